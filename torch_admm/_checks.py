@@ -1,0 +1,127 @@
+"""Validation of arguments, and the warning for a solve that did not converge."""
+
+import math
+import numbers
+import sys
+import warnings
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ._tensors import readable
+
+
+class ConvergenceWarning(UserWarning):
+    """An iteration reached its limit before its stopping rule held."""
+
+
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Warn, pointing at the first caller outside this package and torch."""
+    inside = tuple(str(Path(file, "..", "x").resolve())[:-1] for file in (__file__, torch.__file__))
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(inside):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def number(name: str, value: Any, *, above: float = 0.0, or_equal: bool = False) -> float:
+    """A finite real number above a limit."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, got {value!r}; pass a float")
+    real = float(value)
+    if not (above < real < math.inf or (or_equal and real == above)):
+        limit = f"at least {above:g}" if or_equal else f"greater than {above:g}"
+        raise ValueError(f"{name} must be finite and {limit}, got {value!r}")
+    return real
+
+
+def count(name: str, value: Any) -> int:
+    """A whole number of at least one."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, got {value!r}; pass an int")
+    if int(value) < 1:
+        raise ValueError(f"{name} must be at least 1, got {value}")
+    return int(value)
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
+    return value
+
+
+def finite(name: str, values: Tensor) -> None:
+    # A finite sum settles it in one pass with no temporary; it can also overflow, so look again.
+    if not readable(values) or values.detach().sum().isfinite():
+        return
+    if bad := int((~values.isfinite()).sum()):
+        raise ValueError(
+            f"{name} must be finite, got {bad} NaN or infinite value(s); replace them "
+            "(torch.nan_to_num) or, in measurements, leave them out with a Mask"
+        )
+
+
+def real_tensor(name: str, values: Any) -> Tensor:
+    """A floating-point tensor from a tensor, an array or nested lists of real numbers."""
+    if not isinstance(values, Tensor):
+        array = np.asarray(values)
+        if array.dtype.kind not in "biuf":
+            raise TypeError(
+                f"{name} must hold real numbers, got {type(values).__name__} of {array.dtype}; "
+                "pass a real tensor or array"
+            )
+        # The copy cures read-only, byte-swapped and negatively strided arrays.
+        wide = array.dtype.kind == "f" and array.dtype.itemsize >= 8
+        return torch.from_numpy(np.array(array, np.float64 if wide else np.float32, order="C"))
+    if values.is_complex():
+        raise TypeError(f"{name} must be real, got {values.dtype}; pass its real part or modulus")
+    return values if values.is_floating_point() else values.float()
+
+
+def signal(name: str, x: Any) -> None:
+    """Require a real floating-point tensor of shape (B, C, *spatial)."""
+    if not isinstance(x, Tensor):
+        raise TypeError(
+            f"{name} must be a tensor, got {type(x).__name__}; use torch.as_tensor, or "
+            "deconvolve for NumPy images"
+        )
+    if not x.is_floating_point():
+        raise TypeError(
+            f"{name} must be a real floating-point tensor, got {x.dtype}; convert integers with "
+            ".float(), and use a LinearOperator for complex measurements"
+        )
+    if not 3 <= x.ndim <= 5 or 0 in x.shape[1:]:
+        raise ValueError(
+            f"{name} must have shape (B, C, *spatial) with 1 to 3 non-empty spatial axes, got "
+            f"{tuple(x.shape)}; for one grey image use {name}[None, None]"
+        )
+
+
+def levels(name: str, value: Any, like: Tensor, *, zero_allowed: bool = False) -> Tensor:
+    """A positive number, or one per sample, as a tensor of shape (B,)."""
+    batch = like.shape[0]
+    if isinstance(value, (int, float)):
+        return like.real.new_full((batch,), number(name, value, or_equal=zero_allowed))
+    values = real_tensor(name, value).to(like.device, like.real.dtype)
+    if values.ndim > 1 or values.numel() not in (1, batch):
+        raise ValueError(
+            f"{name} must be a number or have shape ({batch},), one per sample, got shape "
+            f"{tuple(values.shape)}; flatten it"
+        )
+    if readable(values) and values.numel():
+        for extreme in values.detach().aminmax():
+            number(name, extreme.item(), or_equal=zero_allowed)
+    return values.expand(batch)
+
+
+def hold(module: nn.Module, name: str, values: Tensor) -> None:
+    """Keep a tensor on a module: a parameter as such, and anything else as a buffer."""
+    if isinstance(values, nn.Parameter):
+        module.register_parameter(name, values)
+    else:
+        # Without a copy, load_state_dict would write into the caller's tensor.
+        module.register_buffer(name, values if values.requires_grad else values.clone())

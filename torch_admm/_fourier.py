@@ -1,0 +1,89 @@
+"""Periodic convolution, and real FFTs over the spatial axes of (B, C, *spatial)."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ._tensors import squared_norm
+
+
+def axes(x: Tensor) -> tuple[int, ...]:
+    return tuple(range(2, x.ndim))
+
+
+def rfft(x: Tensor) -> Tensor:
+    return torch.fft.rfftn(x, dim=axes(x))
+
+
+def irfft(spectrum: Tensor, shape: Sequence[int]) -> Tensor:
+    return torch.fft.irfftn(spectrum, s=tuple(shape), dim=axes(spectrum))
+
+
+def power(spectrum: Tensor) -> Tensor:
+    """The squared modulus, smooth at zero."""
+    return spectrum.real.square() + spectrum.imag.square()
+
+
+def parseval(spectrum: Tensor, shape: Sequence[int]) -> Tensor:
+    """‖x‖² of each sample from its real FFT, which leaves out the mirrored columns."""
+    twice = 2 * squared_norm(spectrum) - squared_norm(spectrum[..., :1])
+    if shape[-1] % 2 == 0:
+        twice = twice - squared_norm(spectrum[..., -1:])
+    return twice / math.prod(shape)
+
+
+def pad_to(x: Tensor, shape: Sequence[int]) -> Tensor:
+    """Append zeros along the spatial axes."""
+    growth = [new - old for new, old in zip(shape, x.shape[2:], strict=True)]
+    return F.pad(x, [side for extra in reversed(growth) for side in (0, extra)])
+
+
+def crop(x: Tensor, shape: Sequence[int], start: Sequence[int] | None = None) -> Tensor:
+    for axis, length in enumerate(shape):
+        x = x.narrow(2 + axis, start[axis] if start else 0, length)
+    return x
+
+
+def centred(psf: Tensor, shape: Sequence[int]) -> Tensor:
+    """A PSF on a periodic grid, with its centre `size // 2` at the origin."""
+    return pad_to(psf, shape).roll([-(size // 2) for size in psf.shape[2:]], axes(psf))
+
+
+def transfer(psf: Tensor, shape: Sequence[int]) -> Tensor:
+    """The spectrum by which a PSF multiplies."""
+    return rfft(centred(psf, shape))
+
+
+def multiply(x: Tensor, symbol: Tensor) -> Tensor:
+    """Apply the periodic filter with a given spectrum."""
+    return irfft(rfft(x) * symbol, x.shape[2:])
+
+
+def frequencies(x: Tensor) -> list[Tensor]:
+    """Cycles per sample along each axis, shaped to broadcast against `rfft(x)`."""
+    grids = []
+    for axis in axes(x):
+        ruler = torch.fft.rfftfreq if axis == x.ndim - 1 else torch.fft.fftfreq
+        values = ruler(x.shape[axis], dtype=x.dtype, device=x.device)
+        grids.append(values.reshape([-1 if other == axis else 1 for other in range(x.ndim)]))
+    return grids
+
+
+def laplacian(x: Tensor, spacing: Sequence[float] | None = None) -> Tensor:
+    """The symbol of ∇ᵀ∇ for periodic forward differences."""
+    symbol = x.new_zeros(())
+    for axis, frequency in enumerate(frequencies(x)):
+        step = spacing[axis] if spacing else 1.0
+        symbol = symbol + (2 / step * torch.sin(math.pi * frequency)).square()
+    return symbol
+
+
+def fast_length(least: int) -> int:
+    """The next multiple of 4 with no prime factor above 5."""
+    length = -(-least // 4) * 4
+    while 30**12 * 2**20 % length:
+        length += 4
+    return length

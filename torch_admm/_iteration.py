@@ -1,0 +1,125 @@
+"""One step of the paper's Algorithm 1.
+
+    x ← (ρ₁AᵀA + ρ₂WᵀW)⁻¹ [Aᵀ(ρ₁b − λ) + Wᵀ(ρ₂y − μ)]
+    y ← argmin f(y) + (ρ₂/2)‖y − (ρ₂Wx + μ)/ρ₂‖²
+    λ ← λ + ρ₁(Ax − b)
+    μ ← μ + ρ₂(Wx − y)
+
+Lines 1 and 3 involve A and lines 2 and 4 involve W. The two pairs meet only in x and in
+q = Wᵀ(ρ₂y − μ), so each is one method, for which a fused kernel can stand in.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._penalties import Rho
+from ._priors import Split
+from ._problem import Problem
+from ._solution import State
+from ._systems import Solve
+from ._tensors import per_sample, squared_norm
+
+
+class Iterate(NamedTuple):
+    """λ and b are in the system's coordinates. q is ready for the next step."""
+
+    x: Tensor
+    y: Tensor
+    lam: Tensor
+    mu: Tensor
+    b: Tensor
+    q: Tensor
+
+
+class Residuals(NamedTuple):
+    """Squared norms per sample, or zeros if they were not asked for."""
+
+    r: Tensor  # Ax − b
+    db: Tensor  # the change in the guess for b outside the frame
+    cg_iterations: Tensor | None
+    cg_failed: Tensor | None
+    s: Tensor  # Wx − y
+    dy: Tensor  # the change in y
+
+
+DataStep = tuple[Tensor, Tensor, Tensor, tuple[Tensor, Tensor, Tensor | None, Tensor | None]]
+PriorStep = tuple[Tensor, Tensor, Tensor, tuple[Tensor, Tensor]]
+
+
+class Iteration:
+    """Takes steps on one problem, in plain torch."""
+
+    def __init__(self, problem: Problem, *, measure: bool) -> None:
+        self.problem, self.measure = problem, measure
+        self.zero = torch.zeros_like(problem.gain)
+        self.solve: Solve | None = None
+
+    def step(self, now: Iterate, rho: Rho, next_rho: Rho) -> tuple[Iterate, Residuals]:
+        x, lam, b, data_residuals = self.fit_data(now, rho)
+        y, mu, q, prior_residuals = self.apply_prior(x, now.y, now.mu, rho.rho2, next_rho.rho2)
+        if next_rho is not rho:
+            self.solve = None
+        return Iterate(x, y, lam, mu, b, q), Residuals(*data_residuals, *prior_residuals)
+
+    def fit_data(self, now: Iterate, rho: Rho) -> DataStep:
+        system, lam = self.problem.system, now.lam
+        if self.solve is None:
+            self.solve = system.factor(*rho)
+        rho1 = per_sample(rho.rho1, lam)
+
+        x, Ax, cg_iterations, cg_failed = self.solve(rho1 * now.b - lam, now.q, now.x)
+        b = system.refill(Ax)
+        r = Ax - b
+        if not self.problem.classical:
+            lam = lam + rho1 * r
+
+        r_norm = system.squared_norm(r) if self.measure else self.zero
+        db = system.squared_norm(b - now.b) if self.measure and b is not system.b else self.zero
+        return x, lam, b, (r_norm, db, cg_iterations, cg_failed)
+
+    def apply_prior(
+        self, x: Tensor, y: Tensor, mu: Tensor, rho2: Tensor, next_rho2: Tensor
+    ) -> PriorStep:
+        split, relaxation = self.problem.split, self.problem.relaxation
+        Wx, new_y, mu, q = prior_updates(split, relaxation, x, y, mu, rho2, next_rho2)
+        if not self.measure:
+            return new_y, mu, q, (self.zero, self.zero)
+        return new_y, mu, q, (squared_norm(Wx - new_y), squared_norm(new_y - y))
+
+
+def prior_updates(
+    split: Split,
+    relaxation: float,
+    x: Tensor,
+    y: Tensor,
+    mu: Tensor,
+    rho2: Tensor,
+    next_rho2: Tensor,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Wx, y, μ and q."""
+    Wx = split.W(x)
+    v = torch.addcmul(mu, per_sample(rho2, y), Wx if relaxation == 1 else y.lerp(Wx, relaxation))
+    y = split.prox(v, rho2)
+    mu = torch.addcmul(v, per_sample(-rho2, y), y)
+    return Wx, y, mu, _pull(split, y, mu, next_rho2)
+
+
+def first_iterate(problem: Problem, start: State | None) -> Iterate:
+    """The paper starts from y = λ = μ = 0. Every tensor is new, as kernels may overwrite it."""
+    system, split, blank = problem.system, problem.split, problem.blank
+    rho1, rho2 = problem.schedule.base
+    b = system.first_data(rho1 / rho2, start.x if start else None)
+    lam = system.encode(start.lam) if start and not problem.classical else None
+    lam = torch.zeros_like(b) if lam is None else lam.clone(memory_format=torch.contiguous_format)
+    if start is None:
+        return Iterate(blank, split.zeros(blank), lam, split.zeros(blank), b, blank)
+    y, mu = (v.clone(memory_format=torch.contiguous_format) for v in (start.y, start.mu))
+    q = _pull(split, y, mu, problem.schedule.at(1).rho2)
+    return Iterate(blank if start.x is None else start.x, y, lam, mu, b, q)
+
+
+def _pull(split: Split, y: Tensor, mu: Tensor, rho2: Tensor) -> Tensor:
+    """q = Wᵀ(ρ₂y − μ), negated twice so that the larger tensor takes one pass."""
+    return -split.Wt(torch.addcmul(mu, per_sample(-rho2, y), y))

@@ -1,0 +1,193 @@
+"""The kernels as `torch.library` operators, with their backward passes."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tensors import per_sample
+from .fft import needs_plain_torch
+from .launch import DataKernel, PriorKernel
+
+Gradients = tuple[Tensor | None, ...]
+
+
+def attach_reference(result: Tensor, plain: Callable[..., tuple[Tensor, ...]]) -> None:
+    """Give an operator's node the same function in plain torch, for higher derivatives."""
+    if result.grad_fn is not None:
+        result.grad_fn.plain = plain  # type: ignore[attr-defined]
+
+
+def _plain_gradients(ctx: Any, inputs: Sequence[Tensor], gradients: Gradients) -> Gradients:
+    differentiable = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # New nodes, so that inputs that depend on each other are differentiated apart.
+        inputs = [v.clone() if v.requires_grad else v.clone().requires_grad_() for v in inputs]
+        pairs = [
+            (y, g) for y, g in zip(ctx.plain(*inputs), gradients, strict=True) if g is not None
+        ]
+        outputs, seeds = zip(*pairs, strict=True)
+        return torch.autograd.grad(
+            outputs, inputs, seeds, create_graph=differentiable, allow_unused=True
+        )
+
+
+def _new(like: Tensor) -> Tensor:
+    return like.new_empty(like.shape)
+
+
+@torch.library.custom_op("torch_admm::fit_data", mutates_args=(), device_types="cpu")
+def fit_data(
+    Q: Tensor,
+    lam: Tensor,
+    b: Tensor,
+    H: Tensor,
+    rho1: Tensor,
+    rho2: Tensor,
+    WtW: Tensor,
+    width: int,
+    ascend: bool,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The spectra of x and λ, and ‖Ax − b‖²."""
+    X, new_lam = _new(Q), _new(Q)
+    return X, new_lam, DataKernel(b, H, WtW, width, ascend).forward(Q, lam, rho1, rho2, X, new_lam)
+
+
+@torch.library.custom_op("torch_admm::fit_data_backward", mutates_args=(), device_types="cpu")
+def fit_data_backward(
+    X: Tensor,
+    b: Tensor,
+    H: Tensor,
+    rho1: Tensor,
+    rho2: Tensor,
+    WtW: Tensor,
+    ascend: bool,
+    dX: Tensor,
+    dnew_lam: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The gradients of Q, λ and both ρ."""
+    dQ, dlam = _new(X), _new(X)
+    drho = DataKernel(b, H, WtW, 0, ascend).backward(X, rho1, rho2, dX, dnew_lam, dQ, dlam)
+    return dQ, dlam, drho
+
+
+fit_data.register_fake(lambda Q, lam, b, H, rho1, *_: (_new(Q), _new(Q), _new(rho1)))
+fit_data_backward.register_fake(
+    lambda X, b, H, rho1, *_: (_new(X), _new(X), rho1.new_empty((2, X.shape[0])))
+)
+
+
+def _save_data(ctx: Any, inputs: tuple, output: tuple[Tensor, ...]) -> None:
+    _, lam, b, H, rho1, rho2, WtW, _, ctx.ascend = inputs
+    # Only the gradient of H depends on λ other than through X.
+    ctx.save_for_backward(output[0], lam if H.requires_grad else b, b, H, rho1, rho2, WtW)
+    ctx.mark_non_differentiable(output[2])
+
+
+def _data_gradients(ctx: Any, dX: Tensor, dnew_lam: Tensor, _: Tensor) -> Gradients:
+    X, lam, b, H, rho1, rho2, WtW = ctx.saved_tensors
+    r1 = per_sample(rho1, X)
+    if needs_plain_torch(dX, dnew_lam):
+        Q = X * (r1 * H.conj() * H + per_sample(rho2, X) * WtW) - H.conj() * (r1 * b - lam)
+        found = _plain_gradients(ctx, (Q, lam, b, H, rho1, rho2), (dX, dnew_lam))
+        return *found, None, None, None
+    dQ, dlam, drho = fit_data_backward(X, b, H, rho1, rho2, WtW, ctx.ascend, dX, dnew_lam)
+    db = dH = None
+    if ctx.needs_input_grad[2] or ctx.needs_input_grad[3]:
+        db = -r1 * (dlam if ctx.ascend else dlam - dnew_lam)
+    if ctx.needs_input_grad[3]:
+        dH = (dQ.conj() * (r1 * (b - H * X) - lam) - db * X.conj()).sum_to_size(H.shape)
+    return dQ, dlam, db, dH, drho[0], drho[1], None, None, None
+
+
+fit_data.register_autograd(_data_gradients, setup_context=_save_data)
+
+
+@torch.library.custom_op("torch_admm::apply_prior", mutates_args=(), device_types="cpu")
+def apply_prior(
+    x: Tensor,
+    y: Tensor,
+    mu: Tensor,
+    rho2: Tensor,
+    next_rho2: Tensor,
+    nu: Tensor,
+    weights: Tensor,
+    table: Tensor,
+    coefficients: Tensor,
+    constants: Sequence[float],
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+    """y, μ, q, ‖Wx − y‖² and ‖Δy‖²."""
+    kernel = PriorKernel(x.shape, (table.numpy(), coefficients.numpy()), weights, nu, constants)
+    outputs = _new(y), _new(mu), _new(x)
+    return *outputs, *kernel.forward(x, y, mu, rho2, next_rho2, *outputs)
+
+
+@torch.library.custom_op("torch_admm::apply_prior_backward", mutates_args=(), device_types="cpu")
+def apply_prior_backward(
+    x: Tensor,
+    y: Tensor,
+    mu: Tensor,
+    rho2: Tensor,
+    next_rho2: Tensor,
+    nu: Tensor,
+    weights: Tensor,
+    table: Tensor,
+    coefficients: Tensor,
+    constants: Sequence[float],
+    dnew_y: Tensor,
+    dnew_mu: Tensor,
+    dq: Tensor,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The gradients of x, y (empty without relaxation) and μ, and of the scalars per sample."""
+    kernel = PriorKernel(x.shape, (table.numpy(), coefficients.numpy()), weights, nu, constants)
+    outputs = _prior_gradient_buffers(x, mu, constants)
+    return *outputs, kernel.backward(x, y, mu, rho2, next_rho2, dnew_y, dnew_mu, dq, *outputs)
+
+
+def _prior_gradient_buffers(
+    x: Tensor, mu: Tensor, constants: Sequence[float]
+) -> tuple[Tensor, Tensor, Tensor]:
+    return _new(x), mu.new_empty(0 if constants[0] == 1 else mu.shape), _new(mu)
+
+
+apply_prior.register_fake(
+    lambda x, y, mu, rho2, *_: (_new(y), _new(mu), _new(x), _new(rho2), _new(rho2))
+)
+apply_prior_backward.register_fake(
+    lambda x, y, mu, rho2, next_rho2, nu, weights, table, coefficients, constants, *_: (
+        *_prior_gradient_buffers(x, mu, constants),
+        x.new_empty((x.shape[0], 3 + weights.shape[0])),
+    )
+)
+
+
+def _save_prior(ctx: Any, inputs: tuple, output: tuple[Tensor, ...]) -> None:
+    x, y, mu, *others, ctx.constants = inputs
+    # Without relaxation the old y enters only the norms.
+    ctx.save_for_backward(x, mu if ctx.constants[0] == 1 else y, mu, *others)
+    ctx.mark_non_differentiable(*output[3:])
+    ctx.set_materialize_grads(False)
+
+
+def _prior_gradients(
+    ctx: Any, dnew_y: Tensor | None, dnew_mu: Tensor | None, dq: Tensor | None, *_: None
+) -> Gradients:
+    saved = ctx.saved_tensors
+    x, mu = saved[0], saved[2]
+    if dnew_y is None and dnew_mu is None and dq is None:
+        return (None,) * 10
+    if needs_plain_torch(dnew_y, dnew_mu, dq):
+        return *_plain_gradients(ctx, saved[:7], (dnew_y, dnew_mu, dq)), None, None, None
+    dx, dy, dmu, scalars = apply_prior_backward(
+        *saved,
+        ctx.constants,
+        mu.new_empty(0) if dnew_y is None else dnew_y,
+        mu.new_zeros(mu.shape) if dnew_mu is None else dnew_mu,
+        x.new_zeros(x.shape) if dq is None else dq,
+    )
+    dscalars = (*scalars[:, :3].unbind(1), scalars[:, 3:].sum(0))
+    return dx, dy if dy.numel() else None, dmu, *dscalars, None, None, None
+
+
+apply_prior.register_autograd(_prior_gradients, setup_context=_save_prior)

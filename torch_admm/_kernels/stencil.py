@@ -1,0 +1,17 @@
+"""A prior as the kernels see it: a bank of separable filters, and how its bands shrink."""
+
+from typing import NamedTuple
+
+# (offset, coefficient) pairs along one axis: out[i] = Σ coefficient · x[i + offset].
+Taps = tuple[tuple[int, float], ...]
+# One filter for each spatial axis.
+Band = tuple[Taps, ...]
+
+UNIT: Taps = ((0, 1.0),)
+
+
+class Stencil(NamedTuple):
+    bands: tuple[Band, ...]
+    # How many consecutive bands shrink together, group by group.
+    groups: tuple[int, ...]
+    couple_channels: bool

@@ -1,0 +1,20 @@
+"""Operators: the A of Ax = b."""
+
+from .base import Composition, Operator
+from .blur import Blur, Identity
+from .downsample import Downsample
+from .function import LinearOperator, check_adjoint
+from .mask import Mask
+from .matrix import Matrix
+
+__all__ = [
+    "Blur",
+    "Composition",
+    "Downsample",
+    "Identity",
+    "LinearOperator",
+    "Mask",
+    "Matrix",
+    "Operator",
+    "check_adjoint",
+]

@@ -1,0 +1,144 @@
+"""The interface of an operator, and the product of two."""
+
+import itertools
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks
+from .. import _fourier as fourier
+from .. import _noise as noise
+from .._priors import Split
+from .._systems import ConjugateGradient, Diagonalisation, GeneralSystem, System
+from .._systems.base import require_regular
+from .._tensors import readable, squared_norm
+from . import probing
+
+
+class Operator(nn.Module, ABC):
+    """A linear map with its adjoint. `outer @ inner` applies `inner` first.
+
+    The underscored methods tell the layer what it needs. Their defaults serve any operator; a
+    subclass overrides those for which it knows better.
+    """
+
+    # Whether the measurements are still an image, in which noise can be told from signal.
+    _pictorial = False
+
+    @abstractmethod
+    def forward(self, x: Tensor) -> Tensor:
+        """Ax."""
+
+    @abstractmethod
+    def adjoint(self, y: Tensor) -> Tensor:
+        """Aᵀy."""
+
+    def __matmul__(self, inner: "Operator") -> "Operator":
+        if not isinstance(inner, Operator):
+            raise TypeError(
+                f"@ composes two operators, got {type(inner).__name__}; call operator(x) to apply one"
+            )
+        return Composition(self, inner)
+
+    def _check(self, b: Any) -> None:
+        """Refuse measurements that this operator cannot have made, and bad values of its own."""
+        _checks.signal("b", b)
+
+    def _blank(self, b: Tensor) -> Tensor:
+        """Zeros on the domain of `forward`."""
+        with torch.no_grad():
+            return torch.zeros_like(self.adjoint(torch.zeros_like(b)))
+
+    def _domain(self, b: Tensor, split_has_symbol: bool) -> Tensor:
+        """Zeros on the domain of the iteration."""
+        return self._blank(b)
+
+    def _frame(self, x: Tensor, b: Tensor) -> Tensor:
+        """The part of the iteration's x that the user gets."""
+        return x
+
+    def _observed(self, b: Tensor) -> Tensor | None:
+        """Which entries of b were measured, if not all."""
+        return None
+
+    def _gain(self, b: Tensor) -> Tensor:
+        """About ‖A‖, as (B,)."""
+        return probing.norm(self, self.adjoint, self._blank(b))
+
+    def _noise(self, b: Tensor, observed: Tensor | None) -> Tensor:
+        """An estimate of σ as (B,), with NaN where there is none."""
+        if not self._pictorial or b.is_complex():
+            return b.real.new_full(b.shape[:1], torch.nan)
+        return noise.in_flat_regions(b) if observed is None else noise.between_gaps(b, observed)
+
+    def _symbol(self, x: Tensor) -> Tensor:
+        """The diagonal of AᵀA in the Fourier basis."""
+        return probing.symbol(self, self.adjoint, x)
+
+    def _shared(self) -> bool:
+        """Whether all samples are sure to have the same A."""
+        tensors = itertools.chain(self.parameters(), self.buffers())
+        return all(tensor.ndim < 3 or tensor.shape[0] == 1 for tensor in tensors)
+
+    def _diagonalise(self, x: Tensor, WtW: Tensor, known: bool) -> Diagonalisation:
+        """The basis for the x-update. The symbol `WtW` is only an estimate unless `known`."""
+        return Diagonalisation(self._symbol(x), WtW, fourier.multiply)
+
+    def _system(
+        self, b: Tensor, x: Tensor, split: Split, gain: Tensor, cg: ConjugateGradient
+    ) -> System:
+        """The solver of the x-update."""
+        symbol = split.symbol(x)
+        if readable(x):
+            # Constants are what derivatives miss, so they are what makes a system singular.
+            ones = torch.ones_like(x)
+            seen_by_prior = (squared_norm(split.W(ones)) > 1e-10 * squared_norm(ones)).to(x.dtype)
+            require_regular(squared_norm(self(ones)) / squared_norm(ones), gain**2, seen_by_prior)
+        WtW = probing.symbol(split.W, split.Wt, x[:1]) if symbol is None else symbol
+        diagonalisation = self._diagonalise(x, WtW, symbol is not None)
+        return GeneralSystem(b, self, split, diagonalisation, gain, cg)
+
+
+class Composition(Operator):
+    """`outer @ inner`."""
+
+    def __init__(self, outer: Operator, inner: Operator) -> None:
+        super().__init__()
+        self.outer, self.inner = outer, inner
+        self._pictorial = outer._pictorial and inner._pictorial
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.outer(self.inner(x))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.inner.adjoint(self.outer.adjoint(y))
+
+    def _check(self, b: Any) -> None:
+        self.outer._check(b)
+        self.inner._check(self.outer._blank(b))
+
+    def _frame(self, x: Tensor, b: Tensor) -> Tensor:
+        between = self.outer._blank(b)
+        x = self.inner._frame(x, between)
+        return self.outer._frame(x, b) if x.shape == between.shape else x
+
+    def _observed(self, b: Tensor) -> Tensor | None:
+        if self.inner._observed(self.outer._blank(b)) is None:
+            return self.outer._observed(b)
+        return probing.support(self, self._blank(b))
+
+    def _gain(self, b: Tensor) -> Tensor:
+        if self._pictorial:
+            return self.outer._gain(b) * self.inner._gain(self.outer._blank(b))
+        return super()._gain(b)
+
+    def _symbol(self, x: Tensor) -> Tensor:
+        between = self.inner(x)
+        if between.shape != x.shape or between.is_complex():
+            return super()._symbol(x)
+        return self.outer._symbol(between) * self.inner._symbol(x)
+
+    def _shared(self) -> bool:
+        return self.outer._shared() and self.inner._shared()

@@ -1,0 +1,163 @@
+"""Convolution, and its trivial case."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .. import _fourier as fourier
+from .. import _noise as noise
+from .._priors import Split
+from .._systems import BorderSystem, ConjugateGradient, PeriodicSystem, System
+from .._tensors import readable, working
+from .base import Operator
+
+
+class Blur(Operator):
+    """True convolution with a PSF whose centre is at `size // 2`.
+
+    Args:
+        psf: Has the spatial rank of the data, or shape (B or 1, C or 1, *size). It is used as
+            given, not normalised. Pass an `nn.Parameter` to learn it.
+        boundary: With "periodic" the scene wraps around. With "unknown" it goes on past the
+            frame: `blur(x)` keeps only the outputs that need nothing outside x, so it is smaller
+            by `size - 1`, and the layer's result lines up with `b` and has its shape.
+    """
+
+    psf: Tensor
+    _pictorial = True
+
+    def __init__(self, psf: Any, boundary: str = "periodic") -> None:
+        super().__init__()
+        self.boundary = _checks.choice("boundary", boundary, ("periodic", "unknown"))
+        _checks.hold(self, "psf", _checks.real_tensor("psf", psf))
+        if not 1 <= self.psf.ndim <= 5 or 0 in self.psf.shape[-1:]:
+            raise ValueError(
+                "psf must have 1 to 3 spatial axes, alone or after (B or 1, C or 1), got shape "
+                f"{tuple(self.psf.shape)}"
+            )
+        self._check_values(self.psf[None])
+
+    def forward(self, x: Tensor) -> Tensor:
+        _checks.signal("x", x)
+        blurred = self._filter(x, adjoint=False)
+        if self.boundary == "periodic":
+            return blurred
+        sizes = zip(x.shape[2:], self._size(x), strict=True)
+        return fourier.crop(blurred, [length - size + 1 for length, size in sizes], self._lead(x))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        _checks.signal("y", y)
+        if self.boundary == "unknown":
+            y = fourier.pad_to(y, self._scene(y)).roll(self._lead(y), fourier.axes(y))
+        return self._filter(y, adjoint=True)
+
+    def extra_repr(self) -> str:
+        return f"psf={tuple(self.psf.shape)}, boundary={self.boundary!r}"
+
+    def _kernel(self, x: Tensor) -> Tensor:
+        """The PSF as (B or 1, C or 1, *size), with the dtype and device of x."""
+        psf = self.psf[None, None] if self.psf.ndim == x.ndim - 2 else self.psf
+        if psf.ndim != x.ndim or any(psf.shape[i] not in (1, x.shape[i]) for i in (0, 1)):
+            raise ValueError(
+                f"psf must have {x.ndim - 2} axes, or shape (B or 1, C or 1, *size), for data of "
+                f"shape (B, C, *spatial) = {tuple(x.shape)}, got {tuple(self.psf.shape)}; "
+                "check that the data has its batch and channel axes"
+            )
+        if any(size > length for size, length in zip(psf.shape[2:], x.shape[2:], strict=True)):
+            raise ValueError(
+                f"psf of shape {tuple(psf.shape[2:])} is larger than the data, of spatial shape "
+                f"{tuple(x.shape[2:])}; crop the PSF or pass more of the image"
+            )
+        return psf.to(x)
+
+    def _filter(self, x: Tensor, *, adjoint: bool) -> Tensor:
+        psf = self._kernel(working(x))
+        if x.shape[0] == 0:
+            return x * psf.sum()
+        H = fourier.transfer(psf, x.shape[2:])
+        return fourier.multiply(working(x), H.conj() if adjoint else H).to(x.dtype)
+
+    def _size(self, x: Tensor) -> tuple[int, ...]:
+        return tuple(self.psf.shape[2 - x.ndim :])
+
+    def _lead(self, x: Tensor) -> list[int]:
+        """How far the scene reaches before the frame begins."""
+        return [(size - 1) // 2 for size in self._size(x)]
+
+    def _scene(self, b: Tensor) -> list[int]:
+        return [length + size - 1 for length, size in zip(b.shape[2:], self._size(b), strict=True)]
+
+    def _check_values(self, kernels: Tensor) -> None:
+        _checks.finite("psf", kernels)
+        if readable(kernels) and kernels.numel() and not kernels.flatten(1).any(1).all():
+            raise ValueError(
+                f"psf of shape {tuple(self.psf.shape)} is all zero, for at least one sample or "
+                "channel, so it measures nothing; pass a PSF with a non-zero value"
+            )
+
+    def _check(self, b: Any) -> None:
+        super()._check(b)
+        self._check_values(self._kernel(working(b)).flatten(0, 1))
+
+    def _blank(self, b: Tensor) -> Tensor:
+        shape = b.shape[2:] if self.boundary == "periodic" else self._scene(b)
+        return b.new_zeros((*b.shape[:2], *shape))
+
+    def _domain(self, b: Tensor, split_has_symbol: bool) -> Tensor:
+        if self.boundary == "periodic" or not split_has_symbol:
+            return self._blank(b)
+        # Two more pixels keep the prior from tying the opposite ends of the scene together.
+        shape = [fourier.fast_length(n + 2) if n > 1 else 1 for n in self._scene(b)]
+        return b.new_zeros((*b.shape[:2], *shape))
+
+    def _frame(self, x: Tensor, b: Tensor) -> Tensor:
+        if self.boundary == "periodic":
+            return x
+        # The padded domain is never just the scene, and it has the frame at its origin.
+        start = self._lead(b) if list(x.shape[2:]) == self._scene(b) else None
+        return fourier.crop(x, b.shape[2:], start)
+
+    def _gain(self, b: Tensor) -> Tensor:
+        psf = self._kernel(b)
+        return fourier.power(fourier.rfft(psf)).flatten(1).amax(1).sqrt().expand(b.shape[0])
+
+    def _noise(self, b: Tensor, observed: Tensor | None) -> Tensor:
+        return noise.under_blur(b, self._kernel(b), periodic=self.boundary == "periodic")
+
+    def _symbol(self, x: Tensor) -> Tensor:
+        return fourier.power(fourier.transfer(self._kernel(x), x.shape[2:]))
+
+    def _system(
+        self, b: Tensor, x: Tensor, split: Split, gain: Tensor, cg: ConjugateGradient
+    ) -> System:
+        symbol = split.symbol(x)
+        if symbol is None:
+            return super()._system(b, x, split, gain, cg)
+        if self.boundary == "periodic":
+            return PeriodicSystem(b, self._kernel(b), symbol)
+        return BorderSystem(b, self._kernel(b), symbol, x.shape[2:])
+
+
+class Identity(Operator):
+    """A = I, for plain denoising."""
+
+    _pictorial = True
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y
+
+    def _gain(self, b: Tensor) -> Tensor:
+        return b.new_ones(b.shape[0])
+
+    def _system(
+        self, b: Tensor, x: Tensor, split: Split, gain: Tensor, cg: ConjugateGradient
+    ) -> System:
+        symbol = split.symbol(x)
+        if symbol is None:
+            return super()._system(b, x, split, gain, cg)
+        return PeriodicSystem(b, b.new_ones([1] * b.ndim), symbol)

@@ -1,0 +1,45 @@
+"""Properties of a linear map, measured by applying it to fixed noise."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .. import _fourier as fourier
+from .._tensors import inner, per_sample, probe, safe_sqrt, squared_norm
+
+Map = Callable[[Tensor], Tensor]
+
+
+def norm(forward: Map, adjoint: Map, x: Tensor) -> Tensor:
+    """About ‖A‖ for each sample, by power iteration."""
+    v = probe(x) + 1
+    v = v / per_sample(inner(v, v).sqrt(), v)
+    for _ in range(5):
+        for half_step in (forward, adjoint):
+            v = half_step(v)
+            length = safe_sqrt(inner(v, v))
+            v = v / per_sample(torch.where(length > 0, length, 1), v)
+    return length
+
+
+def support(forward: Map, x: Tensor) -> Tensor:
+    """The measurements that depend on x at all."""
+    with torch.no_grad():
+        return (forward(probe(x, 0)) != 0) | (forward(probe(x, 1)) != 0)
+
+
+def symbol(forward: Map, adjoint: Map, x: Tensor) -> Tensor:
+    """The diagonal of AᵀA in the Fourier basis: exact for a convolution, else within about 25%."""
+    with torch.no_grad():
+        first, second = probe(x, 0), probe(x, 1)
+        y = forward(first)
+        ratio = (fourier.rfft(adjoint(y)) / fourier.rfft(first)).real.nan_to_num().clamp(min=0)
+        truth = adjoint(forward(second))
+        periodic = squared_norm(fourier.multiply(second, ratio) - truth) < 1e-4 * squared_norm(
+            truth
+        )
+        mean = torch.zeros_like(ratio)
+        for seed in range(16):
+            mean = mean + fourier.power(fourier.rfft(adjoint(probe(y, seed)))) / 16
+        return torch.where(per_sample(periodic, mean), ratio, mean / x.shape[2:].numel())

@@ -1,0 +1,84 @@
+"""The penalties ρ₁ and ρ₂: their automatic values, and their course along the iteration."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._tensors import inner, per_sample, rows_of, total
+
+# Noise is measured against the contrast of the data. Under the floor, float32 rounding takes over.
+NOISE_FLOOR = 3e-4
+# Stands in where σ is neither given nor measurable, and the stopping rule does not need it.
+NOMINAL_NOISE = 0.02
+# For exact data, where ρ changes only the speed.
+EXACT_NOISE = 2e-3
+# The over-relaxation of the classical problem, when its ρ₂ is automatic.
+RELAXATION = 1.8
+# A learned factor stays within e^±10, whatever the optimiser does.
+_LOG_LIMIT = 10.0
+
+
+class Rho(NamedTuple):
+    rho1: Tensor
+    rho2: Tensor
+
+
+class Schedule(NamedTuple):
+    """ρ at step k = 1, 2, ... is `base` · k^`powers` · row k of `factors`, or its last row."""
+
+    base: Rho
+    powers: tuple[float, float]
+    factors: Tensor | None
+
+    def at(self, k: int) -> Rho:
+        rho1, rho2 = self.base
+        if self.powers != (0.0, 0.0):
+            rho1, rho2 = rho1 * k ** self.powers[0], rho2 * k ** self.powers[1]
+        if self.factors is not None:
+            first, second = self.factors[min(k, self.factors.shape[0]) - 1].unbind()
+            rho1, rho2 = rho1 * first, rho2 * second
+        return Rho(rho1, rho2)
+
+    def changes_after(self, k: int) -> bool:
+        return self.powers != (0.0, 0.0) or (self.factors is not None and k < self.factors.shape[0])
+
+    def select(self, rows: Tensor) -> "Schedule":
+        return self._replace(base=Rho(*(rows_of(rho, rows) for rho in self.base)))
+
+
+def learned_factors(log_rho: Tensor) -> Tensor:
+    return log_rho.nan_to_num(0.0).clamp(-_LOG_LIMIT, _LOG_LIMIT).exp()
+
+
+def contrast(b: Tensor, observed: Tensor | None) -> Tensor:
+    """The standard deviation of each sample's measurements; positive, even if they are constant."""
+    peak = b.detach().abs().flatten(1).amax(1)
+    unit = torch.where(peak > 0, peak, 1)
+    b = b / per_sample(unit, b)
+    axes = tuple(range(min(2, b.ndim - 1), b.ndim))
+    if observed is None:
+        deviation, count = b - b.mean(axes, keepdim=True), unit.new_full((), b.shape[1:].numel())
+    else:
+        seen = observed.expand_as(b)
+        deviation = seen * (
+            b - b.sum(axes, keepdim=True) / seen.sum(axes, keepdim=True).clamp(min=1)
+        )
+        count = total(seen).clamp(min=1)
+    variance = (inner(deviation, deviation) + 1e-8 * inner(b, b)) / count
+    return unit * torch.where(peak > 0, variance, 1).sqrt()
+
+
+def automatic(noise: Tensor, scale: Tensor, gain: Tensor, strength: float) -> Rho:
+    """ρ for x of contrast `scale`, with `noise` relative to the contrast of the data.
+
+    The best iterate then comes after about 16 steps at every noise level. The exponent 1.5 is
+    that of the best classical weight, and k·ρ₁ plays the part of its reciprocal.
+    """
+    rho1 = 0.145 * strength * noise.clamp(min=NOISE_FLOOR) ** -1.5 / (scale * gain) / gain
+    return Rho(rho1, 0.4 * strength / scale)
+
+
+def for_weight(rho1: Tensor, scale: Tensor, gain: Tensor, strength: float) -> Tensor:
+    """The ρ₂ with which the classical problem converges fastest."""
+    return 4.0 * strength / scale * (rho1 * gain * gain * scale / strength / 300) ** -0.2

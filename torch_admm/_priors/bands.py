@@ -1,0 +1,65 @@
+"""What the built-in priors share: W is a bank of small filters and g a weighted ℓ¹ norm."""
+
+from abc import abstractmethod
+
+import torch
+from torch import Tensor
+
+from .._kernels.stencil import Band, Stencil
+from .._tensors import per_sample
+from .base import Prior
+
+
+class BandPrior(Prior):
+    """Wx has shape (B, bands, C, *spatial). Each group of bands shrinks as one vector."""
+
+    def __init__(self, nu: float, *, couple_channels: bool = False) -> None:
+        super().__init__(nu)
+        self.couple_channels = bool(couple_channels)
+
+    @abstractmethod
+    def _bands(self, rank: int) -> tuple[Band, ...]:
+        """The filters of `forward`."""
+
+    def _groups(self, rank: int) -> tuple[int, ...]:
+        """How many consecutive bands make up each group."""
+        return (1,) * len(self._bands(rank))
+
+    def _weights(self, rank: int, like: Tensor) -> Tensor:
+        """The ℓ¹ weight of each group."""
+        return like.new_ones(len(self._groups(rank)))
+
+    def prox(self, v: Tensor, rho: Tensor) -> Tensor:
+        return self._shrink(v, rho, self._weights(v.ndim - 3, v))
+
+    def _shrink(self, v: Tensor, rho: Tensor, weights: Tensor) -> Tensor:
+        """The soft threshold."""
+        groups = self._groups(v.ndim - 3)
+        thresholds = per_sample(weights, v).movedim(0, 1) / rho
+        if max(groups) == 1 and not self.couple_channels:
+            return v - v.clamp(-thresholds, thresholds)
+        parts = []
+        for part, threshold in zip(v.split(groups, 1), thresholds.split(1, 1), strict=True):
+            squared = part.square().sum((1, 2) if self.couple_channels else 1, keepdim=True)
+            # The floor keeps the gradient finite where the vector is zero.
+            length = squared.clamp(min=torch.finfo(v.dtype).tiny).sqrt()
+            parts.append(part * (1 - threshold / torch.maximum(length, threshold)))
+        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+    def _coefficient_shape(self, x: Tensor) -> tuple[int, ...]:
+        if self._built_in():
+            return (sum(self._groups(x.ndim - 2)), *x.shape[1:])
+        return super()._coefficient_shape(x)
+
+    def _strength(self, x: Tensor) -> float:
+        return x.shape[1] ** -0.5 if self.couple_channels else 1.0
+
+    def _stencil(self, x: Tensor) -> Stencil | None:
+        if not self._built_in():
+            return None
+        rank = x.ndim - 2
+        return Stencil(self._bands(rank), self._groups(rank), self.couple_channels)
+
+    def _built_in(self) -> bool:
+        """A user's subclass or hook may change W or the threshold, which no kernel would follow."""
+        return type(self).__module__.startswith("torch_admm.") and not self._forward_hooks

@@ -1,0 +1,52 @@
+"""The interface of a prior."""
+
+from abc import ABC, abstractmethod
+
+from torch import Tensor, nn
+
+from .. import _checks
+from .._kernels.stencil import Stencil
+
+
+class Prior(nn.Module, ABC):
+    """The regulariser f(Wx), where f(y) = g(y) + (ν/2)‖y‖².
+
+    A subclass gives W as `forward`, Wᵀ as `adjoint`, the proximal step of g as `prox`, and
+    `symbol` if W is a periodic convolution. The layer adds the quadratic term, which makes f
+    strongly convex, as the paper assumes; with `nu=0`, f is g.
+    """
+
+    def __init__(self, nu: float = 0.0) -> None:
+        super().__init__()
+        self.nu = _checks.number("nu", nu, or_equal=True)
+
+    @abstractmethod
+    def forward(self, x: Tensor) -> Tensor:
+        """Wx for x of shape (B, C, *spatial): one real tensor whose first axis is B."""
+
+    @abstractmethod
+    def adjoint(self, y: Tensor) -> Tensor:
+        """Wᵀy."""
+
+    @abstractmethod
+    def prox(self, v: Tensor, rho: Tensor) -> Tensor:
+        """The y that minimises g(y) + (ρ/2)‖y − v‖². `rho` is (B, 1, ...) and broadcasts."""
+
+    def symbol(self, x: Tensor) -> Tensor | float | None:
+        """The eigenvalues of WᵀW on the grid of `torch.fft.rfftn` over the spatial axes of x.
+
+        A number c says that WᵀW = cI. With `None` the x-update uses conjugate gradients.
+        """
+        return None
+
+    def _coefficient_shape(self, x: Tensor) -> tuple[int, ...]:
+        """The shape of Wx for one sample."""
+        return tuple(self(x).shape[1:])
+
+    def _strength(self, x: Tensor) -> float:
+        """Roughly how hard g pulls on a pixel, relative to TV. The automatic ρ follows it."""
+        return 1.0
+
+    def _stencil(self, x: Tensor) -> Stencil | None:
+        """This prior as the fused kernels take it, if they can."""
+        return None

@@ -1,0 +1,32 @@
+"""A network as the y-update."""
+
+from torch import Tensor, nn
+
+from .base import Prior
+
+
+class PlugAndPlay(Prior):
+    """W = I, and the y-update is y = module(x + μ/ρ₂). The layer wraps a plain module in this."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y
+
+    def prox(self, v: Tensor, rho: Tensor) -> Tensor:
+        y = self.module(v.to(next(self.module.parameters(), v).dtype))
+        if not isinstance(y, Tensor) or y.shape != v.shape:
+            got = tuple(y.shape) if isinstance(y, Tensor) else type(y).__name__
+            raise ValueError(
+                f"prior must return a tensor shaped like its input, {tuple(v.shape)}, got {got}; "
+                "pad its convolutions and keep the number of channels"
+            )
+        return y.to(v.dtype)
+
+    def symbol(self, x: Tensor) -> float:
+        return 1.0

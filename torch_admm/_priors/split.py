@@ -1,0 +1,88 @@
+"""The constraint Wx = y of one solve: a prior with its ν per sample, and any bounds."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._tensors import per_sample, rows_of
+from .base import Prior
+
+# Bounds add the rows c·I to W, so their penalty is c²ρ₂.
+BOUND_GAIN = 1.0
+
+
+class Split(NamedTuple):
+    """With bounds, W becomes [W; cI] and f gains the indicator of the box; y is then flat."""
+
+    prior: Prior
+    prox_of_g: Callable[[Tensor, Tensor], Tensor]
+    nu: Tensor
+    bounds: tuple[float, float] | None
+    x_shape: tuple[int, ...]
+    y_shape: tuple[int, ...]
+
+    @staticmethod
+    def of(prior: Prior, x: Tensor, nu: Tensor, bounds: tuple[float, float] | None) -> "Split":
+        y_shape = prior._coefficient_shape(x)
+        return Split(prior, prior.prox, nu, bounds, tuple(x.shape[1:]), y_shape)
+
+    def W(self, x: Tensor) -> Tensor:
+        if self.bounds is None:
+            return self.prior(x)
+        return torch.cat([self.prior(x).flatten(1), BOUND_GAIN * x.flatten(1)], 1)
+
+    def Wt(self, y: Tensor) -> Tensor:
+        if self.bounds is None:
+            return self.prior.adjoint(y)
+        y, z = self._parts(y)
+        return self.prior.adjoint(y).add(z, alpha=BOUND_GAIN)
+
+    def prox(self, v: Tensor, rho: Tensor) -> Tensor:
+        """The y that minimises f(y) + ρ/2 ‖y − v/ρ‖²."""
+        if self.bounds is None:
+            return self._prox_of_f(v, rho)
+        v, z = self._parts(v)
+        z = (z / per_sample(rho, z)).clamp(*[BOUND_GAIN * end for end in self.bounds])
+        return torch.cat([self._prox_of_f(v, rho).flatten(1), z.flatten(1)], 1)
+
+    def symbol(self, x: Tensor) -> Tensor | None:
+        """The symbol of WᵀW: a scalar, or shaped to broadcast against `rfft(x)`."""
+        symbol = self.prior.symbol(x)
+        if symbol is None:
+            return None
+        if not isinstance(symbol, Tensor):
+            symbol = x.new_full((), symbol)
+        if symbol.ndim:
+            grid = (1, x.shape[1], *x.shape[2:-1], x.shape[-1] // 2 + 1)
+            given = (1,) * (x.ndim - symbol.ndim) + tuple(symbol.shape)
+            if len(given) != len(grid) or any(
+                size not in (1, wanted) for size, wanted in zip(given, grid, strict=True)
+            ):
+                raise ValueError(
+                    f"prior.symbol must broadcast to {grid}, the grid of torch.fft.rfftn, got "
+                    f"shape {tuple(symbol.shape)}"
+                )
+            symbol = symbol.real.to(x).reshape(given).expand(*given[:2], *grid[2:])
+        return symbol.to(x) if self.bounds is None else symbol.to(x) + BOUND_GAIN**2
+
+    def zeros(self, x: Tensor) -> Tensor:
+        """The starting value of y, and of μ."""
+        if self.bounds is None:
+            return x.new_zeros((x.shape[0], *self.y_shape))
+        return x.new_zeros((x.shape[0], sum(self._sizes())))
+
+    def select(self, rows: Tensor) -> "Split":
+        return self._replace(nu=rows_of(self.nu, rows))
+
+    def _prox_of_f(self, v: Tensor, rho: Tensor) -> Tensor:
+        stiffness = per_sample(rho + self.nu, v)
+        return self.prox_of_g(v / stiffness, stiffness)
+
+    def _sizes(self) -> list[int]:
+        return [torch.Size(shape).numel() for shape in (self.y_shape, self.x_shape)]
+
+    def _parts(self, flat: Tensor) -> tuple[Tensor, Tensor]:
+        y, z = flat.split(self._sizes(), 1)
+        return y.unflatten(1, self.y_shape), z.unflatten(1, self.x_shape)

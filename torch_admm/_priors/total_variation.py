@@ -1,0 +1,79 @@
+"""The total variation prior."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .. import _fourier as fourier
+from .._kernels.stencil import UNIT, Band
+from .bands import BandPrior
+
+
+class TotalVariation(BandPrior):
+    """W = ∇, by periodic forward differences, and f(y) = Σ|y| + (ν/2)‖y‖².
+
+    Args:
+        isotropic: Take |y| as the length of the gradient, not the sum of its parts.
+        couple_channels: Take that length over the channels too, so that they share their edges.
+        spacing: The size of a voxel along each spatial axis. Only the ratios matter.
+        nu: The weight ν of the quadratic term.
+    """
+
+    def __init__(
+        self,
+        isotropic: bool = True,
+        *,
+        couple_channels: bool = False,
+        spacing: Sequence[float] | None = None,
+        nu: float = 1e-3,
+    ) -> None:
+        super().__init__(nu, couple_channels=couple_channels)
+        self.isotropic = bool(isotropic)
+        self.spacing = None
+        if spacing is not None:
+            if isinstance(spacing, (int, float)):
+                raise TypeError(f"spacing must be a sequence, one size per axis, got {spacing!r}")
+            self.spacing = tuple(_checks.number("spacing", size) for size in spacing)
+
+    def forward(self, x: Tensor) -> Tensor:
+        parts = []
+        for axis, step in enumerate(self._steps(x.ndim - 2), start=2):
+            difference = x.roll(-1, axis) - x
+            parts.append(difference if step == 1 else difference / step)
+        return torch.stack(parts, 1)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        parts = []
+        for axis, (band, step) in enumerate(zip(y.unbind(1), self._steps(y.ndim - 3), strict=True)):
+            difference = band.roll(1, 2 + axis) - band
+            parts.append(difference if step == 1 else difference / step)
+        return sum(parts[1:], parts[0])
+
+    def symbol(self, x: Tensor) -> Tensor:
+        return fourier.laplacian(x, self._steps(x.ndim - 2))
+
+    def _steps(self, rank: int) -> tuple[float, ...]:
+        if self.spacing is None:
+            return (1.0,) * rank
+        if len(self.spacing) != rank:
+            raise ValueError(
+                f"spacing must have one size for each of the {rank} spatial axes, got {self.spacing}"
+            )
+        return tuple(size / min(self.spacing) for size in self.spacing)
+
+    def _bands(self, rank: int) -> tuple[Band, ...]:
+        return tuple(
+            tuple(((0, -1 / step), (1, 1 / step)) if axis == band else UNIT for axis in range(rank))
+            for band, step in enumerate(self._steps(rank))
+        )
+
+    def _groups(self, rank: int) -> tuple[int, ...]:
+        return (rank,) if self.isotropic else (1,) * rank
+
+    def extra_repr(self) -> str:
+        return (
+            f"isotropic={self.isotropic}, couple_channels={self.couple_channels}, "
+            f"spacing={self.spacing}, nu={self.nu}"
+        )

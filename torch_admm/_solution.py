@@ -1,0 +1,78 @@
+"""What a solve returns, and what it tells a callback."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class State(NamedTuple):
+    """The paper's (y, λ, μ), and x on the whole domain. Pass it as `start=` to go on from there."""
+
+    y: Tensor
+    lam: Tensor
+    mu: Tensor
+    x: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class History:
+    """Each field is (K, B), outside the autograd graph. A stopped sample repeats its last value.
+
+    Attributes:
+        energy: E_k = ρ₁‖Ax − b‖² + ρ₂‖Wx − y‖² + ρ₂‖y_k − y_{k−1}‖². With `weight` it lacks the
+            first term, which does not tend to zero there.
+        data_residual: ‖Ax − b‖.
+        prior_residual: ‖Wx − y‖.
+        rho1, rho2: The penalties of each step.
+        cg_iterations: Those of each x-update; 0 for a closed form, and after a sample has stopped.
+    """
+
+    energy: Tensor
+    data_residual: Tensor
+    prior_residual: Tensor
+    rho1: Tensor
+    rho2: Tensor
+    cg_iterations: Tensor
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The result of `ADMM.solve`.
+
+    Attributes:
+        x: The estimate, (B, C, *spatial).
+        iterations: The k at which each sample stopped, (B,).
+        converged: Whether its stopping rule held and every x-update was solved, (B,).
+        sigma: Its noise level, given or estimated, (B,); NaN if nothing needed one.
+        history: E_k and the residuals along the way.
+        state: Where to start again from.
+    """
+
+    x: Tensor
+    iterations: Tensor
+    converged: Tensor
+    sigma: Tensor
+    history: History
+    state: State
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a callback receives after each step. Its tensors are detached and may be kept.
+
+    Attributes:
+        iteration: k, from 1.
+        x: x_k. A sample that has stopped keeps its result.
+        energy, data_residual, prior_residual: As in `History`, each (B,).
+        threshold: What the rule holds the residual against, (B,): τδ or tol·‖b‖, else `None`.
+        last: Whether this is the final step.
+    """
+
+    iteration: int
+    x: Tensor
+    energy: Tensor
+    data_residual: Tensor
+    prior_residual: Tensor
+    threshold: Tensor | None
+    last: bool

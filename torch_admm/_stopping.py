@@ -1,0 +1,180 @@
+"""Stopping rules. Each decides sample by sample."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from . import _checks
+from ._iteration import Iteration, Residuals, first_iterate
+from ._penalties import Rho, contrast
+from ._problem import Problem, noise_norm
+from ._solution import State
+from ._tensors import inner, per_sample, probe, squared_norm
+
+Stepper = Callable[..., Iteration]
+
+
+class Stop(ABC):
+    """A rule sets a goal for each sample, and tests every step against it."""
+
+    _needs_noise: ClassVar[bool] = False
+    _runs_to_convergence: ClassVar[bool] = False
+    # A rule that ignores the data takes no norms and never waits for the device.
+    _watches_data: ClassVar[bool] = True
+    _goal_is_residual: ClassVar[bool] = True
+    _remedy: ClassVar[str] = ""
+    max_iter: int
+
+    @abstractmethod
+    def _goal(self, problem: Problem, start: State | None, stepper: Stepper) -> Tensor:
+        """One number per sample, fixed before the first step."""
+
+    @abstractmethod
+    def _reached(self, goal: Tensor, k: int, now: Residuals, rho: Rho, problem: Problem) -> Tensor:
+        """Which samples stop at step k."""
+
+    def _keep(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+
+@dataclass(frozen=True)
+class Discrepancy(Stop):
+    """The paper's rule: the first k with ρ₁²‖Ax − b‖² + ρ₂²‖Wx − y‖² ≤ max(ρ₁², ρ₂²)τ²δ²."""
+
+    tau: float = 1.0001
+    max_iter: int = 500
+
+    _needs_noise = True
+    _remedy = (
+        "the noise level may be too low or the operator wrong: pass a larger sigma, raise tau or "
+        "max_iter, leave rho1 automatic, or for exact data use stop=Tolerance()"
+    )
+
+    def __post_init__(self) -> None:
+        self._keep("tau", _checks.number("tau", self.tau, above=1))
+        self._keep("max_iter", _checks.count("max_iter", self.max_iter))
+
+    def _goal(self, problem: Problem, start: State | None, stepper: Stepper) -> Tensor:
+        return self.tau * noise_norm(problem.data)
+
+    def _reached(self, goal: Tensor, k: int, now: Residuals, rho: Rho, problem: Problem) -> Tensor:
+        # Divided by ρ₁², and with A scaled to unit gain if ρ was chosen for that.
+        ratio = rho.rho2 / (rho.rho1 * problem.unit_gain)
+        allowed = (ratio / problem.unit_gain).clamp(min=1) * goal
+        return torch.addcmul(now.r, ratio * ratio, now.s) <= allowed * allowed
+
+
+@dataclass(frozen=True)
+class Fixed(Stop):
+    """Exactly `steps` steps: the rule for training, compiling and exporting."""
+
+    steps: int
+
+    _watches_data = False
+    _goal_is_residual = False
+
+    def __post_init__(self) -> None:
+        self._keep("steps", _checks.count("steps", self.steps))
+
+    @property
+    def max_iter(self) -> int:  # type: ignore[override]
+        return self.steps
+
+    def _goal(self, problem: Problem, start: State | None, stepper: Stepper) -> Tensor:
+        return torch.full_like(problem.gain, self.steps)
+
+    def _reached(self, goal: Tensor, k: int, now: Residuals, rho: Rho, problem: Problem) -> Tensor:
+        return goal <= k
+
+
+@dataclass(frozen=True)
+class Tolerance(Stop):
+    """Convergence, for exact data or with `weight`.
+
+    Stops once Ax − b (unless there is a `weight`), Wx − y and the change in y are together under
+    tol·‖b‖. The last two are multiplied by ‖A‖, which puts them in the units of b.
+    """
+
+    tol: float = 1e-5
+    max_iter: int = 5000
+
+    _runs_to_convergence = True
+    _remedy = "raise max_iter or tol, use float64, or for noisy data use stop=Discrepancy()"
+
+    def __post_init__(self) -> None:
+        self._keep("tol", _checks.number("tol", self.tol))
+        self._keep("max_iter", _checks.count("max_iter", self.max_iter))
+
+    def _goal(self, problem: Problem, start: State | None, stepper: Stepper) -> Tensor:
+        return self.tol * squared_norm(problem.data.b).sqrt()
+
+    def _reached(self, goal: Tensor, k: int, now: Residuals, rho: Rho, problem: Problem) -> Tensor:
+        in_data = now.db if problem.classical else now.db + now.r
+        return torch.addcmul(in_data, problem.gain * problem.gain, now.s + now.dy) <= goal * goal
+
+
+@dataclass(frozen=True)
+class GCV(Stop):
+    """The k of least generalised cross-validation score, ‖Ax − b‖² / (m − dof)². It needs no σ.
+
+    The degrees of freedom come from one fixed probe, run beside the data in a first pass that
+    keeps no graph. With that pass, a solve costs about four times as much as its k steps.
+    """
+
+    max_iter: int = 500
+
+    _goal_is_residual = False
+    _remedy = "the score was still falling: raise max_iter, or for exact data use stop=Tolerance()"
+
+    def __post_init__(self) -> None:
+        self._keep("max_iter", _checks.count("max_iter", self.max_iter))
+
+    @torch.no_grad()
+    def _goal(self, problem: Problem, start: State | None, stepper: Stepper) -> Tensor:
+        data = problem.data
+        noise = probe(data.b).real.sign().to(data.b.dtype)
+        if noise.is_complex():
+            noise = (noise + 1j * probe(data.b, 1).real.sign()) / 2**0.5
+        if data.observed is not None:
+            noise = noise * data.observed
+        size = torch.fmax(0.1 * data.sigma, 1e-3 * contrast(data.b, data.observed))
+        nudged = problem._replace(
+            system=problem.system_for(data.b + per_sample(size, noise) * noise)
+        )
+        pulled_back = problem.system.adjoint(noise) / per_sample(size, problem.blank)
+        exact_fit = noise_norm(data._replace(sigma=torch.zeros_like(size))).square()
+
+        least, best = torch.full_like(size, torch.inf), torch.ones_like(size)
+        searching = torch.ones_like(size, dtype=torch.bool)
+        runs = (_steps(each, start, stepper) for each in (problem, nudged))
+        for k, (x, r), (nudged_x, _) in zip(range(1, self.max_iter + 1), *runs, strict=False):
+            free = 1 - inner(pulled_back, nudged_x - x) / data.count
+            # Once next to nothing is left free, the score is a ratio of rounding errors.
+            score = torch.where(free > 0.01, r / free.square(), torch.inf)
+            better = searching & (score < least)
+            least, best = torch.where(better, score, least), torch.where(better, k, best)
+            # ADMM overshoots and swings back, so a first rise does not end the search.
+            searching &= (k < 1.25 * best + 6) & (r > exact_fit)
+            if not searching.any():
+                break
+        return torch.where(searching & (best == self.max_iter), torch.inf, best)
+
+    def _reached(self, goal: Tensor, k: int, now: Residuals, rho: Rho, problem: Problem) -> Tensor:
+        return goal <= k
+
+
+def _steps(
+    problem: Problem, start: State | None, stepper: Stepper
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """x_k and ‖Ax_k − b‖², without end."""
+    iteration, now = stepper(problem, measure=True), first_iterate(problem, start)
+    k, rho = 1, problem.schedule.at(1)
+    while True:
+        next_rho = problem.schedule.at(k + 1) if problem.schedule.changes_after(k) else rho
+        now, residuals = iteration.step(now, rho, next_rho)
+        yield now.x, residuals.r
+        k, rho = k + 1, next_rho

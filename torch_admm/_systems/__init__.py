@@ -1,0 +1,19 @@
+"""Solvers of the x-update, (ρ₁AᵀA + ρ₂WᵀW)x = Aᵀh + q. Each operator picks its own."""
+
+from .aliased import AliasedSystem
+from .base import Solve, System
+from .border import BorderSystem
+from .cg import ConjugateGradient
+from .general import Diagonalisation, GeneralSystem
+from .periodic import PeriodicSystem
+
+__all__ = [
+    "AliasedSystem",
+    "BorderSystem",
+    "ConjugateGradient",
+    "Diagonalisation",
+    "GeneralSystem",
+    "PeriodicSystem",
+    "Solve",
+    "System",
+]

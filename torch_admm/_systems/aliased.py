@@ -1,0 +1,67 @@
+"""The x-update of a blur followed by decimation, in closed form."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .. import _fourier as fourier
+from .._tensors import per_sample, squared_norm
+from .base import Solve, Solved, System, is_null, require_regular
+
+
+class AliasedSystem(System):
+    """Decimation couples only the frequencies that alias onto each other, by a matrix of rank one.
+
+    With D = ρ₂WᵀW, Woodbury's identity gives x = D⁻¹(q + Aᵀp), where
+    p = (1/ρ₁ + AD⁻¹Aᵀ)⁻¹(h/ρ₁ − AD⁻¹q) is a division on the coarse grid.
+    """
+
+    def __init__(self, b: Tensor, psf: Tensor, symbol: Tensor, factor: int) -> None:
+        self.axes, self.coarse, self.ratio = fourier.axes(b), tuple(b.shape[2:]), factor
+        fine = [factor * length for length in self.coarse]
+        self.H = torch.fft.fftn(fourier.centred(psf, fine), dim=self.axes)
+        if symbol.ndim:
+            # The half that the real FFT leaves out mirrors the other one.
+            mirrored = symbol[..., 1 : (fine[-1] + 1) // 2].flip(self.axes)
+            for axis in self.axes[:-1]:
+                mirrored = mirrored.roll(1, axis)
+            symbol = torch.cat([symbol, mirrored], -1)
+        gram = fourier.power(self.H)
+        require_regular(gram, gram.amax(self.axes, keepdim=True), symbol)
+        # Where W is blind, q is zero but for rounding, and the formula has a finite limit.
+        self.seen = (~is_null(symbol)).to(b.dtype)
+        self.WtW = torch.where(is_null(symbol), 1e-13 * symbol.max(), symbol)
+        self.coupling = self._alias(gram / self.WtW)
+        super().__init__(b)
+
+    def factor(self, rho1: Tensor, rho2: Tensor) -> Solve:
+        rho1, rho2 = per_sample(rho1, self.H), per_sample(rho2, self.H)
+
+        def solve(h: Tensor, q: Tensor, _: Tensor) -> Solved:
+            free = torch.fft.fftn(q, dim=self.axes) * (self.seen / (rho2 * self.WtW))
+            p = (h / rho1 - self._alias(self.H * free)) / (1 / rho1 + self.coupling / rho2)
+            X = free + self._spread(p / rho2) / self.WtW
+            return Solved(torch.fft.ifftn(X, dim=self.axes).real, (h - p) / rho1)
+
+        return solve
+
+    def adjoint(self, measurements: Tensor) -> Tensor:
+        return torch.fft.ifftn(self._spread(self.encode(measurements)), dim=self.axes).real
+
+    def encode(self, measurements: Tensor) -> Tensor:
+        return torch.fft.fftn(measurements, dim=self.axes)
+
+    def decode(self, values: Tensor) -> Tensor:
+        return torch.fft.ifftn(values, dim=self.axes).real
+
+    def squared_norm(self, values: Tensor) -> Tensor:
+        return squared_norm(values) / math.prod(self.coarse)
+
+    def _alias(self, spectrum: Tensor) -> Tensor:
+        for axis in self.axes:
+            spectrum = spectrum.unflatten(axis, (self.ratio, -1)).mean(axis)
+        return spectrum
+
+    def _spread(self, spectrum: Tensor) -> Tensor:
+        return self.H.conj() * spectrum.repeat(1, 1, *[self.ratio] * len(self.axes))

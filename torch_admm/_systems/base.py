@@ -1,0 +1,90 @@
+"""The interface of an x-update."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from .._tensors import readable, rows_of, squared_norm
+
+
+class Solved(NamedTuple):
+    x: Tensor
+    Ax: Tensor
+    # Per sample, where the solver is iterative.
+    cg_iterations: Tensor | None = None
+    cg_failed: Tensor | None = None
+
+
+# From h = ρ₁b − λ, q = Wᵀ(ρ₂y − μ) and the previous x.
+Solve = Callable[[Tensor, Tensor, Tensor], Solved]
+
+
+class System(ABC):
+    """Holds b, λ and Ax in whichever coordinates suit it, such as spectra.
+
+    Every tensor attribute has the samples on its first axis, or is shared by all of them.
+    """
+
+    # Whether one fused kernel can make the x- and λ-updates.
+    fusable = False
+    iterative = False
+    # Whether it calls code that may bring in gradients of its own.
+    opaque = False
+
+    def __init__(self, b: Tensor) -> None:
+        self.b = self.encode(b)
+
+    @abstractmethod
+    def factor(self, rho1: Tensor, rho2: Tensor) -> Solve:
+        """The x-update for one pair of penalties."""
+
+    @abstractmethod
+    def adjoint(self, measurements: Tensor) -> Tensor:
+        """Aᵀ of ordinary measurements, on the domain of x."""
+
+    def encode(self, measurements: Tensor) -> Tensor:
+        return measurements
+
+    def decode(self, values: Tensor) -> Tensor:
+        return values
+
+    def squared_norm(self, values: Tensor) -> Tensor:
+        return squared_norm(values)
+
+    def first_data(self, stiffness: Tensor, x: Tensor | None) -> Tensor:
+        """b for the first step, given ρ₁/ρ₂ and the x of an earlier solve, if any."""
+        return self.b
+
+    def refill(self, Ax: Tensor) -> Tensor:
+        """b for the next step. It changes only where it holds a guess for unobserved values."""
+        return self.b
+
+    def select(self, rows: Tensor) -> Self:
+        """The same system for some of the samples."""
+        chosen = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor):
+                setattr(chosen, name, rows_of(value, rows))
+        return chosen
+
+
+def require_regular(gram: Tensor, peak: Tensor, symbol: Tensor) -> None:
+    """Refuse a frequency at which both AᵀA, whose largest value is `peak`, and WᵀW vanish."""
+    if not readable(gram):
+        return
+    # A PSF that was rounded to float32 sums to zero only within this much.
+    noise = (8 * torch.finfo(torch.float32).eps) ** 2
+    if ((gram <= noise * peak) & is_null(symbol)).any():
+        raise ValueError(
+            "the x-update is singular: operator and prior both map some x to zero, as a zero-sum "
+            "PSF or an empty mask does with TotalVariation (the paper's assumption A4); use "
+            "Sparsity or Framelet, or an operator that keeps constants"
+        )
+
+
+def is_null(symbol: Tensor) -> Tensor:
+    return symbol <= 1e-13 * symbol.max()

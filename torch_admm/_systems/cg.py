@@ -1,0 +1,107 @@
+"""Batched, preconditioned conjugate gradients, with an implicit backward pass."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from .. import _checks
+from .._tensors import inner, per_sample, squared_norm, without_autocast
+
+Map = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class ConjugateGradient:
+    """Settings for an x-update that has no closed form.
+
+    Args:
+        tol: The relative residual at which a sample is solved. The default is 1e-4 in float32
+            and 1e-10 in float64.
+        max_iter: The limit for each x-update.
+        precondition: Use the operator's preconditioner.
+    """
+
+    tol: float | None = None
+    max_iter: int = 1000
+    precondition: bool = True
+
+    def __post_init__(self) -> None:
+        if self.tol is not None:
+            object.__setattr__(self, "tol", _checks.number("tol", self.tol))
+        object.__setattr__(self, "max_iter", _checks.count("max_iter", self.max_iter))
+
+    def _tolerance(self, dtype: torch.dtype) -> float:
+        return self.tol or (1e-10 if dtype == torch.float64 else 1e-4)
+
+
+def descend(
+    matrix: Map, preconditioner: Map, rhs: Tensor, *, max_iter: int, goal: Tensor | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Solve from zero. Returns the solution, and per sample the iterations and whether it failed.
+
+    A sample rests once its squared residual is under `goal`. With no goal all the steps are
+    taken, and the device is never waited for.
+    """
+    # Unit length keeps the products below within float32's range.
+    length = squared_norm(rhs).sqrt()
+    length = torch.where(length > 0, length, 1)
+    r = rhs / per_sample(length, rhs)
+    floor = torch.finfo(rhs.dtype).eps ** 2
+    enough = floor if goal is None else (goal / length.square()).clamp(min=floor**2)
+    x, p = torch.zeros_like(r), preconditioner(r)
+    rz = inner(r, p)
+    # Always one step, or the outer iteration would stall at the inner tolerance.
+    active = squared_norm(r) != 0
+    iterations = torch.zeros_like(active, dtype=torch.int64)
+    for _ in range(max_iter):
+        Mp = matrix(p)
+        curvature = inner(p, Mp)
+        moving = active & (curvature > 0)
+        alpha = per_sample(moving * rz / torch.where(moving, curvature, 1), r)
+        x, r = torch.addcmul(x, alpha, p), torch.addcmul(r, -alpha, Mp)
+        iterations = iterations + active
+        active = active & ~(squared_norm(r) <= enough)
+        if goal is not None and not _any(active & moving):
+            break
+        z = preconditioner(r)
+        previous, rz = rz, inner(r, z)
+        beta = active * rz / torch.where(active & (previous != 0), previous, 1)
+        p = torch.addcmul(z, per_sample(beta, p), p)
+    return x * per_sample(length, x), iterations, active
+
+
+def _any(flags: Tensor) -> bool:
+    """Whether any sample is flagged. Under vmap that is any in the whole hidden batch."""
+    return flags.is_meta or bool(torch.func.debug_unwrap(flags).any())
+
+
+class ImplicitGradient(torch.autograd.Function):
+    """Zero, with the derivative M⁻¹.
+
+    At the solution of Mx = rhs, `x + ImplicitGradient(rhs − Mx)` with x held constant has the
+    derivative of the exact solution, and no CG step is stored.
+    """
+
+    @staticmethod
+    def forward(residual: Tensor, solve: Map) -> Tensor:
+        return torch.zeros_like(residual)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Map], output: Tensor) -> None:
+        ctx.solve = inputs[1]
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        with without_autocast(gradient):
+            return ctx.solve(gradient), None
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int, None], residual: Tensor, solve: Map) -> Any:
+        raise RuntimeError(
+            "gradients under vmap need a closed-form x-update; pass the samples as one batch"
+        )

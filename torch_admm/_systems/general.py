@@ -1,0 +1,123 @@
+"""The x-update of any operator and prior."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, Self
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._priors import Split
+from .._tensors import per_sample, rows_of, squared_norm
+from .base import Solve, Solved, System
+from .cg import ConjugateGradient, ImplicitGradient, Map, descend
+
+
+class LinearMap(Protocol):
+    def __call__(self, x: Tensor) -> Tensor: ...
+    def adjoint(self, y: Tensor) -> Tensor: ...
+    def _shared(self) -> bool: ...
+
+
+class Diagonalisation(NamedTuple):
+    """The diagonals of AᵀA and WᵀW in some basis, and how to multiply by a diagonal in it.
+
+    If the two matrices have nothing else there, this is `exact`; otherwise it preconditions.
+    """
+
+    AtA: Tensor
+    WtW: Tensor
+    multiply: Callable[[Tensor, Tensor], Tensor]
+    exact: bool = False
+
+    def inverse(self, rho1: Tensor, rho2: Tensor) -> Map:
+        diagonal = per_sample(rho1, self.AtA) * self.AtA + per_sample(rho2, self.AtA) * self.WtW
+        if not self.exact:
+            diagonal = diagonal.clamp(min=1e-12 * diagonal.amax(-1, keepdim=True) + 1e-30)
+        reciprocal = diagonal.reciprocal()
+        return lambda values: self.multiply(values, reciprocal)
+
+
+class GeneralSystem(System):
+    """Corrects the previous x: directly if the diagonalisation is exact, and otherwise by CG."""
+
+    opaque = True
+
+    def __init__(
+        self,
+        b: Tensor,
+        operator: LinearMap,
+        split: Split,
+        diagonalisation: Diagonalisation,
+        gain: Tensor,
+        cg: ConjugateGradient,
+    ) -> None:
+        self.A: Map = operator
+        self.At: Map = operator.adjoint
+        self.iterative = not diagonalisation.exact
+        self.shared = operator._shared()
+        self.split, self.diagonalisation, self.gain, self.cg = split, diagonalisation, gain, cg
+        super().__init__(b)
+
+    def adjoint(self, measurements: Tensor) -> Tensor:
+        return self.At(measurements)
+
+    def factor(self, rho1: Tensor, rho2: Tensor) -> Solve:
+        inverse = self.diagonalisation.inverse(rho1, rho2)
+
+        def residual(h: Tensor | float, q: Tensor | float, x: Tensor) -> Tensor:
+            # Subtracting before Aᵀ keeps the rounding of the large ρ₁ term out of A's null space.
+            misfit = h - per_sample(rho1, self.b) * self.A(x)
+            return self.At(misfit) + q - per_sample(rho2, x) * self.split.Wt(self.split.W(x))
+
+        def directly(h: Tensor, q: Tensor, x: Tensor) -> Solved:
+            # The second pass removes rounding, and carries the gradient of a constant basis.
+            for _ in range(2):
+                x = x + inverse(residual(h, q, x))
+            return Solved(x, self.A(x))
+
+        def run_cg(rhs: Tensor, reference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            return descend(
+                lambda p: -residual(0.0, 0.0, p),
+                inverse if self.cg.precondition else lambda r: r,
+                rhs,
+                max_iter=self.cg.max_iter,
+                goal=self.cg._tolerance(rhs.dtype) ** 2 * reference,
+            )
+
+        def backward(gradient: Tensor) -> Tensor:
+            result, _, failed = run_cg(gradient, squared_norm(gradient))
+            if not failed.is_meta and failed.any():
+                _checks.warn(
+                    f"conjugate gradients did not converge in {self.cg.max_iter} iterations of "
+                    "the backward pass, so the gradient is inexact; raise its max_iter with "
+                    "ADMM(cg=ConjugateGradient(...))"
+                )
+            return result
+
+        @torch.compiler.disable
+        def iteratively(h: Tensor, q: Tensor, x: Tensor) -> Solved:
+            with torch.no_grad():
+                # Where A is blind only ρ₂ holds x, so the residual must be small on that scale.
+                share = (rho2 / (rho1 * self.gain.square())).clamp(max=1)
+                reference = squared_norm(self.At(h) + q) * share.square()
+                correction, iterations, failed = run_cg(residual(h, q, x), reference)
+                x = x + correction
+            if torch.is_grad_enabled() and (left := residual(h, q, x)).requires_grad:
+                x = x + ImplicitGradient.apply(left, backward)
+            return Solved(x, self.A(x), iterations, failed)
+
+        return iteratively if self.iterative else directly
+
+    def select(self, rows: Tensor) -> Self:
+        chosen = super().select(rows)
+        AtA = rows_of(self.diagonalisation.AtA, rows)
+        chosen.diagonalisation = self.diagonalisation._replace(AtA=AtA)
+        if not self.shared:
+            chosen.A, chosen.At = (_among(f, rows, self.b.shape[0]) for f in (self.A, self.At))
+        return chosen
+
+
+def _among(function: Map, rows: Tensor, batch: int) -> Map:
+    """Apply a function that may differ from sample to sample to some rows of its batch."""
+    return lambda v: function(v.new_zeros((batch, *v.shape[1:])).index_copy(0, rows, v))[rows]

@@ -1,0 +1,48 @@
+"""The x-update of a periodic convolution: one division between two FFTs."""
+
+import torch
+from torch import Tensor
+
+from .. import _fourier as fourier
+from .._tensors import per_sample
+from .base import Solve, Solved, System, require_regular
+
+
+class PeriodicSystem(System):
+    """b and λ stay spectra and ‖Ax − b‖ comes by Parseval, so that two FFTs are enough."""
+
+    fusable = True
+
+    def __init__(self, b: Tensor, psf: Tensor, symbol: Tensor) -> None:
+        # Attributes, so that the fused backend can put in its faster pair.
+        self.rfft, self.irfft = fourier.rfft, fourier.irfft
+        self.shape = tuple(b.shape[2:])
+        self.H = fourier.transfer(psf, self.shape)
+        self.AtA = fourier.power(self.H)
+        self.WtW = symbol.expand(1, 1, *self.H.shape[2:]) if symbol.ndim == 0 else symbol
+        self.WtW = self.WtW.contiguous()
+        require_regular(self.AtA, self.AtA.amax(fourier.axes(b), keepdim=True), self.WtW)
+        super().__init__(b)
+
+    def factor(self, rho1: Tensor, rho2: Tensor) -> Solve:
+        normal = per_sample(rho1, self.H) * self.AtA + per_sample(rho2, self.H) * self.WtW
+        inverse = torch.complex(normal.reciprocal(), torch.zeros_like(normal))
+        Ht = torch.complex(self.H.real, -self.H.imag)
+
+        def solve(h: Tensor, q: Tensor, _: Tensor) -> Solved:
+            X = (self.rfft(q) + Ht * h) * inverse
+            return Solved(self.irfft(X, self.shape), self.H * X)
+
+        return solve
+
+    def adjoint(self, measurements: Tensor) -> Tensor:
+        return self.irfft(self.H.conj() * self.encode(measurements), self.shape)
+
+    def encode(self, measurements: Tensor) -> Tensor:
+        return self.rfft(measurements)
+
+    def decode(self, values: Tensor) -> Tensor:
+        return self.irfft(values, self.shape)
+
+    def squared_norm(self, values: Tensor) -> Tensor:
+        return fourier.parseval(values, self.shape)

@@ -1,0 +1,77 @@
+"""Helpers for batches of tensors, whose first axis is always the sample."""
+
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+from torch import Tensor
+
+
+def transformed() -> bool:
+    """Whether a compiler, a tracer or torch.func is watching this call."""
+    return (
+        torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or torch._C._are_functorch_transforms_active()
+    )
+
+
+def readable(values: Tensor) -> bool:
+    """Whether Python may branch on the values of a tensor."""
+    return not (transformed() or values.is_meta or isinstance(values, torch._subclasses.FakeTensor))
+
+
+def without_autocast(like: Tensor) -> AbstractContextManager:
+    return nullcontext() if like.is_meta else torch.autocast(like.device.type, enabled=False)
+
+
+def working(x: Tensor) -> Tensor:
+    """x in the precision in which to compute: half precision has too few digits and no FFT."""
+    return x.to(torch.promote_types(x.dtype, torch.float32))
+
+
+def per_sample(values: Tensor, like: Tensor) -> Tensor:
+    """Shape (B,) as (B, 1, ...), so that it broadcasts over samples and nothing else."""
+    return values.reshape(values.shape[0], *[1] * (like.ndim - 1))
+
+
+def rows_of(values: Tensor, rows: Tensor) -> Tensor:
+    """Some samples of a tensor. One that all samples share stays as it is."""
+    return values if values.ndim == 0 or values.shape[0] == 1 else values[rows]
+
+
+def total(values: Tensor) -> Tensor:
+    """The sum over each sample."""
+    return values.unsqueeze(-1).flatten(1).sum(1)
+
+
+def inner(u: Tensor, v: Tensor) -> Tensor:
+    """The real inner product of each sample."""
+    return total((u.conj() * v).real)
+
+
+def squared_norm(values: Tensor) -> Tensor:
+    """‖·‖² of each sample, outside the autograd graph."""
+    values = values.detach()
+    if values.ndim < 3:
+        return inner(values, values)
+    if values.is_complex():
+        values = torch.view_as_real(values.resolve_conj()).flatten(-2)
+    # Row by row: no temporary, and no long float32 accumulation.
+    return total(torch.linalg.vector_norm(values, dim=-1).square())
+
+
+def safe_sqrt(values: Tensor) -> Tensor:
+    """The square root, with gradient zero rather than infinite at zero."""
+    positive = values > 0
+    return torch.where(positive, torch.where(positive, values, 1).sqrt(), values * 0)
+
+
+def probe(like: Tensor, seed: int = 0) -> Tensor:
+    """Fixed noise of unit variance, shaped like a batch and equal for all of its samples."""
+    index = torch.arange(like.shape[1:].numel(), device=like.device)
+    # Hashing the index uses no random state, and works under every transform.
+    bits = index + 7919 * 104729 * (seed + 1)
+    for shift in (15, 13, 16):
+        bits = ((bits ^ (bits >> shift)) % 2**31) * 1597334677 % 2**32
+    noise = ((bits >> 8).to(like.real.dtype) + 0.5) / 2**23 - 1
+    return (3**0.5 * noise).reshape(like.shape[1:]).expand(like.shape).to(like.dtype).contiguous()
