@@ -7,6 +7,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from . import _fourier as fourier
 from ._iteration import DataStep, Iterate, Iteration, PriorStep, prior_updates
 from ._kernels import fft, launch
 from ._kernels.stencil import Stencil
@@ -60,6 +61,8 @@ class InPlace(_Fused):
             shape, self.tables, weights, problem.split.nu, self.constants
         )
         self.q = problem.blank.new_empty(shape)
+        if shape[-1] % 2 == 0:
+            self.pairs, self.axes = fft.as_pairs(self.q), fourier.axes(self.q)
         if problem.system.fusable:
             self.data_kernel = launch.DataKernel(
                 self.system.b, self.system.H, self.system.WtW, shape[-1], not problem.classical
@@ -68,9 +71,17 @@ class InPlace(_Fused):
     def fit_data(self, now: Iterate, rho: Rho) -> DataStep:
         if not self.system.fusable:
             return super().fit_data(now, rho)
-        X = self.system.rfft(now.q).contiguous()
-        r = self.data_kernel.forward(X, now.lam, *rho, X, now.lam)
-        return self.system.irfft(X, self.system.shape), now.lam, now.b, (r, self.zero, None, None)
+        q, lam = now.q, now.lam
+        if q.shape[-1] % 2:
+            X = fourier.rfft(q).contiguous()
+            r = self.data_kernel.forward(X, lam, *rho, X, lam)
+            x = fourier.irfft(X, q.shape[2:])
+        else:
+            pairs = self.pairs if q is self.q else fft.as_pairs(q)
+            Z = torch.fft.fftn(pairs, dim=self.axes).contiguous()
+            r = self.data_kernel.forward(Z, lam, *rho, Z, lam)
+            x = fft.from_pair_spectrum(Z)
+        return x, lam, now.b, (r, self.zero, None, None)
 
     def apply_prior(
         self, x: Tensor, y: Tensor, mu: Tensor, rho2: Tensor, next_rho2: Tensor

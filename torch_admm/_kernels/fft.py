@@ -1,8 +1,8 @@
 """`torch.fft.rfftn` and its inverse, made faster for the CPU.
 
-torch's inverse real FFT takes almost twice as long as its forward one. The Hartley transform,
-Re F − Im F, is its own inverse, so a forward FFT between two cheap passes does the same job. The
-derivatives use real FFTs too, where torch's use a complex one of twice the size.
+For an even width, neighbouring values are taken as one complex number. The complex FFT of half
+the width is quicker than torch's real one, and about twice as quick as its real inverse. The
+derivatives use the same pair, where torch's use a complex FFT of the full width.
 """
 
 import math
@@ -10,45 +10,56 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from numba import prange, uint64
-from numpy import ndarray as Array
 from torch import Tensor
 
 from .. import _fourier as fourier
-from .threads import kernel, spread
+from . import packing
+from .threads import spread, thread_count
 
 
 def rfft(x: Tensor) -> Tensor:
-    return _Forward.apply(x) if x.requires_grad and torch.is_grad_enabled() else fourier.rfft(x)
+    return _Forward.apply(x) if x.requires_grad and torch.is_grad_enabled() else _forward(x)
 
 
 def irfft(spectrum: Tensor, shape: Sequence[int]) -> Tensor:
     if spectrum.requires_grad and torch.is_grad_enabled():
         return _Inverse.apply(spectrum, shape)
-    return _inverse(spectrum, shape, 1 / math.prod(shape), 1.0)
+    return _inverse(spectrum, shape)
+
+
+def as_pairs(x: Tensor) -> Tensor:
+    if not x.is_contiguous() or x.storage_offset() % 2:
+        x = x.clone(memory_format=torch.contiguous_format)
+    return x.view(-1).view(x.dtype.to_complex()).view(*x.shape[:-1], -1)
+
+
+def from_pair_spectrum(Z: Tensor) -> Tensor:
+    """The unscaled inverse FFT, as real values."""
+    pairs = torch.fft.ifftn(Z, dim=fourier.axes(Z), norm="forward")
+    return pairs.contiguous().view(Z.dtype.to_real())
 
 
 class _Forward(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor) -> Tensor:
         ctx.shape = x.shape[2:]
-        return fourier.rfft(x)
+        return _forward(x)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
         if needs_plain_torch(gradient):
             return fourier.irfft(gradient / _column_weights(gradient, ctx.shape), ctx.shape)
-        return _inverse(gradient, ctx.shape, 1.0, 0.5)
+        return _inverse(gradient, ctx.shape, adjoint=True)
 
 
 class _Inverse(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, spectrum: Tensor, shape: Sequence[int]) -> Tensor:
-        return _inverse(spectrum, shape, 1 / math.prod(shape), 1.0)
+        return _inverse(spectrum, shape)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        spectrum = fourier.rfft(gradient)
+        spectrum = fourier.rfft(gradient) if needs_plain_torch(gradient) else _forward(gradient)
         weights = _column_weights(spectrum, gradient.shape[2:])
         if needs_plain_torch(gradient):
             return spectrum * weights, None
@@ -72,40 +83,32 @@ def _column_weights(spectrum: Tensor, shape: Sequence[int]) -> Tensor:
     return weights / math.prod(shape)
 
 
-def _inverse(spectrum: Tensor, shape: Sequence[int], scale: float, inner_scale: float) -> Tensor:
-    x = torch.empty((*spectrum.shape[:2], *shape), dtype=spectrum.dtype.to_real(), device="cpu")
-    out = x.numpy().reshape(-1, *(1, 1, *shape)[-3:])
-    real = out.dtype.type
-
-    def fold(source: Tensor, edge: float, inner: float) -> None:
-        half = source.contiguous().numpy(force=True).view(real).reshape(*out.shape[:3], -1)
-        spread(_fold, _fold_parallel, out.size, half, real(edge), real(inner), out)
-
-    fold(spectrum, scale, scale * inner_scale)
-    fold(fourier.rfft(x), 1.0, 1.0)
-    return x
+def _forward(x: Tensor) -> Tensor:
+    if x.shape[-1] % 2:
+        return fourier.rfft(x)
+    Z = torch.fft.fftn(as_pairs(x.detach()), dim=fourier.axes(x))
+    return _convert(Z, x.shape[-1], 1.0, 1.0, to_pairs=False)
 
 
-@kernel(_nrt=False)
-def _fold(part: int, parts: int, half: Array, edge: float, inner: float, out: Array) -> None:
-    """Re − Im of the whole spectrum, from its interleaved half."""
-    planes, depth, height, width = out.shape
-    count, paired = planes * depth * height, (width - 1) // 2
-    for index in range(count * part // parts, count * (part + 1) // parts):
-        p, z, y = index // (depth * height), index // height % depth, index % height
-        own, mirror, row = half[p, z, y], half[p, -z, -y], out[p, z, y]
-        left, right = row[1:], row[width - paired :]
-        ahead, behind = own[2:], mirror[2:]
-        for i in range(paired):
-            left[i] = inner * (ahead[2 * i] - ahead[2 * i + 1])
-        for i in range(paired):
-            right[uint64(paired - 1 - i)] = inner * (behind[2 * i] + behind[2 * i + 1])
-        # As irfft does, use only the Hermitian part of the columns that mirror themselves.
-        for i in (0, width // 2 if width % 2 == 0 else 0):
-            row[i] = edge * (own[2 * i] - own[2 * i + 1] + mirror[2 * i] + mirror[2 * i + 1]) / 2
+def _inverse(spectrum: Tensor, shape: Sequence[int], *, adjoint: bool = False) -> Tensor:
+    """The inverse of `rfft`, or its adjoint, which is unscaled and counts each column once."""
+    if shape[-1] % 2:
+        if adjoint:
+            spectrum = spectrum / _column_weights(spectrum, shape)
+        return fourier.irfft(spectrum, shape)
+    scales = (0.5, 1.0) if adjoint else (1 / math.prod(shape),) * 2
+    Z = _convert(spectrum, shape[-1], *scales, to_pairs=True)
+    # No view, for autograd forbids changing a view that a Function made.
+    return from_pair_spectrum(Z).detach()
 
 
-@kernel(parallel=True)
-def _fold_parallel(parts: int, *arguments: Array) -> None:
-    for part in prange(parts):
-        _fold(part, parts, *arguments)
+def _convert(source: Tensor, width: int, scale: float, edge: float, *, to_pairs: bool) -> Tensor:
+    out = source.new_empty((*source.shape[:-1], width // 2 + (not to_pairs)))
+    planes, height = source.shape[0] * source.shape[1], source.shape[-2] if source.ndim > 3 else 1
+    rows, out_rows = (
+        array.view(array.real.dtype).reshape(planes, -1, 2 * array.shape[-1])
+        for array in (source.contiguous().numpy(force=True), out.numpy())
+    )
+    arguments = (rows, packing.twiddles(width, rows.dtype), scale, edge, height, out_rows)
+    spread(packing.convert, packing.convert_threaded, thread_count(rows.size), *arguments)
+    return out

@@ -2,16 +2,17 @@
 
 import functools
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from . import shrink, shrink_backward, spectral
+from . import gradient, packing, shrink, shrink_backward, spectral
 from .stencil import UNIT, Stencil
-from .threads import spread
+from .threads import spread, thread_count
 
 
 def _array(values: Tensor) -> Array:
@@ -44,15 +45,36 @@ def tables(stencil: Stencil, spatial: tuple[int, ...], box: float | None) -> tup
     for band, group in zip(bands, groups, strict=True):
         across = itertools.product(*(*band[:-1], UNIT, UNIT)[:2])
         column = place(tuple((dz, dy, 0, u * v) for (dz, u), (dy, v) in across))
-        headers.append([*column, *place(tuple((0, 0, dx, u) for dx, u in band[-1])), group])
+        headers.append([*column, *place(tuple((0, 0, dx, u) for dx, u in band[-1])), group, 0])
 
     depth, height, _ = _volume(spatial)
     reach = max(tap[0] for tap in taps) - min(tap[0] for tap in taps)
     slabs = max(1, depth // max(reach, 16 // height, 4) // 2 * 2)
     halo = max(abs(tap[2]) for tap in taps)
     summary = [len(bands), halo, slabs, stencil.couple_channels, box is not None]
-    table = np.array([summary, *headers, *[[*tap[:3], 0, 0] for tap in taps]], np.int64)
+    summary.append(stencil.is_gradient)
+    table = np.array([summary, *headers, *[[*tap[:3], 0, 0, 0] for tap in taps]], np.int64)
     return table, np.array([0.0] * (1 + len(bands)) + [tap[3] for tap in taps])
+
+
+def _aligned(shape: Sequence[int], like: Tensor) -> Array:
+    """Scratch space; torch, unlike NumPy, starts it on a cache line."""
+    return like.new_empty(shape).numpy()
+
+
+class _Views:
+    """Remembers the arrays of the last call's tensors, as most come again in the next."""
+
+    def __init__(self, *makers: Callable[[Tensor], Array]) -> None:
+        self.makers = makers
+        self.tensors: list[Tensor | None] = [None] * len(makers)
+        self.arrays: list[Array] = [np.empty(0)] * len(makers)
+
+    def __call__(self, *tensors: Tensor) -> list[Array]:
+        for index, tensor in enumerate(tensors):
+            if tensor is not self.tensors[index]:
+                self.tensors[index], self.arrays[index] = tensor, self.makers[index](tensor)
+        return self.arrays
 
 
 class PriorKernel:
@@ -67,41 +89,42 @@ class PriorKernel:
         constants: Sequence[float],
     ) -> None:
         table, coefficients = tables
+        bands, halo, slabs, coupled, _, is_gradient = table[0].tolist()
+        self.kernels = gradient if is_gradient else shrink
         self.real = _array(nu).dtype
-        self.x_shape = (*shape[:2], *_volume(shape[2:]))
-        self.y_shape = (shape[0], int(table[0, 0]), *self.x_shape[1:])
-        self.slabs = (*shape[:2], int(table[0, 2]))
+        x_shape = (*shape[:2], *_volume(shape[2:]))
+        self.x = lambda values: _array(values).reshape(x_shape)
+        self.y = lambda values: _array(values).reshape(-1, bands, *x_shape[1:])
+        self.views = _Views(self.x, self.y, self.y, _array, _array, self.y, self.y, self.x)
         numbers = np.array(constants, self.real)
         self.fixed = (_array(nu), _array(weights), numbers, table, coefficients.astype(self.real))
-
-    def _inputs(self, x: Tensor, y: Tensor, mu: Tensor, *rho: Tensor) -> tuple[Array, ...]:
-        return (self._x(x), self._y(y), self._y(mu), *map(_array, rho), *self.fixed)
-
-    def _x(self, values: Tensor) -> Array:
-        return _array(values).reshape(self.x_shape)
-
-    def _y(self, values: Tensor) -> Array:
-        return _array(values).reshape(-1, *self.y_shape[1:])
+        self.norms = np.zeros((2, *shape[:2], slabs))
+        self.threads = thread_count(bands * math.prod(shape))
+        line = sum(-(-length // 16) * 16 for length in (halo, shape[-1], halo))
+        self.scratch = _aligned((self.threads, 4, shape[1] if coupled else 1, bands + 1, line), nu)
 
     def forward(self, *tensors: Tensor) -> tuple[Tensor, Tensor]:
         """From x, y, μ, ρ₂ and the next ρ₂ into y, μ and q. Returns ‖Wx − y‖² and ‖Δy‖²."""
-        *inputs, y, mu, q = tensors
-        norms = np.zeros((2, *self.slabs))
-        arrays = (*self._inputs(*inputs), self._y(y), self._y(mu), self._x(q.zero_()), norms)
-        spread(shrink.forward, shrink.forward_parallel, y.numel(), *arrays)
-        s, dy = norms.sum((2, 3)).astype(self.real)
-        return torch.from_numpy(s), torch.from_numpy(dy)
+        tensors[-1].zero_()
+        arrays = self.views(*tensors)
+        arguments = (*arrays[:5], *self.fixed, *arrays[5:], self.norms, self.scratch)
+        spread(self.kernels.forward, self.kernels.forward_threaded, self.threads, *arguments)
+        norms = np.add.reduce(self.norms, (2, 3)).astype(self.real)
+        return torch.from_numpy(norms[0]), torch.from_numpy(norms[1])
 
     def backward(self, *tensors: Tensor) -> Tensor:
         """From the inputs of `forward` and the gradients of y, μ and q into those of x, y and μ.
 
         Returns the gradients of ρ₂, the next ρ₂, ν and each weight, as (B, 3 + groups).
         """
-        *inputs, dnew_y, dnew_mu, dq, dx, dy, dmu = tensors
-        sums = np.zeros((*self.slabs, 3 + self.fixed[1].size))
-        arrays = (*self._inputs(*inputs), self._y(dnew_y), self._y(dnew_mu), self._x(dq))
-        arrays += (self._x(dx.zero_()), self._y(dy), self._y(dmu), sums)
-        spread(shrink_backward.backward, shrink_backward.backward_parallel, dmu.numel(), *arrays)
+        dx, dy, dmu = tensors[8:]
+        sums = np.zeros((*self.norms.shape[1:], 3 + self.fixed[1].size))
+        arrays = self.views(*tensors[:8])
+        outputs = (self.x(dx.zero_()), self.y(dy), self.y(dmu), sums, self.scratch)
+        arguments = (*arrays[:5], *self.fixed, *arrays[5:], *outputs)
+        spread(
+            shrink_backward.backward, shrink_backward.backward_threaded, self.threads, *arguments
+        )
         return torch.from_numpy(sums.sum((1, 2)).astype(self.real))
 
 
@@ -110,31 +133,35 @@ class DataKernel:
 
     def __init__(self, b: Tensor, H: Tensor, WtW: Tensor, width: int, ascend: bool) -> None:
         symbol = _array(WtW)
-        self.real, self.width, self.ascend = symbol.dtype, width, ascend
-        self.size = 2 * b.numel()
-        symbol = symbol.reshape(*symbol.shape[:2], -1, symbol.shape[-1])
-        self.fixed = (self._spectrum(b), self._spectrum(H), symbol)
-        self.rows = (b.shape[0], b.shape[1] * symbol.shape[2])
-
-    def _spectrum(self, values: Tensor) -> Array:
-        array = _array(values).view(self.real)
-        return array.reshape(*array.shape[:2], -1, array.shape[-1])
+        self.real = real = symbol.dtype
+        rows = math.prod(b.shape[2:-1])
+        self.spectrum = lambda v: _array(v).view(real).reshape(*v.shape[:2], rows, -1)
+        self.views = _Views(*[self.spectrum] * 3, _array, _array)
+        self.fixed = (self.spectrum(b), self.spectrum(H), symbol.reshape(*WtW.shape[:2], rows, -1))
+        self.options = (real.type(ascend), width)
+        self.misfits = np.empty((b.shape[0], b.shape[1] * rows))
+        self.threads = thread_count(2 * b.numel())
+        self.packing = (
+            packing.twiddles(width, real),
+            b.shape[-2] if b.ndim > 3 else 1,
+            # Spare rows keep the threads off each other's cache lines.
+            _aligned((self.threads, 16, 2 * b.shape[-1]), WtW),
+        )
 
     def forward(
         self, Q: Tensor, lam: Tensor, rho1: Tensor, rho2: Tensor, X: Tensor, new_lam: Tensor
     ) -> Tensor:
-        """Returns ‖Ax − b‖²."""
-        misfits = np.empty(self.rows)
-        inputs = (self._spectrum(Q), self._spectrum(lam), *self.fixed, _array(rho1), _array(rho2))
-        outputs = (self._spectrum(X), self._spectrum(new_lam), misfits)
-        arguments = (*inputs, self.ascend, self.width, *outputs)
-        spread(spectral.forward, spectral.forward_parallel, self.size, *arguments)
-        return torch.from_numpy(misfits.sum(1).astype(self.real))
+        """Returns ‖Ax − b‖². Q and X may be the spectra of pairs that `packing` describes."""
+        out, *arrays = self.views(X, lam, new_lam, rho1, rho2)
+        arguments = (out if Q is X else self.spectrum(Q), out, self.misfits, *self.packing)
+        system = (*arrays[:2], *self.fixed, *arrays[2:], *self.options)
+        spread(spectral.forward, spectral.forward_threaded, self.threads, *arguments, *system)
+        return torch.from_numpy(np.add.reduce(self.misfits, 1).astype(self.real))
 
     def backward(self, X: Tensor, rho1: Tensor, rho2: Tensor, *gradients: Tensor) -> Tensor:
         """From the gradients of X and λ into those of Q and λ. Returns those of ρ, as (2, B)."""
-        drho = np.empty((2, *self.rows))
-        inputs = (self._spectrum(X), *self.fixed, _array(rho1), _array(rho2), self.ascend)
-        arguments = (*inputs, *map(self._spectrum, gradients), drho)
-        spread(spectral.backward, spectral.backward_parallel, self.size, *arguments)
+        drho = np.empty((2, *self.misfits.shape))
+        inputs = (self.spectrum(X), *self.fixed, _array(rho1), _array(rho2), self.options[0])
+        arguments = (*inputs, *map(self.spectrum, gradients), drho)
+        spread(spectral.backward, spectral.backward_threaded, self.threads, *arguments)
         return torch.from_numpy(drho.sum(2).astype(self.real))

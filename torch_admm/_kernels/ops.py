@@ -68,7 +68,9 @@ def fit_data_backward(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The gradients of Q, λ and both ρ."""
     dQ, dlam = _new(X), _new(X)
-    drho = DataKernel(b, H, WtW, 0, ascend).backward(X, rho1, rho2, dX, dnew_lam, dQ, dlam)
+    drho = DataKernel(b, H, WtW, 2 * X.shape[-1], ascend).backward(
+        X, rho1, rho2, dX, dnew_lam, dQ, dlam
+    )
     return dQ, dlam, drho
 
 

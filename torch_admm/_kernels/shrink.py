@@ -1,146 +1,105 @@
 """The y- and μ-updates of a filter-bank prior, with q = Wᵀ(ρ₂y − μ), in one pass.
 
 x and q are (B, C, depth, height, width); y and μ have a band axis after B. `constants` holds the
-relaxation and the two ends of the box.
+relaxation and the two ends of the box. `scratch` is (threads, sets, coupled channels, lines, ·).
 """
 
 import numpy as np
 from numba import prange
 from numpy import ndarray as Array
 
-from .rows import analyse, locate, share, synthesise
-from .threads import kernel, leaf
+from .rows import analyse, locate, margin_of, share, synthesise
+from .simd import Vector, add_up, counting, if_at_most, lanes, load, prefetch, sqrt, store, zeros
+from .threads import kernel, leaf, parallel
 
 
 @leaf
-def gather(
-    Wx: Array, y: Array, mu: Array, rho2: float, relaxation: float, v: Array, length: Array
-) -> None:
-    """v = ρ₂Wx + μ, over-relaxed, and its square added to `length`."""
+def relaxed(Wx: Vector, y: Vector, relaxation: float) -> Vector:
+    return Wx + (relaxation - 1) * (Wx - y)
+
+
+@leaf
+def pulled(i: int, Wx: Array, y: Array, mu: Array, rho2: float, relaxation: float) -> Vector:
+    """v = ρ₂Wx + μ, over-relaxed."""
     if relaxation == 1:
-        for i in range(v.size):
-            value = rho2 * Wx[i] + mu[i]
-            v[i] = value
-            length[i] += value * value
-    else:
-        for i in range(v.size):
-            value = rho2 * (y[i] + relaxation * (Wx[i] - y[i])) + mu[i]
-            v[i] = value
-            length[i] += value * value
+        return rho2 * load(Wx, i) + load(mu, i)
+    return rho2 * relaxed(load(Wx, i), load(y, i), relaxation) + load(mu, i)
 
 
 @leaf
-def _to_shrinkage(length: Array, weight: float, stiffness: float) -> None:
-    """Turn |v|² into the factor that makes v into y."""
-    zero = weight - weight
-    for i in range(length.size):
-        norm = np.sqrt(length[i])
-        length[i] = zero if norm <= weight else (norm - weight) / (norm * stiffness)
+def clamped(i: int, width: int, v: Vector, constants: Array) -> Vector:
+    """v within the box, but zero past the end of the row, like everything else."""
+    low, high = constants[1], constants[2]
+    boxed = if_at_most(v, low, low, if_at_most(high, v, high, v))
+    return if_at_most(width - i, counting(constants), 0, boxed)
 
 
 @leaf
-def _store(
-    Wx: Array, v: Array, new: Array, rho2: float, next_rho2: float, y: Array, mu: Array, z: Array
-) -> tuple[float, float]:
-    """Overwrite y and μ, put ρ₂y − μ in z, and return the row's ‖Wx − y‖² and ‖Δy‖²."""
-    s = dy = rho2 - rho2
-    for i in range(v.size):
-        value = new[i] * v[i]
-        gap, change, multiplier = Wx[i] - value, value - y[i], v[i] - rho2 * value
-        y[i], mu[i], z[i] = value, multiplier, next_rho2 * value - multiplier
-        s += gap * gap
-        dy += change * change
-    return s, dy
+def accumulate(row: Array, fresh: bool, i: int, value: Vector) -> None:
+    store(row, i, value if fresh else load(row, i) + value)
 
 
-@leaf
-def _store_box(
-    Wx: Array, v: Array, box: Array, rho2: float, next_rho2: float, y: Array, mu: Array, z: Array
-) -> tuple[float, float]:
-    low, high = box[1], box[2]
-    s = dy = rho2 - rho2
-    for i in range(v.size):
-        free = v[i] / rho2
-        value = low if free < low else high if free > high else free
-        gap, change, multiplier = Wx[i] - value, value - y[i], rho2 * (free - value)
-        y[i], mu[i], z[i] = value, multiplier, next_rho2 * value - multiplier
-        s += gap * gap
-        dy += change * change
-    return s, dy
-
-
-@kernel(_nrt=False)
-def _sweep(
-    part: int, parts: int, colour: int, inputs: tuple, outputs: tuple, scratch: tuple
-) -> None:
-    x, y, mu, rho2, next_rho2, nu, weights, constants, table, coefficients = inputs
-    new_y, new_mu, q, norms = outputs
-    Wx, v, lengths, lines, total = scratch
-    bands, halo, box = table[0, 0], table[0, 1], table[0, 4]
-    in_place = new_y.ctypes.data == y.ctypes.data
-    for item in share(part, parts, colour, x.shape, table):
-        n, first, slab, top, bottom = locate(item, colour, x.shape, table)
-        s = dy = 0.0
+@kernel
+def forward(part: int, parts: int, arguments: tuple) -> None:
+    """q must be zero. y and μ may be their own outputs."""
+    x, y, mu, rho2s, next_rho2s, nu, weights, constants, table, coefficients = arguments[:10]
+    new_y, new_mu, q, norms, scratch = arguments[10:]
+    lines, factors = scratch[part % parts, 0], scratch[part % parts, 1, 0]
+    bands, margin, width, relaxation = table[0, 0], margin_of(table), x.shape[4], constants[0]
+    step, shrunk = lanes(nu), bands - table[0, 4]
+    for item in share(part, parts, x.shape, table):
+        n, first, slab, top, bottom = locate(item, x.shape, table)
+        rho2, next_rho2, s_total, dy_total = rho2s[n], next_rho2s[n], 0.0, 0.0
         for z in range(top, bottom):
             for h in range(x.shape[3]):
-                lengths[:] = 0
-                for j in range(Wx.shape[0]):
-                    c = first + j
-                    analyse(x[n, c], z, h, table, coefficients, lines[0], Wx[j])
-                    for k in range(bands):
-                        old, length = y[n, k, c, z, h], lengths[table[1 + k, 4]]
-                        gather(
-                            Wx[j, k], old, mu[n, k, c, z, h], rho2[n], constants[0], v[j, k], length
-                        )
+                # The squared length of v in each group...
+                for j in range(lines.shape[0]):
+                    analyse(x[n, first + j], z, h, table, coefficients, lines[j])
+                    for k in range(shrunk):
+                        at, Wx = (n, k, first + j, z, h), lines[j, 1 + k, margin:][:width]
+                        fresh = j == 0 and (k == 0 or table[1 + k, 4] != table[k, 4])
+                        old_y, old_mu, length = y[at], mu[at], factors[table[1 + k, 4], :width]
+                        for i in range(0, width, step):
+                            v = pulled(i, Wx, old_y, old_mu, rho2, relaxation)
+                            accumulate(length, fresh, i, v * v)
+                # ... gives the factor that makes v into y.
                 for group in range(weights.size):
-                    _to_shrinkage(lengths[group], weights[group], rho2[n] + nu[n])
-                for j in range(Wx.shape[0]):
-                    c = first + j
+                    factor, weight, stiffness = factors[group, :width], weights[group], rho2 + nu[n]
+                    for i in range(0, width, step):
+                        norm = sqrt(load(factor, i))
+                        store(
+                            factor,
+                            i,
+                            if_at_most(norm, weight, 0, (norm - weight) / (norm * stiffness)),
+                        )
+                s = dy = zeros(nu)
+                for j in range(lines.shape[0]):
                     for k in range(bands):
-                        row, old = new_y[n, k, c, z, h], y[n, k, c, z, h]
-                        if not in_place:
-                            for i in range(row.size):
-                                row[i] = old[i]
-                        rest = (rho2[n], next_rho2[n], row, new_mu[n, k, c, z, h], lines[k, halo:])
-                        if box and k == bands - 1:
-                            gap, change = _store_box(Wx[j, k], v[j, k], constants, *rest)
-                        else:
-                            gap, change = _store(Wx[j, k], v[j, k], lengths[table[1 + k, 4]], *rest)
-                        s, dy = s + gap, dy + change
-                    synthesise(lines, z, h, table, coefficients, total, q[n, c])
-        norms[0, n, first, slab], norms[1, n, first, slab] = s, dy
+                        at, line = (n, k, first + j, z, h), lines[j, 1 + k, margin:][:width]
+                        old_y, old_mu, out_y, out_mu = y[at], mu[at], new_y[at], new_mu[at]
+                        factor = factors[table[1 + k, 4], :width]
+                        for i in range(0, width, step):
+                            v = pulled(i, line, old_y, old_mu, rho2, relaxation)
+                            # Many bands are more streams than the processor follows by itself.
+                            prefetch(old_y, i + width)
+                            prefetch(old_mu, i + width)
+                            if k < shrunk:
+                                value = load(factor, i) * v
+                            else:
+                                value = clamped(i, width, v / rho2, constants)
+                            gap, change = load(line, i) - value, value - load(old_y, i)
+                            multiplier = v - rho2 * value
+                            store(out_y, i, value)
+                            store(out_mu, i, multiplier)
+                            store(line, i, next_rho2 * value - multiplier)
+                            s, dy = s + gap * gap, dy + change * change
+                    synthesise(lines[j], z, h, table, coefficients, q[n, first + j])
+                s_total, dy_total = s_total + add_up(s), dy_total + add_up(dy)
+        norms[0, n, first, slab], norms[1, n, first, slab] = s_total, dy_total
 
 
-@kernel
-def workspace(x: Array, weights: Array, table: Array) -> tuple:
-    """One thread's rows: Wx, v, a value per group, a line per band, and a sum."""
-    width, bands = x.shape[4], table[0, 0]
-    block = (x.shape[1] if table[0, 3] else 1, bands, width)
-    return (
-        np.empty(block, x.dtype),
-        np.empty(block, x.dtype),
-        np.empty((weights.size + table[0, 4], width), x.dtype),
-        np.empty((bands, width + 2 * table[0, 1]), x.dtype),
-        np.empty(width, x.dtype),
-    )
-
-
-@kernel
-def _round(part: int, parts: int, colour: int, *arrays: Array) -> None:
-    _sweep(
-        part, parts, colour, arrays[:10], arrays[10:], workspace(arrays[0], arrays[6], arrays[8])
-    )
-
-
-@kernel
-def forward(part: int, parts: int, *arrays: Array) -> None:
-    """Takes the `inputs` and `outputs` of `_sweep`. q must be zero; y and μ may be their own output."""
-    for colour in range(2):
-        _round(part, parts, colour, *arrays)
-
-
-@kernel(parallel=True)
-def forward_parallel(parts: int, *arrays: Array) -> None:
-    for colour in range(2):
+@parallel
+def forward_threaded(parts: int, arguments: tuple) -> None:
+    for turn in range(2):
         for part in prange(parts):
-            _round(np.int64(part), parts, colour, *arrays)
+            forward(turn * parts + np.int64(part), parts, arguments)

@@ -15,3 +15,5 @@ class Stencil(NamedTuple):
     # How many consecutive bands shrink together, group by group.
     groups: tuple[int, ...]
     couple_channels: bool
+    # Isotropic TV of one channel in 2-D or 3-D, which has a kernel of its own.
+    is_gradient: bool = False

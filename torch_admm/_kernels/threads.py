@@ -17,39 +17,42 @@ import torch
 _LEAST_PARALLEL = 40_000
 _PROCESS = os.getpid()
 _launching = threading.Lock()
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def kernel(function: Callable | None = None, **options: Any) -> Any:
-    """`numba.njit`, cached on disk where that can be written. NaN and infinity stay meaningful."""
-    if function is None:
-        return functools.partial(kernel, **options)
-    fastmath = {"reassoc", "contract", "arcp", "nsz"}
-    options.update(nogil=True, error_model="numpy", fastmath=fastmath)
+def _cached(function: Callable, **options: Any) -> Any:
     try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:
-        return numba.njit(function, **options)
+        return numba.njit(function, cache=True, **_OPTIONS, **options)
+    except RuntimeError:  # No folder can be written.
+        return numba.njit(function, **_OPTIONS, **options)
 
 
-# For code that allocates nothing. Counting references to array views would take most of its time.
-leaf = kernel(_nrt=False, forceinline=True)
+# Kernels allocate nothing, and counting references to array views would take most of their time.
+kernel = functools.partial(_cached, _nrt=False)
+parallel = functools.partial(_cached, parallel=True)
+# Called only from kernels, and compiled into them.
+leaf = numba.njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
 
 
-def spread(serial: Callable, parallel: Callable, size: int, *arguments: Any) -> None:
-    """Run `serial(part, parts, *arguments)` for every part, on at most torch's thread count."""
+def thread_count(size: int) -> int:
+    """How many threads to use on `size` elements: never more than torch does."""
     threads = torch.get_num_threads()
-    if threads > 1 and size >= _LEAST_PARALLEL and os.getpid() == _PROCESS:
-        threads = min(threads, _pool_size())
-    else:
-        threads = 1
+    if threads == 1 or size < _LEAST_PARALLEL or os.getpid() != _PROCESS:
+        return 1
+    return min(threads, _pool_size())
+
+
+def spread(serial: Callable, threaded: Callable, threads: int, *arguments: Any) -> None:
+    """Run `serial(part, parts, arguments)` for every part, one to a thread."""
     if threads == 1:
-        serial(0, 1, *arguments)
-    elif (usual := numba.get_num_threads()) == threads:
-        parallel(threads, *arguments)
+        serial(0, 1, arguments)
+    elif threads == _pool_size():
+        threaded(threads, arguments)
     else:
+        usual = numba.get_num_threads()
         numba.set_num_threads(threads)
         try:
-            parallel(threads, *arguments)
+            threaded(threads, arguments)
         finally:
             numba.set_num_threads(usual)
 

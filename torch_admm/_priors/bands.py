@@ -58,7 +58,9 @@ class BandPrior(Prior):
         if not self._built_in():
             return None
         rank = x.ndim - 2
-        return Stencil(self._bands(rank), self._groups(rank), self.couple_channels)
+        return Stencil(
+            self._bands(rank), self._groups(rank), self.couple_channels and x.shape[1] > 1
+        )
 
     def _built_in(self) -> bool:
         """A user's subclass or hook may change W or the threshold, which no kernel would follow."""

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import _checks
 from .. import _fourier as fourier
-from .._kernels.stencil import UNIT, Band
+from .._kernels.stencil import UNIT, Band, Stencil
 from .bands import BandPrior
 
 
@@ -71,6 +71,12 @@ class TotalVariation(BandPrior):
 
     def _groups(self, rank: int) -> tuple[int, ...]:
         return (rank,) if self.isotropic else (1,) * rank
+
+    def _stencil(self, x: Tensor) -> Stencil | None:
+        stencil = super()._stencil(x)
+        if stencil is None or stencil.couple_channels:
+            return stencil
+        return stencil._replace(is_gradient=self.isotropic and x.ndim > 3)
 
     def extra_repr(self) -> str:
         return (
