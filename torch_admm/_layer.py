@@ -41,7 +41,6 @@ class ADMM(nn.Module):
         learn_rho: Learn factors on ρ₁ and ρ₂, in the parameter `log_rho`: a pair for each step
             with `Fixed`, else one pair. Steps past the last pair keep it.
         bounds: (low, high) for x, as a constraint in the iteration. Either may be `None`.
-        rho_powers: Multiply ρ₁ and ρ₂ at step k by these powers of k.
         checkpoint: Recompute in the backward pass, so that memory grows as √steps.
         backend: "auto" takes the fused Numba kernels where they apply, "torch" never does, and
             "numba" raises an error where they do not.
@@ -70,7 +69,6 @@ class ADMM(nn.Module):
         weight: Level = None,
         learn_rho: bool = False,
         bounds: tuple[float | None, float | None] | None = None,
-        rho_powers: tuple[float, float] = (0.0, 0.0),
         checkpoint: bool = False,
         backend: str = "auto",
         cg: ConjugateGradient | None = None,
@@ -89,7 +87,7 @@ class ADMM(nn.Module):
             else:
                 setattr(self, name, None if value is None else _checks.number(name, value))
         self.stop = stop if stop is not None else Discrepancy() if weight is None else Tolerance()
-        self.bounds, self.rho_powers = bounds, rho_powers
+        self.bounds = bounds
         self.checkpoint, self.backend = bool(checkpoint), backend
         self.cg = ConjugateGradient() if cg is None else cg
         self.register_parameter("log_rho", None)
@@ -152,7 +150,7 @@ class ADMM(nn.Module):
         )
         parts = [first, f"rho2={shown(self.rho2)}", f"stop={self.stop}"]
         parts.append(f"learn_rho={self.log_rho is not None}")
-        usual = {"bounds": None, "rho_powers": (0, 0), "checkpoint": False, "backend": "auto"}
+        usual = {"bounds": None, "checkpoint": False, "backend": "auto"}
         for name, default in (*usual.items(), ("cg", ConjugateGradient())):
             if getattr(self, name) != default:
                 parts.append(f"{name}={getattr(self, name)!r}")
@@ -206,16 +204,12 @@ class ADMM(nn.Module):
             if not isinstance(value, kind) or isinstance(value, Operator):
                 raise TypeError(f"{name} must be something like {example}, got {value!r}")
         _checks.choice("backend", self.backend, BACKENDS)
-        first, second = _pair("rho_powers", self.rho_powers, (math.nan, math.nan))
-        if not max(abs(first), abs(second)) <= 4:
-            raise ValueError(f"rho_powers must lie between -4 and 4, got {self.rho_powers!r}")
         return Settings(
             prior=self.prior if isinstance(self.prior, Prior) else PlugAndPlay(self.prior),
             rho1=self.rho1,
             rho2=self.rho2,
             weight=self.weight,
             log_rho=self.log_rho,
-            rho_powers=(first, second),
             bounds=self._box(),
             cg=self.cg,
             needs_noise=self.stop._needs_noise,
@@ -225,7 +219,16 @@ class ADMM(nn.Module):
     def _box(self) -> tuple[float, float] | None:
         if self.bounds is None:
             return None
-        low, high = _pair("bounds", self.bounds, (-math.inf, math.inf))
+        try:
+            low, high = self.bounds
+            low, high = (
+                -math.inf if low is None else float(low),
+                math.inf if high is None else float(high),
+            )
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"bounds must be (low, high), each a number or None, got {self.bounds!r}"
+            ) from None
         if not low < high:
             raise ValueError(f"bounds must be (low, high) with low < high, got {self.bounds!r}")
         return None if (low, high) == (-math.inf, math.inf) else (low, high)
@@ -260,14 +263,6 @@ def _operator(operator: Any) -> Operator:
             "a matrix in Matrix and a function in LinearOperator"
         )
     return operator
-
-
-def _pair(name: str, value: Any, defaults: tuple[float, float]) -> tuple[float, float]:
-    try:
-        first, second = (d if v is None else float(v) for v, d in zip(value, defaults, strict=True))
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be a pair of numbers, got {value!r}") from None
-    return first, second
 
 
 def _starting_state(start: Sequence[Tensor | None], problem: Problem) -> State:

@@ -12,10 +12,12 @@ from . import _fourier as fourier
 from ._tensors import per_sample, safe_sqrt, total
 
 # In cycles per pixel. JPEG and demosaicing erase the noise above these bands, but not in them.
-_MIDDLE_BANDS = ((0.17, 0.27), (0.10, 0.17))
+_MIDDLE_BANDS = ((0.27, 0.40), (0.17, 0.27), (0.10, 0.17))
 # How many times under the noise a frequency's signal must be for it to count as silent.
 _SILENCE = 10.0
 _TINY = 1e-18
+# The mean logarithm of noise power falls short of the logarithm of its mean by this much.
+_EULER = 0.5772
 
 
 def under_blur(b: Tensor, psf: Tensor, *, periodic: bool) -> Tensor:
@@ -41,10 +43,18 @@ def under_blur(b: Tensor, psf: Tensor, *, periodic: bool) -> Tensor:
     # A mild blur leaves no silent frequency. Flat regions then tell how much of it was signal.
     in_flat = in_flat_regions(b).square().nan_to_num(1.0)
     variance = torch.maximum(torch.minimum(in_flat, floor), floor - 2 * leak) * (1 + error)
+
+    # Coloured noise and errors in the PSF show lower down. Count only what is surely not signal.
+    surely, at_most = [], []
     for band in _MIDDLE_BANDS:
         low = [_low_frequencies(values, band[1], shape) for values in spectra]
-        floor, leak, error = _silent_power(*low, band)
-        variance = torch.maximum(variance, floor * (1 - 2 * error) - 2 * leak)
+        floor, leak, error = _silent_power(*low, band, robust=band != _MIDDLE_BANDS[0])
+        surely.append(floor * (1 - 2 * error) - 2 * leak)
+        at_most.append(floor)
+    # Noise that grows towards low frequencies goes on growing where the signal hides it.
+    growth = (surely[0] / (variance + _TINY)).clamp(1, 100)
+    hidden = torch.stack([surely[0] * growth**2, 1.5 * at_most[1], at_most[2]]).amin(0)
+    variance = torch.stack([variance, hidden, *surely]).amax(0)
     return safe_sqrt(variance) * unit
 
 
@@ -83,7 +93,7 @@ def between_gaps(b: Tensor, observed: Tensor) -> Tensor:
 
 
 def _silent_power(
-    power: Tensor, gain: Tensor, radius: Tensor, band: tuple[float, float]
+    power: Tensor, gain: Tensor, radius: Tensor, band: tuple[float, float], *, robust: bool = False
 ) -> tuple[Tensor, Tensor, Tensor]:
     """A band's power where it is silent, the signal's part in it, and its relative error."""
     inside = ((radius > band[0]) & (radius <= band[1])).to(power.dtype).expand_as(power)
@@ -91,14 +101,24 @@ def _silent_power(
     # Sharp images fall off about as 1 / f². Taking all the power as signal bounds its level.
     level = total(inside * power * squared) / (total(inside * gain) + _TINY)
     signal = per_sample(level, power) * gain / squared
+    # A repeating pattern puts spikes in the spectrum, which a mean of logarithms ignores.
+    values = (power + _TINY).log() + _EULER if robust else power
+
+    def average(weights: Tensor) -> Tensor:
+        mean = total(weights * values) / (total(weights) + _TINY)
+        return mean.exp() * (total(weights) > 0) if robust else mean
+
     weights = inside
-    for _ in range(7):
-        floor = total(weights * power) / (total(weights) + _TINY)
+    for _ in range(6):
+        floor = average(weights)
         loudness = signal * per_sample(_SILENCE / (floor + _TINY), power)
         weights = inside / (1 + loudness.clamp(max=1e3).square()).square()
-    weights = weights / per_sample(total(weights) + _TINY, power)
-    error = safe_sqrt(1.4 * total(weights.square()))
-    return total(weights * power), total(weights * signal), error
+    floor, weights = average(weights), weights / per_sample(total(weights) + _TINY, power)
+    error = safe_sqrt((2.3 if robust else 1.4) * total(weights.square()))
+    leak = total(weights * signal)
+    # The noise is no part of the signal's level after all.
+    noise_share = (floor - leak) * total(inside) / (total(inside * power) + _TINY)
+    return floor, leak * (1 - noise_share.clamp(0, 1)), error
 
 
 def _low_frequencies(spectrum: Tensor, limit: float, shape: torch.Size) -> Tensor:

@@ -25,23 +25,20 @@ class Rho(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """ρ at step k = 1, 2, ... is `base` · k^`powers` · row k of `factors`, or its last row."""
+    """ρ at step k = 1, 2, ... is `base` times row k of `factors`, or its last row."""
 
     base: Rho
-    powers: tuple[float, float]
     factors: Tensor | None
 
     def at(self, k: int) -> Rho:
         rho1, rho2 = self.base
-        if self.powers != (0.0, 0.0):
-            rho1, rho2 = rho1 * k ** self.powers[0], rho2 * k ** self.powers[1]
         if self.factors is not None:
             first, second = self.factors[min(k, self.factors.shape[0]) - 1].unbind()
             rho1, rho2 = rho1 * first, rho2 * second
         return Rho(rho1, rho2)
 
     def changes_after(self, k: int) -> bool:
-        return self.powers != (0.0, 0.0) or (self.factors is not None and k < self.factors.shape[0])
+        return self.factors is not None and k < self.factors.shape[0]
 
     def select(self, rows: Tensor) -> "Schedule":
         return self._replace(base=Rho(*(rows_of(rho, rows) for rho in self.base)))
@@ -69,14 +66,17 @@ def contrast(b: Tensor, observed: Tensor | None) -> Tensor:
     return unit * torch.where(peak > 0, variance, 1).sqrt()
 
 
-def automatic(noise: Tensor, scale: Tensor, gain: Tensor, strength: float) -> Rho:
+def automatic(
+    noise: Tensor, scale: Tensor, gain: Tensor, sharpness: Tensor, strength: float
+) -> Rho:
     """ρ for x of contrast `scale`, with `noise` relative to the contrast of the data.
 
-    The best iterate then comes after about 16 steps at every noise level. The exponent 1.5 is
-    that of the best classical weight, and k·ρ₁ plays the part of its reciprocal.
+    The best iterate then comes after about 20 steps at every noise level. The exponent 1.5 is
+    that of the best classical weight, and k·ρ₁ plays the part of its reciprocal. A wide blur, of
+    low `sharpness`, needs a harder push.
     """
-    rho1 = 0.145 * strength * noise.clamp(min=NOISE_FLOOR) ** -1.5 / (scale * gain) / gain
-    return Rho(rho1, 0.4 * strength / scale)
+    rho1 = 0.045 * noise.clamp(min=NOISE_FLOOR) ** -1.5 * sharpness**-0.3
+    return Rho(strength * rho1 / (scale * gain) / gain, 0.8 * strength / scale)
 
 
 def for_weight(rho1: Tensor, scale: Tensor, gain: Tensor, strength: float) -> Tensor:

@@ -25,7 +25,6 @@ class Settings(NamedTuple):
     rho2: float | Tensor | None
     weight: float | Tensor | None
     log_rho: Tensor | None
-    rho_powers: tuple[float, float]
     bounds: tuple[float, float] | None
     cg: ConjugateGradient
     needs_noise: bool
@@ -97,7 +96,7 @@ def set_up(
     return Problem(
         system=system_for(data.b),
         split=split,
-        schedule=Schedule(rho, settings.rho_powers, factors),
+        schedule=Schedule(rho, factors),
         classical=classical,
         relaxation=penalties.RELAXATION if classical and settings.rho2 is None else 1.0,
         gain=gain.detach(),
@@ -177,7 +176,8 @@ def _choose_rho(
     stand_in = penalties.EXACT_NOISE if settings.runs_to_convergence else penalties.NOMINAL_NOISE
     known = ~data.sigma.isnan()
     noise = torch.where(known, torch.where(known, data.sigma, 0) / data.contrast, stand_in)
-    chosen = penalties.automatic(noise, scale, gain, strength)
+    sharpness = operator._sharpness(data.b, gain).clamp(min=1e-6)
+    chosen = penalties.automatic(noise, scale, gain, sharpness, strength)
     rho1 = chosen.rho1 if rho1 is None else rho1
     if rho2 is None:
         classical = settings.weight is not None

@@ -13,7 +13,7 @@ from .. import _noise as noise
 from .._priors import Split
 from .._systems import ConjugateGradient, Diagonalisation, GeneralSystem, System
 from .._systems.base import require_regular
-from .._tensors import readable, squared_norm
+from .._tensors import inner, per_sample, probe, readable, squared_norm
 from . import probing
 
 
@@ -66,6 +66,13 @@ class Operator(nn.Module, ABC):
     def _gain(self, b: Tensor) -> Tensor:
         """About ‖A‖, as (B,)."""
         return probing.norm(self, self.adjoint, self._blank(b))
+
+    def _sharpness(self, b: Tensor, gain: Tensor) -> Tensor:
+        """The mean eigenvalue of AᵀA over its largest, as (B,): 1 for the identity."""
+        white = probe(self._blank(b))
+        passed = self(white)
+        passed = passed / per_sample(gain, passed)
+        return inner(passed, passed) / squared_norm(white)
 
     def _noise(self, b: Tensor, observed: Tensor | None) -> Tensor:
         """An estimate of σ as (B,), with NaN where there is none."""

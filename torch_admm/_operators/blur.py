@@ -10,7 +10,7 @@ from .. import _fourier as fourier
 from .. import _noise as noise
 from .._priors import Split
 from .._systems import BorderSystem, ConjugateGradient, PeriodicSystem, System
-from .._tensors import readable, working
+from .._tensors import per_sample, readable, total, working
 from .base import Operator
 
 
@@ -122,6 +122,10 @@ class Blur(Operator):
     def _gain(self, b: Tensor) -> Tensor:
         psf = self._kernel(b)
         return fourier.power(fourier.rfft(psf)).flatten(1).amax(1).sqrt().expand(b.shape[0])
+
+    def _sharpness(self, b: Tensor, gain: Tensor) -> Tensor:
+        psf = self._kernel(b)
+        return total((psf / per_sample(gain, psf)).square()) / psf.shape[1]
 
     def _noise(self, b: Tensor, observed: Tensor | None) -> Tensor:
         return noise.under_blur(b, self._kernel(b), periodic=self.boundary == "periodic")

@@ -1,0 +1,163 @@
+"""The command's flags."""
+
+import argparse
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple, NoReturn
+
+from .. import __version__
+from .._suffixes import FORMATS, MAX_MEGAPIXELS
+
+_PSF_HELP = "motion:LENGTH,ANGLE, gaussian:SIGMA, disk:RADIUS, or an image, TIFF, .npy or text file"
+_PRIORS = ("tv", "framelet", "haar", "sparsity")
+
+
+class Level(NamedTuple):
+    """A pixel value, or a percentage of white."""
+
+    value: float
+    percent: bool
+
+    def on_scale(self, white: float) -> float:
+        return self.value * white / 100 if self.percent else self.value
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
+
+
+def _checked(convert: Callable[[str], Any], holds: Callable[[Any], bool], wanted: str) -> Callable:
+    def parse(text: str) -> Any:
+        try:
+            if holds(value := convert(text)):
+                return value
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"must be {wanted}, got {text!r}")
+
+    return parse
+
+
+def _to_level(text: str) -> Level:
+    return Level(float(text.removesuffix("%")), text.endswith("%"))
+
+
+def _to_range(text: str) -> tuple[float, float]:
+    low, _, high = text.partition(",")
+    return float(low), float(high or low)
+
+
+_count = _checked(int, lambda n: n > 0, "a whole number above 0")
+_natural = _checked(int, lambda n: n >= 0, "a whole number of at least 0")
+_positive = _checked(float, lambda v: 0 < v < math.inf, "a number above 0")
+_share = _checked(float, lambda v: 0 < v < 1, "between 0 and 1")
+_level = _checked(_to_level, lambda v: math.isfinite(v.value), "a number or a percentage")
+_noise = _checked(
+    _to_level, lambda v: 0 <= v.value < math.inf, "a number or percentage of 0 or more"
+)
+_range = _checked(_to_range, lambda r: 0 < r[0] <= r[1] < math.inf, "SIGMA or LOW,HIGH, above 0")
+_stop = _checked(
+    lambda text: int(text) if text.isdigit() else text,
+    lambda v: v in ("discrepancy", "gcv") or (isinstance(v, int) and v > 0),
+    "discrepancy, gcv or a number of steps",
+)
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="torch-admm", description="Deblurring by ADMM, with nothing to tune.")
+    top.add_argument("--version", action="version", version=f"torch-admm {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+    for name, add_flags, summary in (
+        ("deblur", _deblur, "deblur files or folders with a known PSF"),
+        ("demo", _demo, "blur and restore a sample photograph"),
+        ("train", _train, "learn the penalties of a few steps from sharp images"),
+    ):
+        add_flags(
+            commands.add_parser(
+                name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
+            )
+        )
+    return top
+
+
+def _deblur(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add(
+        "inputs", nargs="+", type=Path, metavar="INPUT", help="PNG, JPEG, TIFF or .npy, or a folder"
+    )
+    add("--psf", required=True, help=_PSF_HELP)
+    add("-o", "--output", required=True, help="a file for one input file, else a folder")
+    add("--format", choices=[s[1:] for s in FORMATS], help="in a folder (default: each input's)")
+    add(
+        "--sigma",
+        type=_noise,
+        help="noise in pixel values, or as 1%% of white (default: estimated)",
+    )
+    add("--prior", choices=_PRIORS, help="default: framelet for images, tv otherwise")
+    add("--boundary", choices=("unknown", "periodic"), default="unknown", help="default: unknown")
+    add("--stop", type=_stop, help="discrepancy, gcv or a number of steps (default: a fixed depth)")
+    add("--min", type=_level, help="keep the result at or above this value")
+    add("--max", type=_level, help="keep the result at or below this value")
+    add("--linear", action="store_true", help="deblur an sRGB photograph in linear light")
+    add("--model", type=Path, help="a file from `torch-admm train`")
+    add("--tile", type=_count, help="tile size in pixels (default: automatic)")
+    add("--reference", type=Path, help="the sharp image, or a folder of them, for PSNR")
+    add("--tensorboard", type=Path, metavar="FOLDER", help="log each solve there")
+    add("--side-by-side", action="store_true", help="also write NAME_side_by_side.png")
+    add("--json", action="store_true", help="print one JSON object per file")
+    add(
+        "--max-megapixels",
+        type=_positive,
+        default=MAX_MEGAPIXELS,
+        help="refuse larger files (default: %(default)g)",
+    )
+    _device_and_existing(command, "skip the outputs that exist")
+
+
+def _demo(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "-o", "--output", type=Path, default=Path("results/demo"), help="default: %(default)s"
+    )
+
+
+def _train(command: argparse.ArgumentParser) -> None:
+    command.add_argument("folder", nargs="?", type=Path, help="sharp images (default: samples)")
+    command.add_argument(
+        "-o", "--output", type=Path, default=Path("model.pt"), help="default: %(default)s"
+    )
+    command.add_argument("--psf", help=f"{_PSF_HELP} (default: random blurs)")
+    command.add_argument("--prior", choices=_PRIORS, default="tv", help="default: tv")
+    command.add_argument(
+        "--tensorboard", type=Path, metavar="FOLDER", help="default: runs/NAME beside the output"
+    )
+    for flag, kind, default, meaning in (
+        ("--depth", _count, 5, "ADMM steps"),
+        ("--steps", _count, 600, "optimiser steps"),
+        ("--batch-size", _count, 8, "over all processes"),
+        ("--size", _count, 128, "of a crop"),
+        ("--sigma", _range, "0.002,0.05", "noise level or range, with white at 1"),
+        ("--learning-rate", _positive, 0.05, "at the start"),
+        ("--held-out", _share, 0.15, "share of the images"),
+        ("--seed", _natural, 0, "of the split and the data"),
+        ("--save-every", _count, 50, "steps between checkpoints"),
+        ("--workers", _natural, 0, "processes that make data"),
+    ):
+        command.add_argument(
+            flag, type=kind, default=default, help=f"{meaning} (default: {default})"
+        )
+    _device_and_existing(command, "go on from the checkpoint, if there is one")
+
+
+def _device_and_existing(command: argparse.ArgumentParser, resume: str) -> None:
+    command.add_argument(
+        "--device", default="auto", help="cpu, cuda, ... (default: cuda if present)"
+    )
+    existing = command.add_mutually_exclusive_group()
+    existing.add_argument("--overwrite", action="store_true", help="replace existing output")
+    existing.add_argument("--resume", action="store_true", help=resume)

@@ -1,0 +1,37 @@
+"""`torch-admm demo`."""
+
+import time
+from argparse import Namespace
+
+import numpy as np
+import torch
+from torch.utils.tensorboard import SummaryWriter
+
+from .. import psf
+from .._files import Picture, write_image
+from .._layer import ADMM
+from .._logger import TensorBoardLogger, psnr
+from .._operators import Blur
+from .._samples import photograph
+
+SIGMA = 0.002
+
+
+def run(options: Namespace) -> int:
+    sharp, blur = photograph("astronaut")[None], Blur(psf.motion(35, 50))
+    noise = torch.randn(sharp.shape, generator=torch.Generator().manual_seed(0))
+    blurred = blur(sharp) + SIGMA * noise
+
+    logs = options.output / "logs"
+    with SummaryWriter(str(logs / time.strftime("%Y%m%d-%H%M%S"))) as writer:
+        solution = ADMM(blur).solve(blurred, callback=TensorBoardLogger(writer, target=sharp))
+
+    pair = torch.cat([blurred[0], solution.x[0]], 2).permute(1, 2, 0).numpy()
+    path = options.output / "before_after.png"
+    write_image(path, Picture(255 * pair, "YXS", np.dtype(np.uint8), "rgb"), overwrite=True)
+    print(f"noise found: {solution.sigma.item():.4f} (added: {SIGMA})")
+    print(f"stopped at iteration {solution.iterations.item()}")
+    before, after = (psnr(image, sharp).item() for image in (blurred, solution.x))
+    print(f"PSNR: {before:.2f} dB blurred, {after:.2f} dB restored")
+    print(f"picture: {path}\nlog: tensorboard --logdir {logs}")
+    return 0

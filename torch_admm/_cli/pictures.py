@@ -1,0 +1,152 @@
+"""Deblurs one picture, whatever its axes, and compares pictures."""
+
+import dataclasses
+import math
+from argparse import Namespace
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._deconvolve import Restoration, restore
+from .._files import Picture, srgb
+from .._frames import Frame
+from .._layer import ADMM
+from .._solution import Progress
+from . import choices
+
+# Uniform rounding alone has σ = 0.29.
+_LEAST_INTEGER_NOISE = 0.2
+_PREVIEW_SIDE = 2048
+
+
+class Method(NamedTuple):
+    options: Namespace
+    psf: Tensor
+    psf_has_channels: bool
+    model: ADMM | None
+    device: torch.device
+
+
+def deblur(
+    picture: Picture,
+    method: Method,
+    callback: Callable[[Progress], object] | None,
+    watch: Callable[[list], Iterable],
+) -> tuple[Picture, list[Restoration]]:
+    """Colour samples are solved together. Channels, times and so on are solved one by one."""
+    options, axes = method.options, picture.axes
+    psf = _fitted_psf(picture, method)
+    spatial = "ZYX"[-(psf.ndim - method.psf_has_channels) :]
+    apart = [axis for axis, letter in enumerate(axes) if letter not in spatial + "S"]
+    spacing = picture.spacing if len(spatial) == 3 else None
+    prior = options.prior or ("tv" if spacing and method.model is None else None)
+    # Linear light has white at 1.
+    unit = picture.white if options.linear else 1.0
+    sigma, *bounds = (
+        None if level is None else level.on_scale(picture.white) / unit
+        for level in (options.sigma, options.min, options.max)
+    )
+    _check_flags(picture, options)
+    settings = {
+        "prior": prior and choices.prior(prior, spacing),
+        "stop": options.stop and choices.stop(options.stop),
+        "bounds": None if bounds == [None, None] else tuple(bounds),
+    }
+
+    def report(progress: Progress) -> None:
+        if callback is not None and options.linear:
+            x = srgb.from_linear(progress.x.numpy(force=True).copy()) * unit
+            progress = dataclasses.replace(progress, x=torch.from_numpy(x))
+        if callback is not None:
+            callback(progress)
+
+    result, parts = None, []
+    for position in np.ndindex(*[picture.pixels.shape[axis] for axis in apart]):
+        chosen = dict(zip(apart, position, strict=True))
+        index = tuple(chosen.get(axis, slice(None)) for axis in range(len(axes)))
+        pixels, kernel = picture.pixels[index], psf
+        if options.linear:
+            pixels = srgb.to_linear(np.divide(pixels, unit, dtype=np.float32))
+        if method.psf_has_channels and "S" not in axes:
+            kernel = psf[..., chosen[axes.index("C")]]
+        frame = Frame(pixels, -1 if "S" in axes else None, method.device)
+        problem = (frame, kernel, sigma, options.boundary, method.model, settings, options.tile)
+        part = restore(*problem, callback and report, watch)
+        if options.linear:
+            np.multiply(srgb.from_linear(part.image), unit, out=part.image)
+        if apart:
+            result = np.empty(picture.pixels.shape, part.image.dtype) if result is None else result
+            result[index] = part.image
+        else:
+            result = part.image
+        parts.append(part._replace(image=None, sigma=part.sigma * unit))
+    assert result is not None
+    return dataclasses.replace(picture, pixels=result), parts
+
+
+def psnr(picture: Picture, reference: Picture) -> float:
+    """Of the values as they are stored. White is the peak, or a float reference's own if higher."""
+    peak = reference.white if reference.dtype.kind != "f" else max(1.0, reference.pixels.max())
+    scale = reference.white / picture.white
+    squares = 0.0
+    for ours, true in zip(
+        np.atleast_2d(picture.pixels), np.atleast_2d(reference.pixels), strict=True
+    ):
+        if picture.dtype.kind != "f":
+            ours = np.rint(ours).clip(np.iinfo(picture.dtype).min, picture.white)
+        squares += float(np.square(ours.astype(np.float64) * scale - true).sum())
+    return -10 * math.log10(max(squares / reference.pixels.size / float(peak) ** 2, 1e-30))
+
+
+def side_by_side(before: Picture, after: Picture) -> Picture:
+    """An 8-bit preview: of a stack, its middle plane."""
+    planes = []
+    for picture in (before, after):
+        sizes = zip(picture.axes, picture.pixels.shape, strict=True)
+        plane = np.atleast_2d(
+            picture.pixels[tuple(slice(None) if a in "YXS" else n // 2 for a, n in sizes)]
+        )
+        step = math.ceil(max(plane.shape[:2]) / _PREVIEW_SIDE)
+        planes.append(plane[::step, ::step].astype(np.float32))
+    pair, low, high = np.concatenate(planes, 1), 0.0, before.white
+    # Measurements rarely fill their dtype.
+    if before.dtype != np.uint8:
+        low, high = np.percentile(pair, [0.05, 99.95])
+    pair = (pair - low) / (high - low or 1)
+    if before.colour == "cmyk":
+        pair = (1 - pair[..., :3]) * (1 - pair[..., 3:])
+    colour = "rgb" if pair.ndim == 3 else "grey"
+    return Picture(255 * pair, "YXS"[: pair.ndim], np.dtype(np.uint8), colour)
+
+
+def _fitted_psf(picture: Picture, method: Method) -> Tensor:
+    psf, rank = method.psf, sum(letter in "ZYX" for letter in picture.axes)
+    if rank == 1 and not method.psf_has_channels:
+        psf = torch.atleast_1d(psf.squeeze())  # A table is a row or a column.
+    if psf.ndim - method.psf_has_channels > rank:
+        raise ValueError(
+            f"the PSF has shape {tuple(psf.shape)} but the image has only {rank} spatial axes "
+            f"({picture.axes}); give a PSF with {rank}"
+        )
+    channels = 1 if picture.channel_axis is None else picture.pixels.shape[picture.channel_axis]
+    if method.psf_has_channels and psf.shape[-1] != channels:
+        raise ValueError(
+            f"the PSF has {psf.shape[-1]} different channels but the image has {channels}; save "
+            "the PSF as grey"
+        )
+    return psf
+
+
+def _check_flags(picture: Picture, options: Namespace) -> None:
+    if options.linear and (picture.colour == "cmyk" or picture.metadata.get("inverted")):
+        raise ValueError("--linear is for sRGB images, and this one stores ink; leave it out")
+    if options.sigma and picture.dtype.kind != "f" and not options.linear:
+        sigma = options.sigma.on_scale(picture.white)
+        if 0 < sigma < _LEAST_INTEGER_NOISE and not options.sigma.percent:
+            raise ValueError(
+                f"--sigma is in pixel values, and {sigma:g} is under the rounding of "
+                f"{picture.dtype}; for a share of white write --sigma {100 * sigma:g}%"
+            )

@@ -1,0 +1,41 @@
+"""`torch-admm train`."""
+
+from argparse import Namespace
+
+from .._distributed import joined
+from .._files import read_psf
+from .._layer import ADMM
+from .._stopping import Fixed
+from .._training import Recipe, train
+from . import choices
+
+
+def run(options: Namespace) -> int:
+    output = options.output
+    if output.is_dir():
+        raise ValueError(f"--output must be a file, but {output} is a folder; add a name")
+    if output.exists() and not (options.resume or options.overwrite):
+        raise ValueError(f"{output} already exists; add --resume to go on, or --overwrite")
+    recipe = Recipe(
+        steps=options.steps,
+        batch_size=options.batch_size,
+        size=options.size,
+        noise=options.sigma,
+        learning_rate=options.learning_rate,
+        held_out=options.held_out,
+        seed=options.seed,
+        psf=None if options.psf is None else read_psf(options.psf).float(),
+    )
+    layer = ADMM(prior=choices.prior(options.prior), stop=Fixed(options.depth), learn_rho=True)
+    log_folder = options.tensorboard or output.parent / "runs" / output.stem
+    with joined(options.device) as place:
+        before, after = train(
+            *(layer, recipe, options.folder, output, log_folder, place),
+            resume=options.resume,
+            save_every=options.save_every,
+            workers=options.workers,
+        )
+    if place.rank == 0:
+        print(f"held-out PSNR {before:.2f} dB untrained, {after:.2f} dB trained")
+        print(f"model: {output}\nlog: tensorboard --logdir {log_folder}")
+    return 0

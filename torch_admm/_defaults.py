@@ -1,0 +1,30 @@
+"""The layer that `deconvolve` uses unless it is given one."""
+
+import torch
+from torch import nn
+
+from ._layer import ADMM
+from ._priors import Framelet, TotalVariation
+from ._stopping import Discrepancy, Fixed, Stop
+
+# The automatic ρ₁ follows the noise, so that one depth serves all noise levels.
+DEPTH = 20
+
+# Logarithms of the factors on the automatic (ρ₁, ρ₂), step by step, for images.
+# `scripts/fit_defaults.py` learns them on scikit-image's samples.
+IMAGE_SCHEDULE = ((0.0, 0.0),) * 16
+
+
+def default_layer(rank: int, prior: nn.Module | None = None, stop: Stop | None = None) -> ADMM:
+    if prior is not None:
+        calibrated = isinstance(prior, (TotalVariation, Framelet))
+        return ADMM(prior=prior, stop=stop or (Fixed(DEPTH) if calibrated else Discrepancy()))
+    if rank != 2:
+        # A 3-D framelet has 27 bands, which is too much memory for a default.
+        return default_layer(rank, TotalVariation(couple_channels=True), stop)
+    framelet = Framelet(isotropic=True, couple_channels=True)
+    if stop is not None:
+        return default_layer(rank, framelet, stop)
+    layer = ADMM(prior=framelet, stop=Fixed(len(IMAGE_SCHEDULE)))
+    layer.log_rho = nn.Parameter(torch.tensor(IMAGE_SCHEDULE), requires_grad=False)
+    return layer

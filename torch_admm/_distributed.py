@@ -1,0 +1,49 @@
+"""This process's place among those that `torchrun` started."""
+
+import datetime
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import torch
+import torch.distributed as dist
+
+
+class Place(NamedTuple):
+    rank: int
+    world: int
+    device: torch.device
+
+
+@contextmanager
+def joined(device_name: str, *, backend: str | None = None) -> Iterator[Place]:
+    """Take a device, and join the process group if there are others."""
+    world = int(os.environ.get("WORLD_SIZE", 1))
+    place = Place(int(os.environ.get("RANK", 0)) if world > 1 else 0, world, _device(device_name))
+    if world == 1:
+        yield place
+        return
+    # A rank with small files may wait a long time for one with large files.
+    backend = backend or dist.get_default_backend_for_device(place.device)
+    dist.init_process_group(backend, timeout=datetime.timedelta(days=7))
+    try:
+        yield place
+    finally:
+        dist.destroy_process_group()
+
+
+def _device(name: str) -> torch.device:
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        device = torch.device(name)
+        if device.type == "cuda":
+            index = int(os.environ.get("LOCAL_RANK", 0)) if device.index is None else device.index
+            device = torch.device("cuda", index)
+            torch.cuda.set_device(device)
+        torch.zeros(1, device=device).item()
+    except (RuntimeError, AssertionError, AttributeError, ImportError) as error:
+        cause = str(error).splitlines()[0][:100]
+        raise ValueError(f"device {name!r} cannot be used ({cause}); try --device cpu") from error
+    return device

@@ -1,0 +1,98 @@
+"""An image with everything that must survive its deblurring."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Picture:
+    """What `read_image` returns. Use `dataclasses.replace` to put in new pixels.
+
+    Attributes:
+        pixels: On the file's own scale, upright, and without alpha.
+        axes: A letter for each axis of `pixels`: X, Y and Z for space, S for a pixel's colour
+            samples, C for separate channels, and T or any other for separate images.
+        dtype: The type in which the pixels are stored.
+        colour: "grey", "rgb" or "cmyk".
+        alpha: Alpha and any other extra samples, along a last axis.
+        icc_profile: The colour profile.
+        spacing: The voxel size along Z, Y and X, in one unit, if the file gives it.
+        metadata: What else each format's writer puts back. Its layout may change.
+    """
+
+    pixels: np.ndarray
+    axes: str
+    dtype: np.dtype
+    colour: str = "grey"
+    alpha: np.ndarray | None = None
+    icc_profile: bytes | None = None
+    spacing: tuple[float, float, float] | None = None
+    metadata: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def channel_axis(self) -> int | None:
+        """The axis to pass to `deconvolve`, if there is one."""
+        return next((self.axes.index(letter) for letter in "SC" if letter in self.axes), None)
+
+    @property
+    def white(self) -> float:
+        """The largest value of an integer dtype, and 1 for floats."""
+        return float(np.iinfo(self.dtype).max) if np.dtype(self.dtype).kind in "iu" else 1.0
+
+
+def from_samples(samples: np.ndarray, axes: str, colour: str, **details: Any) -> Picture:
+    """A picture from samples whose last axis, if it is S, may go on past the colours."""
+    alpha = None
+    if axes.endswith("S"):
+        count = {"grey": 1, "rgb": 3, "cmyk": 4}[colour]
+        alpha = samples[..., count:] if samples.shape[-1] > count else None
+        samples, axes = (samples[..., :count], axes) if count > 1 else (samples[..., 0], axes[:-1])
+    dtype = samples.dtype.newbyteorder("=")
+    return Picture(samples.astype(dtype, copy=False), axes, dtype, colour, alpha, **details)
+
+
+def to_samples(picture: Picture) -> tuple[np.ndarray, str]:
+    """The values to store, with alpha, and their axes. Integers are rounded and clipped."""
+    pixels, dtype = np.asarray(picture.pixels), np.dtype(picture.dtype)
+    if pixels.ndim != len(picture.axes):
+        raise ValueError(f"pixels of shape {pixels.shape} do not fit the axes {picture.axes!r}")
+    stored = np.empty(pixels.shape, dtype)
+    limits = np.iinfo(dtype) if dtype.kind in "iu" else np.finfo(dtype)
+    # Piece by piece, for a photograph's worth of temporaries is hundreds of megabytes.
+    step = max(1, 2**22 // max(1, math.prod(pixels.shape[1:])))
+    for start in range(0, len(pixels), step):
+        piece = pixels[start : start + step]
+        if piece.dtype != dtype and dtype.kind in "iu":
+            if not np.isfinite(piece).all():
+                raise ValueError(f"pixels hold NaN or infinity, which {dtype} cannot; replace them")
+            # The largest 64-bit integers round up as floats, and would wrap.
+            top = np.nextafter(float(limits.max), 0) if dtype.itemsize == 8 else limits.max
+            piece = np.rint(piece, dtype=np.float64).clip(limits.min, top)
+        elif piece.dtype != dtype:
+            piece = piece.astype(np.float64).clip(limits.min, limits.max)
+        stored[start : start + step] = piece
+    if picture.alpha is None:
+        return stored, picture.axes
+    if not picture.axes.endswith("S"):
+        return np.concatenate([stored[..., None], picture.alpha], -1), picture.axes + "S"
+    return np.concatenate([stored, picture.alpha], -1), picture.axes
+
+
+def upright(samples: np.ndarray, axes: str, orientation: int) -> np.ndarray:
+    """Apply an EXIF orientation."""
+    if orientation not in range(2, 9):
+        return samples
+    y, x = axes.index("Y"), axes.index("X")
+    flips = {2: (x,), 3: (y, x), 4: (y,), 5: (), 6: (x,), 7: (y, x), 8: (y,)}[orientation]
+    return np.flip(samples.swapaxes(y, x) if orientation > 4 else samples, flips)
+
+
+def check_size(pixels: int, max_megapixels: float) -> None:
+    if pixels > 1e6 * max_megapixels:
+        raise ValueError(
+            f"it has {pixels / 1e6:.3g} megapixels, over the limit of {max_megapixels:g}; raise "
+            "it with --max-megapixels, or max_megapixels in Python"
+        )

@@ -1,0 +1,120 @@
+"""Saved models: plain data with a format version, which loads without running code."""
+
+import copy
+import dataclasses
+import io
+import os
+import zipfile
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ._atomic import atomic_write
+from ._layer import ADMM
+from ._operators import Blur, Composition, Downsample, Identity, Mask, Matrix
+from ._priors import Framelet, Sparsity, TotalVariation
+from ._stopping import GCV, Discrepancy, Fixed, Tolerance
+from ._systems import ConjugateGradient
+
+FORMAT = "torch_admm"
+VERSION = 1
+
+# Each class with its constructor's arguments, which are also its attributes. Files hold these
+# names, so renaming one needs a new version and a migration.
+_ARGUMENTS: dict[type, tuple[str, ...]] = {
+    ADMM: (
+        *("operator", "prior", "rho1", "rho2", "stop", "weight", "bounds"),
+        *("checkpoint", "cg"),
+    ),
+    Blur: ("psf", "boundary"),
+    Composition: ("outer", "inner"),
+    Downsample: ("psf", "factor"),
+    Identity: (),
+    Mask: ("mask",),
+    Matrix: ("matrix",),
+    Framelet: ("kind", "levels", "weights", "isotropic", "couple_channels", "nu"),
+    Sparsity: ("nu",),
+    TotalVariation: ("isotropic", "couple_channels", "spacing", "nu"),
+    **{
+        settings: tuple(field.name for field in dataclasses.fields(settings))
+        for settings in (ConjugateGradient, Discrepancy, Fixed, GCV, Tolerance)
+    },
+}
+
+
+def save(layer: ADMM, path: str | os.PathLike) -> None:
+    """Write a layer's configuration and tensors, atomically. It replaces any file at `path`."""
+    write_archive(path, layer)
+
+
+def load(path: str | os.PathLike) -> ADMM:
+    """Rebuild, on the CPU, the layer in a file from `save` or from `torch-admm train`."""
+    return read_archive(path)[0]
+
+
+def write_archive(path: str | os.PathLike, layer: ADMM, **extras: Any) -> None:
+    if not isinstance(layer, ADMM):
+        raise TypeError(
+            f"layer must be an ADMM layer, got {type(layer).__name__}; call save(layer, path), "
+            "or keep a whole model's state_dict"
+        )
+    # Arguments such as bounds may hold NumPy numbers, which would not load safely.
+    layer = copy.copy(layer)
+    layer.bounds = layer._settings().bounds
+    contents = {"format": FORMAT, "version": VERSION, "layer": _describe(layer)}
+    with atomic_write(path, overwrite=True) as file:
+        torch.save({**contents, "log_rho": _describe(layer.log_rho), **extras}, file)
+
+
+def read_archive(path: str | os.PathLike) -> tuple[ADMM, dict[str, Any]]:
+    with open(path, "rb") as file:
+        data = io.BytesIO(file.read())
+    damaged = f"{path} is damaged, or is not a torch_admm model; save or copy it again"
+    try:
+        # torch.load skips the archive's checksums, so a flipped bit would load as a wrong value.
+        if (member := zipfile.ZipFile(data).testzip()) is not None:
+            raise ValueError(f"wrong checksum in {member}")
+        data.seek(0)
+        contents = torch.load(data, map_location="cpu", weights_only=True)
+        if contents["format"] != FORMAT:
+            raise ValueError(f"format {contents['format']!r}")
+        newer = contents["version"] > VERSION
+    except Exception as error:
+        raise ValueError(f"{damaged} ({type(error).__name__})") from error
+    if newer:
+        raise ValueError(
+            f"{path} has format version {contents['version']}, newer than this release's "
+            f"{VERSION}; upgrade torch_admm"
+        )
+    try:
+        layer = _rebuild(contents["layer"])
+        layer.log_rho = _rebuild(contents["log_rho"])
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{damaged} ({error!r})") from error
+    return layer, contents
+
+
+def _describe(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        trained = value.requires_grad if isinstance(value, nn.Parameter) else None
+        return {"tensor": value.detach().cpu().clone(), "trained": trained}
+    if value is None or isinstance(value, (bool, int, float, str, tuple)):
+        return value
+    if type(value) not in _ARGUMENTS:
+        raise TypeError(
+            f"layer holds a {type(value).__name__}, which is code that a file cannot rebuild; "
+            "save layer.state_dict() with torch.save, and build the layer yourself to load it"
+        )
+    arguments = {name: _describe(getattr(value, name)) for name in _ARGUMENTS[type(value)]}
+    return {"class": type(value).__name__, "arguments": arguments}
+
+
+def _rebuild(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    if "tensor" in value:
+        tensor, trained = value["tensor"], value["trained"]
+        return tensor if trained is None else nn.Parameter(tensor, requires_grad=trained)
+    kind = {kind.__name__: kind for kind in _ARGUMENTS}[value["class"]]
+    return kind(**{name: _rebuild(part) for name, part in value["arguments"].items()})

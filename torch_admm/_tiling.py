@@ -1,0 +1,84 @@
+"""Cuts an image into overlapping tiles whose results blend into one."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Span(NamedTuple):
+    """A tile along one axis. `read` may reach past the ends of a periodic image."""
+
+    read: range
+    write: range
+    # For each written pixel; those of neighbouring spans add up to one.
+    weights: Tensor
+
+    @property
+    def kept(self) -> slice:
+        """Where the written part lies in the tile."""
+        return slice(self.write.start - self.read.start, self.write.stop - self.read.start)
+
+
+def margins(psf: Tensor) -> list[int]:
+    """How far past its core a tile must see along each axis, for a PSF of (C, *size)."""
+    found = []
+    for axis in range(1, psf.ndim):
+        mass = psf.detach().abs().movedim(axis, 0).flatten(1).sum(1).cpu()
+        distance = (torch.arange(mass.shape[0]) - mass.shape[0] // 2).abs()
+        within = torch.zeros(mass.shape[0] // 2 + 1, dtype=mass.dtype).index_add(0, distance, mass)
+        # The faint tails of a measured PSF hardly tie distant pixels together.
+        radius = int((within.cumsum(0) < 0.95 * mass.sum()).sum())
+        found.append(3 * radius + (16 if psf.ndim < 4 else 6))
+    return found
+
+
+def core_sizes(shape: Sequence[int], margins: Sequence[int], budget: int) -> list[int]:
+    """Cores such that a tile holds about `budget` pixels, unless overlap would then dominate."""
+    counts = [1] * len(shape)
+
+    def extent(axis: int) -> int:
+        return math.ceil(shape[axis] / counts[axis]) + 2 * margins[axis] * (counts[axis] > 1)
+
+    while math.prod(map(extent, range(len(shape)))) > budget:
+        divisible = [a for a, n in enumerate(shape) if n / (counts[a] + 1) >= 3 * margins[a]]
+        if not divisible:
+            break
+        counts[max(divisible, key=lambda axis: extent(axis) / margins[axis])] += 1
+    return [math.ceil(length / count) for length, count in zip(shape, counts, strict=True)]
+
+
+def tiles(
+    shape: Sequence[int],
+    cores: Sequence[int],
+    margins: Sequence[int],
+    least: Sequence[int],
+    *,
+    periodic: bool,
+) -> list[tuple[Span, ...]]:
+    """No tile is smaller than `least`. A single tile is the image itself."""
+    wrap = periodic and any(core < length for core, length in zip(cores, shape, strict=True))
+    axes = zip(shape, cores, margins, least, strict=True)
+    return list(itertools.product(*(_spans(*axis, wrap) for axis in axes)))
+
+
+def _spans(length: int, core: int, margin: int, least: int, wrap: bool) -> Iterator[Span]:
+    count = math.ceil(length / core)
+    fade = min(margin // 4, length // count // 2)
+    margin = max(margin, least - length // count)
+    for index in range(count):
+        start, stop = length * index // count, length * (index + 1) // count
+        read = range(start - margin, stop + margin)
+        if not wrap:
+            read = range(max(read.start, 0), min(read.stop, length))
+        write = range(max(start - fade, 0), min(stop + fade, length))
+        position = torch.arange(write.start, write.stop, dtype=torch.float64) + 0.5
+        weights = torch.ones_like(position)
+        if fade and start > 0:
+            weights *= ((position - start + fade) / (2 * fade)).clamp(max=1)
+        if fade and stop < length:
+            weights *= ((stop + fade - position) / (2 * fade)).clamp(max=1)
+        yield Span(read, write, weights)
