@@ -24,7 +24,7 @@ def random_batch(images):
     crop = v2.RandomResizedCrop(192, scale=(0.3, 1), ratio=(1, 1))
     sharp = torch.stack([crop(images[i]) for i in torch.randint(len(images), (BATCH,))])
     psf = torch.stack([random_blur(size) for _ in range(BATCH)])[:, None]
-    boundary = "unknown" if torch.rand(()) < 0.5 else "periodic"
+    boundary = "unknown" if torch.rand(()) < 0.7 else "periodic"
     true_psf = psf.clone()
     true_psf[0] *= (1 + 0.1 * torch.randn_like(psf[0])).clamp(min=0)
     true_psf[0] /= true_psf[0].sum()
@@ -36,14 +36,16 @@ def random_batch(images):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=1200)
+    parser.add_argument("--steps", type=int, default=1500)
     steps = parser.parse_args().steps
     torch.manual_seed(0)
     images = [photograph(name).mean(0, keepdim=True) for name in NAMES]
     layer = default_layer(2)
     # Start from a falling ρ₁ and a rising ρ₂.
     ramp = (torch.arange(1, len(layer.log_rho) + 1) / 8).log()
-    layer.log_rho = torch.nn.Parameter(ramp[:, None] * torch.tensor([-0.5, 0.8]))
+    layer.log_rho = torch.nn.Parameter(
+        ramp[:, None] * torch.tensor([-0.5, 0.8]) - torch.tensor([0.5, 0.8])
+    )
     optimiser = torch.optim.Adam([layer.log_rho], 0.07)
     annealing = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
     for _ in range(steps):

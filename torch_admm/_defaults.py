@@ -8,11 +8,28 @@ from ._priors import Framelet, TotalVariation
 from ._stopping import Discrepancy, Fixed, Stop
 
 # The automatic ρ₁ follows the noise, so that one depth serves all noise levels.
-DEPTH = 20
+DEPTH = 12
 
 # Logarithms of the factors on the automatic (ρ₁, ρ₂), step by step, for images.
 # `scripts/fit_defaults.py` learns them on scikit-image's samples.
-IMAGE_SCHEDULE = ((0.0, 0.0),) * 16
+IMAGE_SCHEDULE = (
+    (-1.64, -5.17),
+    (-0.95, -5.22),
+    (-1.82, 0.26),
+    (0.10, -1.37),
+    (2.50, -3.93),
+    (-1.83, -0.90),
+    (0.45, -2.37),
+    (-1.58, 0.88),
+    (0.38, -1.93),
+    (-3.02, 0.11),
+    (-0.71, -0.96),
+    (-2.58, 0.75),
+    (-0.77, -0.74),
+    (-1.46, 1.09),
+    (-0.95, -0.03),
+    (-1.14, 2.32),
+)
 
 
 def default_layer(rank: int, prior: nn.Module | None = None, stop: Stop | None = None) -> ADMM:

@@ -17,7 +17,7 @@ from ._priors.split import BOUND_GAIN, Split
 from ._problem import Problem
 from ._solution import State
 from ._systems import PeriodicSystem
-from ._tensors import per_sample
+from ._tensors import per_sample, squared_norm
 
 
 def fused_stepper(problem: Problem, start: State | None) -> Callable[..., Iteration]:
@@ -48,11 +48,11 @@ class _Fused(Iteration):
         )
         low, high = split.bounds or (0.0, 0.0)
         self.constants = [problem.relaxation, BOUND_GAIN * low, BOUND_GAIN * high]
-        self.system = cast(PeriodicSystem, problem.system)
+        self.system = problem.system if isinstance(problem.system, PeriodicSystem) else None
 
 
 class InPlace(_Fused):
-    """With no graph to keep, the kernels overwrite y, λ and μ."""
+    """With no graph to keep, the kernels overwrite y, λ and μ, and b outside the frame."""
 
     def __init__(self, problem: Problem, weights: Tensor, *, measure: bool) -> None:
         super().__init__(problem, weights, measure=measure)
@@ -60,28 +60,40 @@ class InPlace(_Fused):
         self.prior_kernel = launch.PriorKernel(
             shape, self.tables, weights, problem.split.nu, self.constants
         )
+        self.data_kernel: launch.DataKernel | None = None
         self.q = problem.blank.new_empty(shape)
-        if shape[-1] % 2 == 0:
-            self.pairs, self.axes = fft.as_pairs(self.q), fourier.axes(self.q)
-        if problem.system.fusable:
-            self.data_kernel = launch.DataKernel(
-                self.system.b, self.system.H, self.system.WtW, shape[-1], not problem.classical
-            )
+        self.axes = fourier.axes(self.q)
+        self.pairs = None if shape[-1] % 2 else fft.as_pairs(self.q)
 
     def fit_data(self, now: Iterate, rho: Rho) -> DataStep:
-        if not self.system.fusable:
+        system, q, lam = self.system, now.q, now.lam
+        if system is None:
             return super().fit_data(now, rho)
-        q, lam = now.q, now.lam
-        if q.shape[-1] % 2:
+        border = system.outside is not None
+        if self.data_kernel is None:
+            ascend = border or not self.problem.classical
+            self.data_kernel = launch.DataKernel(now.b, system.H, system.WtW, q.shape[-1], ascend)
+        new_lam = torch.empty_like(lam) if border and self.problem.classical else lam
+        if self.pairs is None:
             X = fourier.rfft(q).contiguous()
-            r = self.data_kernel.forward(X, lam, *rho, X, lam)
-            x = fourier.irfft(X, q.shape[2:])
+            r = self.data_kernel.forward(X, lam, *rho, X, new_lam)
+            x = fourier.irfft(X, system.shape)
         else:
-            pairs = self.pairs if q is self.q else fft.as_pairs(q)
-            Z = torch.fft.fftn(pairs, dim=self.axes).contiguous()
-            r = self.data_kernel.forward(Z, lam, *rho, Z, lam)
+            Z = torch.fft.fftn(self.pairs if q is self.q else fft.as_pairs(q), dim=self.axes)
+            Z = Z.contiguous()
+            r = self.data_kernel.forward(Z, lam, *rho, Z, new_lam)
             x = fft.from_pair_spectrum(Z)
-        return x, lam, now.b, (r, self.zero, None, None)
+        if system.outside is None:
+            return x, lam, now.b, (r, self.zero, None, None)
+
+        # λ was zero outside the frame, so it now holds ρ₁(Ax − b) there. That belongs in b.
+        rho1 = per_sample(rho.rho1, x)
+        excess = fft.irfft(new_lam, system.shape).mul_(system.outside)
+        db = squared_norm(excess) / rho.rho1.square() if self.measure else self.zero
+        spectrum = fft.rfft(excess).contiguous().view(x.dtype)
+        now.b.view(x.dtype).addcmul_(spectrum, 1 / rho1)
+        new_lam.view(x.dtype).sub_(spectrum)
+        return x, lam, now.b, ((r - db).clamp(min=0), db, None, None)
 
     def apply_prior(
         self, x: Tensor, y: Tensor, mu: Tensor, rho2: Tensor, next_rho2: Tensor
@@ -105,7 +117,7 @@ class Differentiable(_Fused):
 
     def fit_data(self, now: Iterate, rho: Rho) -> DataStep:
         system = self.system
-        if not system.fusable:
+        if system is None or system.outside is not None:
             return super().fit_data(now, rho)
         ascend = not self.problem.classical
         X, lam, r = self.ops.fit_data(

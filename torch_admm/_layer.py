@@ -16,7 +16,7 @@ from ._recorder import Recorder
 from ._solution import History, Progress, Solution, State
 from ._stopping import Discrepancy, Stop, Tolerance
 from ._systems import ConjugateGradient
-from ._tensors import without_autocast, working
+from ._tensors import snapshot, without_autocast, working
 
 Level = float | Tensor | None
 
@@ -204,8 +204,9 @@ class ADMM(nn.Module):
             if not isinstance(value, kind) or isinstance(value, Operator):
                 raise TypeError(f"{name} must be something like {example}, got {value!r}")
         _checks.choice("backend", self.backend, BACKENDS)
+        prior = self.prior if isinstance(self.prior, Prior) else PlugAndPlay(self.prior)
         return Settings(
-            prior=self.prior if isinstance(self.prior, Prior) else PlugAndPlay(self.prior),
+            prior=snapshot(prior) if self.checkpoint else prior,
             rho1=self.rho1,
             rho2=self.rho2,
             weight=self.weight,

@@ -13,6 +13,8 @@ from ._tensors import per_sample, safe_sqrt, total
 
 # In cycles per pixel. JPEG and demosaicing erase the noise above these bands, but not in them.
 _MIDDLE_BANDS = ((0.27, 0.40), (0.17, 0.27), (0.10, 0.17))
+# The most by which those bands may raise σ. Beyond it, the result is blurrier than the data.
+_MOST_COLOUR = 10.0
 # How many times under the noise a frequency's signal must be for it to count as silent.
 _SILENCE = 10.0
 _TINY = 1e-18
@@ -39,23 +41,27 @@ def under_blur(b: Tensor, psf: Tensor, *, periodic: bool) -> Tensor:
     radius = sum(f.square() for f in fourier.frequencies(b)) ** 0.5 + torch.zeros_like(gain[:1, :1])
     spectra = [power, gain.clamp(min=1e-14).expand_as(power), radius]
 
-    floor, leak, error = _silent_power(*spectra, (0.02, 1.0))
+    floor, leak, error = _silent_power(spectra, (0.02, 1.0))
     # A mild blur leaves no silent frequency. Flat regions then tell how much of it was signal.
     in_flat = in_flat_regions(b).square().nan_to_num(1.0)
     variance = torch.maximum(torch.minimum(in_flat, floor), floor - 2 * leak) * (1 + error)
+    if len(shape) > 1:  # A signal has too few frequencies to a band.
+        variance = _with_middle_bands(variance, spectra, shape)
+    return safe_sqrt(variance) * unit
 
-    # Coloured noise and errors in the PSF show lower down. Count only what is surely not signal.
+
+def _with_middle_bands(variance: Tensor, spectra: list[Tensor], shape: torch.Size) -> Tensor:
+    """Raise the variance for coloured noise and errors in the PSF, which show lower down."""
     surely, at_most = [], []
     for band in _MIDDLE_BANDS:
         low = [_low_frequencies(values, band[1], shape) for values in spectra]
-        floor, leak, error = _silent_power(*low, band, robust=band != _MIDDLE_BANDS[0])
+        floor, leak, error = _silent_power(low, band, robust=band != _MIDDLE_BANDS[0])
         surely.append(floor * (1 - 2 * error) - 2 * leak)
         at_most.append(floor)
     # Noise that grows towards low frequencies goes on growing where the signal hides it.
     growth = (surely[0] / (variance + _TINY)).clamp(1, 100)
     hidden = torch.stack([surely[0] * growth**2, 1.5 * at_most[1], at_most[2]]).amin(0)
-    variance = torch.stack([variance, hidden, *surely]).amax(0)
-    return safe_sqrt(variance) * unit
+    return torch.minimum(torch.stack([variance, hidden, *surely]).amax(0), _MOST_COLOUR**2 * variance)
 
 
 def in_flat_regions(b: Tensor) -> Tensor:
@@ -92,10 +98,9 @@ def between_gaps(b: Tensor, observed: Tensor) -> Tensor:
     return torch.where(differences.isfinite().sum(1) >= 16, sigma, math.nan)
 
 
-def _silent_power(
-    power: Tensor, gain: Tensor, radius: Tensor, band: tuple[float, float], *, robust: bool = False
-) -> tuple[Tensor, Tensor, Tensor]:
+def _silent_power(spectra: list[Tensor], band: tuple[float, float], *, robust: bool = False) -> tuple[Tensor, Tensor, Tensor]:
     """A band's power where it is silent, the signal's part in it, and its relative error."""
+    power, gain, radius = spectra
     inside = ((radius > band[0]) & (radius <= band[1])).to(power.dtype).expand_as(power)
     squared = radius.clamp(min=band[0]).square()
     # Sharp images fall off about as 1 / f². Taking all the power as signal bounds its level.

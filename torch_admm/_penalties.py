@@ -66,19 +66,40 @@ def contrast(b: Tensor, observed: Tensor | None) -> Tensor:
     return unit * torch.where(peak > 0, variance, 1).sqrt()
 
 
+class Units(NamedTuple):
+    """The sizes that make ρ independent of the scales of b and A. The tensors are (B,)."""
+
+    contrast: Tensor  # of x
+    gain: Tensor  # ‖A‖
+    strength: float  # of the prior, relative to TV
+
+    def restore(self, rho1: Tensor, rho2: Tensor | float) -> Rho:
+        """From the ρ for unit contrast, gain and strength."""
+        unit = self.strength / self.contrast
+        return Rho(rho1 * (unit / self.gain) / self.gain, rho2 * unit)
+
+
 def automatic(
-    noise: Tensor, scale: Tensor, gain: Tensor, sharpness: Tensor, strength: float
-) -> Rho:
-    """ρ for x of contrast `scale`, with `noise` relative to the contrast of the data.
+    noise: Tensor, sharpness: Tensor, eigenvalue: Tensor | None, spiky: bool
+) -> tuple[Tensor, float]:
+    """ρ₁ and ρ₂ in `Units`, for noise relative to the contrast of the data.
 
-    The best iterate then comes after about 20 steps at every noise level. The exponent 1.5 is
-    that of the best classical weight, and k·ρ₁ plays the part of its reciprocal. A wide blur, of
-    low `sharpness`, needs a harder push.
+    k·ρ₁ plays the part of the classical weight's reciprocal, and the best weight goes as σ^1.5. So
+    the best iterate comes after a like number of steps at every noise level. A wide blur, of low
+    `sharpness`, needs a harder push.
+
+    Where A is well conditioned, or x is `spiky`, so large a ρ₁ would fit the data before the prior
+    has acted. A typical non-zero `eigenvalue` of AᵀA then limits ρ₁/ρ₂.
     """
-    rho1 = 0.045 * noise.clamp(min=NOISE_FLOOR) ** -1.5 * sharpness**-0.3
-    return Rho(strength * rho1 / (scale * gain) / gain, 0.8 * strength / scale)
+    noise = noise.clamp(min=NOISE_FLOOR)
+    # The threshold is 1/ρ₂, and spikes stand far above their contrast.
+    rho1, rho2 = 0.075 * noise**-1.5 * sharpness**-0.3, 0.16 if spiky else 1.8
+    if eigenvalue is not None:
+        ratio = (0.5 if spiky else 1.5) * (NOMINAL_NOISE / noise).clamp(min=1).sqrt() / eigenvalue
+        rho1 = torch.minimum(rho1, ratio * rho2)
+    return rho1, rho2
 
 
-def for_weight(rho1: Tensor, scale: Tensor, gain: Tensor, strength: float) -> Tensor:
-    """The ρ₂ with which the classical problem converges fastest."""
-    return 4.0 * strength / scale * (rho1 * gain * gain * scale / strength / 300) ** -0.2
+def for_weight(spiky: bool) -> float:
+    """The ρ₂, in `Units`, with which the classical problem converges fastest, whatever its weight."""
+    return 0.5 if spiky else 4.5

@@ -48,9 +48,9 @@ class Problem(NamedTuple):
     # With `weight`, λ is held at zero.
     classical: bool
     relaxation: float
-    # ‖A‖, and the same where ρ is automatic but 1 where the paper's rule applies to the letter.
-    gain: Tensor
-    unit_gain: Tensor
+    # Whether either ρ was chosen from the data.
+    automatic: bool
+    gain: Tensor  # ‖A‖
     # These three always describe the whole batch.
     data: Measurements
     blank: Tensor
@@ -62,7 +62,6 @@ class Problem(NamedTuple):
             split=self.split.select(rows),
             schedule=self.schedule.select(rows),
             gain=self.gain[rows],
-            unit_gain=self.unit_gain[rows],
         )
 
 
@@ -100,7 +99,7 @@ def set_up(
         classical=classical,
         relaxation=penalties.RELAXATION if classical and settings.rho2 is None else 1.0,
         gain=gain.detach(),
-        unit_gain=torch.ones_like(gain) if data.contrast is None else gain.detach(),
+        automatic=data.contrast is not None,
         data=data,
         blank=blank,
         system_for=system_for,
@@ -170,19 +169,22 @@ def _choose_rho(
         assert rho2 is not None
         return Rho(rho1, rho2), nu
 
-    strength = settings.prior._strength(blank)
-    share = data.b.shape[1:].numel() / operator._frame(blank, data.b).shape[1:].numel()
-    scale = data.contrast / gain * share**0.5
+    unknowns = operator._frame(blank, data.b).shape[1:].numel()
+    scale = data.contrast / gain * (data.b.shape[1:].numel() / unknowns) ** 0.5
+    units = penalties.Units(scale, gain, settings.prior._strength(blank))
+    if settings.weight is not None and rho1 is not None:
+        return Rho(rho1, units.restore(rho1, penalties.for_weight(settings.prior._spiky)).rho2), nu
+
     stand_in = penalties.EXACT_NOISE if settings.runs_to_convergence else penalties.NOMINAL_NOISE
     known = ~data.sigma.isnan()
     noise = torch.where(known, torch.where(known, data.sigma, 0) / data.contrast, stand_in)
-    sharpness = operator._sharpness(data.b, gain).clamp(min=1e-6)
-    chosen = penalties.automatic(noise, scale, gain, sharpness, strength)
-    rho1 = chosen.rho1 if rho1 is None else rho1
-    if rho2 is None:
-        classical = settings.weight is not None
-        rho2 = penalties.for_weight(rho1, scale, gain, strength) if classical else chosen.rho2
-    if settings.weight is None and not settings.runs_to_convergence:
+    sharpness, spiky = operator._sharpness(data.b, gain).clamp(min=1e-6), settings.prior._spiky
+    eigenvalue = None
+    if spiky or not operator._ill_conditioned:
+        eigenvalue = sharpness * (unknowns / data.count).clamp(min=1)
+    chosen = units.restore(*penalties.automatic(noise, sharpness, eigenvalue, spiky))
+    rho1, rho2 = chosen.rho1 if rho1 is None else rho1, chosen.rho2 if rho2 is None else rho2
+    if not settings.runs_to_convergence:
         # The paper's ν is for a range of 1, about five standard deviations. A problem that is
         # solved to the end keeps ν as stated.
         nu = nu / (5 * scale)

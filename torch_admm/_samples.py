@@ -10,7 +10,7 @@ from . import _fourier as fourier
 from . import psf
 
 # They ship inside scikit-image, and are in the public domain or under CC0.
-PHOTOGRAPHS = ("astronaut", "coffee", "chelsea", "rocket", "coins", "brick", "text", "gravel")
+PHOTOGRAPHS = ("astronaut", "coffee", "chelsea", "rocket", "coins", "text", "brick")
 
 
 def photograph(name: str) -> Tensor:
@@ -31,7 +31,11 @@ def random_shake(size: int) -> Tensor:
     path = path / path.abs().max() * (size // 2 - 1) * (0.4 + 0.6 * torch.rand(()))
     offsets = torch.arange(size) - size // 2
     rows, columns = (-(path[:, :, None] - offsets).square() / (2 * 0.5**2)).exp().unbind(1)
-    kernel = rows.T @ columns
+    # A hand lingers in places, which puts bright spots on the trace.
+    lingering = (
+        (1.5 * torch.randn(4) * torch.cos(math.pi * cycles[1:, 0] * time[:, 0])).sum(1).exp()
+    )
+    kernel = (rows * lingering[:, None] ** 0.5).T @ columns
     return kernel / kernel.sum()
 
 

@@ -61,7 +61,11 @@ def write_archive(path: str | os.PathLike, layer: ADMM, **extras: Any) -> None:
         )
     # Arguments such as bounds may hold NumPy numbers, which would not load safely.
     layer = copy.copy(layer)
-    layer.bounds = layer._settings().bounds
+    if layer._settings().bounds is not None and layer.bounds is not None:
+        low, high = (None if end is None else float(end) for end in layer.bounds)
+        layer.bounds = (low, high)
+    else:
+        layer.bounds = None
     contents = {"format": FORMAT, "version": VERSION, "layer": _describe(layer)}
     with atomic_write(path, overwrite=True) as file:
         torch.save({**contents, "log_rho": _describe(layer.log_rho), **extras}, file)

@@ -43,7 +43,11 @@ class Stop(ABC):
 
 @dataclass(frozen=True)
 class Discrepancy(Stop):
-    """The paper's rule: the first k with ρ₁²‖Ax − b‖² + ρ₂²‖Wx − y‖² ≤ max(ρ₁², ρ₂²)τ²δ²."""
+    """The paper's rule: the first k with ρ₁²‖Ax − b‖² + ρ₂²‖Wx − y‖² ≤ max(ρ₁², ρ₂²)τ²δ².
+
+    Where ρ is automatic, the rule is applied with A scaled to unit norm and with ρ₁² on the right.
+    That is the same while ρ₁ ≥ ρ₂; otherwise the paper's form accepts a residual far above δ.
+    """
 
     tau: float = 1.0001
     max_iter: int = 500
@@ -62,9 +66,11 @@ class Discrepancy(Stop):
         return self.tau * noise_norm(problem.data)
 
     def _reached(self, goal: Tensor, k: int, now: Residuals, rho: Rho, problem: Problem) -> Tensor:
-        # Divided by ρ₁², and with A scaled to unit gain if ρ was chosen for that.
-        ratio = rho.rho2 / (rho.rho1 * problem.unit_gain)
-        allowed = (ratio / problem.unit_gain).clamp(min=1) * goal
+        ratio = rho.rho2 / rho.rho1
+        if problem.automatic:
+            ratio, allowed = ratio / problem.gain, goal
+        else:
+            allowed = ratio.clamp(min=1) * goal
         return torch.addcmul(now.r, ratio * ratio, now.s) <= allowed * allowed
 
 

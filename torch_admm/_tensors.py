@@ -1,9 +1,14 @@
 """Helpers for batches of tensors, whose first axis is always the sample."""
 
+import copy
 from contextlib import AbstractContextManager, nullcontext
 
+from typing import TypeVar
+
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+Module = TypeVar("Module", bound=nn.Module)
 
 
 def transformed() -> bool:
@@ -27,6 +32,22 @@ def without_autocast(like: Tensor) -> AbstractContextManager:
 def working(x: Tensor) -> Tensor:
     """x in the precision in which to compute: half precision has too few digits and no FFT."""
     return x.to(torch.promote_types(x.dtype, torch.float32))
+
+
+def snapshot(module: Module) -> Module:
+    """A twin that keeps the module's present tensors, for use in the backward pass.
+
+    By then `functional_call`, or an assignment, may have put other tensors in their place.
+    """
+    if torch.compiler.is_compiling() or not torch.is_grad_enabled():
+        return module
+    twin = object.__new__(type(module))
+    children = {
+        name: child if child is None else snapshot(child) for name, child in module._modules.items()
+    }
+    tensors = {name: copy.copy(vars(module)[name]) for name in ("_parameters", "_buffers")}
+    vars(twin).update(vars(module), _modules=children, **tensors)
+    return twin
 
 
 def per_sample(values: Tensor, like: Tensor) -> Tensor:

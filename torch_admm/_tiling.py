@@ -32,7 +32,7 @@ def margins(psf: Tensor) -> list[int]:
         within = torch.zeros(mass.shape[0] // 2 + 1, dtype=mass.dtype).index_add(0, distance, mass)
         # The faint tails of a measured PSF hardly tie distant pixels together.
         radius = int((within.cumsum(0) < 0.95 * mass.sum()).sum())
-        found.append(3 * radius + (16 if psf.ndim < 4 else 6))
+        found.append(4 * radius + 24 if psf.ndim < 4 else 3 * radius + 6)
     return found
 
 

@@ -13,7 +13,7 @@ from .. import _noise as noise
 from .._priors import Split
 from .._systems import ConjugateGradient, Diagonalisation, GeneralSystem, System
 from .._systems.base import require_regular
-from .._tensors import inner, per_sample, probe, readable, squared_norm
+from .._tensors import inner, per_sample, probe, readable, snapshot, squared_norm
 from . import probing
 
 
@@ -26,6 +26,8 @@ class Operator(nn.Module, ABC):
 
     # Whether the measurements are still an image, in which noise can be told from signal.
     _pictorial = False
+    # Whether AᵀA is known to have eigenvalues of all sizes, down to nearly zero.
+    _ill_conditioned = False
 
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor:
@@ -105,7 +107,8 @@ class Operator(nn.Module, ABC):
             require_regular(squared_norm(self(ones)) / squared_norm(ones), gain**2, seen_by_prior)
         WtW = probing.symbol(split.W, split.Wt, x[:1]) if symbol is None else symbol
         diagonalisation = self._diagonalise(x, WtW, symbol is not None)
-        return GeneralSystem(b, self, split, diagonalisation, gain, cg)
+        split = split._replace(prior=snapshot(split.prior))
+        return GeneralSystem(b, snapshot(self), split, diagonalisation, gain, cg)
 
 
 class Composition(Operator):

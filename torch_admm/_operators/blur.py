@@ -26,7 +26,7 @@ class Blur(Operator):
     """
 
     psf: Tensor
-    _pictorial = True
+    _pictorial = _ill_conditioned = True
 
     def __init__(self, psf: Any, boundary: str = "periodic") -> None:
         super().__init__()

@@ -16,6 +16,9 @@ class Prior(nn.Module, ABC):
     strongly convex, as the paper assumes; with `nu=0`, f is g.
     """
 
+    # Whether x is mostly zero. The automatic ρ allows for that.
+    _spiky = False
+
     def __init__(self, nu: float = 0.0) -> None:
         super().__init__()
         self.nu = _checks.number("nu", nu, or_equal=True)

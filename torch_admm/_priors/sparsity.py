@@ -9,6 +9,8 @@ from .bands import BandPrior
 class Sparsity(BandPrior):
     """W = I and f(y) = ‖y‖₁ + (ν/2)‖y‖², for spikes, stars and beads."""
 
+    _spiky = True
+
     def __init__(self, nu: float = 1e-3) -> None:
         super().__init__(nu)
 

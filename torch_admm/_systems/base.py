@@ -29,8 +29,7 @@ class System(ABC):
     Every tensor attribute has the samples on its first axis, or is shared by all of them.
     """
 
-    # Whether one fused kernel can make the x- and λ-updates.
-    fusable = False
+    # Whether the x-update is by conjugate gradients.
     iterative = False
     # Whether it calls code that may bring in gradients of its own.
     opaque = False

@@ -10,7 +10,9 @@ from .._tensors import per_sample
 from .cg import descend
 from .periodic import PeriodicSystem
 
-_FILL_STEPS = 12
+_FILL_STEPS = 10
+# Several steps of ρ₁ add up, so the result trusts the data more than one step does.
+_TRUST = 5.0
 
 
 class BorderSystem(PeriodicSystem):
@@ -20,7 +22,7 @@ class BorderSystem(PeriodicSystem):
     poor guess, so the first guess is the most likely one for a scene with Gaussian gradients.
     """
 
-    fusable = False
+    outside: Tensor
 
     def __init__(self, b: Tensor, psf: Tensor, symbol: Tensor, shape: Sequence[int]) -> None:
         self.frame = tuple(b.shape[2:])
@@ -39,12 +41,12 @@ class BorderSystem(PeriodicSystem):
 
     def first_data(self, stiffness: Tensor, x: Tensor | None) -> Tensor:
         if x is not None:
-            return self.refill(self.H * self.rfft(x))
+            return self.refill(self.H * self.rfft(x)).contiguous()
         guess = self._blended()
         roughness = fourier.laplacian(guess) + 1e-9
         # The inverse covariance of b, up to a factor.
-        precision = roughness / (roughness + per_sample(stiffness, self.AtA) * self.AtA)
-        preconditioner = (precision + 1e-3).rsqrt()
+        precision = roughness / (roughness + per_sample(_TRUST * stiffness, self.AtA) * self.AtA)
+        preconditioner = (precision + 1e-3) ** -0.7
 
         def outside(symbol: Tensor, values: Tensor) -> Tensor:
             return self.outside * self.irfft(self.rfft(values) * symbol, self.shape)
@@ -55,7 +57,7 @@ class BorderSystem(PeriodicSystem):
             -outside(precision, guess - guess.mean(fourier.axes(guess), keepdim=True)),
             max_iter=_FILL_STEPS,
         )
-        return self.rfft(guess + correction)
+        return self.rfft(guess + correction).contiguous()
 
     def _blended(self) -> Tensor:
         """b, continued by a straight line from each edge round to the opposite one."""

@@ -11,7 +11,8 @@ from .base import Solve, Solved, System, require_regular
 class PeriodicSystem(System):
     """b and λ stay spectra and ‖Ax − b‖ comes by Parseval, so that two FFTs are enough."""
 
-    fusable = True
+    # 1 where b is not observed, if that is anywhere.
+    outside: Tensor | None = None
 
     def __init__(self, b: Tensor, psf: Tensor, symbol: Tensor) -> None:
         # Attributes, so that the fused backend can put in its faster pair.

@@ -50,7 +50,7 @@ class Pairs(Dataset):
         self.sources, self.psf, self.noise, self.seed = sources, psf, noise, seed
         self.transform = v2.Compose(
             [
-                v2.RandomResizedCrop(size, scale=(0.1, 0.5), ratio=(1.0, 1.0)),
+                v2.RandomResizedCrop(size, scale=(0.05, 0.25), ratio=(1.0, 1.0)),
                 v2.RandomHorizontalFlip(),
                 v2.RandomVerticalFlip(),
             ]

@@ -1,0 +1,149 @@
+"""The fused kernels: equal to plain torch, registered properly, and safe to call from anywhere."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+from problems import rand
+from torch import nn
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torch_admm as ta
+
+PRIORS = {
+    "tv": lambda rank: ta.TotalVariation(spacing=(1.5, 2, 1)[:rank]),
+    "coupled": lambda rank: ta.TotalVariation(couple_channels=True),
+    "anisotropic": lambda rank: ta.TotalVariation(False, couple_channels=True),
+    "sparsity": lambda rank: ta.Sparsity(),
+    "haar": lambda rank: ta.Framelet("haar", 3, weights=nn.Parameter(rand(3) / 4)),
+    "linear": lambda rank: ta.Framelet("linear", 2, isotropic=True, couple_channels=True),
+}
+
+
+class Calls(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.seen = []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.seen.append((func, args))
+        return func(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize(
+    "shape", [(2, 2, 13), (1, 1, 40), (2, 2, 40, 11), (1, 2, 1, 38), (1, 1, 2, 2), (2, 1, 9, 6, 8)]
+)
+@pytest.mark.parametrize("prior", PRIORS)
+@pytest.mark.parametrize(
+    ("boundary", "options"),
+    [("periodic", {"bounds": (0.2, 0.7)}), ("periodic", {"weight": 0.05}), ("unknown", {})],
+)
+def test_fused_equals_plain(shape, prior, boundary, options):
+    b = rand(*shape).requires_grad_()
+    psf = nn.Parameter(rand(*shape[:2], *[min(3, length) for length in shape[2:]]))
+    results = []
+    for backend in ("torch", "numba"):
+        parts = (ta.Blur(psf, boundary), PRIORS[prior](len(shape) - 2))
+        layer = ta.ADMM(*parts, stop=ta.Fixed(3), learn_rho=True, backend=backend, **options)
+        layer.log_rho.data = rand(3, 2)
+        solution = layer.solve(b, sigma=0.05)
+        with torch.no_grad():
+            in_place = layer.solve(b, sigma=0.05)
+        loss = sum(part.sin().sum() for part in solution.state)
+        gradients = torch.autograd.grad(loss, [b, *layer.parameters()])
+        results.append(
+            [[s.x, s.history.energy, *s.state] for s in (solution, in_place)] + [gradients]
+        )
+    assert_close(*results, rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("options", [{}, {"weight": 0.05, "bounds": (0, 1)}])
+def test_opcheck(options):
+    b, psf = rand(2, 1, 5, 6).requires_grad_(), nn.Parameter(rand(2, 2))
+    with Calls() as calls:
+        ta.ADMM(ta.Blur(psf), stop=ta.Fixed(2), backend="numba", **options)(
+            b, sigma=0.1
+        ).sum().backward()
+    ours = {func: args for func, args in calls.seen if func.namespace == "torch_admm"}
+    assert len(ours) == 4
+    for func, args in ours.items():
+        differentiable = 0 if "backward" in func.name() else 6
+        args = [
+            a.detach().clone().requires_grad_(i < differentiable) if torch.is_tensor(a) else a
+            for i, a in enumerate(args)
+        ]
+        assert set(torch.library.opcheck(func, args).values()) == {"SUCCESS"}
+
+
+@pytest.mark.parametrize("prior", [ta.TotalVariation(), ta.Sparsity(), ta.Framelet()])
+def test_two_ffts_per_iteration(prior, backend):
+    counts = []
+    for steps in (2, 7):
+        with Calls() as calls:
+            ta.ADMM(ta.Blur(rand(3, 3)), prior, stop=ta.Fixed(steps), backend=backend).solve(
+                rand(1, 1, 8, 8)
+            )
+        counts.append(sum("_fft_" in func.name() for func, _ in calls.seen))
+    assert counts[1] - counts[0] == 2 * 5
+
+
+def test_a_subclass_is_not_run_by_its_parents_kernel():
+    class Unshrunk(ta.TotalVariation):
+        def prox(self, v, rho):
+            return v
+
+    auto, plain = (
+        ta.ADMM(ta.Identity(), Unshrunk(), stop=ta.Fixed(3), backend=b) for b in ("auto", "torch")
+    )
+    assert torch.equal(auto(rand(1, 1, 8, 8)), plain(rand(1, 1, 8, 8)))
+
+
+def python(code, **environment):
+    result = subprocess.run(
+        [sys.executable, "-c", code],
+        capture_output=True,
+        text=True,
+        timeout=240,
+        env={**os.environ, **environment},
+    )
+    assert result.returncode == 0, result.stderr
+    return result.stdout.strip()
+
+
+CONCURRENT = """
+import torch, torch_admm as ta
+from concurrent.futures import ThreadPoolExecutor
+torch.set_num_threads(2)
+b = torch.rand(1, 1, 256, 200)
+layer = ta.ADMM(ta.Blur(ta.psf.gaussian(5, 1)), rho1=100, rho2=5, stop=ta.Fixed(5), backend="numba")
+expected = layer(b)
+assert torch.get_num_threads() == 2
+results = list(ThreadPoolExecutor(4).map(layer, [b] * 8))
+results += torch.utils.data.DataLoader(
+    [b] * 4, None, num_workers=2, collate_fn=layer, multiprocessing_context="fork"
+)
+layer.backend = "torch"
+print(len(results), all(torch.allclose(x, expected, atol=1e-4) for x in [*results, layer(b)]))
+"""
+
+
+@pytest.mark.parametrize("layer", ["default", "workqueue"])
+def test_threads_and_forked_workers(layer):
+    assert python(CONCURRENT, NUMBA_THREADING_LAYER=layer, OMP_NUM_THREADS="2") == "12 True"
+
+
+def test_imports_are_light_and_numba_is_optional():
+    code = """
+import sys, torch, torch_admm as ta
+layer = ta.ADMM(ta.Identity()); ta.TensorBoardLogger, ta.deconvolve
+print({"numba", "tensorboard", "torchvision", "matplotlib"} & set(sys.modules))
+sys.modules["numba"] = None
+print(layer(torch.ones(1, 1, 9, 9)).mean().round().item())
+layer.backend = "numba"
+try: layer(torch.ones(1, 1, 9, 9))
+except ValueError as error: print("[fast]" in str(error))
+"""
+    assert python(code).split() == ["set()", "1.0", "True"]

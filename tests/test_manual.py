@@ -1,0 +1,104 @@
+"""The examples, the code in the docs, and the script that reproduces the paper."""
+
+import doctest
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import torch_admm as ta
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# The result, what it must beat, and by how many dB.
+CLAIMS = {
+    "calibrate_psf": ("calibrated", "guess", 5),
+    "end_to_end": ("trained", "untrained", 1),
+    "inference": ("ADMM", "blurred", 10),
+    "inpainting": ("ADMM", "measured", 15),
+    "learn_rho": ("learned", "untrained", 0.5),
+    "learned_prior": ("learned prior", "TV", 0.1),
+    "mri": ("ADMM", "zero filling", 10),
+    "super_resolution": ("ADMM", "bicubic", 2),
+    "tomography": ("ADMM", "filtered back-projection", 5),
+}
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        variables = runpy.run_path(ROOT / f"examples/{name}.py")
+        assert (tmp_path / f"results/{name}.png").is_file()
+        return variables
+
+    return run
+
+
+def test_every_example_is_run():
+    assert {path.stem for path in ROOT.glob("examples/*.py")} == {*CLAIMS, "clock", "volume", "common"}
+
+
+@pytest.mark.parametrize("name", CLAIMS)
+def test_example(example, name):
+    result, baseline, margin = CLAIMS[name]
+    scores = example(name)["scores"]
+    assert scores[result] > scores[baseline] + margin
+
+
+def test_the_clock_gets_its_edges_back(example):
+    found = example("clock")
+    before, after = (torch.tensor(found[name]).float().diff(dim=1)[140:160].abs().max() for name in ("photo", "restored"))
+    assert after > 2 * before
+
+
+def test_the_simulated_bead(example):
+    found = example("volume")
+    before, after = ((found[name] - found["bead"]).norm() for name in ("stack", "restored"))
+    assert after < 0.6 * before
+
+
+def test_the_real_bead_is_hollow(example, reference_data):
+    found = example("volume", reference_data / "volume/bead.tif", reference_data / "volume/bead_psf.tif")
+    before, after = (found[name][found["brightest"]] for name in ("stack", "restored"))
+    assert before[31, 32] > 0.85 * before.max()
+    assert after[31, 32] < 0.7 * after.max()
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name)
+def test_code_in_the_docs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    exec(compile("\n".join(blocks), page.name, "exec"), {"__name__": "docs"})
+
+
+def test_links_and_the_reference():
+    for page in PAGES:
+        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / link).exists(), (page.name, link)
+    reference = (ROOT / "docs/api.md").read_text("utf-8")
+    for name in ta.__all__:
+        assert getattr(ta, name).__doc__
+        assert re.search(rf"`{name}\b", reference), name
+
+
+def test_the_layers_docstring():
+    runner = doctest.DocTestRunner()
+    (test,) = doctest.DocTestFinder(recurse=False).find(ta.ADMM)
+    assert runner.run(test) == (0, 3)
+
+
+def test_the_paper_script_without_the_standard_images(run_script, tmp_path):
+    printed = run_script("scripts/paper.py")
+    assert "scikit-image's camera stands in" in printed
+    assert len(list(tmp_path.glob("results/paper/*"))) == 5
+    errors = [float(value) for value in re.findall(r"relative error (\S+)", printed)]
+    assert errors[0] > errors[1] > errors[2]
+    rule, peak, end = map(float, re.findall(r"the \w+: k = \d+, (\S+) dB", printed))
+    assert end < rule < peak
