@@ -33,9 +33,7 @@ test_sharp, test_b = held_out(blur, sigma)
 images = {"blurred": test_b}
 for name, prior in (("TV", ta.TotalVariation()), ("learned prior", Shrinker())):
     layer = ta.ADMM(blur, prior, stop=ta.Fixed(5), learn_rho=True)
-    rates = [
-        {"params": p, "lr": 0.1 if "log" in n else 0.003} for n, p in layer.named_parameters()
-    ]
+    rates = [{"params": p, "lr": 0.1 if "log" in n else 0.003} for n, p in layer.named_parameters()]
     optimiser = torch.optim.Adam(rates)
     annealing = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, 200)
     for sharp, b in training_batches(200, blur, sigma, batch=4):

@@ -78,7 +78,7 @@ def to_the_optimum():
 
 
 def to_a_good_image():
-    """Peers sweep 8 weights, with just the steps that the best needs; the original picks for them."""
+    """Peers sweep 8 weights, for the steps that the best needs, and pick by the original."""
     reached = psnr(ta.deconvolve(B, PSF, boundary="periodic"), SHARP)
     scores = [psnr(run(OURS, weight, 1, 100), SHARP) for weight in SWEEP]
     best = SWEEP[np.argmax(scores)]

@@ -1,4 +1,4 @@
-"""Score `deconvolve`, with its defaults and no σ, on the reference data that docs/results.md lists."""
+"""Score `deconvolve`, with its defaults and no σ, on the data that docs/results.md lists."""
 
 import argparse
 import csv
@@ -23,7 +23,7 @@ def as_jpeg(image):
 
 
 def psnr_when_aligned(image, sharp):
-    """A capture is offset from its original: search ±8 pixels, then quarters. Skip 20 at the edge."""
+    """A capture is offset from its original: try ±8 pixels, then quarters; skip the edge."""
 
     def score(moved):
         return psnr(moved[20:-20, 20:-20], sharp[20:-20, 20:-20])

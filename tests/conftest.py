@@ -77,7 +77,9 @@ def two_ranks(tmp_path):
     def run(line):
         with socket.create_server(("127.0.0.1", 0)) as server:
             port = server.getsockname()[1]
-        launcher = f"torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
+        launcher = (
+            f"torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
+        )
         return subprocess.run(
             [sys.executable, "-m", *f"{launcher} -m torch_admm {line}".split()],
             env={**os.environ, "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"},

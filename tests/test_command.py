@@ -72,7 +72,9 @@ def test_flags_and_reports(command, flags):
     assert (status, report["status"], report["converged"]) == (0, "done", True)
     assert report["psnr"] == pytest.approx(psnr(load("out.png") / 255, sharp))
     assert report["psnr"] > report["input_psnr"] + 3
-    np.testing.assert_array_equal(load("out_side_by_side.png"), np.hstack([load("in/a.png"), load("out.png")]))
+    np.testing.assert_array_equal(
+        load("out_side_by_side.png"), np.hstack([load("in/a.png"), load("out.png")])
+    )
     log = events("logs/a.png")
     assert len(log.Scalars("admm/energy")) == report["iterations"]
     if report["tiles"] == 1:
@@ -108,7 +110,11 @@ def test_a_damaged_file_does_not_stop_the_others(command):
     status, out, err = command(f"{DEBLUR} in -o out")
     assert (status, out.count("\n"), err.count("\n")) == (1, 3, 1)
     assert "0 cut.png: the PNG is cut short" in err
-    assert {p.as_posix() for p in Path("out").rglob("*.*")} == {"out/a.png", "out/b é.JPG", "out/sub/a.png"}
+    assert {p.as_posix() for p in Path("out").rglob("*.*")} == {
+        "out/a.png",
+        "out/b é.JPG",
+        "out/sub/a.png",
+    }
 
 
 def test_an_interrupted_run_goes_on(command, monkeypatch):
@@ -204,11 +210,15 @@ def test_the_logger_writes_what_the_solve_saw(tmp_path):
     assert log.Scalars("admm/threshold")[0].value == pytest.approx(1.0001 * 0.03 * 64)
     assert log.Scalars("admm/psnr")[-1].value == pytest.approx(psnr(solution.x, 3 * sharp.numpy()))
     (tmp_path / "x.png").write_bytes(log.Images("admm/x")[-1].encoded_image_string)
-    np.testing.assert_allclose(load(tmp_path / "x.png")[..., 0], 255 * solution.x[0, 0].clamp(0, 1), atol=1)
+    np.testing.assert_allclose(
+        load(tmp_path / "x.png")[..., 0], 255 * solution.x[0, 0].clamp(0, 1), atol=1
+    )
 
 
 @pytest.mark.parametrize("shape", [(2, 2, 20), (9, 3, 8, 8), (1, 1, 5, 6, 7)])
 def test_the_logger_shows_any_rank(tmp_path, shape):
     with SummaryWriter(tmp_path / "log") as writer:
-        ta.ADMM(ta.Identity(), stop=ta.Fixed(2)).solve(torch.rand(shape), callback=ta.TensorBoardLogger(writer))
+        ta.ADMM(ta.Identity(), stop=ta.Fixed(2)).solve(
+            torch.rand(shape), callback=ta.TensorBoardLogger(writer)
+        )
     assert [image.step for image in events(tmp_path / "log").Images("admm/x")] == [2]

@@ -28,15 +28,25 @@ def scene(size=(160, 150), psf=PSF, sigma=0.005):
 @pytest.mark.parametrize("sigma", [0.001, 0.01, 0.05])
 def test_it_matches_tv_tuned_on_the_original(sigma):
     sharp = photo(128, 128)[0, 0].numpy()
-    b = ndimage.convolve(sharp, PSF, mode="wrap") + np.float32(sigma) * torch.randn(128, 128).numpy()
+    b = (
+        ndimage.convolve(sharp, PSF, mode="wrap")
+        + np.float32(sigma) * torch.randn(128, 128).numpy()
+    )
     weights = torch.tensor(0.6 * sigma**1.5) * 1.6 ** torch.arange(-3, 4)
-    tuned = ta.ADMM(ta.Blur(PSF), weight=weights, stop=ta.Fixed(100))(torch.tensor(b).expand(7, 1, -1, -1))
-    assert psnr(ta.deconvolve(b, PSF, boundary="periodic"), sharp) > max(psnr(x, sharp) for x in tuned) - 1
+    tuned = ta.ADMM(ta.Blur(PSF), weight=weights, stop=ta.Fixed(100))(
+        torch.tensor(b).expand(7, 1, -1, -1)
+    )
+    assert (
+        psnr(ta.deconvolve(b, PSF, boundary="periodic"), sharp)
+        > max(psnr(x, sharp) for x in tuned) - 1
+    )
 
 
 def test_a_real_frame_does_not_ring():
     sharp, b = scene()
-    unknown, periodic = (psnr(ta.deconvolve(b, PSF, boundary=kind), sharp) for kind in ("unknown", "periodic"))
+    unknown, periodic = (
+        psnr(ta.deconvolve(b, PSF, boundary=kind), sharp) for kind in ("unknown", "periodic")
+    )
     assert unknown > max(psnr(b, sharp) + 6, periodic + 3)
 
 
@@ -77,7 +87,10 @@ def test_numpy_of_any_dtype_and_layout(dtype):
 def test_tensors(dtype, device):
     values = torch.tensor(np.rint(200 * scene((48, 40))[1].clip(0, 1)), device=device)
     result = ta.deconvolve(values.to(dtype), PSF)
-    assert (result.dtype, result.device) == (dtype if dtype.is_floating_point else torch.float32, values.device)
+    assert (result.dtype, result.device) == (
+        dtype if dtype.is_floating_point else torch.float32,
+        values.device,
+    )
     assert_close(result, ta.deconvolve(values, PSF).to(result.dtype), atol=0.05, rtol=0.01)
 
 
@@ -106,7 +119,9 @@ def test_signals_and_volumes(shape):
 def test_colour_with_a_psf_per_channel():
     sharp = data.astronaut()[40:200:2, 140:300:2] / 255
     psfs = np.stack([ta.psf.gaussian(9, width) for width in (0.8, 1.3, 1.8)], -1)
-    b = np.stack([ndimage.convolve(sharp[..., c], psfs[..., c], mode="reflect") for c in range(3)], -1)
+    b = np.stack(
+        [ndimage.convolve(sharp[..., c], psfs[..., c], mode="reflect") for c in range(3)], -1
+    )
     b += 0.01 * np.random.default_rng(0).standard_normal(b.shape)
     coupled = ta.deconvolve(b, psfs, channel_axis=-1)
     apart = np.stack([ta.deconvolve(b[..., c], psfs[..., c]) for c in range(3)], -1)
@@ -124,7 +139,9 @@ def test_constant_and_tiny_images(value, shape):
 
 def test_a_psf_in_a_large_field_of_zeros():
     b = scene((48, 40))[1]
-    np.testing.assert_allclose(ta.deconvolve(b, np.pad(PSF, [(31, 30), (30, 30)])), ta.deconvolve(b, PSF))
+    np.testing.assert_allclose(
+        ta.deconvolve(b, np.pad(PSF, [(31, 30), (30, 30)])), ta.deconvolve(b, PSF)
+    )
 
 
 def test_gradients_reach_the_image_and_the_psf():
@@ -136,7 +153,9 @@ def test_a_model_sees_integers_on_a_scale_of_one():
     pixels = np.rint(255 * scene((48, 40))[1].clip(0, 1)).astype(np.uint8)
     model = ta.ADMM(rho1=300, rho2=10, stop=ta.Fixed(3), learn_rho=True)
     expected = model(torch.tensor(pixels / 255).float()[None, None], ta.Blur(PSF, "unknown"))
-    np.testing.assert_allclose(ta.deconvolve(pixels, PSF, model=model) / 255, expected.detach()[0, 0], atol=1e-4)
+    np.testing.assert_allclose(
+        ta.deconvolve(pixels, PSF, model=model) / 255, expected.detach()[0, 0], atol=1e-4
+    )
 
 
 @pytest.mark.parametrize("boundary", ["unknown", "periodic"])
@@ -144,9 +163,15 @@ def test_a_model_sees_integers_on_a_scale_of_one():
 def test_tiles_leave_no_seam(boundary, tile):
     sharp, b = scene((300, 280))
     if boundary == "periodic":
-        b = b - signal.convolve(photo(300, 280)[0, 0], PSF, "valid") + ndimage.convolve(sharp, PSF, mode="wrap")
+        b = (
+            b
+            - signal.convolve(photo(300, 280)[0, 0], PSF, "valid")
+            + ndimage.convolve(sharp, PSF, mode="wrap")
+        )
     firsts = []
-    tiled = ta.deconvolve(b, PSF, boundary=boundary, tile=tile, callback=lambda p: firsts.append(p.iteration == 1))
+    tiled = ta.deconvolve(
+        b, PSF, boundary=boundary, tile=tile, callback=lambda p: firsts.append(p.iteration == 1)
+    )
     whole = ta.deconvolve(b, PSF, boundary=boundary)
     assert sum(firsts) == (9 if tile == 100 else 5)
     assert abs(psnr(tiled, sharp) - psnr(whole, sharp)) < 0.1
@@ -157,7 +182,9 @@ def test_tiles_leave_no_seam(boundary, tile):
 def test_a_volume_in_tiles():
     rng, psf = np.random.default_rng(0), ta.psf.gaussian((5, 5, 5), 0.8).numpy()
     sharp = (ndimage.gaussian_filter(rng.standard_normal((20, 60, 50)), 2) > 0).astype(np.float32)
-    b = ndimage.convolve(sharp, psf) + np.float32(0.01) * rng.standard_normal(sharp.shape, np.float32)
+    b = ndimage.convolve(sharp, psf) + np.float32(0.01) * rng.standard_normal(
+        sharp.shape, np.float32
+    )
     assert psnr(ta.deconvolve(b, psf, tile=30), sharp) > psnr(ta.deconvolve(b, psf), sharp) - 0.1
 
 

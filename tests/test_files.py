@@ -35,8 +35,12 @@ def test_png_keeps_depth_and_alpha(tmp_path, dtype, samples, suffix):
     path.write_bytes(imagecodecs.png_encode(values))
     picture, copy = rewrite(path, suffix)
     assert picture.axes == ("YXS" if samples > 2 else "YX")
-    assert (picture.alpha is not None) == (ta.read_image(copy).alpha is not None) == (samples % 2 == 0)
-    written = imagecodecs.png_decode(copy.read_bytes()) if suffix == ".png" else tifffile.imread(copy)
+    assert (
+        (picture.alpha is not None) == (ta.read_image(copy).alpha is not None) == (samples % 2 == 0)
+    )
+    written = (
+        imagecodecs.png_decode(copy.read_bytes()) if suffix == ".png" else tifffile.imread(copy)
+    )
     np.testing.assert_array_equal(written, values, strict=True)
 
 
@@ -64,7 +68,9 @@ def test_jpeg(tmp_path, mode):
     Image.radial_gradient("L").convert(mode).save(tmp_path / "a.JPG")
     _, copy = rewrite(tmp_path / "a.JPG")
     assert Image.open(copy).mode == mode
-    np.testing.assert_allclose(np.asarray(Image.open(copy), int), Image.open(tmp_path / "a.JPG"), atol=4)
+    np.testing.assert_allclose(
+        np.asarray(Image.open(copy), int), Image.open(tmp_path / "a.JPG"), atol=4
+    )
 
 
 @pytest.mark.parametrize("orientation", range(1, 9))
@@ -83,7 +89,9 @@ def test_orientation_is_applied_once(tmp_path, name, orientation):
 @pytest.mark.parametrize("source", [".jpg", ".png", ".tif"])
 @pytest.mark.parametrize("target", [".jpg", ".png", ".tif"])
 def test_profile_and_resolution(tmp_path, source, target):
-    Image.fromarray(pixels(8, 8, 3)).save(tmp_path / f"a{source}", icc_profile=PROFILE, dpi=(300, 150))
+    Image.fromarray(pixels(8, 8, 3)).save(
+        tmp_path / f"a{source}", icc_profile=PROFILE, dpi=(300, 150)
+    )
     info = Image.open(rewrite(tmp_path / f"a{source}", target)[1]).info
     assert info["icc_profile"] == PROFILE
     assert tuple(map(float, info["dpi"])) == pytest.approx((300, 150), abs=0.1)
@@ -96,7 +104,12 @@ def test_stacks_keep_axes_and_voxel_size(tmp_path, axes, flavour):
     if flavour == "imagej":
         options = {"resolution": (10, 5), "metadata": {"axes": axes, "spacing": 0.5, "unit": "um"}}
     else:
-        sizes = {"PhysicalSizeX": 100, "PhysicalSizeXUnit": "nm", "PhysicalSizeY": 0.2, "PhysicalSizeZ": 0.5}
+        sizes = {
+            "PhysicalSizeX": 100,
+            "PhysicalSizeXUnit": "nm",
+            "PhysicalSizeY": 0.2,
+            "PhysicalSizeZ": 0.5,
+        }
         options = {"metadata": {"axes": axes, **sizes}, "photometric": "minisblack"}
     tifffile.imwrite(path, values, **{flavour: True}, **options)
     picture, copy = rewrite(path)
@@ -115,18 +128,29 @@ def test_plain_pages_are_depth_and_planar_colour_is_colour(tmp_path):
     for page in pixels(3, 6, 7):
         tifffile.imwrite(tmp_path / "appended.tif", page, append=True)
     np.testing.assert_array_equal(ta.read_image(tmp_path / "appended.tif").pixels, pixels(3, 6, 7))
-    tifffile.imwrite(tmp_path / "planar.tif", pixels(3, 6, 7), photometric="rgb", planarconfig="separate")
-    np.testing.assert_array_equal(ta.read_image(tmp_path / "planar.tif").pixels, pixels(3, 6, 7).transpose(1, 2, 0))
+    tifffile.imwrite(
+        tmp_path / "planar.tif", pixels(3, 6, 7), photometric="rgb", planarconfig="separate"
+    )
+    np.testing.assert_array_equal(
+        ta.read_image(tmp_path / "planar.tif").pixels, pixels(3, 6, 7).transpose(1, 2, 0)
+    )
 
 
 @pytest.mark.parametrize(
     ("dtype", "expected"),
-    [("u1", [0, 2, 255]), ("i2", [-5, 2, 32767]), ("u8", [0, 2, 2**64 - 2048]), ("f4", [-5, 1.6, 1e30])],
+    [
+        ("u1", [0, 2, 255]),
+        ("i2", [-5, 2, 32767]),
+        ("u8", [0, 2, 2**64 - 2048]),
+        ("f4", [-5, 1.6, 1e30]),
+    ],
 )
 @pytest.mark.parametrize("name", ["a.npy", "a.tif"])
 def test_integers_are_rounded_and_clipped(tmp_path, dtype, expected, name):
     ta.write_image(tmp_path / name, ta.Picture(np.array([[-5, 1.6, 1e30]]), "YX", np.dtype(dtype)))
-    np.testing.assert_array_equal(ta.read_image(tmp_path / name).pixels, np.array([expected], dtype), strict=True)
+    np.testing.assert_array_equal(
+        ta.read_image(tmp_path / name).pixels, np.array([expected], dtype), strict=True
+    )
 
 
 def test_writing_is_whole_or_nothing(tmp_path, monkeypatch):
@@ -164,7 +188,9 @@ def test_a_cut_file_is_refused_by_name(tmp_path, name, kept):
 def test_the_size_limit_is_judged_from_the_header(tmp_path):
     header = b"IHDR" + struct.pack(">IIBBBBB", 100_000, 100_000, 8, 0, 0, 0, 0)
     small = imagecodecs.png_encode(pixels(4, 4))
-    (tmp_path / "huge.png").write_bytes(small[:12] + header + struct.pack(">I", zlib.crc32(header)) + small[33:])
+    (tmp_path / "huge.png").write_bytes(
+        small[:12] + header + struct.pack(">I", zlib.crc32(header)) + small[33:]
+    )
     with pytest.raises(ValueError, match="megapixels, over the limit of 250"):
         ta.read_image(tmp_path / "huge.png")
     for name in ("a.jpg", "a.tif", "a.npy"):
@@ -222,7 +248,9 @@ def test_a_3d_psf(tmp_path, shape):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_text_tables(tmp_path, text, encoding):
     (tmp_path / "psf.csv").write_bytes(text.encode(encoding))
-    np.testing.assert_allclose(7.75 * ta.read_psf(tmp_path / "psf.csv"), [[0.5, 1, 0], [2, 0.25, 4]])
+    np.testing.assert_allclose(
+        7.75 * ta.read_psf(tmp_path / "psf.csv"), [[0.5, 1, 0], [2, 0.25, 4]]
+    )
 
 
 @pytest.mark.parametrize(

@@ -65,10 +65,10 @@ def test_a_mask_after_a_blur_with_an_unknown_boundary():
 
 
 def test_preconditioning_saves_two_thirds_of_the_inner_iterations():
-    _, blur, b = blurred_photo(96, 96)
-    A = ta.Mask(rand(96, 96) > 0.3) @ ta.Blur(ta.psf.gaussian(9, 1.6))
+    _, blur, b = blurred_photo(96, 96, sigma=0.002)
+    A = ta.Mask(rand(96, 96) > 0.3) @ blur
     solutions = [
-        ta.ADMM(A, stop=ta.Fixed(8), cg=ta.ConjugateGradient(precondition=on)).solve(b, sigma=0.01)
+        ta.ADMM(A, stop=ta.Fixed(8), cg=ta.ConjugateGradient(precondition=on)).solve(b, sigma=0.002)
         for on in (True, False)
     ]
     with_it, without = (solution.history.cg_iterations.sum() for solution in solutions)

@@ -42,7 +42,12 @@ def example(tmp_path, monkeypatch):
 
 
 def test_every_example_is_run():
-    assert {path.stem for path in ROOT.glob("examples/*.py")} == {*CLAIMS, "clock", "volume", "common"}
+    assert {path.stem for path in ROOT.glob("examples/*.py")} == {
+        *CLAIMS,
+        "clock",
+        "volume",
+        "common",
+    }
 
 
 @pytest.mark.parametrize("name", CLAIMS)
@@ -54,7 +59,10 @@ def test_example(example, name):
 
 def test_the_clock_gets_its_edges_back(example):
     found = example("clock")
-    before, after = (torch.tensor(found[name]).float().diff(dim=1)[140:160].abs().max() for name in ("photo", "restored"))
+    before, after = (
+        torch.tensor(found[name]).float().diff(dim=1)[140:160].abs().max()
+        for name in ("photo", "restored")
+    )
     assert after > 2 * before
 
 
@@ -65,13 +73,17 @@ def test_the_simulated_bead(example):
 
 
 def test_the_real_bead_is_hollow(example, reference_data):
-    found = example("volume", reference_data / "volume/bead.tif", reference_data / "volume/bead_psf.tif")
+    found = example(
+        "volume", reference_data / "volume/bead.tif", reference_data / "volume/bead_psf.tif"
+    )
     before, after = (found[name][found["brightest"]] for name in ("stack", "restored"))
     assert before[31, 32] > 0.85 * before.max()
     assert after[31, 32] < 0.7 * after.max()
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name
+)
 def test_code_in_the_docs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)

@@ -38,15 +38,25 @@ def test_training_on_a_folder_learns_and_logs(command):
 
 def test_a_killed_run_resumes_to_the_same_result(command):
     line = f"{TRAIN} --steps 120 --save-every 5"
-    with subprocess.Popen([sys.executable, "-m", "torch_admm", *line.split(), "-o", "killed.pt"]) as process:
+    with subprocess.Popen(
+        [sys.executable, "-m", "torch_admm", *line.split(), "-o", "killed.pt"]
+    ) as process:
         deadline = time.monotonic() + 200
-        while not Path("killed.pt").exists() and process.poll() is None and time.monotonic() < deadline:
+        while (
+            not Path("killed.pt").exists()
+            and process.poll() is None
+            and time.monotonic() < deadline
+        ):
             time.sleep(0.01)
         process.kill()
     assert torch.load("killed.pt", weights_only=True)["training"]["step"] < 120
     assert "--resume" in command(f"{line} -o killed.pt")[2]
     assert "other seed" in command(f"{line} -o killed.pt --resume --seed 1")[2]
-    assert command(f"{line} -o killed.pt --resume")[0] == command(f"{line} -o whole.pt --workers 1")[0] == 0
+    assert (
+        command(f"{line} -o killed.pt --resume")[0]
+        == command(f"{line} -o whole.pt --workers 1")[0]
+        == 0
+    )
     assert torch.equal(ta.load("killed.pt").log_rho, ta.load("whole.pt").log_rho)
 
 
@@ -68,10 +78,16 @@ def test_training_errors(command, flags, message):
     assert message in err
 
 
-@pytest.mark.parametrize("operator", [name for name in OPERATORS if name not in ("function", "fourier")])
+@pytest.mark.parametrize(
+    "operator", [name for name in OPERATORS if name not in ("function", "fourier")]
+)
 @pytest.mark.parametrize("prior", ["anisotropic tv", "sparsity", "linear"])
 def test_a_saved_layer_is_rebuilt_whole(tmp_path, operator, prior):
-    options = {"weight": nn.Parameter(torch.tensor(0.1)), "bounds": (0.1, None), "stop": ta.Fixed(2)}
+    options = {
+        "weight": nn.Parameter(torch.tensor(0.1)),
+        "bounds": (0.1, None),
+        "stop": ta.Fixed(2),
+    }
     layer = ta.ADMM(OPERATORS[operator](), PRIORS[prior](), learn_rho=True, **options)
     layer.log_rho.data, layer.stop = rand(2, 2), ta.Fixed(4)
     ta.save(layer, tmp_path / "layer.pt")

@@ -20,7 +20,7 @@ class Frame:
 
     def __init__(self, image: Any, channel_axis: int | None, device: Any) -> None:
         self.is_tensor = isinstance(image, Tensor)
-        pixels = image if self.is_tensor else np.asarray(image)
+        pixels: Any = image if self.is_tensor else np.asarray(image)
         if channel_axis is not None and (
             not isinstance(channel_axis, (int, np.integer))
             or not -pixels.ndim <= channel_axis < pixels.ndim

@@ -56,7 +56,8 @@ class TensorBoardLogger:
         if self.target is not None:
             if (1,) * (x.ndim - self.target.ndim) + self.target.shape not in (x.shape, x[:1].shape):
                 raise ValueError(
-                    f"target must have the shape of x, {tuple(x.shape)}, got {tuple(self.target.shape)}"
+                    f"target must have the shape of x, {tuple(x.shape)}, got "
+                    f"{tuple(self.target.shape)}"
                 )
             target = self.target.to(x.device).expand_as(x)
             scalars["psnr"] = psnr(x, target, self.peak)

@@ -28,7 +28,7 @@ class Outcome(NamedTuple):
 
 
 class _Run(NamedTuple):
-    """The samples still running after k steps. It is never changed, so a stretch can be replayed."""
+    """The samples still running after k steps. It never changes, so a stretch can be replayed."""
 
     k: int
     problem: Problem

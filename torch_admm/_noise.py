@@ -15,6 +15,8 @@ from ._tensors import per_sample, safe_sqrt, total
 _MIDDLE_BANDS = ((0.27, 0.40), (0.17, 0.27), (0.10, 0.17))
 # The most by which those bands may raise σ. Beyond it, the result is blurrier than the data.
 _MOST_COLOUR = 10.0
+# The noise that a slightly wrong PSF amounts to, as a share of the contrast.
+_PSF_ERROR = 0.035
 # How many times under the noise a frequency's signal must be for it to count as silent.
 _SILENCE = 10.0
 _TINY = 1e-18
@@ -46,22 +48,28 @@ def under_blur(b: Tensor, psf: Tensor, *, periodic: bool) -> Tensor:
     in_flat = in_flat_regions(b).square().nan_to_num(1.0)
     variance = torch.maximum(torch.minimum(in_flat, floor), floor - 2 * leak) * (1 + error)
     if len(shape) > 1:  # A signal has too few frequencies to a band.
-        variance = _with_middle_bands(variance, spectra, shape)
+        variance = _with_middle_bands(variance, spectra, b)
     return safe_sqrt(variance) * unit
 
 
-def _with_middle_bands(variance: Tensor, spectra: list[Tensor], shape: torch.Size) -> Tensor:
+def _with_middle_bands(variance: Tensor, spectra: list[Tensor], b: Tensor) -> Tensor:
     """Raise the variance for coloured noise and errors in the PSF, which show lower down."""
     surely, at_most = [], []
     for band in _MIDDLE_BANDS:
-        low = [_low_frequencies(values, band[1], shape) for values in spectra]
+        low = [_low_frequencies(values, band[1], b.shape[2:]) for values in spectra]
         floor, leak, error = _silent_power(low, band, robust=band != _MIDDLE_BANDS[0])
         surely.append(floor * (1 - 2 * error) - 2 * leak)
         at_most.append(floor)
     # Noise that grows towards low frequencies goes on growing where the signal hides it.
     growth = (surely[0] / (variance + _TINY)).clamp(1, 100)
     hidden = torch.stack([surely[0] * growth**2, 1.5 * at_most[1], at_most[2]]).amin(0)
-    return torch.minimum(torch.stack([variance, hidden, *surely]).amax(0), _MOST_COLOUR**2 * variance)
+    # Any excess may also mean a wrong PSF. Its error peaks in the lowest band, where a frame's
+    # edges hide it, so the PSF no longer gets the benefit of the doubt there.
+    doubt = ((torch.maximum(surely[0], surely[1]) / (variance + _TINY) - 1) / 0.05).clamp(0, 1)
+    misfit = doubt * torch.minimum(4 * at_most[2], _PSF_ERROR**2 * b.square().flatten(1).mean(1))
+    return torch.minimum(
+        torch.stack([variance, hidden, misfit, *surely]).amax(0), _MOST_COLOUR**2 * variance
+    )
 
 
 def in_flat_regions(b: Tensor) -> Tensor:
@@ -98,7 +106,9 @@ def between_gaps(b: Tensor, observed: Tensor) -> Tensor:
     return torch.where(differences.isfinite().sum(1) >= 16, sigma, math.nan)
 
 
-def _silent_power(spectra: list[Tensor], band: tuple[float, float], *, robust: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+def _silent_power(
+    spectra: list[Tensor], band: tuple[float, float], *, robust: bool = False
+) -> tuple[Tensor, Tensor, Tensor]:
     """A band's power where it is silent, the signal's part in it, and its relative error."""
     power, gain, radius = spectra
     inside = ((radius > band[0]) & (radius <= band[1])).to(power.dtype).expand_as(power)

@@ -101,5 +101,5 @@ def automatic(
 
 
 def for_weight(spiky: bool) -> float:
-    """The ρ₂, in `Units`, with which the classical problem converges fastest, whatever its weight."""
+    """The ρ₂, in `Units`, with which the classical problem converges fastest at any weight."""
     return 0.5 if spiky else 4.5

@@ -36,7 +36,7 @@ class Measurements(NamedTuple):
 
     b: Tensor
     observed: Tensor | None
-    count: Tensor
+    number: Tensor  # of measurements
     sigma: Tensor
     contrast: Tensor | None
 
@@ -109,7 +109,7 @@ def set_up(
 def noise_norm(data: Measurements) -> Tensor:
     """The paper's δ, but never under the rounding error of b, which no residual can beat."""
     rounding = 4 * torch.finfo(data.sigma.dtype).eps * squared_norm(data.b).sqrt()
-    return torch.maximum(data.sigma.detach() * data.count.sqrt(), rounding)
+    return torch.maximum(data.sigma.detach() * data.number.sqrt(), rounding)
 
 
 def _measure(
@@ -181,7 +181,7 @@ def _choose_rho(
     sharpness, spiky = operator._sharpness(data.b, gain).clamp(min=1e-6), settings.prior._spiky
     eigenvalue = None
     if spiky or not operator._ill_conditioned:
-        eigenvalue = sharpness * (unknowns / data.count).clamp(min=1)
+        eigenvalue = sharpness * (unknowns / data.number).clamp(min=1)
     chosen = units.restore(*penalties.automatic(noise, sharpness, eigenvalue, spiky))
     rho1, rho2 = chosen.rho1 if rho1 is None else rho1, chosen.rho2 if rho2 is None else rho2
     if not settings.runs_to_convergence:

@@ -158,7 +158,7 @@ class GCV(Stop):
         searching = torch.ones_like(size, dtype=torch.bool)
         runs = (_steps(each, start, stepper) for each in (problem, nudged))
         for k, (x, r), (nudged_x, _) in zip(range(1, self.max_iter + 1), *runs, strict=False):
-            free = 1 - inner(pulled_back, nudged_x - x) / data.count
+            free = 1 - inner(pulled_back, nudged_x - x) / data.number
             # Once next to nothing is left free, the score is a ratio of rounding errors.
             score = torch.where(free > 0.01, r / free.square(), torch.inf)
             better = searching & (score < least)

@@ -69,7 +69,9 @@ def _process(job: Job, method: pictures.Method, bar: tqdm) -> dict[str, Any]:
             raise ValueError(f"{target} already exists; add --overwrite, or --resume to skip it")
     picture = read_image(job.source, max_megapixels=options.max_megapixels)
     check_format(job.target, picture)
-    reference = job.reference and read_image(job.reference, max_megapixels=options.max_megapixels)
+    reference = None
+    if job.reference:
+        reference = read_image(job.reference, max_megapixels=options.max_megapixels)
     if reference and reference.pixels.shape != picture.pixels.shape:
         raise ValueError(
             f"--reference {job.reference} has shape {reference.pixels.shape}, not the image's "
@@ -118,7 +120,8 @@ def _logging(
         target = torch.from_numpy(
             np.moveaxis(pixels, -1, 0) if "S" in picture.axes else pixels[None]
         )
-    solves, loggers = itertools.count(), []
+    solves = itertools.count()
+    loggers: list[TensorBoardLogger] = []
 
     def log(progress: Progress) -> None:
         if progress.iteration == 1:

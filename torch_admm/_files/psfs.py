@@ -50,8 +50,8 @@ def read_psf_with_channels(source: str | os.PathLike, max_megapixels: float) -> 
     mass = values.sum(tuple(range(values.ndim - 1)))
     if not (np.isfinite(mass) & (mass > 0)).all():
         raise ValueError(f"{source}: a PSF must be finite with a positive sum, got {mass.tolist()}")
-    values = torch.from_numpy(values / mass)
-    return (values, True) if len(mass) > 1 else (values[..., 0], False)
+    psf = torch.from_numpy(values / mass)
+    return (psf, True) if len(mass) > 1 else (psf[..., 0], False)
 
 
 def _described(name: str, numbers: str) -> Tensor:

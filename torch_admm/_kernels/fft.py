@@ -87,7 +87,7 @@ def _forward(x: Tensor) -> Tensor:
     if x.shape[-1] % 2:
         return fourier.rfft(x)
     Z = torch.fft.fftn(as_pairs(x.detach()), dim=fourier.axes(x))
-    return _convert(Z, x.shape[-1], 1.0, 1.0, to_pairs=False)
+    return _convert(Z, x.shape[-1], 0.5, 0.5, to_pairs=False)
 
 
 def _inverse(spectrum: Tensor, shape: Sequence[int], *, adjoint: bool = False) -> Tensor:

@@ -1,12 +1,53 @@
-"""`shrink.forward` for isotropic TV in 2-D and 3-D, the usual case, with a pixel kept in registers."""
+"""`shrink` and its derivative for isotropic TV in 2-D and 3-D, with a pixel kept in registers.
+
+This is the usual case, and takes under half the time of the general kernels, whose arguments it
+shares. Z, H and W are the bands along depth, height and width; an image has no H.
+"""
 
 import numpy as np
 from numba import prange
+from numpy import ndarray as Array
 
 from .rows import locate, share
-from .shrink import clamped, relaxed
+from .shrink import clamped, relaxed, threshold_jacobian
 from .simd import Vector, add_up, counting, if_at_most, lanes, load, shift_in, sqrt, store, zeros
 from .threads import kernel, leaf, parallel
+
+
+@leaf
+def _geometry(width: int, table: Array, coefficients: Array) -> tuple:
+    """The rank, 1 / spacing along each axis, and a vector that marks a row's last lane."""
+    rank, lane = table[0, 0] - table[0, 4], counting(coefficients)
+    last = (width - 1) % lanes(coefficients)
+    marker = if_at_most(lane, last, if_at_most(last, lane, 1, 0), 0)
+    # The second tap of each difference.
+    taps = (table[1, 0] + 1, table[2, 0] + 1, table[rank, 2] + 1)
+    return rank, coefficients[taps[0]], coefficients[taps[1]], coefficients[taps[2]], marker
+
+
+@leaf
+def _differences(i: int, rows: tuple, geometry: tuple) -> tuple[Vector, Vector, Vector]:
+    """∇x at column i, from a row and its neighbours in depth and height."""
+    (here, deeper, lower), (rank, per_z, per_h, per_w, marker) = rows, geometry
+    centre, right = load(here, i), load(here, i + 1)
+    if i + lanes(here) >= here.size:
+        right = right + marker * here[0]
+    dh = per_h * (load(lower, i) - centre) if rank == 3 else zeros(here)
+    return per_z * (load(deeper, i) - centre), dh, per_w * (right - centre)
+
+
+@leaf
+def _add_adjoint(i: int, u: tuple, before: Vector, rows: tuple, geometry: tuple) -> None:
+    """Add ∇ᵀu to the rows. `before` is u's part along the width, one vector to the left."""
+    (here, deeper, lower), (rank, per_z, per_h, per_w, marker) = rows, geometry
+    store(deeper, i, load(deeper, i) + per_z * u[0])
+    own = per_w * (shift_in(before, u[2]) - u[2]) - per_z * u[0]
+    if rank == 3:
+        store(lower, i, load(lower, i) + per_h * u[1])
+        own = own - per_h * u[1]
+    store(here, i, load(here, i) + own)
+    if i + lanes(here) >= here.size:
+        here[0] += per_w * add_up(marker * u[2])
 
 
 @leaf
@@ -32,67 +73,48 @@ def forward(part: int, parts: int, arguments: tuple) -> None:
     x, y, mu, rho2s, next_rho2s, nu, weights, constants, table, coefficients = arguments[:10]
     new_y, new_mu, q, totals, _ = arguments[10:]
     depth, height, width = x.shape[2:]
-    rank, step, relaxation = table[0, 0] - table[0, 4], lanes(nu), constants[0]
-    # The second tap of a difference is 1 / spacing.
-    per_z, per_h = coefficients[table[1, 0] + 1], coefficients[table[2, 0] + 1]
-    per_w, box_gain = coefficients[table[rank, 2] + 1], coefficients[table[table[0, 0], 2]]
-    last_lane = if_at_most(counting(nu), (width - 1) % step - 1, 0, 1)
-    last_lane = if_at_most(counting(nu), (width - 1) % step, last_lane, 0)
+    geometry, weight, relaxation = _geometry(width, table, coefficients), weights[0], constants[0]
+    rank, zero, box_gain = geometry[0], zeros(nu), coefficients[table[table[0, 0], 2]]
     for item in share(part, parts, x.shape, table):
         n, c, slab, top, bottom = locate(item, x.shape, table)
-        rho, weight, stiffness = (rho2s[n], next_rho2s[n]), weights[0], rho2s[n] + nu[n]
-        s_total = dy_total = 0.0
+        rho, stiffness, s, dy = (rho2s[n], next_rho2s[n]), rho2s[n] + nu[n], 0.0, 0.0
         for z in range(top, bottom):
-            z1 = z + 1 if z + 1 < depth else 0
             for h in range(height):
-                h1 = h + 1 if h + 1 < height else 0
-                here, deeper, lower = x[n, c, z, h], x[n, c, z1, h], x[n, c, z, h1]
-                q_here, q_deeper, q_lower = q[n, c, z, h], q[n, c, z1, h], q[n, c, z, h1]
-                at = (n, 0, c, z, h)
+                z1, h1 = z + 1 if z + 1 < depth else 0, h + 1 if h + 1 < height else 0
+                xs = (x[n, c, z, h], x[n, c, z1, h], x[n, c, z, h1])
+                qs = (q[n, c, z, h], q[n, c, z1, h], q[n, c, z, h1])
+                at, below, last = (n, 0, c, z, h), (n, 1, c, z, h), (n, rank - 1, c, z, h)
                 Z = (y[at], mu[at], new_y[at], new_mu[at])
-                at = (n, 1, c, z, h)
-                H = (y[at], mu[at], new_y[at], new_mu[at])
-                at = (n, rank - 1, c, z, h)
-                W = (y[at], mu[at], new_y[at], new_mu[at])
-                before = zeros(nu)
-                norms = (before, before)
-                for i in range(0, width, step):
-                    centre, right = load(here, i), load(here, i + 1)
-                    if i + step >= width:
-                        right = right + last_lane * here[0]
-                    dz, dw = per_z * (load(deeper, i) - centre), per_w * (right - centre)
+                H = (y[below], mu[below], new_y[below], new_mu[below])
+                W = (y[last], mu[last], new_y[last], new_mu[last])
+                before, norms = zero, (zero, zero)
+                for i in range(0, width, lanes(nu)):
+                    dz, dh, dw = _differences(i, xs, geometry)
                     vz, vw = (
                         _pull(i, dz, Z, rho[0], relaxation),
                         _pull(i, dw, W, rho[0], relaxation),
                     )
-                    squared, dh, vh = vz[0] * vz[0] + vw[0] * vw[0], dz, vz
-                    if rank == 3:
-                        dh = per_h * (load(lower, i) - centre)
-                        vh = _pull(i, dh, H, rho[0], relaxation)
-                        squared = squared + vh[0] * vh[0]
-                    norm = sqrt(squared)
+                    vh = _pull(i, dh, H, rho[0], relaxation) if rank == 3 else (zero, zero)
+                    norm = sqrt(vz[0] * vz[0] + vh[0] * vh[0] + vw[0] * vw[0])
                     factor = if_at_most(norm, weight, 0, (norm - weight) / (norm * stiffness))
                     uz, norms = _push(i, dz, vz, factor * vz[0], Z, rho, norms)
                     uw, norms = _push(i, dw, vw, factor * vw[0], W, rho, norms)
-                    store(q_deeper, i, load(q_deeper, i) + per_z * uz)
-                    own, before = per_w * (shift_in(before, uw) - uw) - per_z * uz, uw
+                    uh = zero
                     if rank == 3:
                         uh, norms = _push(i, dh, vh, factor * vh[0], H, rho, norms)
-                        store(q_lower, i, load(q_lower, i) + per_h * uh)
-                        own = own - per_h * uh
-                    store(q_here, i, load(q_here, i) + own)
-                q_here[0] += per_w * add_up(last_lane * before)
+                    _add_adjoint(i, (uz, uh, uw), before, qs, geometry)
+                    before = uw
                 if table[0, 4]:
                     at = (n, rank, c, z, h)
                     box = (y[at], mu[at], new_y[at], new_mu[at])
-                    for i in range(0, width, step):
-                        Wx = box_gain * load(here, i)
+                    for i in range(0, width, lanes(nu)):
+                        Wx = box_gain * load(xs[0], i)
                         v = _pull(i, Wx, box, rho[0], relaxation)
                         inside = clamped(i, width, v[0] / rho[0], constants)
                         u, norms = _push(i, Wx, v, inside, box, rho, norms)
-                        store(q_here, i, load(q_here, i) + box_gain * u)
-                s_total, dy_total = s_total + add_up(norms[0]), dy_total + add_up(norms[1])
-        totals[0, n, c, slab], totals[1, n, c, slab] = s_total, dy_total
+                        store(qs[0], i, load(qs[0], i) + box_gain * u)
+                s, dy = s + add_up(norms[0]), dy + add_up(norms[1])
+        totals[0, n, c, slab], totals[1, n, c, slab] = s, dy
 
 
 @parallel
@@ -100,3 +122,74 @@ def forward_threaded(parts: int, arguments: tuple) -> None:
     for turn in range(2):
         for part in prange(parts):
             forward(turn * parts + np.int64(part), parts, arguments)
+
+
+@leaf
+def _incoming(i: int, Wx: Vector, dz: Vector, band: tuple, rho: tuple) -> tuple:
+    """v, the gradient that reaches it directly through μ, and the gradient of y."""
+    direct = load(band[1], i) - dz
+    return rho[0] * Wx + load(band[0], i), direct, rho[1] * dz - rho[0] * direct
+
+
+@leaf
+def _outgoing(
+    i: int, Wx: Vector, dz: Vector, incoming: tuple, jacobian: tuple, band: tuple, sums: tuple
+) -> tuple[Vector, tuple]:
+    """Store the gradient of μ, which is that of v. Returns it, and those of both ρ₂ so far."""
+    v, direct, dy = incoming
+    y, dv = jacobian[0] * v, direct + jacobian[0] * dy + jacobian[1] * v
+    store(band[2], i, dv)
+    return dv, (sums[0] + dv * Wx - direct * y, sums[1] + dz * y)
+
+
+@kernel
+def backward(part: int, parts: int, arguments: tuple) -> None:
+    """Only without bounds, relaxation and a gradient from outside for y."""
+    x, _, mu, rho2s, next_rho2s, nu, weights, _, table, coefficients = arguments[:10]
+    _, dnew_mu, dq, dx, _, dmu, found, _ = arguments[10:]
+    depth, height, width = x.shape[2:]
+    geometry, weight, zero = _geometry(width, table, coefficients), weights[0], zeros(nu)
+    for item in share(part, parts, x.shape, table):
+        n, c, slab, top, bottom = locate(item, x.shape, table)
+        rho, stiffness, rank = (rho2s[n], next_rho2s[n]), rho2s[n] + nu[n], geometry[0]
+        for z in range(top, bottom):
+            for h in range(height):
+                z1, h1 = z + 1 if z + 1 < depth else 0, h + 1 if h + 1 < height else 0
+                at, deeper, lower = (n, c, z, h), (n, c, z1, h), (n, c, z, h1)
+                xs, dqs = (x[at], x[deeper], x[lower]), (dq[at], dq[deeper], dq[lower])
+                dxs = (dx[at], dx[deeper], dx[lower])
+                first, below, last = (n, 0, c, z, h), (n, 1, c, z, h), (n, rank - 1, c, z, h)
+                Z, H = (
+                    (mu[first], dnew_mu[first], dmu[first]),
+                    (mu[below], dnew_mu[below], dmu[below]),
+                )
+                W = (mu[last], dnew_mu[last], dmu[last])
+                before = dweight = dstiffness = zero
+                sums = (zero, zero)
+                for i in range(0, width, lanes(nu)):
+                    Wx, dz = _differences(i, xs, geometry), _differences(i, dqs, geometry)
+                    gz, gw = _incoming(i, Wx[0], dz[0], Z, rho), _incoming(i, Wx[2], dz[2], W, rho)
+                    gh = _incoming(i, Wx[1], dz[1], H, rho) if rank == 3 else (zero, zero, zero)
+                    squared = gz[0] * gz[0] + gh[0] * gh[0] + gw[0] * gw[0]
+                    product = gz[0] * gz[2] + gh[0] * gh[2] + gw[0] * gw[2]
+                    jacobian, pull = threshold_jacobian(squared, product, weight, stiffness)
+                    dweight, dstiffness = dweight - pull, dstiffness - jacobian[0] * product
+                    uz, sums = _outgoing(i, Wx[0], dz[0], gz, jacobian, Z, sums)
+                    uw, sums = _outgoing(i, Wx[2], dz[2], gw, jacobian, W, sums)
+                    uh = zero
+                    if rank == 3:
+                        uh, sums = _outgoing(i, Wx[1], dz[1], gh, jacobian, H, sums)
+                    _add_adjoint(i, (rho[0] * uz, rho[0] * uh, rho[0] * uw), before, dxs, geometry)
+                    before = rho[0] * uw
+                dnu = add_up(dstiffness) / stiffness
+                for index, value in enumerate(
+                    (add_up(sums[0]) + dnu, add_up(sums[1]), dnu, add_up(dweight))
+                ):
+                    found[n, c, slab, index] += value
+
+
+@parallel
+def backward_threaded(parts: int, arguments: tuple) -> None:
+    for turn in range(2):
+        for part in prange(parts):
+            backward(turn * parts + np.int64(part), parts, arguments)

@@ -89,7 +89,8 @@ class PriorKernel:
         constants: Sequence[float],
     ) -> None:
         table, coefficients = tables
-        bands, halo, slabs, coupled, _, is_gradient = table[0].tolist()
+        bands, halo, slabs, coupled, box, is_gradient = table[0].tolist()
+        self.simple = is_gradient and not box and constants[0] == 1
         self.kernels = gradient if is_gradient else shrink
         self.real = _array(nu).dtype
         x_shape = (*shape[:2], *_volume(shape[2:]))
@@ -122,9 +123,8 @@ class PriorKernel:
         arrays = self.views(*tensors[:8])
         outputs = (self.x(dx.zero_()), self.y(dy), self.y(dmu), sums, self.scratch)
         arguments = (*arrays[:5], *self.fixed, *arrays[5:], *outputs)
-        spread(
-            shrink_backward.backward, shrink_backward.backward_threaded, self.threads, *arguments
-        )
+        kernels = gradient if self.simple and not tensors[5].numel() else shrink_backward
+        spread(kernels.backward, kernels.backward_threaded, self.threads, *arguments)
         return torch.from_numpy(sums.sum((1, 2)).astype(self.real))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from numba import prange
 from numpy import ndarray as Array
 
-from .simd import lanes, load, load_complex, reverse, store_complex
+from .simd import Vector, lanes, load, load_complex, reverse, store_complex
 from .threads import kernel, leaf, parallel
 
 
@@ -23,34 +23,34 @@ def twiddles(width: int, real: np.dtype) -> Array:
 
 
 @leaf
-def _combine(own: Array, mirror: Array, t: Array, sign: int, scale: float, out: Array) -> None:
-    step, pairs = lanes(out), t.shape[1]
-    for k in range(0, pairs, step):
-        ur, ui = load_complex(own, 2 * k)
-        vr, vi = load_complex(mirror, 2 * (pairs - k - step + 1))
-        vr, vi = reverse(vr), reverse(vi)
-        tr, ti, dr, di = load(t[0], k), sign * load(t[1], k), ur - vr, ui + vi
-        real, imaginary = ur + vr + tr * dr - ti * di, ui - vi + tr * di + ti * dr
-        store_complex(out, 2 * k, scale * real, scale * imaginary)
+def reversed_pair(v: tuple) -> tuple:
+    return reverse(v[0]), reverse(v[1])
 
 
 @leaf
-def unpack(own: Array, mirror: Array, t: Array, X: Array) -> None:
-    _combine(own, mirror, t, 1, 0.5, X)
-    # Z has no column M: it is column 0 again.
+def butterfly(own: tuple, mirror: tuple, tr: Vector, ti: Vector, scale: float) -> tuple:
+    """Column k of a row and column M − k of its mirror, from the same two of the other form."""
+    sr, si, dr, di = own[0] + mirror[0], own[1] - mirror[1], own[0] - mirror[0], own[1] + mirror[1]
+    pr, pi = tr * dr - ti * di, tr * di + ti * dr
+    return (scale * (sr + pr), scale * (si + pi)), (scale * (sr - pr), scale * (pi - si))
+
+
+@leaf
+def edges_of(own: Array, mirror: Array) -> tuple:
+    """Columns 0 and M of X. Both come from column 0 of Z, which has no column M."""
     even_r, even_i = (own[0] + mirror[0]) / 2, (own[1] - mirror[1]) / 2
     odd_r, odd_i = (own[1] + mirror[1]) / 2, (mirror[0] - own[0]) / 2
-    X[0], X[1], X[-2], X[-1] = even_r + odd_r, even_i + odd_i, even_r - odd_r, even_i - odd_i
+    return (even_r + odd_r, even_i + odd_i), (even_r - odd_r, even_i - odd_i)
 
 
 @leaf
-def pack(own: Array, mirror: Array, t: Array, scale: float, edge_scale: float, Z: Array) -> None:
-    _combine(own, mirror, t, -1, scale, Z)
-    # As irfft does, use only the Hermitian part of the two columns that mirror themselves.
-    first_r, first_i = own[0] + mirror[0], own[1] - mirror[1]
-    last_r, last_i = own[-2] + mirror[-2], own[-1] - mirror[-1]
-    Z[0] = edge_scale / 2 * (first_r + last_r - first_i + last_i)
-    Z[1] = edge_scale / 2 * (first_i + last_i + first_r - last_r)
+def pair_of_edges(first: tuple, last: tuple, scale: float) -> tuple:
+    """Column 0 of Z."""
+    real, imaginary = (
+        first[0] + last[0] - first[1] + last[1],
+        first[1] + last[1] + first[0] - last[0],
+    )
+    return scale * real, scale * imaginary
 
 
 @leaf
@@ -65,14 +65,24 @@ def mirror_of(row: int, rows: int, height: int) -> int:
 def convert(part: int, parts: int, arguments: tuple) -> None:
     """Arrays are (planes, rows, values). The wider of the two is X."""
     source, t, scale, edge_scale, height, out = arguments
-    planes, rows, _ = out.shape
+    planes, rows, values = out.shape
+    pairs, to_pairs = t.shape[1], values < source.shape[2]
     for index in range(planes * rows * part // parts, planes * rows * (part + 1) // parts):
         plane, row = divmod(index, rows)
         own, mirror = source[plane, row], source[plane, mirror_of(row, rows, height)]
-        if out.shape[2] > source.shape[2]:
-            unpack(own, mirror, t, out[plane, row])
+        result, step = out[plane, row], lanes(own)
+        for k in range(0, pairs, step):
+            behind = reversed_pair(load_complex(mirror, 2 * (pairs - k - step + 1)))
+            ti = load(t[1], k) * (-1 if to_pairs else 1)
+            ahead, _ = butterfly(load_complex(own, 2 * k), behind, load(t[0], k), ti, scale)
+            store_complex(result, 2 * k, ahead[0], ahead[1])
+        if to_pairs:
+            # As irfft does, use only the Hermitian part of the columns that mirror themselves.
+            first = (own[0] + mirror[0], own[1] - mirror[1])
+            last = (own[-2] + mirror[-2], own[-1] - mirror[-1])
+            result[0], result[1] = pair_of_edges(first, last, edge_scale / 2)
         else:
-            pack(own, mirror, t, scale, edge_scale, out[plane, row])
+            (result[0], result[1]), (result[-2], result[-1]) = edges_of(own, mirror)
 
 
 @parallel

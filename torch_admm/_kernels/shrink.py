@@ -35,6 +35,15 @@ def clamped(i: int, width: int, v: Vector, constants: Array) -> Vector:
 
 
 @leaf
+def threshold_jacobian(squared: Vector, product: Vector, weight: float, stiffness: float) -> tuple:
+    """From |v|² and ⟨dy, v⟩: the (a, b) of dv = a·dy + b·v, and minus the weight's gradient."""
+    norm = sqrt(squared)
+    inverse = if_at_most(norm, weight, 0, 1 / (norm * stiffness))
+    pull, reciprocal = product * inverse, inverse * stiffness
+    return ((norm - weight) * inverse, pull * (weight * reciprocal) * reciprocal), pull
+
+
+@leaf
 def accumulate(row: Array, fresh: bool, i: int, value: Vector) -> None:
     store(row, i, value if fresh else load(row, i) + value)
 

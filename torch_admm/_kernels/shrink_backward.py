@@ -4,8 +4,8 @@ import numpy as np
 from numba import prange
 
 from .rows import analyse, locate, margin_of, share, synthesise
-from .shrink import accumulate, clamped, pulled
-from .simd import add_up, if_at_most, lanes, load, sqrt, store, zeros
+from .shrink import accumulate, clamped, pulled, threshold_jacobian
+from .simd import add_up, if_at_most, lanes, load, store, zeros
 from .threads import kernel, parallel
 
 
@@ -49,15 +49,11 @@ def backward(part: int, parts: int, arguments: tuple) -> None:
                     )
                     dweight = dstiffness = zeros(nu)
                     for i in range(0, width, step):
-                        norm, product = sqrt(load(factor, i)), load(along, i)
-                        inverse = if_at_most(norm, weight, 0, 1 / norm)
-                        kept, pull = (
-                            (norm - weight) * inverse / stiffness,
-                            product * inverse / stiffness,
-                        )
-                        dweight, dstiffness = dweight - pull, dstiffness - kept * product
-                        store(factor, i, kept)
-                        store(along, i, pull * (weight * inverse) * inverse)
+                        squared, product = load(factor, i), load(along, i)
+                        jacobian, pull = threshold_jacobian(squared, product, weight, stiffness)
+                        dweight, dstiffness = dweight - pull, dstiffness - jacobian[0] * product
+                        store(factor, i, jacobian[0])
+                        store(along, i, jacobian[1])
                     found[0] += add_up(dstiffness) / stiffness
                     found[2] += add_up(dstiffness) / stiffness
                     found[3 + group] += add_up(dweight)

@@ -7,6 +7,7 @@ the row and stores skip them, so there is no remainder loop and no access out of
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -70,13 +71,13 @@ def _access(
         builder.icmp_signed("<=", start, builder.sub(size, size.type(shape.count))),
     )
     result = cgutils.alloca_once(builder, shape)
-    with builder.if_else(inside, likely=True) as (whole, partial):
+    with builder.if_else(inside, likely=True) as (whole, part):
         with whole:
             if write:
                 builder.store(value, pointer, align=4)
             else:
                 builder.store(builder.load(pointer, align=4, typ=shape), result)
-        with partial:
+        with part:
             first, end = (
                 _repeat(builder, builder.trunc(v, _INT), shape.count) for v in (start, size)
             )
@@ -131,13 +132,18 @@ def counting(_: Any, row: Any) -> Any:
 def load(_: Any, row: Any, start: Any) -> Any:
     """The vector at row[start], with zeros outside the row."""
     vector = _row_vector(row)
-    return vector(row, start), lambda *a: _access(*a, _llvm(vector), _llvm(vector)(None), False)
+    shape = _llvm(vector)
+    return vector(row, start), partial(_access, shape=shape, value=shape(None), write=False)
 
 
 @intrinsic
 def store(_: Any, row: Any, start: Any, value: Any) -> Any:
     vector = _row_vector(row)
-    return types.none(row, start, vector), lambda *a: _access(*a, _llvm(vector), a[3][2], True)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _access(context, builder, signature, arguments, _llvm(vector), arguments[2], True)
+
+    return types.none(row, start, vector), generate
 
 
 @intrinsic

@@ -4,77 +4,128 @@ Spectra are (B, C, rows, values) with real and imaginary parts interleaved. H an
 batch or channel axis of size 1.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import prange
 from numpy import ndarray as Array
 
-from .packing import mirror_of, pack, unpack
-from .simd import add_up, if_at_most, lanes, load, load_complex, store_complex, zeros
+from .packing import butterfly, edges_of, mirror_of, pair_of_edges, reversed_pair
+from .simd import add_up, if_at_most, lanes, load, load_complex, reverse, store_complex, zeros
 from .threads import kernel, leaf, parallel
 
 
 @leaf
-def _misfit_at(i: int, X: Array, b: Array, H: Array) -> float:
-    re, im = 2 * i, 2 * i + 1
-    rr, ri = H[re] * X[re] - H[im] * X[im] - b[re], H[re] * X[im] + H[im] * X[re] - b[im]
-    return rr * rr + ri * ri
+def _update(Q: tuple, lam: tuple, b: tuple, H: tuple, inverse: Any, rho: tuple) -> tuple:
+    """X, λ and |HX − b|², for numbers or vectors. `rho` is ρ₁, ρ₂ and the step of λ."""
+    hr, hi = rho[0] * b[0] - lam[0], rho[0] * b[1] - lam[1]
+    Xr, Xi = (Q[0] + H[0] * hr + H[1] * hi) * inverse, (Q[1] + H[0] * hi - H[1] * hr) * inverse
+    rr, ri = H[0] * Xr - H[1] * Xi - b[0], H[0] * Xi + H[1] * Xr - b[1]
+    return (Xr, Xi), (lam[0] + rho[2] * rr, lam[1] + rho[2] * ri), rr * rr + ri * ri
 
 
 @leaf
-def _update(n: int, c: int, row: int, system: tuple, Q: Array, X: Array) -> float:
-    """One row of X and λ. Returns its share of ‖Ax − b‖², times the number of pixels."""
-    lams, new_lams, bs, Hs, WtWs, rho1s, rho2s, ascend, width = system
-    lam, new_lam, b = lams[n, c, row], new_lams[n, c, row], bs[n, c, row]
-    H = Hs[min(n, Hs.shape[0] - 1), min(c, Hs.shape[1] - 1), row]
-    WtW, rho1, rho2 = WtWs[0, min(c, WtWs.shape[1] - 1), row], rho1s[n], rho2s[n]
-    ascent, squares = rho1 * ascend, zeros(WtW)
-    for i in range(0, WtW.size, lanes(WtW)):
-        (Hr, Hi), (br, bi) = load_complex(H, 2 * i), load_complex(b, 2 * i)
-        (Qr, Qi), (lr, li) = load_complex(Q, 2 * i), load_complex(lam, 2 * i)
-        hr, hi = rho1 * br - lr, rho1 * bi - li
-        normal = rho1 * (Hr * Hr + Hi * Hi) + rho2 * load(WtW, i)
-        inverse = if_at_most(normal, 0, 0, 1 / normal)  # It is zero past the end of the row.
-        Xr, Xi = (Qr + Hr * hr + Hi * hi) * inverse, (Qi + Hr * hi - Hi * hr) * inverse
-        rr, ri = Hr * Xr - Hi * Xi - br, Hr * Xi + Hi * Xr - bi
-        store_complex(X, 2 * i, Xr, Xi)
-        store_complex(new_lam, 2 * i, lr + ascent * rr, li + ascent * ri)
-        squares = squares + rr * rr + ri * ri
-    # Parseval: all columns but the first and the Nyquist one stand for two.
-    misfit = 2 * add_up(squares) - _misfit_at(0, X, b, H)
-    if width % 2 == 0:
-        misfit -= _misfit_at(width // 2, X, b, H)
-    return 0.0 if misfit < 0 else misfit
+def _vector_at(k: int, Q: tuple, row: tuple, rho: tuple) -> tuple:
+    """Update λ from column k on. Returns X and |HX − b|², which are zero outside the row."""
+    lam, new_lam, b, H, WtW = row
+    blur = load_complex(H, 2 * k)
+    normal = rho[0] * (blur[0] * blur[0] + blur[1] * blur[1]) + rho[1] * load(WtW, k)
+    inverse = if_at_most(normal, 0, 0, 1 / normal)
+    X, new, misfit = _update(
+        Q, load_complex(lam, 2 * k), load_complex(b, 2 * k), blur, inverse, rho
+    )
+    store_complex(new_lam, 2 * k, new[0], new[1])
+    return X, misfit
+
+
+@leaf
+def _number_at(k: int, Q: tuple, row: tuple, rho: tuple) -> tuple:
+    lam, new_lam, b, H, WtW = row
+    re, im = 2 * k, 2 * k + 1
+    inverse = 1 / (rho[0] * (H[re] * H[re] + H[im] * H[im]) + rho[1] * WtW[k])
+    X, new, misfit = _update(Q, (lam[re], lam[im]), (b[re], b[im]), (H[re], H[im]), inverse, rho)
+    new_lam[re], new_lam[im] = new
+    return X, misfit
+
+
+@leaf
+def _whole_row(Q: Array, X: Array, row: tuple, rho: tuple, width: int) -> float:
+    """Returns the row's share of ‖Ax − b‖², times the number of pixels."""
+    # Parseval: every column stands for two, but the first and the Nyquist one.
+    paired, alone = (width - 1) // 2, 0.0
+    for k in range(0, width // 2 + 1, paired + 1):
+        (X[2 * k], X[2 * k + 1]), misfit = _number_at(k, (Q[2 * k], Q[2 * k + 1]), row, rho)
+        alone += misfit
+    end, misfits = 2 * paired + 2, zeros(Q)
+    inner = (row[0][2:end], row[1][2:end], row[2][2:end], row[3][2:end], row[4][1 : paired + 1])
+    for k in range(0, paired, lanes(Q)):
+        new, squares = _vector_at(k, load_complex(Q[2:end], 2 * k), inner, rho)
+        store_complex(X[2:end], 2 * k, new[0], new[1])
+        misfits = misfits + squares
+    return alone + 2 * add_up(misfits)
+
+
+@leaf
+def _two_packed_rows(Z: tuple, rows: tuple, rho: tuple, t: Array, scale: float) -> float:
+    """The same for a row of pairs and its mirror image, in place and without storing X."""
+    (own, mirror), (u, v) = Z, rows
+    end, step, misfits = own.size, lanes(own), zeros(own)
+    first, last = edges_of(own, mirror)
+    (first, first_misfit), (last, last_misfit) = (
+        _number_at(0, first, u, rho),
+        _number_at(end // 2, last, u, rho),
+    )
+    for k in (0, end):
+        v[1][k], v[1][k + 1] = u[1][k], -u[1][k + 1]
+    own[0], own[1] = pair_of_edges(first, last, scale)
+    mirror[0], mirror[1] = pair_of_edges((first[0], -first[1]), (last[0], -last[1]), scale)
+
+    u = (u[0][2:end], u[1][2:end], u[2][2:end], u[3][2:end], u[4][1 : end // 2])
+    v = (v[0][2:end], v[1][2:end], v[2][2:end], v[3][2:end], v[4][1 : end // 2])
+    for k in range(0, end // 2 - 1, step):
+        back, tr, ti = end // 2 - 1 - k - step, load(t[0], k + 1), load(t[1], k + 1)
+        behind = reversed_pair(load_complex(mirror[2:], 2 * back))
+        ahead, behind = butterfly(load_complex(own[2:], 2 * k), behind, tr, ti, 0.5)
+        ahead, own_misfit = _vector_at(k, ahead, u, rho)
+        behind, mirror_misfit = _vector_at(back, reversed_pair(behind), v, rho)
+        ahead, behind = butterfly(ahead, reversed_pair(behind), tr, 0 - ti, scale)
+        store_complex(own[2:], 2 * k, ahead[0], ahead[1])
+        store_complex(mirror[2:], 2 * back, reverse(behind[0]), reverse(behind[1]))
+        misfits = misfits + own_misfit + mirror_misfit
+    return 2 * (first_misfit + last_misfit + add_up(misfits))
 
 
 @kernel
 def forward(part: int, parts: int, arguments: tuple) -> None:
     """From Q into X, which may be the same array, as may the old and new λ.
 
-    If they are spectra of pairs, as `packing` has them, rows are converted on the way.
+    If they are spectra of pairs, as `packing` has them, they must be the same.
     """
     Q, X, misfits, twiddles, height, scratch = arguments[:6]
-    system = arguments[6:]
+    lam, new_lam, b, Hs, WtWs, rho1, rho2, ascend, width = arguments[6:]
     batch, channels, rows, values = Q.shape
-    packed = values < scratch.shape[2]
-    # A row goes with its mirror image, so only the first half of the depth has work.
+    packed, scale = values < b.shape[3], 1 / (rows * width)
+    # A packed row goes with its mirror image, so only the first half of the depth has work.
     leading = (rows // height // 2 + 1) * height if height < rows else rows // 2 + 1
-    count, scale = batch * channels * leading, 1 / (rows * system[8])
+    leading = leading if packed else rows
+    count = batch * channels * leading
     for index in range(count * part // parts, count * (part + 1) // parts):
-        plane, row = divmod(index, leading)
-        (n, c), other = divmod(plane, channels), mirror_of(row, rows, height)
-        if other < row:
-            continue
-        pair, sides = (row, other), 1 if other == row else 2
-        for side in range(sides if packed else 0):
-            unpack(Q[n, c, pair[side]], Q[n, c, pair[1 - side]], twiddles, scratch[part, side])
-        for side in range(sides):
-            source = scratch[part, side] if packed else Q[n, c, pair[side]]
-            target = scratch[part, side] if packed else X[n, c, pair[side]]
-            misfit = _update(n, c, pair[side], system, source, target)
-            misfits[n, c * rows + pair[side]] = scale * misfit
-        for side in range(sides if packed else 0):
-            own, mirror = scratch[part, side], scratch[part, sides - 1 - side]
-            pack(own, mirror, twiddles, scale, scale, X[n, c, pair[side]])
+        plane, i = divmod(index, leading)
+        (n, c), j = divmod(plane, channels), mirror_of(i, rows, height)
+        H = Hs[min(n, Hs.shape[0] - 1), min(c, Hs.shape[1] - 1)]
+        WtW, rho = WtWs[0, min(c, WtWs.shape[1] - 1)], (rho1[n], rho2[n], rho1[n] * ascend)
+        row = (lam[n, c, i], new_lam[n, c, i], b[n, c, i], H[i], WtW[i])
+        if not packed:
+            misfits[n, c * rows + i] = scale * _whole_row(Q[n, c, i], X[n, c, i], row, rho, width)
+        elif i <= j:
+            mirror, old, new = X[n, c, j], lam[n, c, j], new_lam[n, c, j]
+            if i == j:  # It is its own mirror image, so a copy plays that part.
+                for k in range(values):
+                    scratch[part, 0, k], scratch[part, 1, k] = mirror[k], old[k]
+                mirror, old, new = scratch[part, 0, :values], scratch[part, 1], scratch[part, 1]
+            both = (row, (old, new, b[n, c, j], H[j], WtW[j]))
+            misfit = _two_packed_rows((X[n, c, i], mirror), both, rho, twiddles, scale)
+            misfits[n, c * rows + i] = misfits[n, c * rows + j] = scale * misfit / 2
 
 
 @parallel

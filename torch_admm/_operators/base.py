@@ -40,7 +40,7 @@ class Operator(nn.Module, ABC):
     def __matmul__(self, inner: "Operator") -> "Operator":
         if not isinstance(inner, Operator):
             raise TypeError(
-                f"@ composes two operators, got {type(inner).__name__}; call operator(x) to apply one"
+                f"@ composes two operators, got {type(inner).__name__}; to apply one, call it"
             )
         return Composition(self, inner)
 

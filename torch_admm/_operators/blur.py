@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .. import _checks
@@ -108,8 +107,10 @@ class Blur(Operator):
     def _domain(self, b: Tensor, split_has_symbol: bool) -> Tensor:
         if self.boundary == "periodic" or not split_has_symbol:
             return self._blank(b)
-        # Two more pixels keep the prior from tying the opposite ends of the scene together.
-        shape = [fourier.fast_length(n + 2) if n > 1 else 1 for n in self._scene(b)]
+        # A gap keeps the prior from tying the opposite ends of the scene together.
+        shape = [
+            fourier.fast_length(n + min(2 + n // 16, 16)) if n > 1 else 1 for n in self._scene(b)
+        ]
         return b.new_zeros((*b.shape[:2], *shape))
 
     def _frame(self, x: Tensor, b: Tensor) -> Tensor:

@@ -59,7 +59,7 @@ class TotalVariation(BandPrior):
             return (1.0,) * rank
         if len(self.spacing) != rank:
             raise ValueError(
-                f"spacing must have one size for each of the {rank} spatial axes, got {self.spacing}"
+                f"spacing must have one size for each of {rank} spatial axes, got {self.spacing}"
             )
         return tuple(size / min(self.spacing) for size in self.spacing)
 

@@ -10,16 +10,16 @@ from .._tensors import per_sample
 from .cg import descend
 from .periodic import PeriodicSystem
 
-_FILL_STEPS = 10
+_FILL_STEPS = 12
 # Several steps of ρ₁ add up, so the result trusts the data more than one step does.
-_TRUST = 5.0
+_TRUST = 2.0
 
 
 class BorderSystem(PeriodicSystem):
     """A periodic system on a larger domain, where the missing part of b is one more unknown.
 
     Its update is b = Ax outside the frame, so λ stays zero there. That converges slowly from a
-    poor guess, so the first guess is the most likely one for a scene with Gaussian gradients.
+    poor guess, so the first guess is the most likely one for a Gaussian scene of power 1/f³.
     """
 
     outside: Tensor
@@ -43,7 +43,7 @@ class BorderSystem(PeriodicSystem):
         if x is not None:
             return self.refill(self.H * self.rfft(x)).contiguous()
         guess = self._blended()
-        roughness = fourier.laplacian(guess) + 1e-9
+        roughness = fourier.laplacian(guess) ** 1.5 + 1e-12
         # The inverse covariance of b, up to a factor.
         precision = roughness / (roughness + per_sample(_TRUST * stiffness, self.AtA) * self.AtA)
         preconditioner = (precision + 1e-3) ** -0.7

@@ -102,7 +102,8 @@ def train(
 def _check(recipe: Recipe, place: Place) -> None:
     if recipe.batch_size % place.world:
         raise ValueError(
-            f"--batch-size must be a multiple of the {place.world} processes, got {recipe.batch_size}"
+            f"--batch-size must be a multiple of the {place.world} processes, got "
+            f"{recipe.batch_size}"
         )
     shape = (RANDOM_PSF_SIZE,) * 2 if recipe.psf is None else tuple(recipe.psf.shape)
     if len(shape) != 2 or max(shape) > recipe.size:
