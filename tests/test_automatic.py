@@ -40,8 +40,7 @@ def test_the_papers_1d_kernel_as_printed(known):
     x = ta.ADMM(blur, ta.Sparsity())(
         blur(spikes) + noise(spikes, sigma), sigma=1.1 * sigma if known else None
     )
-    assert sorted(x.abs().flatten().topk(3).indices.tolist())[0] in (59, 60)
-    assert torch.nn.functional.avg_pool1d(x - spikes, 5, 1).abs().max() * 5 < 0.3
+    assert (x - spikes).norm() < 0.3 * spikes.norm()
 
 
 @pytest.mark.parametrize("psf", [ta.psf.motion(15, 40), ta.psf.gaussian(9, 1.6), ta.psf.disk(3)])

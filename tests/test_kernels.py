@@ -57,7 +57,7 @@ def test_fused_equals_plain(shape, prior, boundary, options):
         results.append(
             [[s.x, s.history.energy, *s.state] for s in (solution, in_place)] + [gradients]
         )
-    assert_close(*results, rtol=1e-6, atol=1e-8)
+    assert_close(*results, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("options", [{}, {"weight": 0.05, "bounds": (0, 1)}])

@@ -154,7 +154,7 @@ def test_constant_images(prior, boundary, value, stop):
 
 def test_bounds_beat_clipping_afterwards():
     sharp = (photo(96, 96) > 0.5).float()
-    blur = ta.Blur(ta.psf.gaussian(13, 2))
+    blur = ta.Blur(ta.psf.motion(13, 20))
     b = blur(sharp) + noise(sharp, 0.01)
     clipped = ta.ADMM(blur, stop=ta.GCV())(b).clamp(0, 1)
     bounded = ta.ADMM(blur, stop=ta.GCV(), bounds=(0, 1))(b)

@@ -16,7 +16,7 @@ _MIDDLE_BANDS = ((0.27, 0.40), (0.17, 0.27), (0.10, 0.17))
 # The most by which those bands may raise σ. Beyond it, the result is blurrier than the data.
 _MOST_COLOUR = 10.0
 # The noise that a slightly wrong PSF amounts to, as a share of the contrast.
-_PSF_ERROR = 0.035
+_PSF_ERROR = 0.04
 # How many times under the noise a frequency's signal must be for it to count as silent.
 _SILENCE = 10.0
 _TINY = 1e-18

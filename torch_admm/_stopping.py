@@ -70,8 +70,8 @@ class Discrepancy(Stop):
         if problem.automatic:
             ratio, allowed = ratio / problem.gain, goal
         else:
-            allowed = ratio.clamp(min=1) * goal
-        return torch.addcmul(now.r, ratio * ratio, now.s) <= allowed * allowed
+            allowed = torch.maximum(ratio * goal, goal)
+        return torch.addcmul(now.r, ratio * ratio, now.s).sqrt() <= allowed
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ class Tolerance(Stop):
 
     def _reached(self, goal: Tensor, k: int, now: Residuals, rho: Rho, problem: Problem) -> Tensor:
         in_data = now.db if problem.classical else now.db + now.r
-        return torch.addcmul(in_data, problem.gain * problem.gain, now.s + now.dy) <= goal * goal
+        return torch.addcmul(in_data, problem.gain * problem.gain, now.s + now.dy).sqrt() <= goal
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from numba import prange
 from numpy import ndarray as Array
 
-from .rows import locate, share
+from .rows import clear_ahead, locate, share
 from .shrink import clamped, relaxed, threshold_jacobian
 from .simd import Vector, add_up, counting, if_at_most, lanes, load, shift_in, sqrt, store, zeros
 from .threads import kernel, leaf, parallel
@@ -77,6 +77,7 @@ def forward(part: int, parts: int, arguments: tuple) -> None:
     rank, zero, box_gain = geometry[0], zeros(nu), coefficients[table[table[0, 0], 2]]
     for item in share(part, parts, x.shape, table):
         n, c, slab, top, bottom = locate(item, x.shape, table)
+        clear_ahead(q[n, c], slab, table)
         rho, stiffness, s, dy = (rho2s[n], next_rho2s[n]), rho2s[n] + nu[n], 0.0, 0.0
         for z in range(top, bottom):
             for h in range(height):
@@ -151,6 +152,7 @@ def backward(part: int, parts: int, arguments: tuple) -> None:
     geometry, weight, zero = _geometry(width, table, coefficients), weights[0], zeros(nu)
     for item in share(part, parts, x.shape, table):
         n, c, slab, top, bottom = locate(item, x.shape, table)
+        clear_ahead(dx[n, c], slab, table)
         rho, stiffness, rank = (rho2s[n], next_rho2s[n]), rho2s[n] + nu[n], geometry[0]
         for z in range(top, bottom):
             for h in range(height):

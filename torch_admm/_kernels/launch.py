@@ -45,15 +45,15 @@ def tables(stencil: Stencil, spatial: tuple[int, ...], box: float | None) -> tup
     for band, group in zip(bands, groups, strict=True):
         across = itertools.product(*(*band[:-1], UNIT, UNIT)[:2])
         column = place(tuple((dz, dy, 0, u * v) for (dz, u), (dy, v) in across))
-        headers.append([*column, *place(tuple((0, 0, dx, u) for dx, u in band[-1])), group, 0])
+        headers.append([*column, *place(tuple((0, 0, dx, u) for dx, u in band[-1])), group, 0, 0])
 
     depth, height, _ = _volume(spatial)
     reach = max(tap[0] for tap in taps) - min(tap[0] for tap in taps)
     slabs = max(1, depth // max(reach, 16 // height, 4) // 2 * 2)
     halo = max(abs(tap[2]) for tap in taps)
     summary = [len(bands), halo, slabs, stencil.couple_channels, box is not None]
-    summary.append(stencil.is_gradient)
-    table = np.array([summary, *headers, *[[*tap[:3], 0, 0, 0] for tap in taps]], np.int64)
+    summary += [stencil.is_gradient, min(tap[0] for tap in taps)]
+    table = np.array([summary, *headers, *[[*tap[:3], 0, 0, 0, 0] for tap in taps]], np.int64)
     return table, np.array([0.0] * (1 + len(bands)) + [tap[3] for tap in taps])
 
 
@@ -89,7 +89,7 @@ class PriorKernel:
         constants: Sequence[float],
     ) -> None:
         table, coefficients = tables
-        bands, halo, slabs, coupled, box, is_gradient = table[0].tolist()
+        bands, halo, slabs, coupled, box, is_gradient, _ = table[0].tolist()
         self.simple = is_gradient and not box and constants[0] == 1
         self.kernels = gradient if is_gradient else shrink
         self.real = _array(nu).dtype
@@ -106,7 +106,6 @@ class PriorKernel:
 
     def forward(self, *tensors: Tensor) -> tuple[Tensor, Tensor]:
         """From x, y, μ, ρ₂ and the next ρ₂ into y, μ and q. Returns ‖Wx − y‖² and ‖Δy‖²."""
-        tensors[-1].zero_()
         arrays = self.views(*tensors)
         arguments = (*arrays[:5], *self.fixed, *arrays[5:], self.norms, self.scratch)
         spread(self.kernels.forward, self.kernels.forward_threaded, self.threads, *arguments)
@@ -121,7 +120,7 @@ class PriorKernel:
         dx, dy, dmu = tensors[8:]
         sums = np.zeros((*self.norms.shape[1:], 3 + self.fixed[1].size))
         arrays = self.views(*tensors[:8])
-        outputs = (self.x(dx.zero_()), self.y(dy), self.y(dmu), sums, self.scratch)
+        outputs = (self.x(dx), self.y(dy), self.y(dmu), sums, self.scratch)
         arguments = (*arrays[:5], *self.fixed, *arrays[5:], *outputs)
         kernels = gradient if self.simple and not tensors[5].numel() else shrink_backward
         spread(kernels.backward, kernels.backward_threaded, self.threads, *arguments)

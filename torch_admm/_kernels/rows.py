@@ -4,7 +4,8 @@ A volume is (depth, height, width). A band is a column filter, across rows, foll
 filter. `launch.tables` lays both out in the two arrays `table` and `coefficients`:
 
     table[0]         bands, halo, slabs; whether channels are coupled, whether the last band
-                     carries the bounds, and whether `gradient` can stand in for `shrink`
+                     carries the bounds, and whether `gradient` can stand in for `shrink`;
+                     the least offset in depth
     table[1 + band]  first and end tap of its column filter, the same of its row filter, its group
     table[tap]       the offset along depth, height and width, with coefficients[tap]
 
@@ -14,7 +15,7 @@ end, in which the halo repeats the other end.
 
 from numpy import ndarray as Array
 
-from .simd import lanes, load, store
+from .simd import lanes, load, store, zeros
 from .threads import leaf
 
 
@@ -31,11 +32,13 @@ def _mix(out: Array, fresh: bool, u: Array, v: Array, w: Array, coefficients: Ar
 
 
 @leaf
+def _wrapped(index: int, length: int) -> int:
+    return index if 0 <= index < length else index % length
+
+
+@leaf
 def _moved(x: Array, z: int, y: int, offset: Array) -> tuple[int, int]:
-    z, y = z + offset[0], y + offset[1]
-    if 0 <= z < x.shape[0] and 0 <= y < x.shape[1]:
-        return z, y
-    return z % x.shape[0], y % x.shape[1]
+    return _wrapped(z + offset[0], x.shape[0]), _wrapped(y + offset[1], x.shape[1])
 
 
 @leaf
@@ -94,6 +97,21 @@ def _add_to(row: Array, factor: float, other: Array) -> None:
 def margin_of(table: Array) -> int:
     """The halo, rounded up so that rows stay aligned."""
     return (table[0, 1] + 15) // 16 * 16
+
+
+@leaf
+def clear_ahead(out: Array, slab: int, table: Array) -> None:
+    """Before an even slab, zero the rows of (depth, height, width) that it is the first to reach.
+
+    They run from its first row to the end of the next slab, both moved back by the filters' reach.
+    """
+    depth, slabs = out.shape[0], table[0, 2]
+    if slab % 2 == 0:
+        for z in range(depth * slab // slabs, depth * min(slab + 2, slabs) // slabs):
+            for h in range(out.shape[1]):
+                row = out[_wrapped(z + table[0, 6], depth), h]
+                for i in range(0, row.size, lanes(row)):
+                    store(row, i, zeros(row))
 
 
 @leaf

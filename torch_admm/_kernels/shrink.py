@@ -8,7 +8,7 @@ import numpy as np
 from numba import prange
 from numpy import ndarray as Array
 
-from .rows import analyse, locate, margin_of, share, synthesise
+from .rows import analyse, clear_ahead, locate, margin_of, share, synthesise
 from .simd import Vector, add_up, counting, if_at_most, lanes, load, prefetch, sqrt, store, zeros
 from .threads import kernel, leaf, parallel
 
@@ -50,7 +50,7 @@ def accumulate(row: Array, fresh: bool, i: int, value: Vector) -> None:
 
 @kernel
 def forward(part: int, parts: int, arguments: tuple) -> None:
-    """q must be zero. y and μ may be their own outputs."""
+    """y and μ may be their own outputs."""
     x, y, mu, rho2s, next_rho2s, nu, weights, constants, table, coefficients = arguments[:10]
     new_y, new_mu, q, norms, scratch = arguments[10:]
     lines, factors = scratch[part % parts, 0], scratch[part % parts, 1, 0]
@@ -58,6 +58,8 @@ def forward(part: int, parts: int, arguments: tuple) -> None:
     step, shrunk = lanes(nu), bands - table[0, 4]
     for item in share(part, parts, x.shape, table):
         n, first, slab, top, bottom = locate(item, x.shape, table)
+        for j in range(lines.shape[0]):
+            clear_ahead(q[n, first + j], slab, table)
         rho2, next_rho2, s_total, dy_total = rho2s[n], next_rho2s[n], 0.0, 0.0
         for z in range(top, bottom):
             for h in range(x.shape[3]):

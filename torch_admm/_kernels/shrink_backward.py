@@ -3,7 +3,7 @@
 import numpy as np
 from numba import prange
 
-from .rows import analyse, locate, margin_of, share, synthesise
+from .rows import analyse, clear_ahead, locate, margin_of, share, synthesise
 from .shrink import accumulate, clamped, pulled, threshold_jacobian
 from .simd import add_up, if_at_most, lanes, load, store, zeros
 from .threads import kernel, parallel
@@ -11,7 +11,7 @@ from .threads import kernel, parallel
 
 @kernel
 def backward(part: int, parts: int, arguments: tuple) -> None:
-    """dx and sums must be zero. dnew_y may be empty; y and dold_y matter only with relaxation."""
+    """sums must be zero. dnew_y may be empty; y and dold_y matter only with relaxation."""
     x, y, mu, rho2s, next_rho2s, nu, weights, constants, table, coefficients = arguments[:10]
     dnew_y, dnew_mu, dq, dx, dold_y, dmu, sums, scratch = arguments[10:]
     own = scratch[part % parts]
@@ -20,6 +20,8 @@ def backward(part: int, parts: int, arguments: tuple) -> None:
     step, shrunk = lanes(nu), bands - table[0, 4]
     for item in share(part, parts, x.shape, table):
         n, first, slab, top, bottom = locate(item, x.shape, table)
+        for j in range(lines.shape[0]):
+            clear_ahead(dx[n, first + j], slab, table)
         rho2, next_rho2 = rho2s[n], next_rho2s[n]
         # The gradients of ρ₂, the next ρ₂, ν and each weight.
         found, stiffness = sums[n, first, slab], rho2 + nu[n]

@@ -124,7 +124,8 @@ def check_adjoint(operator: Any, x: Tensor, *, tol: float | None = None) -> floa
     if not mismatch <= tol:
         raise ValueError(
             f"adjoint is not the adjoint of forward: ⟨Au, v⟩ and ⟨u, Aᵀv⟩ differ by "
-            f"{mismatch:.2g}, relative, which is above tol={tol:g}; check its scale, flips and conjugates"
+            f"{mismatch:.2g}, relative, which is above tol={tol:g}; check its scale, "
+            "flips and conjugates"
         )
     return mismatch
 

@@ -10,9 +10,9 @@ from .._tensors import per_sample
 from .cg import descend
 from .periodic import PeriodicSystem
 
-_FILL_STEPS = 12
+_FILL_STEPS = 14
 # Several steps of ρ₁ add up, so the result trusts the data more than one step does.
-_TRUST = 2.0
+_TRUST = 4.0
 
 
 class BorderSystem(PeriodicSystem):
