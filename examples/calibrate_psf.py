@@ -25,6 +25,6 @@ for sharp, b in training_batches(120, camera, sigma):
 
 sharp, b = held_out(camera, sigma)
 kernels = {"guess": guess, "calibrated": psf(), "true PSF": camera.psf}
-show("calibrate_psf_kernels", kernels, white=camera.psf.max())
+show("calibrate_psf_kernels", kernels, white=camera.psf.max().item())
 images = {name: layer(b, ta.Blur(kernel), sigma=sigma) for name, kernel in kernels.items()}
 scores = show("calibrate_psf", images, sharp)

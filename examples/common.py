@@ -47,7 +47,7 @@ def show(name, images, sharp=None, white=1.0):
         if title in scores:
             title = f"{title}: {scores[title]:.2f} dB"
             print(title)
-        x = torch.as_tensor(x).detach()
+        x = torch.as_tensor(x).detach().numpy()
         axis.imshow(x.reshape(-1, *x.shape[-2:])[0], cmap="gray", vmin=0, vmax=white)
         axis.set_title(title, fontsize=10)
         axis.axis("off")

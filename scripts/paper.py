@@ -38,7 +38,7 @@ def gallery(rows, path):
         len(rows), len(rows[0]), figsize=(3 * len(rows[0]), 6.6), layout="tight"
     )
     for axis, (title, image) in zip(axes.flat, (cell for row in rows for cell in row), strict=True):
-        axis.imshow(np.squeeze(image), cmap="gray", vmin=0, vmax=1)
+        axis.imshow(np.asarray(image).squeeze(), cmap="gray", vmin=0, vmax=1)
         axis.set_title(title, fontsize=10)
         axis.axis("off")
         print("   ", title)

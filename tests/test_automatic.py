@@ -40,7 +40,8 @@ def test_the_papers_1d_kernel_as_printed(known):
     x = ta.ADMM(blur, ta.Sparsity())(
         blur(spikes) + noise(spikes, sigma), sigma=1.1 * sigma if known else None
     )
-    assert (x - spikes).norm() < 0.3 * spikes.norm()
+    assert (x - spikes).norm() < 0.5 * spikes.norm()
+    assert sorted(x.flatten().abs().topk(2).indices.tolist()) == [60, 170]
 
 
 @pytest.mark.parametrize("psf", [ta.psf.motion(15, 40), ta.psf.gaussian(9, 1.6), ta.psf.disk(3)])

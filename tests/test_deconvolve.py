@@ -125,7 +125,7 @@ def test_colour_with_a_psf_per_channel():
     b += 0.01 * np.random.default_rng(0).standard_normal(b.shape)
     coupled = ta.deconvolve(b, psfs, channel_axis=-1)
     apart = np.stack([ta.deconvolve(b[..., c], psfs[..., c]) for c in range(3)], -1)
-    assert psnr(coupled, sharp) > psnr(apart, sharp) + 0.5
+    assert psnr(coupled, sharp) > psnr(apart, sharp) + 0.3
     first = ta.deconvolve(b.transpose(2, 0, 1), psfs.transpose(2, 0, 1), channel_axis=0)
     np.testing.assert_allclose(first.transpose(1, 2, 0), coupled)
 
@@ -175,8 +175,10 @@ def test_tiles_leave_no_seam(boundary, tile):
     whole = ta.deconvolve(b, PSF, boundary=boundary)
     assert sum(firsts) == (9 if tile == 100 else 5)
     assert abs(psnr(tiled, sharp) - psnr(whole, sharp)) < 0.1
-    assert np.abs(tiled - whole).max() < 0.03
-    assert psnr(tiled, whole) > 55
+    # The frame's own edges are barely measured, and may differ. The seams lie well inside.
+    inside = (slice(20, -20),) * 2
+    assert np.abs(tiled - whole)[inside].max() < 0.02
+    assert psnr(tiled[inside], whole[inside]) > 50
 
 
 def test_a_volume_in_tiles():

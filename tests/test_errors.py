@@ -24,6 +24,8 @@ class WrongSymbol(Laplacian):
 CASES = [
     (lambda: LAYER(with_value(torch.nan)), "b must be finite, got 1 NaN"),
     (lambda: LAYER(with_value(torch.inf)), "b must be finite"),
+    (lambda: LAYER(B.float() * 1e25), "b must peak between.*rescale"),
+    (lambda: LAYER(B.float() * 1e-25), "b must peak between"),
     (lambda: LAYER(B.long()), r"b must be a real floating-point.*int64.*float\(\)"),
     (lambda: LAYER(B.cfloat()), "b must be a real floating-point.*complex64"),
     (lambda: LAYER(B.numpy()), "b must be a tensor, got ndarray"),
@@ -108,3 +110,9 @@ def test_a_zero_sum_psf_is_valid_with_sparsity():
     spikes[..., 7] = 1
     x = ta.ADMM(ta.Blur(EDGE), ta.Sparsity(), stop=ta.Tolerance())(ta.Blur(EDGE)(spikes))
     torch.testing.assert_close(x, spikes, atol=1e-3, rtol=0)
+
+
+def test_a_result_of_nan_is_not_called_converged():
+    layer = ta.ADMM(BLUR, nn.Threshold(9, torch.nan), stop=ta.Fixed(2))
+    with pytest.warns(ta.ConvergenceWarning, match="NaN or infinity in 2 of 2"):
+        assert not layer.solve(B).converged.any()

@@ -257,6 +257,8 @@ def test_text_tables(tmp_path, text, encoding):
     ("text", "message"),
     [
         ("a,b\n1,2", "line 1 has 'a'"),
+        ("#DIV/0!,2\n3,4", "line 1 has '#DIV/0!'"),
+        ("5 %;3 %\n1 %;2 %", "line 1 has '5 %'"),
         ("1,2\n3", "line 2 has 1 values"),
         ("1,,2\n3,4,5", "line 1 has ''"),
         ("0,1,2\n.1,.2,.1\n.1,.4,.1", "counts up like labels"),

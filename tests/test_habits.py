@@ -178,3 +178,12 @@ def test_an_empty_batch(b):
     solution = layer.solve(empty, sigma=torch.zeros(0))
     assert solution.x.shape == empty.grad.shape == (0, 3, 30, 50)
     assert solution.iterations.shape == solution.converged.shape == (0,)
+
+
+@pytest.mark.parametrize("name", ["downsample", "mask", "matrix", "masked blur"])
+def test_other_operators_compile(name):
+    layer = ta.ADMM(OPERATORS[name](), ta.Sparsity(), stop=ta.Fixed(2))
+    b = layer.operator(rand(*SHAPE))
+    torch._dynamo.reset()
+    compiled = torch.compile(layer, fullgraph=name != "masked blur", backend="eager")
+    assert_close(compiled(b, sigma=0.1), layer(b, sigma=0.1))

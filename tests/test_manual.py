@@ -34,7 +34,7 @@ def example(tmp_path, monkeypatch):
 
     def run(name, *arguments):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
-        variables = runpy.run_path(ROOT / f"examples/{name}.py")
+        variables = runpy.run_path(str(ROOT / f"examples/{name}.py"))
         assert (tmp_path / f"results/{name}.png").is_file()
         return variables
 

@@ -65,6 +65,16 @@ def finite(name: str, values: Tensor) -> None:
         )
 
 
+def squarable(name: str, values: Tensor) -> None:
+    """Refuse a sample whose residuals would overflow or vanish when they are squared."""
+    peaks, limit = values.detach().abs().flatten(1).amax(1), torch.finfo(values.dtype).max ** 0.37
+    if (outside := peaks[(peaks > limit) | ((peaks < 1 / limit) & (peaks > 0))]).numel():
+        raise ValueError(
+            f"{name} must peak between {1 / limit:.0e} and {limit:.0e} for a stopping rule in "
+            f"{values.dtype}, got {outside[0]:.1e}; rescale it or use float64"
+        )
+
+
 def real_tensor(name: str, values: Any) -> Tensor:
     """A floating-point tensor from a tensor, an array or nested lists of real numbers."""
     if not isinstance(values, Tensor):

@@ -14,7 +14,7 @@ from ._problem import Problem
 from ._recorder import Recorder
 from ._solution import State
 from ._stopping import Stepper, Stop
-from ._tensors import readable, transformed, without_autocast
+from ._tensors import readable, total, transformed, without_autocast
 
 
 class Outcome(NamedTuple):
@@ -51,6 +51,8 @@ def run(
     save_memory: bool,
 ) -> Outcome:
     """With a recorder the outcome's state is (x, y, λ, μ), and otherwise (x,)."""
+    if stop._watches_data and readable(problem.data.b):
+        _checks.squarable("b", problem.data.b)
     goal = stop._goal(problem, start, stepper)
     if recorder is not None and stop._goal_is_residual:
         recorder.threshold = goal
@@ -71,6 +73,7 @@ def run(
     outcome = _merge(state.stopped)
     if readable(goal):
         _warn_if_unfinished(outcome, stop, problem)
+        outcome = _void_if_not_finite(outcome)
     return outcome
 
 
@@ -151,3 +154,13 @@ def _warn_if_unfinished(outcome: Outcome, stop: Stop, problem: Problem) -> None:
             "max_iter or tol with ADMM(cg=ConjugateGradient(...)), lower rho1, or test the "
             "operator with check_adjoint"
         )
+
+
+def _void_if_not_finite(outcome: Outcome) -> Outcome:
+    sound = total(outcome.state[0].detach()).isfinite()
+    if broken := int((~sound).sum()):
+        _checks.warn(
+            f"the iteration reached NaN or infinity in {broken} of {len(sound)} sample(s); check "
+            "the prior's output, use less extreme rho, or use float64"
+        )
+    return outcome._replace(reached=outcome.reached & sound)

@@ -11,13 +11,15 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# A spreadsheet's error cell, such as #N/A or ###, is no comment: its row must not vanish.
+_COMMENT = re.compile(r"^%.*|(^|\s)#(?![A-Z]+[/!?]|#+([,;\t]|$)).*")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 
 
 def parse_table(data: bytes) -> np.ndarray:
     """Rows of equal length, split by semicolons, tabs, commas or spaces. Nothing is guessed."""
     lines = [(number, line) for number, line in enumerate(_decode(data).splitlines(), start=1)]
-    lines = [(n, re.split("[#%] |^[#%]", line.strip(" \x1a"))[0]) for n, line in lines]
+    lines = [(n, _COMMENT.sub("", line.strip(" \x1a"))) for n, line in lines]
     lines = [(n, line) for n, line in lines if line.strip(' \t,;"') and not line.startswith("sep=")]
     if not lines:
         raise ValueError("it holds no numbers")

@@ -95,11 +95,17 @@ class Operator(nn.Module, ABC):
         """The basis for the x-update. The symbol `WtW` is only an estimate unless `known`."""
         return Diagonalisation(self._symbol(x), WtW, fourier.multiply)
 
+    def _closed_form(self, b: Tensor, x: Tensor, symbol: Tensor) -> System | None:
+        """An x-update by FFTs, for a prior with this symbol, if there is one."""
+        return None
+
     def _system(
         self, b: Tensor, x: Tensor, split: Split, gain: Tensor, cg: ConjugateGradient
     ) -> System:
         """The solver of the x-update."""
         symbol = split.symbol(x)
+        if symbol is not None and (system := self._closed_form(b, x, symbol)) is not None:
+            return system
         if readable(x):
             # Constants are what derivatives miss, so they are what makes a system singular.
             ones = torch.ones_like(x)

@@ -7,8 +7,7 @@ from torch import Tensor
 from .. import _checks
 from .. import _fourier as fourier
 from .. import _noise as noise
-from .._priors import Split
-from .._systems import BorderSystem, ConjugateGradient, PeriodicSystem, System
+from .._systems import BorderSystem, PeriodicSystem, System
 from .._tensors import per_sample, readable, total, working
 from .base import Operator
 
@@ -134,12 +133,7 @@ class Blur(Operator):
     def _symbol(self, x: Tensor) -> Tensor:
         return fourier.power(fourier.transfer(self._kernel(x), x.shape[2:]))
 
-    def _system(
-        self, b: Tensor, x: Tensor, split: Split, gain: Tensor, cg: ConjugateGradient
-    ) -> System:
-        symbol = split.symbol(x)
-        if symbol is None:
-            return super()._system(b, x, split, gain, cg)
+    def _closed_form(self, b: Tensor, x: Tensor, symbol: Tensor) -> System:
         if self.boundary == "periodic":
             return PeriodicSystem(b, self._kernel(b), symbol)
         return BorderSystem(b, self._kernel(b), symbol, x.shape[2:])
@@ -159,10 +153,5 @@ class Identity(Operator):
     def _gain(self, b: Tensor) -> Tensor:
         return b.new_ones(b.shape[0])
 
-    def _system(
-        self, b: Tensor, x: Tensor, split: Split, gain: Tensor, cg: ConjugateGradient
-    ) -> System:
-        symbol = split.symbol(x)
-        if symbol is None:
-            return super()._system(b, x, split, gain, cg)
+    def _closed_form(self, b: Tensor, x: Tensor, symbol: Tensor) -> System:
         return PeriodicSystem(b, b.new_ones([1] * b.ndim), symbol)

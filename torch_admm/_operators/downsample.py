@@ -5,8 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from .. import _checks
-from .._priors import Split
-from .._systems import AliasedSystem, ConjugateGradient, System
+from .._systems import AliasedSystem, System
 from .base import Operator
 from .blur import Blur
 
@@ -62,10 +61,5 @@ class Downsample(Operator):
     def _symbol(self, x: Tensor) -> Tensor:
         return self.blur._symbol(x) / self.factor ** (x.ndim - 2)
 
-    def _system(
-        self, b: Tensor, x: Tensor, split: Split, gain: Tensor, cg: ConjugateGradient
-    ) -> System:
-        symbol = split.symbol(x)
-        if symbol is None:
-            return super()._system(b, x, split, gain, cg)
+    def _closed_form(self, b: Tensor, x: Tensor, symbol: Tensor) -> System:
         return AliasedSystem(b, self.blur._kernel(x), symbol, self.factor)

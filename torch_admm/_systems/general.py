@@ -95,7 +95,6 @@ class GeneralSystem(System):
                 )
             return result
 
-        @torch.compiler.disable
         def iteratively(h: Tensor, q: Tensor, x: Tensor) -> Solved:
             with torch.no_grad():
                 # Where A is blind only ρ₂ holds x, so the residual must be small on that scale.
@@ -107,7 +106,10 @@ class GeneralSystem(System):
                 x = x + ImplicitGradient.apply(left, backward)
             return Solved(x, self.A(x), iterations, failed)
 
-        return iteratively if self.iterative else directly
+        if not self.iterative:
+            return directly
+        # Its length depends on the data, so a compiler must leave it alone.
+        return torch.compiler.disable(iteratively) if torch.compiler.is_compiling() else iteratively
 
     def select(self, rows: Tensor) -> Self:
         chosen = super().select(rows)
