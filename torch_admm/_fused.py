@@ -83,6 +83,8 @@ class InPlace(_Fused):
             Z = Z.contiguous()
             r = self.data_kernel.forward(Z, lam, *rho, Z, new_lam)
             x = fft.from_pair_spectrum(Z)
+            # Z is spent and still in the cache, so it makes the cheapest home for the next q.
+            self.pairs, self.q = Z, Z.view(x.dtype)
         if system.outside is None:
             return x, lam, now.b, (r, self.zero, None, None)
 

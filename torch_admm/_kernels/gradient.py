@@ -10,7 +10,19 @@ from numpy import ndarray as Array
 
 from .rows import clear_ahead, locate, share
 from .shrink import clamped, relaxed, threshold_jacobian
-from .simd import Vector, add_up, counting, if_at_most, lanes, load, shift_in, sqrt, store, zeros
+from .simd import (
+    Vector,
+    add_up,
+    counting,
+    if_at_most,
+    lanes,
+    load,
+    prefetch,
+    shift_in,
+    sqrt,
+    store,
+    zeros,
+)
 from .threads import kernel, leaf, parallel
 
 
@@ -53,6 +65,8 @@ def _add_adjoint(i: int, u: tuple, before: Vector, rows: tuple, geometry: tuple)
 @leaf
 def _pull(i: int, Wx: Vector, band: tuple, rho2: float, relaxation: float) -> tuple[Vector, Vector]:
     """v and the old y."""
+    prefetch(band[0], i + band[0].size)
+    prefetch(band[1], i + band[1].size)
     y = load(band[0], i)
     return rho2 * relaxed(Wx, y, relaxation) + load(band[1], i), y
 
