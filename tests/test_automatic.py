@@ -72,13 +72,14 @@ def test_no_noise():
 
 
 def test_jpeg_does_not_hide_the_noise():
-    _, blur, b = blurred_photo(256, 256)
+    sharp, blur, b = blurred_photo(256, 256)
     file = io.BytesIO()
     Image.fromarray((255 * b[0, 0]).round().clamp(0, 255).byte().numpy()).save(
         file, "JPEG", quality=85
     )
     compressed = torch.tensor(np.array(Image.open(file)) / 255)[None, None]
     assert 0.008 < found_noise(compressed, blur) < 0.016
+    assert psnr(ta.ADMM(blur)(compressed), sharp) > psnr(ta.ADMM(blur)(b), sharp) - 1
 
 
 @pytest.mark.parametrize("shape", [(4096,), (24, 32, 28)])

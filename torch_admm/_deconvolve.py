@@ -108,7 +108,9 @@ def restore(
 
         contrast = contrast.reshape(1) / unit
         if sigma is None:
-            noise = torch.fmax(_estimate_noise(frame, read, blur), NOISE_FLOOR * contrast)
+            noise = torch.fmax(
+                _estimate_noise(frame, read, blur, layer.stop), NOISE_FLOOR * contrast
+            )
         else:
             noise = _checks.levels("sigma", sigma, contrast, zero_allowed=True) / unit
         if len(tiles) > 1:
@@ -203,14 +205,18 @@ def _tiles(
     return _tiling.tiles(frame.shape, cores, margins, kernel.shape[1:], periodic=periodic)
 
 
-def _estimate_noise(frame: Frame, read: Callable[[Sequence[range]], Tensor], blur: Blur) -> Tensor:
+def _estimate_noise(
+    frame: Frame, read: Callable[[Sequence[range]], Tensor], blur: Blur, stop: Stop
+) -> Tensor:
     """One σ for the whole image, whatever the tiles: the median over some of its windows."""
     windows = list(frame.windows(blur.psf.shape[2:]))
     if len(windows) > 1:
         blur = Blur(blur.psf, "unknown")
     count = min(len(windows), _NOISE_WINDOWS)
     chosen = (windows[(2 * i + 1) * len(windows) // (2 * count)] for i in range(count))
-    levels = torch.cat([blur._noise(read(window), None) for window in chosen])
+    levels = torch.cat(
+        [blur._noise(read(window), None, overall=stop._needs_noise) for window in chosen]
+    )
     # A blank or saturated window says nothing about the noise.
     return torch.where(levels >= 0.1 * levels.max(), levels, torch.nan).nanmedian().reshape(1)
 

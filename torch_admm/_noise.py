@@ -24,8 +24,12 @@ _TINY = 1e-18
 _EULER = 0.5772
 
 
-def under_blur(b: Tensor, psf: Tensor, *, periodic: bool) -> Tensor:
-    """σ from the frequencies at which the blur passes next to no signal."""
+def under_blur(b: Tensor, psf: Tensor, *, periodic: bool, overall: bool) -> Tensor:
+    """σ from the frequencies at which the blur passes next to no signal.
+
+    Coloured noise has two levels. The `overall` one is what a residual can be held against. The
+    other is that at the frequencies where deblurring is decided, and is higher.
+    """
     shape = b.shape[2:]
     b = b - b.mean(fourier.axes(b), keepdim=True)
     unit = b.abs().flatten(1).amax(1)
@@ -48,11 +52,11 @@ def under_blur(b: Tensor, psf: Tensor, *, periodic: bool) -> Tensor:
     in_flat = in_flat_regions(b).square().nan_to_num(1.0)
     variance = torch.maximum(torch.minimum(in_flat, floor), floor - 2 * leak) * (1 + error)
     if len(shape) > 1:  # A signal has too few frequencies to a band.
-        variance = _with_middle_bands(variance, spectra, b)
+        variance = _with_middle_bands(variance, spectra, b, overall)
     return safe_sqrt(variance) * unit
 
 
-def _with_middle_bands(variance: Tensor, spectra: list[Tensor], b: Tensor) -> Tensor:
+def _with_middle_bands(variance: Tensor, spectra: list[Tensor], b: Tensor, overall: bool) -> Tensor:
     """Raise the variance for coloured noise and errors in the PSF, which show lower down."""
     surely, at_most = [], []
     for band in _MIDDLE_BANDS:
@@ -60,6 +64,10 @@ def _with_middle_bands(variance: Tensor, spectra: list[Tensor], b: Tensor) -> Te
         floor, leak, error = _silent_power(low, band, robust=band != _MIDDLE_BANDS[0])
         surely.append(floor * (1 - 2 * error) - 2 * leak)
         at_most.append(floor)
+    if overall:
+        # Each band by its share of an image's spectrum; the lowest stands for all under it too.
+        levels = torch.stack([variance, *surely]).cummax(0).values
+        return 0.5 * levels[0] + 0.27 * levels[1] + 0.14 * levels[2] + 0.09 * levels[3]
     # Noise that grows towards low frequencies goes on growing where the signal hides it.
     growth = (surely[0] / (variance + _TINY)).clamp(1, 100)
     hidden = torch.stack([surely[0] * growth**2, 1.5 * at_most[1], at_most[2]]).amin(0)

@@ -140,7 +140,8 @@ def _measure(
     elif delta is not None:
         level = _checks.levels("delta", delta, b, zero_allowed=True) / count.clamp(min=1).sqrt()
     elif estimate and contrast is not None:
-        level = torch.maximum(operator._noise(b, observed), penalties.NOISE_FLOOR * contrast)
+        found = operator._noise(b, observed, overall=settings.needs_noise)
+        level = torch.maximum(found, penalties.NOISE_FLOOR * contrast)
         if settings.needs_noise and level.isnan().any():
             raise ValueError(
                 f"the noise level cannot be estimated from these measurements of "

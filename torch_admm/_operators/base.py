@@ -76,8 +76,8 @@ class Operator(nn.Module, ABC):
         passed = passed / per_sample(gain, passed)
         return inner(passed, passed) / squared_norm(white)
 
-    def _noise(self, b: Tensor, observed: Tensor | None) -> Tensor:
-        """An estimate of σ as (B,), with NaN where there is none."""
+    def _noise(self, b: Tensor, observed: Tensor | None, *, overall: bool = False) -> Tensor:
+        """An estimate of σ as (B,), with NaN where there is none. See `noise.under_blur`."""
         if not self._pictorial or b.is_complex():
             return b.real.new_full(b.shape[:1], torch.nan)
         return noise.in_flat_regions(b) if observed is None else noise.between_gaps(b, observed)

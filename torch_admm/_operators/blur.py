@@ -127,8 +127,10 @@ class Blur(Operator):
         psf = self._kernel(b)
         return total((psf / per_sample(gain, psf)).square()) / psf.shape[1]
 
-    def _noise(self, b: Tensor, observed: Tensor | None) -> Tensor:
-        return noise.under_blur(b, self._kernel(b), periodic=self.boundary == "periodic")
+    def _noise(self, b: Tensor, observed: Tensor | None, *, overall: bool = False) -> Tensor:
+        return noise.under_blur(
+            b, self._kernel(b), periodic=self.boundary == "periodic", overall=overall
+        )
 
     def _symbol(self, x: Tensor) -> Tensor:
         return fourier.power(fourier.transfer(self._kernel(x), x.shape[2:]))
