@@ -1,14 +1,11 @@
 """Properties of a linear map, measured by applying it to fixed noise."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from .. import _fourier as fourier
+from .._systems.cg import Map
 from .._tensors import inner, per_sample, probe, safe_sqrt, squared_norm
-
-Map = Callable[[Tensor], Tensor]
 
 
 def norm(forward: Map, adjoint: Map, x: Tensor) -> Tensor:
