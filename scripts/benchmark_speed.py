@@ -80,7 +80,7 @@ def whole_solves():
         1,
     )
 
-    sigma = torch.tensor([0.001] + [0.004] * 7)
+    sigma = torch.tensor([0.001] + [0.006] * 7)
     noisy = torch.cat([batch(degrade(sharp, psf, level.item())[0]) for level in sigma])
     layer = ta.ADMM(ta.Blur(psf), rho1=200, rho2=10)
     counts = layer.solve(noisy, sigma=sigma).iterations.tolist()
@@ -95,17 +95,17 @@ def whole_solves():
 
 
 def preconditioning():
-    sharp, psf, _ = camera_case()
-    for kept in (0.5, 0.9):
-        A, counts = ta.Mask(torch.rand(256, 256) < kept) @ ta.Blur(psf), []
-        for precondition in (False, True):
-            layer = ta.ADMM(
-                A, stop=ta.Fixed(10), cg=ta.ConjugateGradient(precondition=precondition)
-            )
-            b = batch(degrade(sharp[::2, ::2], psf, 0.002)[0])
-            counts.append(layer.solve(b, sigma=0.002).history.cg_iterations.sum().item())
-        name = f"CG iterations, blur with {kept:.0%} kept: plain / preconditioned"
-        report(name, counts[0] / counts[1], 3, at_least=True)
+    sharp, motion, _ = camera_case()
+    mask = ta.Mask(torch.rand(256, 256) < 0.7)
+    for kind, psf in (("motion", motion), ("Gaussian", ta.psf.gaussian(9, 1.6))):
+        for sigma in (0.002, 0.01, 0.05):
+            b, counts = batch(degrade(sharp[::2, ::2], psf, sigma)[0]), []
+            for precondition in (False, True):
+                cg = ta.ConjugateGradient(precondition=precondition)
+                layer = ta.ADMM(mask @ ta.Blur(psf), stop=ta.Fixed(10), cg=cg)
+                counts.append(layer.solve(b, sigma=sigma).history.cg_iterations.sum().item())
+            name = f"CG iterations, {kind} blur, σ = {sigma}: plain / preconditioned"
+            report(name, counts[0] / counts[1], 3, at_least=True)
 
 
 FIRST_CALL = """
