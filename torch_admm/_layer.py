@@ -7,16 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from . import _checks, _loop
-from ._backends import BACKENDS, choose_backend
+from ._common import checks
+from ._common.tensors import snapshot, without_autocast, working
 from ._operators import Operator
 from ._priors import PlugAndPlay, Prior, TotalVariation
-from ._problem import Problem, Settings, set_up
-from ._recorder import Recorder
-from ._solution import History, Progress, Solution, State
-from ._stopping import Discrepancy, Stop, Tolerance
+from ._solver import loop
+from ._solver.backends import BACKENDS, choose_backend
+from ._solver.problem import Problem, Settings, set_up
+from ._solver.recorder import Recorder
+from ._solver.solution import History, Progress, Solution, State
+from ._solver.stopping import Discrepancy, Stop, Tolerance
 from ._systems import ConjugateGradient
-from ._tensors import snapshot, without_autocast, working
 
 Level = float | Tensor | None
 
@@ -82,10 +83,10 @@ class ADMM(nn.Module):
         self.prior = TotalVariation() if prior is None else prior
         for name, value in (("rho1", rho1), ("rho2", rho2), ("weight", weight)):
             if isinstance(value, Tensor):
-                _checks.levels(name, value, torch.empty(value.numel(), device=value.device))
-                _checks.hold(self, name, value)
+                checks.levels(name, value, torch.empty(value.numel(), device=value.device))
+                checks.hold(self, name, value)
             else:
-                setattr(self, name, None if value is None else _checks.number(name, value))
+                setattr(self, name, None if value is None else checks.number(name, value))
         self.stop = stop if stop is not None else Discrepancy() if weight is None else Tolerance()
         self.bounds = bounds
         self.checkpoint, self.backend = bool(checkpoint), backend
@@ -187,10 +188,10 @@ class ADMM(nn.Module):
 
     def _run(
         self, problem: Problem, start: Sequence[Tensor | None] | None, recorder: Recorder | None
-    ) -> _loop.Outcome:
+    ) -> loop.Outcome:
         state = None if start is None else _starting_state(start, problem)
         stepper = choose_backend(self.backend, problem, state)
-        return _loop.run(problem, state, self.stop, stepper, recorder, save_memory=self.checkpoint)
+        return loop.run(problem, state, self.stop, stepper, recorder, save_memory=self.checkpoint)
 
     def _settings(self) -> Settings:
         """The attributes, checked at each call because users may set them at any time."""
@@ -203,7 +204,7 @@ class ADMM(nn.Module):
             value = getattr(self, name)
             if not isinstance(value, kind) or isinstance(value, Operator):
                 raise TypeError(f"{name} must be something like {example}, got {value!r}")
-        _checks.choice("backend", self.backend, BACKENDS)
+        checks.choice("backend", self.backend, BACKENDS)
         prior = self.prior if isinstance(self.prior, Prior) else PlugAndPlay(self.prior)
         return Settings(
             prior=snapshot(prior) if self.checkpoint else prior,
@@ -285,6 +286,6 @@ def _starting_state(start: Sequence[Tensor | None], problem: Problem) -> State:
                 f"start.{name} must have shape {tuple(like.shape)}, got {got}; take the state "
                 "from a solve with the same sizes, prior and bounds"
             )
-        _checks.finite(f"start.{name}", value)
+        checks.finite(f"start.{name}", value)
         checked.append(value.to(like))
     return State(*checked)  # type: ignore[arg-type]

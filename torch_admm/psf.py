@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from . import _checks
+from ._common import checks
 
 __all__ = ["disk", "gaussian", "motion"]
 
@@ -19,8 +19,8 @@ _EPS = torch.finfo(torch.float64).eps
 
 def motion(length: float, angle: float, *, dtype: torch.dtype = torch.float64) -> Tensor:
     """Straight motion over `length` pixels, at `angle` degrees anticlockwise from horizontal."""
-    half = (max(_checks.number("length", length), 1.0) - 1) / 2
-    radians = math.radians(_checks.number("angle", angle, above=-math.inf) % 180)
+    half = (max(checks.number("length", length), 1.0) - 1) / 2
+    radians = math.radians(checks.number("angle", angle, above=-math.inf) % 180)
     cos, sin = math.cos(radians), math.sin(radians)
     up, right = (int(half * abs(part) + 1 - max(length, 1) * _EPS) for part in (sin, cos))
     y, x = -_offsets(2 * up + 1)[:, None], _offsets(2 * right + 1)
@@ -47,7 +47,7 @@ def gaussian(
         )
     exponent = torch.zeros((), dtype=torch.float64)
     for length, width in zip(sizes, sigmas, strict=True):
-        offsets = _offsets(_checks.count("size", length)) / _checks.number("sigma", width)
+        offsets = _offsets(checks.count("size", length)) / checks.number("sigma", width)
         exponent = exponent[..., None] - offsets.square() / 2
     values = (exponent - exponent.max()).exp()
     return _normalised(torch.where(values < _EPS, 0, values), dtype)
@@ -55,7 +55,7 @@ def gaussian(
 
 def disk(radius: float, *, dtype: torch.dtype = torch.float64) -> Tensor:
     """Defocus: each pixel holds the share of a disk's area that falls on it."""
-    radius = _checks.number("radius", radius)
+    radius = checks.number("radius", radius)
     edges = _offsets(2 * math.ceil(radius - 0.5) + 2)
 
     def under_arc(t: Tensor) -> Tensor:

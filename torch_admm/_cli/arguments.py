@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 from .. import __version__
-from .._suffixes import FORMATS, MAX_MEGAPIXELS
+from .._files.suffixes import FORMATS, MAX_MEGAPIXELS
 
 _PSF_HELP = "motion:LENGTH,ANGLE, gaussian:SIGMA, disk:RADIUS, or an image, TIFF, .npy or text file"
 _PRIORS = ("tv", "framelet", "haar", "sparsity")

@@ -16,14 +16,14 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from .._checks import ConvergenceWarning
-from .._distributed import joined
-from .._files import Picture, read_image, write_image
-from .._files.images import check_format
+from .._common.checks import ConvergenceWarning
+from .._files.images import check_format, read_image, write_image
+from .._files.models import load
+from .._files.picture import Picture
 from .._files.psfs import read_psf_with_channels
-from .._logger import TensorBoardLogger
-from .._saving import load
-from .._solution import Progress
+from .._solver.solution import Progress
+from .._training.distributed import joined
+from .._training.logger import TensorBoardLogger
 from . import one_line, pictures
 from .jobs import Job, plan
 

@@ -8,11 +8,12 @@ import torch
 from torch.utils.tensorboard import SummaryWriter
 
 from .. import psf
-from .._files import Picture, write_image
+from .._files.images import write_image
+from .._files.picture import Picture
 from .._layer import ADMM
-from .._logger import TensorBoardLogger, psnr
 from .._operators import Blur
-from .._samples import photograph
+from .._training.logger import TensorBoardLogger, psnr
+from .._training.samples import photograph
 
 SIGMA = 0.002
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .._files.folders import images_in
-from .._suffixes import FORMATS
+from .._files.suffixes import FORMATS
 
 
 class Job(NamedTuple):

@@ -10,11 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._deconvolve import Restoration, restore
-from .._files import Picture, srgb
-from .._frames import Frame
+from .._files import srgb
+from .._files.picture import Picture
 from .._layer import ADMM
-from .._solution import Progress
+from .._restoring.deconvolve import Restoration, restore
+from .._restoring.frames import Frame
+from .._solver.solution import Progress
 from . import choices
 
 # Uniform rounding alone has σ = 0.29.

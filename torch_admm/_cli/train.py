@@ -2,11 +2,11 @@
 
 from argparse import Namespace
 
-from .._distributed import joined
-from .._files import read_psf
+from .._files.psfs import read_psf
 from .._layer import ADMM
-from .._stopping import Fixed
-from .._training import Recipe, train
+from .._solver.stopping import Fixed
+from .._training.distributed import joined
+from .._training.loop import Recipe, train
 from . import choices
 
 

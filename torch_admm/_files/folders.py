@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from .._suffixes import FORMATS
+from .suffixes import FORMATS
 
 
 def images_in(folder: Path) -> list[Path]:

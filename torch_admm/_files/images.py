@@ -3,11 +3,11 @@
 import os
 from pathlib import Path
 
-from .. import _checks
-from .._atomic import atomic_write
-from .._suffixes import FORMATS, MAX_MEGAPIXELS
+from .._common import checks
 from . import npy, photo, tiff
+from .atomic import atomic_write
 from .picture import Picture
+from .suffixes import FORMATS, MAX_MEGAPIXELS
 
 # By content, for a file's name often lies.
 _READERS = {
@@ -30,7 +30,7 @@ def read_image(path: str | os.PathLike, *, max_megapixels: float = MAX_MEGAPIXEL
 
     A file that is damaged or not supported raises `ValueError`, with its name and the cause.
     """
-    _checks.number("max_megapixels", max_megapixels)
+    checks.number("max_megapixels", max_megapixels)
     with open(path, "rb") as file:
         start = file.read(8)
         file.seek(0)

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from .. import psf as builders
-from .._suffixes import FORMATS, MAX_MEGAPIXELS
 from .images import read_image
 from .picture import check_size
+from .suffixes import FORMATS, MAX_MEGAPIXELS
 from .tables import parse_table
 
 # Each with its usage, and its width given its first number.

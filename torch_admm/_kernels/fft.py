@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _fourier as fourier
+from .._common import fourier
 from . import packing
 from .threads import spread, thread_count
 

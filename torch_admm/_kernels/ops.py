@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import per_sample
+from .._common.tensors import per_sample
 from .fft import needs_plain_torch
 from .launch import DataKernel, PriorKernel
 

@@ -7,13 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import _checks
-from .. import _fourier as fourier
-from .. import _noise as noise
+from .._common import checks, fourier
+from .._common.tensors import inner, per_sample, probe, readable, snapshot, squared_norm
+from .._noise import estimate
 from .._priors import Split
 from .._systems import ConjugateGradient, Diagonalisation, GeneralSystem, System
 from .._systems.base import require_regular
-from .._tensors import inner, per_sample, probe, readable, snapshot, squared_norm
 from . import probing
 
 
@@ -46,7 +45,7 @@ class Operator(nn.Module, ABC):
 
     def _check(self, b: Any) -> None:
         """Refuse measurements that this operator cannot have made, and bad values of its own."""
-        _checks.signal("b", b)
+        checks.signal("b", b)
 
     def _blank(self, b: Tensor) -> Tensor:
         """Zeros on the domain of `forward`."""
@@ -77,10 +76,12 @@ class Operator(nn.Module, ABC):
         return inner(passed, passed) / squared_norm(white)
 
     def _noise(self, b: Tensor, observed: Tensor | None, *, overall: bool = False) -> Tensor:
-        """An estimate of σ as (B,), with NaN where there is none. See `noise.under_blur`."""
+        """An estimate of σ as (B,), with NaN where there is none. See `estimate.under_blur`."""
         if not self._pictorial or b.is_complex():
             return b.real.new_full(b.shape[:1], torch.nan)
-        return noise.in_flat_regions(b) if observed is None else noise.between_gaps(b, observed)
+        return (
+            estimate.in_flat_regions(b) if observed is None else estimate.between_gaps(b, observed)
+        )
 
     def _symbol(self, x: Tensor) -> Tensor:
         """The diagonal of AᵀA in the Fourier basis."""

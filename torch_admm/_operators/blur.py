@@ -4,11 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import _checks
-from .. import _fourier as fourier
-from .. import _noise as noise
+from .._common import checks, fourier
+from .._common.tensors import per_sample, readable, total, working
+from .._noise import estimate
 from .._systems import BorderSystem, PeriodicSystem, System
-from .._tensors import per_sample, readable, total, working
 from .base import Operator
 
 
@@ -28,8 +27,8 @@ class Blur(Operator):
 
     def __init__(self, psf: Any, boundary: str = "periodic") -> None:
         super().__init__()
-        self.boundary = _checks.choice("boundary", boundary, ("periodic", "unknown"))
-        _checks.hold(self, "psf", _checks.real_tensor("psf", psf))
+        self.boundary = checks.choice("boundary", boundary, ("periodic", "unknown"))
+        checks.hold(self, "psf", checks.real_tensor("psf", psf))
         if not 1 <= self.psf.ndim <= 5 or 0 in self.psf.shape[-1:]:
             raise ValueError(
                 "psf must have 1 to 3 spatial axes, alone or after (B or 1, C or 1), got shape "
@@ -38,7 +37,7 @@ class Blur(Operator):
         self._check_values(self.psf[None])
 
     def forward(self, x: Tensor) -> Tensor:
-        _checks.signal("x", x)
+        checks.signal("x", x)
         blurred = self._filter(x, adjoint=False)
         if self.boundary == "periodic":
             return blurred
@@ -46,7 +45,7 @@ class Blur(Operator):
         return fourier.crop(blurred, [length - size + 1 for length, size in sizes], self._lead(x))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        _checks.signal("y", y)
+        checks.signal("y", y)
         if self.boundary == "unknown":
             y = fourier.pad_to(y, self._scene(y)).roll(self._lead(y), fourier.axes(y))
         return self._filter(y, adjoint=True)
@@ -88,7 +87,7 @@ class Blur(Operator):
         return [length + size - 1 for length, size in zip(b.shape[2:], self._size(b), strict=True)]
 
     def _check_values(self, kernels: Tensor) -> None:
-        _checks.finite("psf", kernels)
+        checks.finite("psf", kernels)
         if readable(kernels) and kernels.numel() and not kernels.flatten(1).any(1).all():
             raise ValueError(
                 f"psf of shape {tuple(self.psf.shape)} is all zero, for at least one sample or "
@@ -128,7 +127,7 @@ class Blur(Operator):
         return total((psf / per_sample(gain, psf)).square()) / psf.shape[1]
 
     def _noise(self, b: Tensor, observed: Tensor | None, *, overall: bool = False) -> Tensor:
-        return noise.under_blur(
+        return estimate.under_blur(
             b, self._kernel(b), periodic=self.boundary == "periodic", overall=overall
         )
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import _checks
+from .._common import checks
 from .._systems import AliasedSystem, System
 from .base import Operator
 from .blur import Blur
@@ -21,7 +21,7 @@ class Downsample(Operator):
     def __init__(self, psf: Any, factor: int) -> None:
         super().__init__()
         self.blur = Blur(psf)
-        self.factor = _checks.count("factor", factor)
+        self.factor = checks.count("factor", factor)
 
     @property
     def psf(self) -> Tensor:
@@ -37,7 +37,7 @@ class Downsample(Operator):
         return blurred[self._kept(x)]
 
     def adjoint(self, y: Tensor) -> Tensor:
-        _checks.signal("y", y)
+        checks.signal("y", y)
         spread = self._blank(y)
         spread[self._kept(y)] = y
         return self.blur.adjoint(spread)

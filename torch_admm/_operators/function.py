@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
+from .._common import checks
+from .._common.tensors import inner, probe, readable, squared_norm
 from .._priors import Split
 from .._systems import ConjugateGradient, System
-from .._tensors import inner, probe, readable, squared_norm
 from . import probing
 from .base import Operator
 
@@ -42,7 +42,7 @@ class LinearOperator(Operator):
         self.function, self.adjoint_function = forward, adjoint
         self.input_shape = None
         if input_shape is not None:
-            self.input_shape = tuple(_checks.count("input_shape", size) for size in input_shape)
+            self.input_shape = tuple(checks.count("input_shape", size) for size in input_shape)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.function(x)
@@ -103,7 +103,7 @@ class LinearOperator(Operator):
         self, b: Tensor, x: Tensor, split: Split, gain: Tensor, cg: ConjugateGradient
     ) -> System:
         if readable(x) and (mismatch := _mismatch(self, x)) > 0.01:
-            _checks.warn(
+            checks.warn(
                 f"adjoint differs from the adjoint of forward by {mismatch:.2g}, relative, so the "
                 "result is unreliable; leave it out to get it from autograd",
                 UserWarning,
@@ -117,9 +117,9 @@ def check_adjoint(operator: Any, x: Tensor, *, tol: float | None = None) -> floa
     Returns the relative mismatch, and raises `ValueError` if it is above `tol`: by default 1e-3
     in float32 and 1e-8 in float64.
     """
-    _checks.signal("x", x)
+    checks.signal("x", x)
     default = 1e-8 if x.dtype == torch.float64 else 1e-3
-    tol = default if tol is None else _checks.number("tol", tol)
+    tol = default if tol is None else checks.number("tol", tol)
     mismatch = _mismatch(operator, x)
     if not mismatch <= tol:
         raise ValueError(

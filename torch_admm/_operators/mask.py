@@ -5,8 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .. import _fourier as fourier
+from .._common import checks, fourier
 from .._systems import Diagonalisation
 from .base import Operator
 
@@ -22,8 +21,8 @@ class Mask(Operator):
 
     def __init__(self, mask: Any) -> None:
         super().__init__()
-        _checks.hold(self, "mask", _checks.real_tensor("mask", mask))
-        _checks.finite("mask", self.mask)
+        checks.hold(self, "mask", checks.real_tensor("mask", mask))
+        checks.finite("mask", self.mask)
 
     def forward(self, x: Tensor) -> Tensor:
         mask = self._fitted(x)
@@ -48,7 +47,7 @@ class Mask(Operator):
 
     def _check(self, b: Any) -> None:
         super()._check(b.real if isinstance(b, Tensor) else b)
-        _checks.finite("mask", self._fitted(b))
+        checks.finite("mask", self._fitted(b))
 
     def _observed(self, b: Tensor) -> Tensor:
         return self._fitted(b) != 0

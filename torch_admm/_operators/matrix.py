@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
+from .._common import checks
+from .._common.tensors import working
 from .._systems import Diagonalisation
-from .._tensors import working
 from .base import Operator
 
 # Beyond this many singular values, their decomposition costs more than it saves.
@@ -24,15 +24,15 @@ class Matrix(Operator):
         if hasattr(matrix, "tocoo"):
             entries = matrix.tocoo()
             indices = torch.stack([torch.tensor(entries.row), torch.tensor(entries.col)])
-            values = _checks.real_tensor("matrix", entries.data)
+            values = checks.real_tensor("matrix", entries.data)
             matrix = torch.sparse_coo_tensor(indices, values, entries.shape, check_invariants=True)
-        matrix = _checks.real_tensor("matrix", matrix)
+        matrix = checks.real_tensor("matrix", matrix)
         if matrix.ndim != 2 or 0 in matrix.shape:
             raise ValueError(f"matrix must have shape (m, n), got {tuple(matrix.shape)}")
         if matrix.layout != torch.strided and not isinstance(matrix, torch.nn.Parameter):
             # The one sparse layout that can be transposed, copied and loaded.
             matrix = matrix.to_sparse_coo().coalesce()
-        _checks.hold(self, "matrix", matrix)
+        checks.hold(self, "matrix", matrix)
         self._check_values()
 
     def forward(self, x: Tensor) -> Tensor:
@@ -57,7 +57,7 @@ class Matrix(Operator):
         return product.T.reshape(*x.shape[:-1], matrix.shape[0]).to(x.dtype)
 
     def _check_width(self, name: str, x: Tensor, width: int) -> None:
-        _checks.signal(name, x)
+        checks.signal(name, x)
         if x.shape[-1] != width:
             raise ValueError(
                 f"{name} must have {width} values along its last axis, to fit a matrix of shape "
@@ -67,7 +67,7 @@ class Matrix(Operator):
     def _check_values(self) -> None:
         matrix = self.matrix.detach()
         sparse = self._sparse()
-        _checks.finite("matrix", matrix.to_sparse_coo().coalesce().values() if sparse else matrix)
+        checks.finite("matrix", matrix.to_sparse_coo().coalesce().values() if sparse else matrix)
 
     def _check(self, b: Any) -> None:
         self._check_width("b", b, self.matrix.shape[0])

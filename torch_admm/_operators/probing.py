@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .. import _fourier as fourier
+from .._common import fourier
+from .._common.tensors import inner, per_sample, probe, safe_sqrt, squared_norm
 from .._systems.cg import Map
-from .._tensors import inner, per_sample, probe, safe_sqrt, squared_norm
 
 
 def norm(forward: Map, adjoint: Map, x: Tensor) -> Tensor:

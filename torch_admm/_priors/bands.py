@@ -5,8 +5,8 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
+from .._common.tensors import per_sample
 from .._kernels.stencil import Band, Stencil
-from .._tensors import per_sample
 from .base import Prior
 
 

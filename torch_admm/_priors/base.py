@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor, nn
 
-from .. import _checks
+from .._common import checks
 from .._kernels.stencil import Stencil
 
 
@@ -21,7 +21,7 @@ class Prior(nn.Module, ABC):
 
     def __init__(self, nu: float = 0.0) -> None:
         super().__init__()
-        self.nu = _checks.number("nu", nu, or_equal=True)
+        self.nu = checks.number("nu", nu, or_equal=True)
 
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor:

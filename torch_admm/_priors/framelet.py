@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .. import _checks
+from .._common import checks
+from .._common.tensors import readable
 from .._kernels.stencil import UNIT, Band, Taps
-from .._tensors import readable
 from .bands import BandPrior
 
 # The low-pass filter comes first.
@@ -50,16 +50,16 @@ class Framelet(BandPrior):
         nu: float = 1e-3,
     ) -> None:
         super().__init__(nu, couple_channels=couple_channels)
-        self.kind = _checks.choice("kind", kind, _FILTERS)
-        self.levels = _checks.count("levels", levels)
+        self.kind = checks.choice("kind", kind, _FILTERS)
+        self.levels = checks.count("levels", levels)
         self.isotropic = bool(isotropic)
         if weights is None:
             weights = 0.5 ** torch.arange(self.levels)
-        weights = _checks.real_tensor("weights", weights)
-        _checks.finite("weights", weights)
+        weights = checks.real_tensor("weights", weights)
+        checks.finite("weights", weights)
         if weights.ndim != 1 or (readable(weights) and (weights < 0).any()):
             raise ValueError(f"weights must be a flat list of values ≥ 0, got {weights.tolist()}")
-        _checks.hold(self, "weights", weights)
+        checks.hold(self, "weights", weights)
 
     def forward(self, x: Tensor) -> Tensor:
         high: list[Tensor] = []

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import per_sample, rows_of
+from .._common.tensors import per_sample, rows_of
 from .base import Prior
 
 # Bounds add the rows c·I to W, so their penalty is c²ρ₂.

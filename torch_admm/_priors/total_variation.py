@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .. import _fourier as fourier
+from .._common import checks, fourier
 from .._kernels.stencil import UNIT, Band, Stencil
 from .bands import BandPrior
 
@@ -35,7 +34,7 @@ class TotalVariation(BandPrior):
         if spacing is not None:
             if isinstance(spacing, (int, float)):
                 raise TypeError(f"spacing must be a sequence, one size per axis, got {spacing!r}")
-            self.spacing = tuple(_checks.number("spacing", size) for size in spacing)
+            self.spacing = tuple(checks.number("spacing", size) for size in spacing)
 
     def forward(self, x: Tensor) -> Tensor:
         parts = []

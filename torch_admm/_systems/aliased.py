@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .. import _fourier as fourier
-from .._tensors import per_sample, squared_norm
+from .._common import fourier
+from .._common.tensors import per_sample, squared_norm
 from .base import Solve, Solved, System, is_null, require_regular
 
 

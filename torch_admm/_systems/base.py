@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._tensors import readable, rows_of, squared_norm
+from .._common.tensors import readable, rows_of, squared_norm
 
 
 class Solved(NamedTuple):

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .. import _fourier as fourier
-from .._tensors import per_sample
+from .._common import fourier
+from .._common.tensors import per_sample
 from .cg import descend
 from .periodic import PeriodicSystem
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .. import _checks
-from .._tensors import inner, per_sample, squared_norm, without_autocast
+from .._common import checks
+from .._common.tensors import inner, per_sample, squared_norm, without_autocast
 
 Map = Callable[[Tensor], Tensor]
 
@@ -31,8 +31,8 @@ class ConjugateGradient:
 
     def __post_init__(self) -> None:
         if self.tol is not None:
-            object.__setattr__(self, "tol", _checks.number("tol", self.tol))
-        object.__setattr__(self, "max_iter", _checks.count("max_iter", self.max_iter))
+            object.__setattr__(self, "tol", checks.number("tol", self.tol))
+        object.__setattr__(self, "max_iter", checks.count("max_iter", self.max_iter))
 
     def _tolerance(self, dtype: torch.dtype) -> float:
         return self.tol or (1e-10 if dtype == torch.float64 else 1e-4)

@@ -6,9 +6,9 @@ from typing import NamedTuple, Protocol, Self
 import torch
 from torch import Tensor
 
-from .. import _checks
+from .._common import checks
+from .._common.tensors import per_sample, rows_of, squared_norm
 from .._priors import Split
-from .._tensors import per_sample, rows_of, squared_norm
 from .base import Solve, Solved, System
 from .cg import ConjugateGradient, ImplicitGradient, Map, descend
 
@@ -88,7 +88,7 @@ class GeneralSystem(System):
         def backward(gradient: Tensor) -> Tensor:
             result, _, failed = run_cg(gradient, squared_norm(gradient))
             if not failed.is_meta and failed.any():
-                _checks.warn(
+                checks.warn(
                     f"conjugate gradients did not converge in {self.cg.max_iter} iterations of "
                     "the backward pass, so the gradient is inexact; raise its max_iter with "
                     "ADMM(cg=ConjugateGradient(...))"

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .. import _fourier as fourier
-from .._tensors import per_sample
+from .._common import fourier
+from .._common.tensors import per_sample
 from .base import Solve, Solved, System, require_regular
 
 

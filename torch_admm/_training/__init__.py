@@ -1,5 +1,1 @@
-"""Learning ρ from sharp images."""
-
-from .loop import Recipe, train
-
-__all__ = ["Recipe", "train"]
+"""Training a layer on sharp images, and logging to TensorBoard."""

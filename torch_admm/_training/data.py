@@ -10,10 +10,10 @@ from torch import Tensor
 from torch.utils.data import Dataset
 from torchvision.transforms import v2
 
-from .._files import read_image
 from .._files.folders import images_in
+from .._files.images import read_image
 from .._operators import Blur
-from .._samples import PHOTOGRAPHS, photograph, random_blur
+from .samples import PHOTOGRAPHS, photograph, random_blur
 
 Source = Path | str
 RANDOM_PSF_SIZE = 25

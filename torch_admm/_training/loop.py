@@ -13,12 +13,12 @@ from torch.utils.data import DataLoader, default_collate
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
-from .._distributed import Place
+from .._files.models import read_archive, write_archive
 from .._layer import ADMM
-from .._logger import image_grid, psnr
 from .._operators import Blur
-from .._saving import read_archive, write_archive
 from .data import RANDOM_PSF_SIZE, Pairs, split_sources
+from .distributed import Place
+from .logger import image_grid, psnr
 
 _HELD_OUT_PAIRS = 16
 

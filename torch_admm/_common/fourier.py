@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ._tensors import squared_norm
+from .tensors import squared_norm
 
 
 def axes(x: Tensor) -> tuple[int, ...]:

@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._atomic import atomic_write
-from ._layer import ADMM
-from ._operators import Blur, Composition, Downsample, Identity, Mask, Matrix
-from ._priors import Framelet, Sparsity, TotalVariation
-from ._stopping import GCV, Discrepancy, Fixed, Tolerance
-from ._systems import ConjugateGradient
+from .._layer import ADMM
+from .._operators import Blur, Composition, Downsample, Identity, Mask, Matrix
+from .._priors import Framelet, Sparsity, TotalVariation
+from .._solver.stopping import GCV, Discrepancy, Fixed, Tolerance
+from .._systems import ConjugateGradient
+from .atomic import atomic_write
 
 FORMAT = "torch_admm"
 VERSION = 1

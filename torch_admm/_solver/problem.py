@@ -8,13 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import _checks
-from . import _penalties as penalties
-from ._operators import Operator
-from ._penalties import Rho, Schedule
-from ._priors import Prior, Split
-from ._systems import ConjugateGradient, System
-from ._tensors import readable, squared_norm, total
+from .._common import checks
+from .._common.tensors import readable, squared_norm, total
+from .._operators import Operator
+from .._priors import Prior, Split
+from .._systems import ConjugateGradient, System
+from . import penalties
+from .penalties import Rho, Schedule
 
 
 class Settings(NamedTuple):
@@ -76,7 +76,7 @@ def set_up(
     """`contrast` is for a tile, which takes that of its whole image."""
     data = _measure(settings, operator, b, sigma, delta, contrast)
     blank = operator._domain(data.b, settings.prior.symbol(operator._blank(data.b)) is not None)
-    _checks.signal("x, the adjoint of b,", blank)
+    checks.signal("x, the adjoint of b,", blank)
     gain = operator._gain(data.b).to(blank.dtype)
     if readable(gain) and not ((gain > 0) & gain.isfinite()).all():
         raise ValueError(
@@ -124,7 +124,7 @@ def _measure(
     count = b.real.new_full(b.shape[:1], b.shape[1:].numel())
     if observed is not None:
         b, count = torch.where(observed, b, 0), total(observed.expand_as(b)).to(count)
-    _checks.finite("b", b)
+    checks.finite("b", b)
 
     automatic_rho1 = settings.rho1 is None and settings.weight is None
     estimate = sigma is None and delta is None
@@ -136,9 +136,9 @@ def _measure(
     if sigma is not None and delta is not None:
         raise ValueError(f"pass at most one of sigma and delta, got {sigma=} and {delta=}")
     if sigma is not None:
-        level = _checks.levels("sigma", sigma, b, zero_allowed=True)
+        level = checks.levels("sigma", sigma, b, zero_allowed=True)
     elif delta is not None:
-        level = _checks.levels("delta", delta, b, zero_allowed=True) / count.clamp(min=1).sqrt()
+        level = checks.levels("delta", delta, b, zero_allowed=True) / count.clamp(min=1).sqrt()
     elif estimate and contrast is not None:
         found = operator._noise(b, observed, overall=settings.needs_noise)
         level = torch.maximum(found, penalties.NOISE_FLOOR * contrast)
@@ -159,11 +159,11 @@ def _choose_rho(
     """The base values of ρ, and ν."""
     rho1 = rho2 = None
     if settings.weight is not None:
-        rho1 = 1 / _checks.levels("weight", settings.weight, blank)
+        rho1 = 1 / checks.levels("weight", settings.weight, blank)
     elif settings.rho1 is not None:
-        rho1 = _checks.levels("rho1", settings.rho1, blank)
+        rho1 = checks.levels("rho1", settings.rho1, blank)
     if settings.rho2 is not None:
-        rho2 = _checks.levels("rho2", settings.rho2, blank)
+        rho2 = checks.levels("rho2", settings.rho2, blank)
     nu = torch.full_like(gain, settings.prior.nu)
     if data.contrast is None:
         assert rho1 is not None

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import _checks
+from .._common import checks
 
 # Statistics are gathered on windows of about this many pixels.
 _WINDOW = 2**20
@@ -37,7 +37,7 @@ class Frame:
                 f"image must have 1 to 3 non-empty spatial axes, got shape {tuple(pixels.shape)} "
                 f"with channel_axis={channel_axis}; for a batch use the ADMM layer"
             )
-        corner = _checks.real_tensor("image", self.pixels[(slice(1),) * self.pixels.ndim])
+        corner = checks.real_tensor("image", self.pixels[(slice(1),) * self.pixels.ndim])
         # float32 holds integers of up to 24 bits.
         self.dtype = torch.float64 if pixels.itemsize > 4 else torch.float32
         self.home = corner.device
@@ -88,7 +88,7 @@ class Frame:
         parts = []
         for window in self.windows([1] * len(self.shape)):
             piece = self.read(window)
-            _checks.finite("image", piece)
+            checks.finite("image", piece)
             # Squares of very large or very small values would leave float32's range.
             unit = piece.detach().abs().max().clamp(min=torch.finfo(self.dtype).tiny)
             variance, mean = torch.var_mean(piece / unit, axes, correction=0, keepdim=True)

@@ -3,9 +3,9 @@
 import torch
 from torch import nn
 
-from ._layer import ADMM
-from ._priors import Framelet, TotalVariation
-from ._stopping import Discrepancy, Fixed, Stop
+from .._layer import ADMM
+from .._priors import Framelet, TotalVariation
+from .._solver.stopping import Discrepancy, Fixed, Stop
 
 # The automatic ρ₁ follows the noise, so that one depth serves all noise levels.
 DEPTH = 12

@@ -14,12 +14,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._penalties import Rho
-from ._priors import Split
-from ._problem import Problem
-from ._solution import State
-from ._systems import Solve
-from ._tensors import per_sample, squared_norm
+from .._common.tensors import per_sample, squared_norm
+from .._priors import Split
+from .._systems import Solve
+from .penalties import Rho
+from .problem import Problem
+from .solution import State
 
 
 class Iterate(NamedTuple):

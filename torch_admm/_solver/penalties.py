@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._tensors import inner, per_sample, rows_of, total
+from .._common.tensors import inner, per_sample, rows_of, total
 
 # Noise is measured against the contrast of the data. Under the floor, float32 rounding takes over.
 NOISE_FLOOR = 3e-4

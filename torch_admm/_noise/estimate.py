@@ -8,8 +8,8 @@ import math
 import torch
 from torch import Tensor
 
-from . import _fourier as fourier
-from ._tensors import per_sample, safe_sqrt, total
+from .._common import fourier
+from .._common.tensors import per_sample, safe_sqrt, total
 
 # In cycles per pixel. JPEG and demosaicing erase the noise above these bands, but not in them.
 _MIDDLE_BANDS = ((0.27, 0.40), (0.17, 0.27), (0.10, 0.17))

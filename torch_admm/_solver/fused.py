@@ -7,17 +7,17 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from . import _fourier as fourier
-from ._iteration import DataStep, Iterate, Iteration, PriorStep, prior_updates
-from ._kernels import fft, launch
-from ._kernels.stencil import Stencil
-from ._penalties import Rho
-from ._priors.bands import BandPrior
-from ._priors.split import BOUND_GAIN, Split
-from ._problem import Problem
-from ._solution import State
-from ._systems import PeriodicSystem
-from ._tensors import per_sample, squared_norm
+from .._common import fourier
+from .._common.tensors import per_sample, squared_norm
+from .._kernels import fft, launch
+from .._kernels.stencil import Stencil
+from .._priors.bands import BandPrior
+from .._priors.split import BOUND_GAIN, Split
+from .._systems import PeriodicSystem
+from .iteration import DataStep, Iterate, Iteration, PriorStep, prior_updates
+from .penalties import Rho
+from .problem import Problem
+from .solution import State
 
 
 def fused_stepper(problem: Problem, start: State | None) -> Callable[..., Iteration]:
@@ -112,7 +112,7 @@ class Differentiable(_Fused):
     def __init__(self, problem: Problem, weights: Tensor, *, measure: bool) -> None:
         super().__init__(problem, weights, measure=measure)
         # Registering operators takes a moment, which inference is spared.
-        from ._kernels import ops
+        from .._kernels import ops
 
         self.ops = ops
         self.integers, self.coefficients = (torch.tensor(table) for table in self.tables)

@@ -9,15 +9,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from . import _checks, _tiling
-from ._defaults import default_layer
-from ._frames import Frame
-from ._layer import ADMM
-from ._operators import Blur
-from ._penalties import NOISE_FLOOR
-from ._solution import Progress
-from ._stopping import Stop
-from ._tensors import without_autocast
+from .._common import checks
+from .._common.tensors import without_autocast
+from .._layer import ADMM
+from .._operators import Blur
+from .._solver.penalties import NOISE_FLOOR
+from .._solver.solution import Progress
+from .._solver.stopping import Stop
+from . import tiling
+from .defaults import default_layer
+from .frames import Frame
 
 # Bytes of image in one tile. A solve holds some fifty times as much.
 _TILE_BYTES = 8 * 2**20
@@ -112,7 +113,7 @@ def restore(
                 _estimate_noise(frame, read, blur, layer.stop), NOISE_FLOOR * contrast
             )
         else:
-            noise = _checks.levels("sigma", sigma, contrast, zero_allowed=True) / unit
+            noise = checks.levels("sigma", sigma, contrast, zero_allowed=True) / unit
         if len(tiles) > 1:
             blur = Blur(kernel[None], "unknown")
 
@@ -152,8 +153,8 @@ def _power_of_two(value: Tensor) -> float:
 
 def _normalised_psf(psf: Any, frame: Frame) -> Tensor:
     """(C or 1, *size), without any margin of zeros."""
-    kernel = _checks.real_tensor("psf", psf)
-    _checks.finite("psf", kernel)
+    kernel = checks.real_tensor("psf", psf)
+    checks.finite("psf", kernel)
     rank, given = len(frame.shape), tuple(kernel.shape)
     if kernel.ndim == rank:
         kernel = kernel[None]
@@ -188,21 +189,20 @@ def _normalised_psf(psf: Any, frame: Frame) -> Tensor:
 
 def _tiles(
     frame: Frame, kernel: Tensor, tile: int | Sequence[int] | None, boundary: str
-) -> list[tuple[_tiling.Span, ...]]:
-    margins, rank = _tiling.margins(kernel), len(frame.shape)
+) -> list[tuple[tiling.Span, ...]]:
+    margins, rank = tiling.margins(kernel), len(frame.shape)
     if tile is None:
         # TV holds less than the framelet, and a volume loses more to overlap.
         budget = _TILE_BYTES * (1 if rank == 2 else 2) // (frame.channels * frame.dtype.itemsize)
-        cores = _tiling.core_sizes(frame.shape, margins, budget)
+        cores = tiling.core_sizes(frame.shape, margins, budget)
     else:
         cores = [
-            _checks.count("tile", n)
-            for n in (tile if isinstance(tile, Sequence) else [tile] * rank)
+            checks.count("tile", n) for n in (tile if isinstance(tile, Sequence) else [tile] * rank)
         ]
         if len(cores) != rank:
             raise ValueError(f"tile must be one size, or one for each of {rank} axes, got {tile!r}")
     periodic = boundary == "periodic"
-    return _tiling.tiles(frame.shape, cores, margins, kernel.shape[1:], periodic=periodic)
+    return tiling.tiles(frame.shape, cores, margins, kernel.shape[1:], periodic=periodic)
 
 
 def _estimate_noise(
@@ -221,7 +221,7 @@ def _estimate_noise(
     return torch.where(levels >= 0.1 * levels.max(), levels, torch.nan).nanmedian().reshape(1)
 
 
-def _blend(result: Tensor, piece: Tensor, spans: Sequence[_tiling.Span]) -> None:
+def _blend(result: Tensor, piece: Tensor, spans: Sequence[tiling.Span]) -> None:
     piece = piece[(slice(None), *(span.kept for span in spans))]
     for axis, span in enumerate(spans):
         piece = piece * span.weights.to(piece).reshape(-1, *[1] * (len(spans) - 1 - axis))

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from . import _checks
-from ._solution import Progress
+from .._common import checks
+from .._solver.solution import Progress
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
@@ -41,9 +41,9 @@ class TensorBoardLogger:
                 f"writer must be a SummaryWriter, got {writer!r}; pass SummaryWriter(folder)"
             )
         self.writer, self.prefix = writer, prefix
-        self.target = None if target is None else _checks.real_tensor("target", target).detach()
-        self.peak = _checks.number("peak", peak)
-        self.image_every = _checks.count("image_every", image_every)
+        self.target = None if target is None else checks.real_tensor("target", target).detach()
+        self.peak = checks.number("peak", peak)
+        self.image_every = checks.count("image_every", image_every)
 
     def __call__(self, progress: Progress) -> None:
         k, x = progress.iteration, progress.x

@@ -5,12 +5,12 @@ import importlib
 
 import torch
 
-from . import _checks
-from ._iteration import Iteration
-from ._problem import Problem
-from ._solution import State
-from ._stopping import Stepper
-from ._tensors import transformed
+from .._common import checks
+from .._common.tensors import transformed
+from .iteration import Iteration
+from .problem import Problem
+from .solution import State
+from .stopping import Stepper
 
 BACKENDS = ("auto", "torch", "numba")
 
@@ -20,7 +20,7 @@ def choose_backend(backend: str, problem: Problem, start: State | None) -> Stepp
         return Iteration
     obstacle = _obstacle(problem)
     if obstacle is None:
-        from ._fused import fused_stepper
+        from .fused import fused_stepper
 
         return fused_stepper(problem, start)
     if backend == "numba":
@@ -45,6 +45,6 @@ def _missing_numba() -> str | None:
         importlib.import_module("numba")
     except ImportError as error:
         if error.name != "numba":
-            _checks.warn(f"Numba fails to import ({error}); using plain torch", UserWarning)
+            checks.warn(f"Numba fails to import ({error}); using plain torch", UserWarning)
         return "Numba is not available, so install torch_admm with its extra [fast]"
     return None

@@ -8,12 +8,12 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from . import _checks
-from ._iteration import Iteration, Residuals, first_iterate
-from ._penalties import Rho, contrast
-from ._problem import Problem, noise_norm
-from ._solution import State
-from ._tensors import inner, per_sample, probe, squared_norm
+from .._common import checks
+from .._common.tensors import inner, per_sample, probe, squared_norm
+from .iteration import Iteration, Residuals, first_iterate
+from .penalties import Rho, contrast
+from .problem import Problem, noise_norm
+from .solution import State
 
 Stepper = Callable[..., Iteration]
 
@@ -59,8 +59,8 @@ class Discrepancy(Stop):
     )
 
     def __post_init__(self) -> None:
-        self._keep("tau", _checks.number("tau", self.tau, above=1))
-        self._keep("max_iter", _checks.count("max_iter", self.max_iter))
+        self._keep("tau", checks.number("tau", self.tau, above=1))
+        self._keep("max_iter", checks.count("max_iter", self.max_iter))
 
     def _goal(self, problem: Problem, start: State | None, stepper: Stepper) -> Tensor:
         return self.tau * noise_norm(problem.data)
@@ -84,7 +84,7 @@ class Fixed(Stop):
     _goal_is_residual = False
 
     def __post_init__(self) -> None:
-        self._keep("steps", _checks.count("steps", self.steps))
+        self._keep("steps", checks.count("steps", self.steps))
 
     @property
     def max_iter(self) -> int:  # type: ignore[override]
@@ -112,8 +112,8 @@ class Tolerance(Stop):
     _remedy = "raise max_iter or tol, use float64, or for noisy data use stop=Discrepancy()"
 
     def __post_init__(self) -> None:
-        self._keep("tol", _checks.number("tol", self.tol))
-        self._keep("max_iter", _checks.count("max_iter", self.max_iter))
+        self._keep("tol", checks.number("tol", self.tol))
+        self._keep("max_iter", checks.count("max_iter", self.max_iter))
 
     def _goal(self, problem: Problem, start: State | None, stepper: Stepper) -> Tensor:
         return self.tol * squared_norm(problem.data.b).sqrt()
@@ -137,7 +137,7 @@ class GCV(Stop):
     _remedy = "the score was still falling: raise max_iter, or for exact data use stop=Tolerance()"
 
     def __post_init__(self) -> None:
-        self._keep("max_iter", _checks.count("max_iter", self.max_iter))
+        self._keep("max_iter", checks.count("max_iter", self.max_iter))
 
     @torch.no_grad()
     def _goal(self, problem: Problem, start: State | None, stepper: Stepper) -> Tensor:

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import _fourier as fourier
-from . import psf
+from .. import psf
+from .._common import fourier
 
 # They ship inside scikit-image, and are in the public domain or under CC0.
 PHOTOGRAPHS = ("astronaut", "coffee", "chelsea", "rocket", "coins", "text", "brick")

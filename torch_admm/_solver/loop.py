@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from . import _checks
-from ._iteration import Iterate, first_iterate
-from ._problem import Problem
-from ._recorder import Recorder
-from ._solution import State
-from ._stopping import Stepper, Stop
-from ._tensors import readable, total, transformed, without_autocast
+from .._common import checks
+from .._common.tensors import readable, total, transformed, without_autocast
+from .iteration import Iterate, first_iterate
+from .problem import Problem
+from .recorder import Recorder
+from .solution import State
+from .stopping import Stepper, Stop
 
 
 class Outcome(NamedTuple):
@@ -52,7 +52,7 @@ def run(
 ) -> Outcome:
     """With a recorder the outcome's state is (x, y, λ, μ), and otherwise (x,)."""
     if stop._watches_data and readable(problem.data.b):
-        _checks.squarable("b", problem.data.b)
+        checks.squarable("b", problem.data.b)
     goal = stop._goal(problem, start, stepper)
     if recorder is not None and stop._goal_is_residual:
         recorder.threshold = goal
@@ -144,12 +144,12 @@ def _merge(parts: tuple[Outcome, ...]) -> Outcome:
 def _warn_if_unfinished(outcome: Outcome, stop: Stop, problem: Problem) -> None:
     batch = outcome.rows.shape[0]
     if stop._watches_data and (late := int((~outcome.reached).sum())):
-        _checks.warn(
+        checks.warn(
             f"{late} of {batch} sample(s) did not converge within max_iter={stop.max_iter} of "
             f"{type(stop).__name__}; {stop._remedy}"
         )
     if problem.system.iterative and (failed := int(outcome.cg_failed.sum())):
-        _checks.warn(
+        checks.warn(
             f"conjugate gradients did not converge for {failed} of {batch} sample(s); raise its "
             "max_iter or tol with ADMM(cg=ConjugateGradient(...)), lower rho1, or test the "
             "operator with check_adjoint"
@@ -159,7 +159,7 @@ def _warn_if_unfinished(outcome: Outcome, stop: Stop, problem: Problem) -> None:
 def _void_if_not_finite(outcome: Outcome) -> Outcome:
     sound = total(outcome.state[0].detach()).isfinite()
     if broken := int((~sound).sum()):
-        _checks.warn(
+        checks.warn(
             f"the iteration reached NaN or infinity in {broken} of {len(sound)} sample(s); check "
             "the prior's output, use less extreme rho, or use float64"
         )

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 import sys
 import warnings
 from collections.abc import Collection
@@ -12,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ._tensors import readable
+from .tensors import readable
 
 
 class ConvergenceWarning(UserWarning):
@@ -21,7 +22,8 @@ class ConvergenceWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Warn, pointing at the first caller outside this package and torch."""
-    inside = tuple(str(Path(file, "..", "x").resolve())[:-1] for file in (__file__, torch.__file__))
+    folders = Path(__file__).parents[1], Path(torch.__file__).parent
+    inside = tuple(f"{folder}{os.sep}" for folder in folders)
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(inside):
         frame, level = frame.f_back, level + 1

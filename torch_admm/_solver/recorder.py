@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ._iteration import Residuals
-from ._penalties import Rho
-from ._solution import History, Progress
+from .iteration import Residuals
+from .penalties import Rho
+from .solution import History, Progress
 
 
 class Recorder:

@@ -1,0 +1,33 @@
+from . import psf as psf
+from ._common.checks import ConvergenceWarning as ConvergenceWarning
+from ._files.images import read_image as read_image
+from ._files.images import write_image as write_image
+from ._files.models import load as load
+from ._files.models import save as save
+from ._files.picture import Picture as Picture
+from ._files.psfs import read_psf as read_psf
+from ._layer import ADMM as ADMM
+from ._operators import Blur as Blur
+from ._operators import Downsample as Downsample
+from ._operators import Identity as Identity
+from ._operators import LinearOperator as LinearOperator
+from ._operators import Mask as Mask
+from ._operators import Matrix as Matrix
+from ._operators import check_adjoint as check_adjoint
+from ._priors import Framelet as Framelet
+from ._priors import Prior as Prior
+from ._priors import Sparsity as Sparsity
+from ._priors import TotalVariation as TotalVariation
+from ._restoring.deconvolve import deconvolve as deconvolve
+from ._solver.solution import History as History
+from ._solver.solution import Progress as Progress
+from ._solver.solution import Solution as Solution
+from ._solver.solution import State as State
+from ._solver.stopping import GCV as GCV
+from ._solver.stopping import Discrepancy as Discrepancy
+from ._solver.stopping import Fixed as Fixed
+from ._solver.stopping import Tolerance as Tolerance
+from ._systems import ConjugateGradient as ConjugateGradient
+from ._training.logger import TensorBoardLogger as TensorBoardLogger
+
+__version__: str

@@ -1,0 +1,1 @@
+"""Helpers that every part shares. They import nothing else from the package."""

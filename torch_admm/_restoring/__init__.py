@@ -1,0 +1,1 @@
+"""Restoring one image with nothing to tune: `deconvolve`, which the command calls too."""

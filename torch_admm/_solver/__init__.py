@@ -1,0 +1,1 @@
+"""The iteration: setting up one call, taking its steps, and stopping."""
