@@ -4,11 +4,13 @@ import functools
 
 import numpy as np
 import torch
+from hypothesis import strategies as st
 from skimage import data, transform
 
 import torch_admm as ta
 
 SHAPE = (2, 1, 6, 8)
+shapes = st.lists(st.integers(1, 9), min_size=1, max_size=3)
 
 
 def rand(*shape, seed=0):

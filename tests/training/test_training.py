@@ -1,6 +1,5 @@
-"""`torch-admm train`, and saved models."""
+"""`torch-admm train`."""
 
-import os
 import subprocess
 import sys
 import time
@@ -9,15 +8,14 @@ from pathlib import Path
 import pytest
 import torch
 from PIL import Image
-from problems import OPERATORS, PRIORS, SHAPE, Laplacian, photo, rand
+from problems import photo
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from torch import nn
 from torch.testing import assert_close
 
 import torch_admm as ta
 
 TRAIN = "train --size 32 --batch-size 4 --depth 3 --psf motion:7,20"
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 
 
 def test_training_on_a_folder_learns_and_logs(command):
@@ -78,26 +76,6 @@ def test_training_errors(command, flags, message):
     assert message in err
 
 
-@pytest.mark.parametrize(
-    "operator", [name for name in OPERATORS if name not in ("function", "fourier")]
-)
-@pytest.mark.parametrize("prior", ["anisotropic tv", "sparsity", "linear"])
-def test_a_saved_layer_is_rebuilt_whole(tmp_path, operator, prior):
-    options = {
-        "weight": nn.Parameter(torch.tensor(0.1)),
-        "bounds": (0.1, None),
-        "stop": ta.Fixed(2),
-    }
-    layer = ta.ADMM(OPERATORS[operator](), PRIORS[prior](), learn_rho=True, **options)
-    layer.log_rho.data, layer.stop = rand(2, 2), ta.Fixed(4)
-    ta.save(layer, tmp_path / "layer.pt")
-    loaded, b = ta.load(tmp_path / "layer.pt"), layer.operator(rand(*SHAPE))
-    assert torch.load(tmp_path / "layer.pt", weights_only=True)["version"] == 1
-    assert repr(loaded) == repr(layer)
-    assert_close(dict(loaded.named_parameters()), dict(layer.named_parameters()))
-    assert torch.equal(loaded(b), layer(b))
-
-
 def test_files_of_format_1_still_load_and_resume(command):
     stored = torch.load(STORED / "layer_v1.pt", weights_only=True)
     layer = ta.load(STORED / "layer_v1.pt")
@@ -106,32 +84,3 @@ def test_files_of_format_1_still_load_and_resume(command):
     Path("model.pt").write_bytes((STORED / "checkpoint_v1.pt").read_bytes())
     assert command(f"{TRAIN} --steps 4 --resume")[0] == 0
     assert torch.load("model.pt", weights_only=True)["training"]["step"] == 4
-
-
-class RunsCode:
-    def __reduce__(self):
-        return os.mkdir, ("ran",)
-
-
-def test_damaged_newer_and_foreign_files(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    path = Path("layer.pt")
-    ta.save(ta.ADMM(ta.Blur(torch.ones(30, 30))), path)
-    good, contents = path.read_bytes(), torch.load(path, weights_only=True)
-    flipped = bytearray(good)
-    flipped[good.index(b"\x00\x00\x80\x3f" * 9)] = 1
-    for data in (b"", good[: len(good) // 2], flipped):
-        path.write_bytes(data)
-        with pytest.raises(ValueError, match=r"layer\.pt is damaged"):
-            ta.load(path)
-    for other, message in (
-        ({**contents, "version": 2}, "version 2, newer.*upgrade"),
-        ({"weight": torch.ones(1)}, "not a torch_admm model"),
-        (RunsCode(), "not a torch_admm model"),
-    ):
-        torch.save(other, path)
-        with pytest.raises(ValueError, match=message):
-            ta.load(path)
-    assert not Path("ran").exists()
-    with pytest.raises(TypeError, match=r"Laplacian.*state_dict"):
-        ta.save(ta.ADMM(prior=Laplacian()), path)
