@@ -102,7 +102,7 @@ def test_links_and_the_reference():
 
 def test_the_layers_docstring():
     runner = doctest.DocTestRunner()
-    (test,) = doctest.DocTestFinder(recurse=False).find(ta.ADMM)
+    (test,) = doctest.DocTestFinder(recurse=False).find(ta.ADMM, module=False)
     assert runner.run(test) == (0, 3)
 
 

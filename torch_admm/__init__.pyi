@@ -8,6 +8,7 @@ from ._files.picture import Picture as Picture
 from ._files.psfs import read_psf as read_psf
 from ._layer import ADMM as ADMM
 from ._operators import Blur as Blur
+from ._operators import Composition as Composition
 from ._operators import Downsample as Downsample
 from ._operators import Identity as Identity
 from ._operators import LinearOperator as LinearOperator

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ._common import checks
+from ._common.public import public
 from ._common.tensors import snapshot, without_autocast, working
 from ._operators import Operator
 from ._priors import PlugAndPlay, Prior, TotalVariation
@@ -22,6 +23,7 @@ from ._systems import ConjugateGradient
 Level = float | Tensor | None
 
 
+@public
 class ADMM(nn.Module):
     """Solves min f(Wx) subject to Ax = b by ADMM, and regularises by stopping early.
 

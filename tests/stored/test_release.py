@@ -2,6 +2,7 @@
 
 import io
 import json
+import pickle
 from pathlib import Path
 
 import programs
@@ -68,3 +69,14 @@ def test_other_pickled_objects_open():
     assert_close(stored["progress"].energy, solution.history.energy[-1])
     assert (stored["picture"].white, stored["picture"].spacing) == (255, (2, 1, 1))
     assert all(value is getattr(ta, value.__name__) for value in stored["named"])
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_new_pickles_name_public_paths(name):
+    layer = programs.build(*name.split(", "))
+    solution = layer.requires_grad_(False).solve(LAYERS[name]["b"], sigma=0.02)
+    assert b"torch_admm." not in pickle.dumps((layer, solution))
+
+
+def test_every_export_has_its_public_path():
+    assert {getattr(ta, name).__module__ for name in ta.__all__ if name != "psf"} == {"torch_admm"}

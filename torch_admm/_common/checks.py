@@ -13,9 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .public import public
 from .tensors import readable
 
 
+@public
 class ConvergenceWarning(UserWarning):
     """An iteration reached its limit before its stopping rule held."""
 

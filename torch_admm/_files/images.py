@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 from .._common import checks
+from .._common.public import public
 from . import npy, photo, tiff
 from .atomic import atomic_write
 from .picture import Picture
@@ -25,6 +26,7 @@ _WRITERS = {
 _LIMITS = {"png": photo.require_png, "jpeg": photo.require_jpeg}
 
 
+@public
 def read_image(path: str | os.PathLike, *, max_megapixels: float = MAX_MEGAPIXELS) -> Picture:
     """Read a PNG, JPEG, TIFF or .npy file. One over `max_megapixels` is refused from its header.
 
@@ -49,6 +51,7 @@ def read_image(path: str | os.PathLike, *, max_megapixels: float = MAX_MEGAPIXEL
             raise ValueError(f"{path}: it is damaged ({type(error).__name__}: {error})") from error
 
 
+@public
 def write_image(path: str | os.PathLike, picture: Picture, *, overwrite: bool = False) -> None:
     """Write a picture atomically, in the format that the suffix names.
 

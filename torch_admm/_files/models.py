@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._common.public import public
 from .._layer import ADMM
 from .._operators import Blur, Composition, Downsample, Identity, Mask, Matrix
 from .._priors import Framelet, Sparsity, TotalVariation
@@ -43,11 +44,13 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
 }
 
 
+@public
 def save(layer: ADMM, path: str | os.PathLike) -> None:
     """Write a layer's configuration and tensors, atomically. It replaces any file at `path`."""
     write_archive(path, layer)
 
 
+@public
 def load(path: str | os.PathLike) -> ADMM:
     """Rebuild, on the CPU, the layer in a file from `save` or from `torch-admm train`."""
     return read_archive(path)[0]

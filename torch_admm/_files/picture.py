@@ -6,7 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from .._common.public import public
 
+
+@public
 @dataclass(frozen=True)
 class Picture:
     """What `read_image` returns. Use `dataclasses.replace` to put in new pixels.

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import psf as builders
+from .._common.public import public
 from .images import read_image
 from .picture import check_size
 from .suffixes import FORMATS, MAX_MEGAPIXELS
@@ -26,6 +27,7 @@ _SHAPES = {
 _LARGEST_WIDTH = 4096
 
 
+@public
 def read_psf(source: str | os.PathLike, *, max_megapixels: float = MAX_MEGAPIXELS) -> Tensor:
     """A float64 PSF that sums to one.
 

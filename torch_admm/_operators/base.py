@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._common import checks, fourier
+from .._common.public import public
 from .._common.tensors import inner, per_sample, probe, readable, snapshot, squared_norm
 from .._noise import estimate
 from .._priors import Split
@@ -118,6 +119,7 @@ class Operator(nn.Module, ABC):
         return GeneralSystem(b, snapshot(self), split, diagonalisation, gain, cg)
 
 
+@public
 class Composition(Operator):
     """`outer @ inner`."""
 

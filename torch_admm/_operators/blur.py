@@ -5,12 +5,14 @@ from typing import Any
 from torch import Tensor
 
 from .._common import checks, fourier
+from .._common.public import public
 from .._common.tensors import per_sample, readable, total, working
 from .._noise import estimate
 from .._systems import BorderSystem, PeriodicSystem, System
 from .base import Operator
 
 
+@public
 class Blur(Operator):
     """True convolution with a PSF whose centre is at `size // 2`.
 
@@ -140,6 +142,7 @@ class Blur(Operator):
         return BorderSystem(b, self._kernel(b), symbol, x.shape[2:])
 
 
+@public
 class Identity(Operator):
     """A = I, for plain denoising."""
 

@@ -5,11 +5,13 @@ from typing import Any
 from torch import Tensor
 
 from .._common import checks
+from .._common.public import public
 from .._systems import AliasedSystem, System
 from .base import Operator
 from .blur import Blur
 
 
+@public
 class Downsample(Operator):
     """A periodic blur, then every `factor`-th sample from index 0, for super-resolution.
 

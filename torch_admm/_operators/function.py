@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._common import checks
+from .._common.public import public
 from .._common.tensors import inner, probe, readable, squared_norm
 from .._priors import Split
 from .._systems import ConjugateGradient, System
@@ -14,6 +15,7 @@ from . import probing
 from .base import Operator
 
 
+@public
 class LinearOperator(Operator):
     """Wraps a linear function of a real (B, C, *spatial) tensor that keeps the samples apart.
 
@@ -111,6 +113,7 @@ class LinearOperator(Operator):
         return super()._system(b, x, split, gain, cg)
 
 
+@public
 def check_adjoint(operator: Any, x: Tensor, *, tol: float | None = None) -> float:
     """Test ⟨Au, v⟩ = ⟨u, Aᵀv⟩ for an operator or a prior, on fixed noise shaped like `x`.
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._common import checks
+from .._common.public import public
 from .._common.tensors import working
 from .._systems import Diagonalisation
 from .base import Operator
@@ -14,6 +15,7 @@ from .base import Operator
 _LARGEST_RANK = 2048
 
 
+@public
 class Matrix(Operator):
     """A real (m, n) matrix that acts on the last axis: dense, or sparse from torch or SciPy."""
 

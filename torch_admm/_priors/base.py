@@ -5,9 +5,11 @@ from abc import ABC, abstractmethod
 from torch import Tensor, nn
 
 from .._common import checks
+from .._common.public import public
 from .._kernels.stencil import Stencil
 
 
+@public
 class Prior(nn.Module, ABC):
     """The regulariser f(Wx), where f(y) = g(y) + (ν/2)‖y‖².
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._common import checks
+from .._common.public import public
 from .._common.tensors import readable
 from .._kernels.stencil import UNIT, Band, Taps
 from .bands import BandPrior
@@ -22,6 +23,7 @@ _FILTERS: dict[str, tuple[Taps, ...]] = {
 }
 
 
+@public
 class Framelet(BandPrior):
     """W is a tight frame (WᵀW = I) and f(y) = Σ w|y| + (ν/2)‖y‖², with w = 0 on the low-pass band.
 

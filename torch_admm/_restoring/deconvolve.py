@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._common import checks
+from .._common.public import public
 from .._common.tensors import without_autocast
 from .._layer import ADMM
 from .._operators import Blur
@@ -33,6 +34,7 @@ class Restoration(NamedTuple):
     tiles: int
 
 
+@public
 def deconvolve(
     image: Any,
     psf: Any,

@@ -5,7 +5,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from .._common.public import public
 
+
+@public
 class State(NamedTuple):
     """The paper's (y, λ, μ), and x on the whole domain. Pass it as `start=` to go on from there."""
 
@@ -15,6 +18,7 @@ class State(NamedTuple):
     x: Tensor | None = None
 
 
+@public
 @dataclass(frozen=True)
 class History:
     """Each field is (K, B), outside the autograd graph. A stopped sample repeats its last value.
@@ -36,6 +40,7 @@ class History:
     cg_iterations: Tensor
 
 
+@public
 @dataclass(frozen=True)
 class Solution:
     """The result of `ADMM.solve`.
@@ -57,6 +62,7 @@ class Solution:
     state: State
 
 
+@public
 @dataclass(frozen=True)
 class Progress:
     """What a callback receives after each step. Its tensors are detached and may be kept.

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._common import checks
+from .._common.public import public
 from .._common.tensors import inner, per_sample, probe, squared_norm
 from .iteration import Iteration, Residuals, first_iterate
 from .penalties import Rho, contrast
@@ -41,6 +42,7 @@ class Stop(ABC):
         object.__setattr__(self, name, value)
 
 
+@public
 @dataclass(frozen=True)
 class Discrepancy(Stop):
     """The paper's rule: the first k with ρ₁²‖Ax − b‖² + ρ₂²‖Wx − y‖² ≤ max(ρ₁², ρ₂²)τ²δ².
@@ -74,6 +76,7 @@ class Discrepancy(Stop):
         return torch.addcmul(now.r, ratio * ratio, now.s).sqrt() <= allowed
 
 
+@public
 @dataclass(frozen=True)
 class Fixed(Stop):
     """Exactly `steps` steps: the rule for training, compiling and exporting."""
@@ -97,6 +100,7 @@ class Fixed(Stop):
         return goal <= k
 
 
+@public
 @dataclass(frozen=True)
 class Tolerance(Stop):
     """Convergence, for exact data or with `weight`.
@@ -123,6 +127,7 @@ class Tolerance(Stop):
         return torch.addcmul(in_data, problem.gain * problem.gain, now.s + now.dy).sqrt() <= goal
 
 
+@public
 @dataclass(frozen=True)
 class GCV(Stop):
     """The k of least generalised cross-validation score, ‖Ax − b‖² / (m − dof)². It needs no σ.

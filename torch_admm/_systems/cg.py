@@ -9,11 +9,13 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .._common import checks
+from .._common.public import public
 from .._common.tensors import inner, per_sample, squared_norm, without_autocast
 
 Map = Callable[[Tensor], Tensor]
 
 
+@public
 @dataclass(frozen=True)
 class ConjugateGradient:
     """Settings for an x-update that has no closed form.

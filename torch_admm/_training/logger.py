@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._common import checks
+from .._common.public import public
 from .._solver.solution import Progress
 
 if TYPE_CHECKING:
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 _SHOWN = 8
 
 
+@public
 class TensorBoardLogger:
     """Pass it as `callback=`. Scalars are means over the batch, with k as the step.
 
