@@ -7,10 +7,9 @@ import torch
 
 from .._common import checks
 from .._common.tensors import transformed
-from .iteration import Iteration
+from .iteration import Iteration, Stepper
 from .problem import Problem
 from .solution import State
-from .stopping import Stepper
 
 BACKENDS = ("auto", "torch", "numba")
 

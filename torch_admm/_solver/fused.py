@@ -1,7 +1,6 @@
 """The iteration with a fused CPU kernel standing in for each half of the step."""
 
 import functools
-from collections.abc import Callable
 from typing import cast
 
 import torch
@@ -14,13 +13,13 @@ from .._kernels.stencil import Stencil
 from .._priors.bands import BandPrior
 from .._priors.split import BOUND_GAIN, Split
 from .._systems import PeriodicSystem
-from .iteration import DataStep, Iterate, Iteration, PriorStep, prior_updates
+from .iteration import DataStep, Iterate, Iteration, PriorStep, Stepper, prior_updates
 from .penalties import Rho
 from .problem import Problem
 from .solution import State
 
 
-def fused_stepper(problem: Problem, start: State | None) -> Callable[..., Iteration]:
+def fused_stepper(problem: Problem, start: State | None) -> Stepper:
     prior, blank = cast(BandPrior, problem.split.prior), problem.blank
     weights = prior._weights(blank.ndim - 2, blank)
     if isinstance(problem.system, PeriodicSystem):
@@ -30,16 +29,16 @@ def fused_stepper(problem: Problem, start: State | None) -> Callable[..., Iterat
     inputs += vars(problem.system).values()
     needs_graph = problem.system.opaque or any(getattr(v, "requires_grad", False) for v in inputs)
 
-    def stepper(problem: Problem, *, measure: bool) -> Iteration:
+    def stepper(problem: Problem, k: int, *, measure: bool) -> Iteration:
         kind = Differentiable if needs_graph and torch.is_grad_enabled() else InPlace
-        return kind(problem, weights, measure=measure)
+        return kind(problem, k, weights, measure=measure)
 
     return stepper
 
 
 class _Fused(Iteration):
-    def __init__(self, problem: Problem, weights: Tensor, *, measure: bool) -> None:
-        super().__init__(problem, measure=measure)
+    def __init__(self, problem: Problem, k: int, weights: Tensor, *, measure: bool) -> None:
+        super().__init__(problem, k, measure=measure)
         split = problem.split
         self.weights = weights
         self.stencil = cast(Stencil, split.prior._stencil(problem.blank))
@@ -54,8 +53,8 @@ class _Fused(Iteration):
 class InPlace(_Fused):
     """With no graph to keep, the kernels overwrite y, λ and μ, and b outside the frame."""
 
-    def __init__(self, problem: Problem, weights: Tensor, *, measure: bool) -> None:
-        super().__init__(problem, weights, measure=measure)
+    def __init__(self, problem: Problem, k: int, weights: Tensor, *, measure: bool) -> None:
+        super().__init__(problem, k, weights, measure=measure)
         shape = (problem.gain.shape[0], *problem.split.x_shape)
         self.prior_kernel = launch.PriorKernel(
             shape, self.tables, weights, problem.split.nu, self.constants
@@ -86,7 +85,7 @@ class InPlace(_Fused):
             # Z is spent and still in the cache, so it makes the cheapest home for the next q.
             self.pairs, self.q = Z, Z.view(x.dtype)
         if system.outside is None:
-            return x, lam, now.b, (r, self.zero, None, None)
+            return DataStep(x, lam, now.b, r, self.zero)
 
         # λ was zero outside the frame, so it now holds ρ₁(Ax − b) there. That belongs in b.
         rho1 = per_sample(rho.rho1, x)
@@ -95,12 +94,13 @@ class InPlace(_Fused):
         spectrum = fft.rfft(excess).contiguous().view(x.dtype)
         now.b.view(x.dtype).addcmul_(spectrum, 1 / rho1)
         new_lam.view(x.dtype).sub_(spectrum)
-        return x, lam, now.b, ((r - db).clamp(min=0), db, None, None)
+        return DataStep(x, lam, now.b, (r - db).clamp(min=0), db)
 
     def apply_prior(
         self, x: Tensor, y: Tensor, mu: Tensor, rho2: Tensor, next_rho2: Tensor
     ) -> PriorStep:
-        return y, mu, self.q, self.prior_kernel.forward(x, y, mu, rho2, next_rho2, y, mu, self.q)
+        s, dy = self.prior_kernel.forward(x, y, mu, rho2, next_rho2, y, mu, self.q)
+        return PriorStep(y, mu, self.q, s, dy)
 
 
 class Differentiable(_Fused):
@@ -109,8 +109,8 @@ class Differentiable(_Fused):
     Each result also learns the same arithmetic in plain torch, from which higher derivatives come.
     """
 
-    def __init__(self, problem: Problem, weights: Tensor, *, measure: bool) -> None:
-        super().__init__(problem, weights, measure=measure)
+    def __init__(self, problem: Problem, k: int, weights: Tensor, *, measure: bool) -> None:
+        super().__init__(problem, k, weights, measure=measure)
         # Registering operators takes a moment, which inference is spared.
         from .._kernels import ops
 
@@ -126,7 +126,7 @@ class Differentiable(_Fused):
             system.rfft(now.q), now.lam, now.b, system.H, *rho, system.WtW, system.shape[-1], ascend
         )
         self.ops.attach_reference(X, functools.partial(_plain_data, system.WtW, ascend))
-        return system.irfft(X, system.shape), lam, now.b, (r, self.zero, None, None)
+        return DataStep(system.irfft(X, system.shape), lam, now.b, r, self.zero)
 
     def apply_prior(
         self, x: Tensor, y: Tensor, mu: Tensor, rho2: Tensor, next_rho2: Tensor
@@ -137,7 +137,7 @@ class Differentiable(_Fused):
         )
         plain = functools.partial(_plain_prior, self.problem.split, self.problem.relaxation)
         self.ops.attach_reference(q, plain)
-        return y, mu, q, (s, dy)
+        return PriorStep(y, mu, q, s, dy)
 
 
 def _plain_data(WtW: Tensor, ascend: bool, *tensors: Tensor) -> tuple[Tensor, ...]:

@@ -9,6 +9,7 @@ Lines 1 and 3 involve A and lines 2 and 4 involve W. The two pairs meet only in 
 q = Wᵀ(ρ₂y − μ), so each is one method, for which a fused kernel can stand in.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -44,24 +45,52 @@ class Residuals(NamedTuple):
     dy: Tensor  # the change in y
 
 
-DataStep = tuple[Tensor, Tensor, Tensor, tuple[Tensor, Tensor, Tensor | None, Tensor | None]]
-PriorStep = tuple[Tensor, Tensor, Tensor, tuple[Tensor, Tensor]]
+class DataStep(NamedTuple):
+    """Lines 1 and 3. The last four are as in `Residuals`."""
+
+    x: Tensor
+    lam: Tensor
+    b: Tensor
+    r: Tensor
+    db: Tensor
+    cg_iterations: Tensor | None = None
+    cg_failed: Tensor | None = None
+
+
+class PriorStep(NamedTuple):
+    """Lines 2 and 4. The last two are as in `Residuals`."""
+
+    y: Tensor
+    mu: Tensor
+    q: Tensor
+    s: Tensor
+    dy: Tensor
 
 
 class Iteration:
-    """Takes steps on one problem, in plain torch."""
+    """Takes the steps after the k-th on one problem, in plain torch."""
 
-    def __init__(self, problem: Problem, *, measure: bool) -> None:
-        self.problem, self.measure = problem, measure
+    def __init__(self, problem: Problem, k: int, *, measure: bool) -> None:
+        self.problem, self.k, self.measure = problem, k, measure
+        self.rho = problem.schedule.at(k + 1)
         self.zero = torch.zeros_like(problem.gain)
         self.solve: Solve | None = None
 
-    def step(self, now: Iterate, rho: Rho, next_rho: Rho) -> tuple[Iterate, Residuals]:
-        x, lam, b, data_residuals = self.fit_data(now, rho)
-        y, mu, q, prior_residuals = self.apply_prior(x, now.y, now.mu, rho.rho2, next_rho.rho2)
-        if next_rho is not rho:
+    def step(self, now: Iterate) -> tuple[Iterate, Residuals, Rho]:
+        """The next iterate, with its residuals and the ρ that made it."""
+        self.k += 1
+        schedule, rho = self.problem.schedule, self.rho
+        if changes := schedule.changes_after(self.k):
+            self.rho = schedule.at(self.k + 1)
+        data = self.fit_data(now, rho)
+        prior = self.apply_prior(data.x, now.y, now.mu, rho.rho2, self.rho.rho2)
+        if changes:
             self.solve = None
-        return Iterate(x, y, lam, mu, b, q), Residuals(*data_residuals, *prior_residuals)
+        return (
+            Iterate(data.x, prior.y, data.lam, prior.mu, data.b, prior.q),
+            Residuals(data.r, data.db, data.cg_iterations, data.cg_failed, prior.s, prior.dy),
+            rho,
+        )
 
     def fit_data(self, now: Iterate, rho: Rho) -> DataStep:
         system, lam = self.problem.system, now.lam
@@ -77,7 +106,7 @@ class Iteration:
 
         r_norm = system.squared_norm(r) if self.measure else self.zero
         db = system.squared_norm(b - now.b) if self.measure and b is not system.b else self.zero
-        return x, lam, b, (r_norm, db, cg_iterations, cg_failed)
+        return DataStep(x, lam, b, r_norm, db, cg_iterations, cg_failed)
 
     def apply_prior(
         self, x: Tensor, y: Tensor, mu: Tensor, rho2: Tensor, next_rho2: Tensor
@@ -85,8 +114,12 @@ class Iteration:
         split, relaxation = self.problem.split, self.problem.relaxation
         Wx, new_y, mu, q = prior_updates(split, relaxation, x, y, mu, rho2, next_rho2)
         if not self.measure:
-            return new_y, mu, q, (self.zero, self.zero)
-        return new_y, mu, q, (squared_norm(Wx - new_y), squared_norm(new_y - y))
+            return PriorStep(new_y, mu, q, self.zero, self.zero)
+        return PriorStep(new_y, mu, q, squared_norm(Wx - new_y), squared_norm(new_y - y))
+
+
+# Makes an `Iteration`, or its fused form, from the same arguments.
+Stepper = Callable[..., Iteration]
 
 
 def prior_updates(

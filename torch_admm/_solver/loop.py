@@ -1,7 +1,7 @@
 """Repeats the step until every sample has stopped. A stopped sample leaves the batch."""
 
+import copy
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -10,11 +10,15 @@ from torch.utils.checkpoint import checkpoint
 
 from .._common import checks
 from .._common.tensors import readable, total, transformed, without_autocast
-from .iteration import Iterate, first_iterate
+from .iteration import Iterate, Iteration, Residuals, Stepper, first_iterate
+from .penalties import Rho
 from .problem import Problem
 from .recorder import Recorder
 from .solution import State
-from .stopping import Stepper, Stop
+from .stopping import Stop
+
+# How many more steps to expect of a rule that watches the data.
+_LIKELY_STEPS = 25
 
 
 class Outcome(NamedTuple):
@@ -27,18 +31,90 @@ class Outcome(NamedTuple):
     state: tuple[Tensor, ...]
 
 
-class _Run(NamedTuple):
-    """The samples still running after k steps. It never changes, so a stretch can be replayed."""
+class _Run:
+    """The samples still running after k steps, and the outcomes of those that have stopped.
 
-    k: int
-    problem: Problem
-    now: Iterate
-    goal: Tensor
-    cg_failed: Tensor
-    # Their places in the batch, once some have left.
-    rows: Tensor | None = None
-    stopped: tuple[Outcome, ...] = ()
-    over: bool = False
+    Its attributes are replaced and never changed in place, so a shallow copy can be replayed.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        start: State | None,
+        stop: Stop,
+        stepper: Stepper,
+        recorder: Recorder | None,
+    ) -> None:
+        self.problem, self.stop, self.stepper, self.recorder = problem, stop, stepper, recorder
+        self.goal = stop._goal(problem, start, stepper)
+        self.k, self.now, self.over = 0, first_iterate(problem, start), False
+        self.cg_failed = torch.zeros_like(self.goal, dtype=torch.bool)
+        # Their places in the batch, once some have left.
+        self.rows: Tensor | None = None
+        self.stopped: tuple[Outcome, ...] = ()
+
+    def advance(self, until: int) -> None:
+        """Take steps up to the `until`-th, unless every sample stops before it."""
+        iteration = self._iteration()
+        while self.k < until and not self.over:
+            residuals, rho = self._step(iteration)
+            leaving = self._test(residuals, rho)
+            if self.recorder is not None:
+                self.recorder.add(self.k, self.rows, self.now.x, residuals, rho, last=self.over)
+            if leaving is not None:
+                self._retire(leaving)
+                iteration = iteration if self.over else self._iteration()
+
+    def replayable(self, until: int) -> "_Run":
+        """A copy that has advanced, and whose steps the backward pass takes again."""
+
+        def stretch() -> _Run:
+            twin = copy.copy(self)
+            # The backward pass may call this under an autocast that the layer had turned off.
+            with without_autocast(self.goal):
+                twin.advance(until)
+            return twin
+
+        return checkpoint(stretch, use_reentrant=False)
+
+    def _iteration(self) -> Iteration:
+        measure = self.stop._watches_data or self.recorder is not None
+        return self.stepper(self.problem, self.k, measure=measure)
+
+    def _step(self, iteration: Iteration) -> tuple[Residuals, Rho]:
+        self.k += 1
+        self.now, residuals, rho = iteration.step(self.now)
+        if residuals.cg_failed is not None:
+            self.cg_failed = self.cg_failed | residuals.cg_failed
+        return residuals, rho
+
+    def _test(self, residuals: Residuals, rho: Rho) -> Tensor | None:
+        """Which samples have met the rule, or `None` if all go on. Sets `over` at the end."""
+        self.over = self.k == self.stop.max_iter
+        if not (self.over or self.stop._watches_data):
+            return None
+        reached = self.stop._reached(self.goal, self.k, residuals, rho, self.problem)
+        if self.over:
+            return reached
+        flags = reached.tolist()
+        self.over = all(flags)
+        return reached if any(flags) else None
+
+    def _retire(self, reached: Tensor) -> None:
+        """Take the samples that have stopped out of the batch."""
+        rows = self.rows
+        if rows is None:
+            rows = torch.arange(reached.shape[0], device=reached.device)
+        final = self.now[:1] if self.recorder is None else self.now[:4]
+        outcome = Outcome(rows, torch.full_like(rows, self.k), reached, self.cg_failed, final)
+        if self.over:
+            self.stopped = (*self.stopped, outcome)
+            return
+        self.stopped = (*self.stopped, _take(outcome, reached.nonzero()[:, 0]))
+        stay = (~reached).nonzero()[:, 0]
+        self.problem = self.problem.select(stay)
+        self.now = Iterate(*(values[stay] for values in self.now))
+        self.goal, self.cg_failed, self.rows = self.goal[stay], self.cg_failed[stay], rows[stay]
 
 
 def run(
@@ -53,77 +129,22 @@ def run(
     """With a recorder the outcome's state is (x, y, λ, μ), and otherwise (x,)."""
     if stop._watches_data and readable(problem.data.b):
         checks.squarable("b", problem.data.b)
-    goal = stop._goal(problem, start, stepper)
+    state = _Run(problem, start, stop, stepper, recorder)
     if recorder is not None and stop._goal_is_residual:
-        recorder.threshold = goal
-    none_failed = torch.zeros_like(goal, dtype=torch.bool)
-    state = _Run(0, problem, first_iterate(problem, start), goal, none_failed)
+        recorder.threshold = state.goal
     # A compiler chooses for itself what to recompute, and torch.func cannot checkpoint.
-    replay = save_memory and torch.is_grad_enabled() and not transformed()
-    while not state.over:
-        if replay:
+    if save_memory and torch.is_grad_enabled() and not transformed():
+        while not state.over:
             # About √K stretches of √K steps hold the fewest tensors.
-            depth = state.k + 25 if stop._watches_data else stop.max_iter
-            until = state.k + math.isqrt(depth)
-            state = checkpoint(_stretch(state, until, stop, stepper, recorder), use_reentrant=False)
-        else:
-            box = [state]
-            del state  # Or the first iterate would stay in memory to the end.
-            state = _advance(box.pop(), stop.max_iter, stop, stepper, recorder)
+            depth = state.k + _LIKELY_STEPS if stop._watches_data else stop.max_iter
+            state = state.replayable(state.k + math.isqrt(depth))
+    else:
+        state.advance(stop.max_iter)
     outcome = _merge(state.stopped)
-    if readable(goal):
+    if readable(state.goal):
         _warn_if_unfinished(outcome, stop, problem)
         outcome = _void_if_not_finite(outcome)
     return outcome
-
-
-def _stretch(
-    state: _Run, until: int, stop: Stop, stepper: Stepper, recorder: Recorder | None
-) -> Callable[[], _Run]:
-    def advance() -> _Run:
-        # The backward pass may call this under an autocast that the layer had turned off.
-        with without_autocast(state.goal):
-            return _advance(state, until, stop, stepper, recorder)
-
-    return advance
-
-
-def _advance(
-    state: _Run, until: int, stop: Stop, stepper: Stepper, recorder: Recorder | None
-) -> _Run:
-    done, problem, now, goal, cg_failed, rows, stopped, _ = state
-    del state
-    measure = stop._watches_data or recorder is not None
-    iteration, rho = stepper(problem, measure=measure), problem.schedule.at(done + 1)
-    for k in range(done + 1, until + 1):
-        next_rho = problem.schedule.at(k + 1) if problem.schedule.changes_after(k) else rho
-        now, residuals = iteration.step(now, rho, next_rho)
-        if residuals.cg_failed is not None:
-            cg_failed = cg_failed | residuals.cg_failed
-
-        last, leaving = k == stop.max_iter, 0
-        if stop._watches_data or last:
-            reached = stop._reached(goal, k, residuals, rho, problem)
-        if stop._watches_data and not last:
-            leaving = sum(reached.tolist())
-            last = leaving == goal.shape[0]
-        if recorder is not None:
-            recorder.add(k, rows, now.x, residuals, rho, last=last)
-        rho = next_rho
-        if not (last or leaving):
-            continue
-
-        places = torch.arange(goal.shape[0], device=goal.device) if rows is None else rows
-        final = now[:1] if recorder is None else now[:4]
-        outcome = Outcome(places, torch.full_like(places, k), reached, cg_failed, final)
-        if last:
-            return _Run(k, problem, now, goal, cg_failed, rows, (*stopped, outcome), over=True)
-        stopped = (*stopped, _take(outcome, reached.nonzero()[:, 0]))
-        stay = (~reached).nonzero()[:, 0]
-        problem, now = problem.select(stay), Iterate(*(values[stay] for values in now))
-        goal, cg_failed, rows = goal[stay], cg_failed[stay], places[stay]
-        iteration, rho = stepper(problem, measure=measure), problem.schedule.at(k + 1)
-    return _Run(until, problem, now, goal, cg_failed, rows, stopped)
 
 
 def _take(outcome: Outcome, rows: Tensor) -> Outcome:

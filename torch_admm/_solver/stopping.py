@@ -1,7 +1,7 @@
 """Stopping rules. Each decides sample by sample."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -11,12 +11,10 @@ from torch import Tensor
 from .._common import checks
 from .._common.public import public
 from .._common.tensors import inner, per_sample, probe, squared_norm
-from .iteration import Iteration, Residuals, first_iterate
+from .iteration import Residuals, Stepper, first_iterate
 from .penalties import Rho, contrast
 from .problem import Problem, noise_norm
 from .solution import State
-
-Stepper = Callable[..., Iteration]
 
 
 class Stop(ABC):
@@ -182,10 +180,7 @@ def _steps(
     problem: Problem, start: State | None, stepper: Stepper
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """x_k and ‖Ax_k − b‖², without end."""
-    iteration, now = stepper(problem, measure=True), first_iterate(problem, start)
-    k, rho = 1, problem.schedule.at(1)
+    iteration, now = stepper(problem, 0, measure=True), first_iterate(problem, start)
     while True:
-        next_rho = problem.schedule.at(k + 1) if problem.schedule.changes_after(k) else rho
-        now, residuals = iteration.step(now, rho, next_rho)
+        now, residuals, _ = iteration.step(now)
         yield now.x, residuals.r
-        k, rho = k + 1, next_rho
