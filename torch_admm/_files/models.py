@@ -14,6 +14,7 @@ from .._common.public import public
 from .._layer import ADMM
 from .._operators import Blur, Composition, Downsample, Identity, Mask, Matrix
 from .._priors import Framelet, Sparsity, TotalVariation
+from .._solver.settings import settings_of
 from .._solver.stopping import GCV, Discrepancy, Fixed, Tolerance
 from .._systems import ConjugateGradient
 from .atomic import atomic_write
@@ -64,7 +65,7 @@ def write_archive(path: str | os.PathLike, layer: ADMM, **extras: Any) -> None:
         )
     # Arguments such as bounds may hold NumPy numbers, which would not load safely.
     layer = copy.copy(layer)
-    if layer._settings().bounds is not None and layer.bounds is not None:
+    if settings_of(layer).bounds is not None and layer.bounds is not None:
         low, high = (None if end is None else float(end) for end in layer.bounds)
         layer.bounds = (low, high)
     else:

@@ -15,7 +15,9 @@ from .._common.tensors import without_autocast
 from .._layer import ADMM
 from .._operators import Blur
 from .._solver.penalties import NOISE_FLOOR
+from .._solver.settings import settings_of
 from .._solver.solution import Progress
+from .._solver.solve import Call, solve
 from .._solver.stopping import Stop
 from . import tiling
 from .defaults import default_layer
@@ -99,7 +101,7 @@ def restore(
         movable = model is None and options["prior"] is None and options["bounds"] is None
         offset = mean if movable else torch.zeros_like(mean)
         unit = frame.white() if model else 1.0 if options["prior"] else _power_of_two(contrast)
-        if options["bounds"] is not None and (box := layer._box()):
+        if options["bounds"] is not None and (box := settings_of(layer).bounds):
             layer.bounds = (box[0] / unit, box[1] / unit)
 
         def read(spans: Sequence[range]) -> Tensor:
@@ -123,7 +125,9 @@ def restore(
         iterations, converged = 0, True
         for spans in watch(tiles):
             b = read([span.read for span in spans])
-            solution = layer._solve(b, blur, noise, callback=callback and report, contrast=contrast)
+            solution = solve(
+                settings_of(layer), Call(b, blur, noise, contrast=contrast), callback and report
+            )
             _blend(result, (solution.x * unit + offset)[0].to(frame.home), spans)
             iterations = max(iterations, int(solution.iterations))
             converged &= bool(solution.converged)
@@ -144,7 +148,7 @@ def _layer(model: ADMM | None, options: dict[str, Any], frame: Frame) -> ADMM:
     for name, value in options.items():
         if value is not None:
             setattr(layer, name, value)
-    layer._settings()
+    settings_of(layer)
     return layer if frame.device == frame.home else copy.deepcopy(layer).to(frame.device)
 
 

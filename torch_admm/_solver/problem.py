@@ -1,34 +1,15 @@
 """One call's problem, set up: checked data, noise level, penalties and the x-update."""
 
-import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._common import checks
-from .._common.tensors import readable, squared_norm, total
-from .._operators import Operator
-from .._priors import Prior, Split
-from .._systems import ConjugateGradient, System
-from . import penalties
-from .penalties import Rho, Schedule
-
-
-class Settings(NamedTuple):
-    """What the layer and its stopping rule contribute to a problem."""
-
-    prior: Prior
-    rho1: float | Tensor | None
-    rho2: float | Tensor | None
-    weight: float | Tensor | None
-    log_rho: Tensor | None
-    bounds: tuple[float, float] | None
-    cg: ConjugateGradient
-    needs_noise: bool
-    runs_to_convergence: bool
+from .._common.tensors import squared_norm
+from .._priors import Split
+from .._systems import System
+from .penalties import Schedule
 
 
 class Measurements(NamedTuple):
@@ -65,128 +46,7 @@ class Problem(NamedTuple):
         )
 
 
-def set_up(
-    settings: Settings,
-    operator: Operator,
-    b: Tensor,
-    sigma: float | Tensor | None,
-    delta: float | Tensor | None,
-    contrast: Tensor | None = None,
-) -> Problem:
-    """`contrast` is for a tile, which takes that of its whole image."""
-    data = _measure(settings, operator, b, sigma, delta, contrast)
-    blank = operator._domain(data.b, settings.prior.symbol(operator._blank(data.b)) is not None)
-    checks.signal("x, the adjoint of b,", blank)
-    gain = operator._gain(data.b).to(blank.dtype)
-    if readable(gain) and not ((gain > 0) & gain.isfinite()).all():
-        raise ValueError(
-            f"operator must be finite and measure something in every sample, got norms of "
-            f"{gain.tolist()}; check for an empty mask or NaN"
-        )
-    classical = settings.weight is not None
-    rho, nu = _choose_rho(settings, operator, data, gain, blank)
-    factors = None
-    if settings.log_rho is not None:
-        factors = penalties.learned_factors(settings.log_rho.to(blank))
-    split = Split.of(settings.prior, blank, nu, settings.bounds)
-    system_for = functools.partial(
-        operator._system, x=blank, split=split, gain=gain, cg=settings.cg
-    )
-    return Problem(
-        system=system_for(data.b),
-        split=split,
-        schedule=Schedule(rho, factors),
-        classical=classical,
-        relaxation=penalties.RELAXATION if classical and settings.rho2 is None else 1.0,
-        gain=gain.detach(),
-        automatic=data.contrast is not None,
-        data=data,
-        blank=blank,
-        system_for=system_for,
-    )
-
-
 def noise_norm(data: Measurements) -> Tensor:
     """The paper's δ, but never under the rounding error of b, which no residual can beat."""
     rounding = 4 * torch.finfo(data.sigma.dtype).eps * squared_norm(data.b).sqrt()
     return torch.maximum(data.sigma.detach() * data.number.sqrt(), rounding)
-
-
-def _measure(
-    settings: Settings,
-    operator: Operator,
-    b: Tensor,
-    sigma: float | Tensor | None,
-    delta: float | Tensor | None,
-    contrast: Tensor | None,
-) -> Measurements:
-    observed = operator._observed(b)
-    count = b.real.new_full(b.shape[:1], b.shape[1:].numel())
-    if observed is not None:
-        b, count = torch.where(observed, b, 0), total(observed.expand_as(b)).to(count)
-    checks.finite("b", b)
-
-    automatic_rho1 = settings.rho1 is None and settings.weight is None
-    estimate = sigma is None and delta is None
-    estimate &= settings.needs_noise or (automatic_rho1 and not settings.runs_to_convergence)
-    automatic = automatic_rho1 or settings.rho2 is None
-    if contrast is None and (automatic or estimate):
-        contrast = penalties.contrast(b, observed)
-
-    if sigma is not None and delta is not None:
-        raise ValueError(f"pass at most one of sigma and delta, got {sigma=} and {delta=}")
-    if sigma is not None:
-        level = checks.levels("sigma", sigma, b, zero_allowed=True)
-    elif delta is not None:
-        level = checks.levels("delta", delta, b, zero_allowed=True) / count.clamp(min=1).sqrt()
-    elif estimate and contrast is not None:
-        found = operator._noise(b, observed, overall=settings.needs_noise)
-        level = torch.maximum(found, penalties.NOISE_FLOOR * contrast)
-        if settings.needs_noise and level.isnan().any():
-            raise ValueError(
-                f"the noise level cannot be estimated from these measurements of "
-                f"{type(operator).__name__}; pass sigma or delta, or use stop=GCV(), or "
-                "stop=Tolerance() for exact data"
-            )
-    else:
-        level = torch.full_like(count, math.nan)
-    return Measurements(b, observed, count, level, contrast if automatic else None)
-
-
-def _choose_rho(
-    settings: Settings, operator: Operator, data: Measurements, gain: Tensor, blank: Tensor
-) -> tuple[Rho, Tensor]:
-    """The base values of ρ, and ν."""
-    rho1 = rho2 = None
-    if settings.weight is not None:
-        rho1 = 1 / checks.levels("weight", settings.weight, blank)
-    elif settings.rho1 is not None:
-        rho1 = checks.levels("rho1", settings.rho1, blank)
-    if settings.rho2 is not None:
-        rho2 = checks.levels("rho2", settings.rho2, blank)
-    nu = torch.full_like(gain, settings.prior.nu)
-    if data.contrast is None:
-        assert rho1 is not None
-        assert rho2 is not None
-        return Rho(rho1, rho2), nu
-
-    unknowns = operator._frame(blank, data.b).shape[1:].numel()
-    scale = data.contrast / gain * (data.b.shape[1:].numel() / unknowns) ** 0.5
-    units = penalties.Units(scale, gain, settings.prior._strength(blank))
-    if settings.weight is not None and rho1 is not None:
-        return Rho(rho1, units.restore(rho1, penalties.for_weight(settings.prior._spiky)).rho2), nu
-
-    stand_in = penalties.EXACT_NOISE if settings.runs_to_convergence else penalties.NOMINAL_NOISE
-    known = ~data.sigma.isnan()
-    noise = torch.where(known, torch.where(known, data.sigma, 0) / data.contrast, stand_in)
-    sharpness, spiky = operator._sharpness(data.b, gain).clamp(min=1e-6), settings.prior._spiky
-    eigenvalue = None
-    if spiky or not operator._ill_conditioned:
-        eigenvalue = sharpness * (unknowns / data.number).clamp(min=1)
-    chosen = units.restore(*penalties.automatic(noise, sharpness, eigenvalue, spiky))
-    rho1, rho2 = chosen.rho1 if rho1 is None else rho1, chosen.rho2 if rho2 is None else rho2
-    if not settings.runs_to_convergence:
-        # The paper's ν is for a range of 1, about five standard deviations. A problem that is
-        # solved to the end keeps ν as stated.
-        nu = nu / (5 * scale)
-    return Rho(rho1, rho2), nu

@@ -1,0 +1,72 @@
+"""A layer's attributes, checked, as the solver takes them."""
+
+import math
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from .._common import checks
+from .._operators import Operator
+from .._priors import PlugAndPlay, Prior
+from .._systems import ConjugateGradient
+from .backends import BACKENDS
+from .stopping import Stop
+
+Level = float | Tensor | None
+
+
+class Settings(NamedTuple):
+    """See `ADMM` for their meanings."""
+
+    prior: Prior
+    stop: Stop
+    rho1: Level
+    rho2: Level
+    weight: Level
+    log_rho: Tensor | None
+    bounds: tuple[float, float] | None
+    cg: ConjugateGradient
+    checkpoint: bool
+    backend: str
+
+
+def settings_of(layer: Any) -> Settings:
+    """They are checked at each call, because users may set attributes at any time."""
+    kinds = {
+        "prior": (nn.Module, "TotalVariation()"),
+        "stop": (Stop, "Discrepancy() or Fixed(10)"),
+        "cg": (ConjugateGradient, "ConjugateGradient(tol=1e-6)"),
+    }
+    for name, (kind, example) in kinds.items():
+        value = getattr(layer, name)
+        if not isinstance(value, kind) or isinstance(value, Operator):
+            raise TypeError(f"{name} must be something like {example}, got {value!r}")
+    return Settings(
+        prior=layer.prior if isinstance(layer.prior, Prior) else PlugAndPlay(layer.prior),
+        stop=layer.stop,
+        rho1=layer.rho1,
+        rho2=layer.rho2,
+        weight=layer.weight,
+        log_rho=layer.log_rho,
+        bounds=box(layer.bounds),
+        cg=layer.cg,
+        checkpoint=layer.checkpoint,
+        backend=checks.choice("backend", layer.backend, BACKENDS),
+    )
+
+
+def box(bounds: Any) -> tuple[float, float] | None:
+    """Bounds as two floats, or `None` if they bound nothing."""
+    if bounds is None:
+        return None
+    try:
+        low, high = bounds
+        low = -math.inf if low is None else float(low)
+        high = math.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"bounds must be (low, high), each a number or None, got {bounds!r}"
+        ) from None
+    if not low < high:
+        raise ValueError(f"bounds must be (low, high) with low < high, got {bounds!r}")
+    return None if (low, high) == (-math.inf, math.inf) else (low, high)

@@ -1,0 +1,120 @@
+"""One call, from its arguments to its result. The layer and `deconvolve` both come here."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._common import checks
+from .._common.tensors import snapshot, without_autocast, working
+from .._operators import Operator
+from . import loop
+from .backends import choose_backend
+from .problem import Problem
+from .recorder import Recorder
+from .settings import Level, Settings
+from .setup import set_up
+from .solution import History, Progress, Solution, State
+
+
+class Call(NamedTuple):
+    """The arguments of `ADMM.solve`. A tile also gets the `contrast` of its whole image."""
+
+    b: Tensor
+    operator: Operator
+    sigma: Level = None
+    delta: Level = None
+    start: Sequence[Tensor | None] | None = None
+    contrast: Tensor | None = None
+
+
+def solve_for_x(settings: Settings, call: Call) -> Tensor:
+    """x alone, which spares the norms that a history needs."""
+    call.operator._check(call.b)
+    if call.b.shape[0] == 0:
+        return _empty(settings, call).x
+    with without_autocast(call.b):
+        outcome = _run(settings, _problem(settings, call), call.start, None)
+        return _present(outcome.state[0], settings, call)
+
+
+def solve(
+    settings: Settings, call: Call, callback: Callable[[Progress], object] | None = None
+) -> Solution:
+    call.operator._check(call.b)
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback must be a function of one Progress, got {callback!r}")
+    if call.b.shape[0] == 0:
+        return _empty(settings, call)
+    with without_autocast(call.b):
+        problem = _problem(settings, call)
+        recorder = Recorder(problem.classical, callback, lambda x: _present(x, settings, call))
+        outcome = _run(settings, problem, call.start, recorder)
+        x, y, lam, mu = outcome.state
+        return Solution(
+            x=_present(x, settings, call),
+            iterations=outcome.iterations,
+            converged=outcome.reached & ~outcome.cg_failed,
+            sigma=problem.data.sigma.detach().clone(),
+            history=recorder.history(),
+            state=State(y, problem.system.decode(lam), mu, x),
+        )
+
+
+def _problem(settings: Settings, call: Call) -> Problem:
+    if settings.checkpoint:
+        settings = settings._replace(prior=snapshot(settings.prior))
+    return set_up(settings, call.operator, working(call.b), call.sigma, call.delta, call.contrast)
+
+
+def _run(
+    settings: Settings,
+    problem: Problem,
+    start: Sequence[Tensor | None] | None,
+    recorder: Recorder | None,
+) -> loop.Outcome:
+    state = None if start is None else _starting_state(start, problem)
+    stepper = choose_backend(settings.backend, problem, state)
+    return loop.run(
+        problem, state, settings.stop, stepper, recorder, save_memory=settings.checkpoint
+    )
+
+
+def _present(x: Tensor, settings: Settings, call: Call) -> Tensor:
+    """The iteration's x as the user gets it."""
+    x = call.operator._frame(x, working(call.b))
+    if settings.bounds is not None:
+        x = x.clamp(*settings.bounds)  # An early x has not quite reached the box.
+    return x.to(call.b.real.dtype).contiguous()
+
+
+def _empty(settings: Settings, call: Call) -> Solution:
+    x = _present(call.operator.adjoint(call.b), settings, call)
+    nothing, table = x.new_zeros(0), x.new_zeros(0, 0)
+    history = History(table, table, table, table, table, table.long())
+    return Solution(x, nothing.long(), nothing.bool(), nothing, history, State(x, call.b, x, x))
+
+
+def _starting_state(start: Sequence[Tensor | None], problem: Problem) -> State:
+    if not isinstance(start, (tuple, list)) or len(start) not in (3, 4):
+        raise TypeError(
+            f"start must be (y, lam, mu) or a solution's state, got {type(start).__name__}"
+        )
+    y = problem.split.zeros(problem.blank)
+    checked = []
+    for name, value, like in zip(
+        State._fields, start, (y, problem.data.b, y, problem.blank), strict=False
+    ):
+        if value is None:
+            checked.append(None if name == "x" else torch.zeros_like(like))
+            continue
+        if not isinstance(value, Tensor) or value.shape != like.shape:
+            got = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
+            raise ValueError(
+                f"start.{name} must have shape {tuple(like.shape)}, got {got}; take the state "
+                "from a solve with the same sizes, prior and bounds"
+            )
+        checks.finite(f"start.{name}", value)
+        checked.append(value.to(like))
+    return State(*checked)  # type: ignore[arg-type]
