@@ -13,8 +13,8 @@ from torch import Tensor
 from .._files import srgb
 from .._files.picture import Picture
 from .._layer import ADMM
-from .._restoring.deconvolve import Restoration, restore
-from .._restoring.frames import Frame
+from .._restoring.options import Options
+from .._restoring.restore import Restoration, restore
 from .._solver.solution import Progress
 from . import choices
 
@@ -46,16 +46,11 @@ def deblur(
     prior = options.prior or ("tv" if spacing and method.model is None else None)
     # Linear light has white at 1.
     unit = picture.white if options.linear else 1.0
-    sigma, *bounds = (
+    sigma, low, high = (
         None if level is None else level.on_scale(picture.white) / unit
         for level in (options.sigma, options.min, options.max)
     )
     _check_flags(picture, options)
-    settings = {
-        "prior": prior and choices.prior(prior, spacing),
-        "stop": options.stop and choices.stop(options.stop),
-        "bounds": None if bounds == [None, None] else tuple(bounds),
-    }
 
     def report(progress: Progress) -> None:
         if callback is not None and options.linear:
@@ -64,6 +59,19 @@ def deblur(
         if callback is not None:
             callback(progress)
 
+    chosen_options = Options(
+        sigma=sigma,
+        boundary=options.boundary,
+        channel_axis=-1 if "S" in axes else None,
+        prior=prior and choices.prior(prior, spacing),
+        stop=options.stop and choices.stop(options.stop),
+        bounds=None if low is None and high is None else (low, high),
+        model=method.model,
+        tile=options.tile,
+        device=method.device,
+        callback=callback and report,
+        watch=watch,
+    )
     result, parts = None, []
     for position in np.ndindex(*[picture.pixels.shape[axis] for axis in apart]):
         chosen = dict(zip(apart, position, strict=True))
@@ -73,9 +81,7 @@ def deblur(
             pixels = srgb.to_linear(np.divide(pixels, unit, dtype=np.float32))
         if method.psf_has_channels and "S" not in axes:
             kernel = psf[..., chosen[axes.index("C")]]
-        frame = Frame(pixels, -1 if "S" in axes else None, method.device)
-        problem = (frame, kernel, sigma, options.boundary, method.model, settings, options.tile)
-        part = restore(*problem, callback and report, watch)
+        part = restore(pixels, kernel, chosen_options)
         if options.linear:
             np.multiply(srgb.from_linear(part.image), unit, out=part.image)
         if apart:

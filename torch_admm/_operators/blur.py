@@ -11,6 +11,8 @@ from .._noise import estimate
 from .._systems import BorderSystem, PeriodicSystem, System
 from .base import Operator
 
+BOUNDARIES = ("periodic", "unknown")
+
 
 @public
 class Blur(Operator):
@@ -29,7 +31,7 @@ class Blur(Operator):
 
     def __init__(self, psf: Any, boundary: str = "periodic") -> None:
         super().__init__()
-        self.boundary = checks.choice("boundary", boundary, ("periodic", "unknown"))
+        self.boundary = checks.choice("boundary", boundary, BOUNDARIES)
         checks.hold(self, "psf", checks.real_tensor("psf", psf))
         if not 1 <= self.psf.ndim <= 5 or 0 in self.psf.shape[-1:]:
             raise ValueError(

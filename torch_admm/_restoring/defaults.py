@@ -1,11 +1,16 @@
 """The layer that `deconvolve` uses unless it is given one."""
 
+import copy
+
 import torch
 from torch import nn
 
 from .._layer import ADMM
 from .._priors import Framelet, TotalVariation
+from .._solver.settings import Settings, settings_of
 from .._solver.stopping import Discrepancy, Fixed, Stop
+from .frames import Frame
+from .options import Options
 
 # The automatic ρ₁ follows the noise, so that one depth serves all noise levels.
 DEPTH = 12
@@ -30,6 +35,23 @@ IMAGE_SCHEDULE = (
     (-0.95, -0.03),
     (-1.14, 2.32),
 )
+
+
+def choose_settings(options: Options, frame: Frame) -> Settings:
+    """The model's or the default ones, with whatever the options override."""
+    model = options.model
+    if not (model is None or isinstance(model, ADMM)):
+        raise TypeError(f"model must be an ADMM layer, got {type(model).__name__}; use load(path)")
+    if model is None:
+        layer = default_layer(len(frame.shape), options.prior, options.stop)
+    else:
+        layer = copy.deepcopy(model).eval()
+    for name in ("prior", "stop", "bounds"):
+        if getattr(options, name) is not None:
+            setattr(layer, name, getattr(options, name))
+    return settings_of(
+        layer if frame.device == frame.home else copy.deepcopy(layer).to(frame.device)
+    )
 
 
 def default_layer(rank: int, prior: nn.Module | None = None, stop: Stop | None = None) -> ADMM:

@@ -8,6 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._common import checks
+from .frames import Frame
+
+# Bytes of image in one tile. A solve holds some fifty times as much.
+_TILE_BYTES = 8 * 2**20
+
 
 class Span(NamedTuple):
     """A tile along one axis. `read` may reach past the ends of a periodic image."""
@@ -23,7 +29,37 @@ class Span(NamedTuple):
         return slice(self.write.start - self.read.start, self.write.stop - self.read.start)
 
 
-def margins(psf: Tensor) -> list[int]:
+Tile = tuple[Span, ...]
+
+
+def plan_tiles(
+    frame: Frame, psf: Tensor, tile: int | Sequence[int] | None, *, periodic: bool
+) -> list[Tile]:
+    """No tile is smaller than the PSF. A single tile is the image itself."""
+    margins, rank = _margins(psf), len(frame.shape)
+    if tile is None:
+        # TV holds less than the framelet, and a volume loses more to overlap.
+        budget = _TILE_BYTES * (1 if rank == 2 else 2) // (frame.channels * frame.dtype.itemsize)
+        cores = _core_sizes(frame.shape, margins, budget)
+    else:
+        sizes = tile if isinstance(tile, Sequence) else [tile] * rank
+        cores = [checks.count("tile", size) for size in sizes]
+        if len(cores) != rank:
+            raise ValueError(f"tile must be one size, or one for each of {rank} axes, got {tile!r}")
+    wrap = periodic and any(core < length for core, length in zip(cores, frame.shape, strict=True))
+    axes = zip(frame.shape, cores, margins, psf.shape[1:], strict=True)
+    return list(itertools.product(*(_spans(*axis, wrap) for axis in axes)))
+
+
+def blend(result: Tensor, piece: Tensor, tile: Tile) -> None:
+    """Add a solved tile to the (C, *spatial) result, fading it into its neighbours."""
+    piece = piece[(slice(None), *(span.kept for span in tile))]
+    for axis, span in enumerate(tile):
+        piece = piece * span.weights.to(piece).reshape(-1, *[1] * (len(tile) - 1 - axis))
+    result[(slice(None), *(slice(span.write.start, span.write.stop) for span in tile))] += piece
+
+
+def _margins(psf: Tensor) -> list[int]:
     """How far past its core a tile must see along each axis, for a PSF of (C, *size)."""
     found = []
     for axis in range(1, psf.ndim):
@@ -36,7 +72,7 @@ def margins(psf: Tensor) -> list[int]:
     return found
 
 
-def core_sizes(shape: Sequence[int], margins: Sequence[int], budget: int) -> list[int]:
+def _core_sizes(shape: Sequence[int], margins: Sequence[int], budget: int) -> list[int]:
     """Cores such that a tile holds about `budget` pixels, unless overlap would then dominate."""
     counts = [1] * len(shape)
 
@@ -49,20 +85,6 @@ def core_sizes(shape: Sequence[int], margins: Sequence[int], budget: int) -> lis
             break
         counts[max(divisible, key=lambda axis: extent(axis) / margins[axis])] += 1
     return [math.ceil(length / count) for length, count in zip(shape, counts, strict=True)]
-
-
-def tiles(
-    shape: Sequence[int],
-    cores: Sequence[int],
-    margins: Sequence[int],
-    least: Sequence[int],
-    *,
-    periodic: bool,
-) -> list[tuple[Span, ...]]:
-    """No tile is smaller than `least`. A single tile is the image itself."""
-    wrap = periodic and any(core < length for core, length in zip(cores, shape, strict=True))
-    axes = zip(shape, cores, margins, least, strict=True)
-    return list(itertools.product(*(_spans(*axis, wrap) for axis in axes)))
 
 
 def _spans(length: int, core: int, margin: int, least: int, wrap: bool) -> Iterator[Span]:
