@@ -1,9 +1,21 @@
 """Estimates of the noise level σ from the data alone, one per sample.
 
-All are differentiable and free of branches on values. NaN means that there is too little data.
+The model: b = h * x + n, where h is the PSF, the scene x has a power spectrum near c/f², and n is
+Gaussian and the same everywhere. At the frequency f, the power of b is then
+
+    P(f) = c·|H(f)|²/f² + σ²(f).
+
+Where H silences the first term, P is the noise. The noise need not be white: JPEG and demosaicing
+remove it at the highest frequencies, and a wrong PSF acts like extra noise at low ones. So σ is
+measured over all frequencies, and raised if lower bands show more.
+
+All estimates are differentiable and free of branches on values. NaN means too little data. The
+constants marked "by trial" gave the best restorations on the quality benchmark. Stored models that
+estimate σ depend on every one of them.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,17 +23,64 @@ from torch import Tensor
 from .._common import fourier
 from .._common.tensors import per_sample, safe_sqrt, total
 
-# In cycles per pixel. JPEG and demosaicing erase the noise above these bands, but not in them.
+# Frequencies are in cycles per pixel. Under 0.02 there is only the scene's shading.
+_ALL_FREQUENCIES = (0.02, 1.0)
+# JPEG and demosaicing erase the noise above these bands, but not in them.
 _MIDDLE_BANDS = ((0.27, 0.40), (0.17, 0.27), (0.10, 0.17))
+# The shares of an image's spectrum above those bands, and in each; the last includes all under it.
+_BAND_SHARES = (0.5, 0.27, 0.14, 0.09)
 # The most by which those bands may raise σ. Beyond it, the result is blurrier than the data.
 _MOST_COLOUR = 10.0
+# Noise that the signal hides is allowed this multiple of the second band's floor; by trial.
+_HIDDEN_ALLOWANCE = 1.5
 # The noise that a slightly wrong PSF amounts to, as a share of the contrast.
 _PSF_ERROR = 0.04
+# ... but in power, no more than this multiple of the lowest band's floor; by trial.
+_PSF_ERROR_ALLOWANCE = 4.0
+# An excess of this share in a middle band puts the PSF fully in doubt; by trial.
+_FULL_DOUBT = 0.05
+
 # How many times under the noise a frequency's signal must be for it to count as silent.
 _SILENCE = 10.0
-_TINY = 1e-18
+# The floor and the choice of silent frequencies depend on each other, and settle within this many.
+_ROUNDS = 6
+# Real scenes stray from 1/f², so the signal left in a floor may be this multiple of the model's.
+_LEAK_MARGIN = 2.0
+# A band's noise counts as sure this many standard errors under its estimate.
+_SURE_ERRORS = 2.0
+# The relative variance of one frequency's power is 1, and of its logarithm π²/6. Both are raised by
+# 1.4, because a window makes neighbouring frequencies depend on each other.
+_POWER_VARIANCE, _LOG_POWER_VARIANCE = 1.4, 2.3
 # The mean logarithm of noise power falls short of the logarithm of its mean by this much.
 _EULER = 0.5772
+
+# The side of a block, by the number of spatial axes: long enough to tell fine from coarse detail.
+_BLOCK_SIDES = {1: 16, 2: 8, 3: 4}
+# Most scenes are flat in one block out of eight.
+_BLOCKS_PER_FLAT_ONE = 8
+# This many values give σ to about 3%.
+_LEAST_FLAT_VALUES = 1024
+# The median modulus of a standard normal variable.
+MEDIAN_MODULUS = 0.6745
+# A median of fewer differences than this is a guess.
+_LEAST_DIFFERENCES = 16
+
+# These three only keep float32 finite: a divisor, the blur's gain, and a ratio that is raised to 4.
+_TINY, _LEAST_GAIN, _LOUDEST = 1e-18, 1e-14, 1e3
+
+
+class _Spectra(NamedTuple):
+    power: Tensor  # P
+    gain: Tensor  # |H|²
+    radius: Tensor  # f
+
+
+class _Floor(NamedTuple):
+    """A band's power where it is silent, the signal's part in that, and its relative error."""
+
+    power: Tensor
+    leak: Tensor
+    error: Tensor
 
 
 def under_blur(b: Tensor, psf: Tensor, *, periodic: bool, overall: bool) -> Tensor:
@@ -30,62 +89,25 @@ def under_blur(b: Tensor, psf: Tensor, *, periodic: bool, overall: bool) -> Tens
     Coloured noise has two levels. The `overall` one is what a residual can be held against. The
     other is that at the frequencies where deblurring is decided, and is higher.
     """
-    shape = b.shape[2:]
     b = b - b.mean(fourier.axes(b), keepdim=True)
     unit = b.abs().flatten(1).amax(1)
     unit = torch.where(unit > 0, unit, 1)
     b = b / per_sample(unit, b)
-    gain = fourier.power(fourier.transfer(psf / per_sample(total(psf.abs()), psf), shape))
-    windowed = b
-    if not periodic:
-        window = _window(b)
-        windowed = b * window
-        # The window smears the spectrum, and so fills in the nulls of the blur.
-        overlap = fourier.irfft(fourier.power(fourier.rfft(window)), shape) / window.numel()
-        gain = fourier.rfft(fourier.irfft(gain, shape) * overlap).real
-    power = fourier.power(fourier.rfft(windowed)) / math.prod(shape)
-    radius = sum(f.square() for f in fourier.frequencies(b)) ** 0.5 + torch.zeros_like(gain[:1, :1])
-    spectra = [power, gain.clamp(min=1e-14).expand_as(power), radius]
-
-    floor, leak, error = _silent_power(spectra, (0.02, 1.0))
+    spectra = _spectra(b, psf, periodic)
+    floor = _floor(spectra, _ALL_FREQUENCIES)
     # A mild blur leaves no silent frequency. Flat regions then tell how much of it was signal.
-    in_flat = in_flat_regions(b).square().nan_to_num(1.0)
-    variance = torch.maximum(torch.minimum(in_flat, floor), floor - 2 * leak) * (1 + error)
-    if len(shape) > 1:  # A signal has too few frequencies to a band.
+    in_flat = torch.minimum(in_flat_regions(b).square().nan_to_num(1.0), floor.power)
+    variance = torch.maximum(in_flat, floor.power - _LEAK_MARGIN * floor.leak) * (1 + floor.error)
+    if b.ndim > 3:  # A signal has too few frequencies to a band.
         variance = _with_middle_bands(variance, spectra, b, overall)
     return safe_sqrt(variance) * unit
 
 
-def _with_middle_bands(variance: Tensor, spectra: list[Tensor], b: Tensor, overall: bool) -> Tensor:
-    """Raise the variance for coloured noise and errors in the PSF, which show lower down."""
-    surely, at_most = [], []
-    for band in _MIDDLE_BANDS:
-        low = [_low_frequencies(values, band[1], b.shape[2:]) for values in spectra]
-        floor, leak, error = _silent_power(low, band, robust=band != _MIDDLE_BANDS[0])
-        surely.append(floor * (1 - 2 * error) - 2 * leak)
-        at_most.append(floor)
-    if overall:
-        # Each band by its share of an image's spectrum; the lowest stands for all under it too.
-        levels = torch.stack([variance, *surely]).cummax(0).values
-        return 0.5 * levels[0] + 0.27 * levels[1] + 0.14 * levels[2] + 0.09 * levels[3]
-    # Noise that grows towards low frequencies goes on growing where the signal hides it.
-    growth = (surely[0] / (variance + _TINY)).clamp(1, 100)
-    hidden = torch.stack([surely[0] * growth**2, 1.5 * at_most[1], at_most[2]]).amin(0)
-    # Any excess may also mean a wrong PSF. Its error peaks in the lowest band, where a frame's
-    # edges hide it, so the PSF no longer gets the benefit of the doubt there.
-    doubt = ((torch.maximum(surely[0], surely[1]) / (variance + _TINY) - 1) / 0.05).clamp(0, 1)
-    misfit = doubt * torch.minimum(4 * at_most[2], _PSF_ERROR**2 * b.square().flatten(1).mean(1))
-    return torch.minimum(
-        torch.stack([variance, hidden, misfit, *surely]).amax(0), _MOST_COLOUR**2 * variance
-    )
-
-
 def in_flat_regions(b: Tensor) -> Tensor:
     """σ from the finest detail of the blocks whose coarser detail is weakest."""
-    side = {3: 16, 4: 8, 5: 4}[b.ndim]
     blocks, fineness = b - b.mean(fourier.axes(b), keepdim=True), b.new_zeros(())
     for axis in fourier.axes(b):
-        size = min(side, b.shape[axis])
+        size = min(_BLOCK_SIDES[b.ndim - 2], b.shape[axis])
         index = torch.arange(size, dtype=b.dtype, device=b.device)
         cosines = torch.cos(math.pi / size * (index[:, None] + 0.5) * index)
         whole = blocks.narrow(axis, 0, b.shape[axis] // size * size)
@@ -97,7 +119,8 @@ def in_flat_regions(b: Tensor) -> Tensor:
     fine = (fineness > fineness.max() / 2).to(b.dtype)
     # Ranking and measuring use different coefficients, so the choice does not bias the result.
     roughness = energy @ ((1 - fine) * (fineness > 0))
-    kept = min(energy.shape[1], max(energy.shape[1] // 8, 1024 // energy.shape[2]))
+    _, count, values = energy.shape
+    kept = min(count, max(count // _BLOCKS_PER_FLAT_ONE, _LEAST_FLAT_VALUES // values))
     flattest = roughness.topk(kept, largest=False).indices
     return safe_sqrt((energy @ fine).gather(1, flattest).mean(1) / fine.sum())
 
@@ -110,18 +133,56 @@ def between_gaps(b: Tensor, observed: Tensor) -> Tensor:
             complete = observed.expand_as(b).unfold(axis, 3, 1).all(-1)
             found.append(torch.where(complete, b.diff(n=2, dim=axis).abs(), math.nan).flatten(1))
     differences = torch.cat(found, 1)
-    sigma = differences.nanmedian(1).values / (0.6745 * 6**0.5)
-    return torch.where(differences.isfinite().sum(1) >= 16, sigma, math.nan)
+    # A second difference has the variance (1 + 4 + 1)σ².
+    sigma = differences.nanmedian(1).values / (MEDIAN_MODULUS * 6**0.5)
+    return torch.where(differences.isfinite().sum(1) >= _LEAST_DIFFERENCES, sigma, math.nan)
 
 
-def _silent_power(
-    spectra: list[Tensor], band: tuple[float, float], *, robust: bool = False
-) -> tuple[Tensor, Tensor, Tensor]:
-    """A band's power where it is silent, the signal's part in it, and its relative error."""
+def _spectra(b: Tensor, psf: Tensor, periodic: bool) -> _Spectra:
+    shape = b.shape[2:]
+    gain = fourier.power(fourier.transfer(psf / per_sample(total(psf.abs()), psf), shape))
+    if not periodic:
+        window = _window(b)
+        b = b * window
+        # The window smears the spectrum, and so fills in the nulls of the blur.
+        overlap = fourier.irfft(fourier.power(fourier.rfft(window)), shape) / window.numel()
+        gain = fourier.rfft(fourier.irfft(gain, shape) * overlap).real
+    power = fourier.power(fourier.rfft(b)) / math.prod(shape)
+    radius = sum(f.square() for f in fourier.frequencies(b)) ** 0.5 + torch.zeros_like(gain[:1, :1])
+    return _Spectra(power, gain.clamp(min=_LEAST_GAIN).expand_as(power), radius)
+
+
+def _with_middle_bands(variance: Tensor, spectra: _Spectra, b: Tensor, overall: bool) -> Tensor:
+    """Raise the variance for coloured noise and errors in the PSF, which show lower down."""
+    surely, at_most = [], []
+    for band in _MIDDLE_BANDS:
+        low = _Spectra(*(_low_frequencies(values, band[1], b.shape[2:]) for values in spectra))
+        floor = _floor(low, band, robust=band != _MIDDLE_BANDS[0])
+        surely.append(floor.power * (1 - _SURE_ERRORS * floor.error) - _LEAK_MARGIN * floor.leak)
+        at_most.append(floor.power)
+    if overall:
+        levels = torch.stack([variance, *surely]).cummax(0).values
+        return torch.stack([share * levels[i] for i, share in enumerate(_BAND_SHARES)]).sum(0)
+    # Noise that grows towards low frequencies goes on growing where the signal hides it.
+    growth = (surely[0] / (variance + _TINY)).clamp(1, _MOST_COLOUR**2)
+    limits = [surely[0] * growth**2, _HIDDEN_ALLOWANCE * at_most[1], at_most[2]]
+    hidden = torch.stack(limits).amin(0)
+    # Any excess may also mean a wrong PSF. Its error peaks in the lowest band, where a frame's
+    # edges hide it, so the PSF no longer gets the benefit of the doubt there.
+    excess = torch.maximum(surely[0], surely[1]) / (variance + _TINY) - 1
+    misfit = (excess / _FULL_DOUBT).clamp(0, 1) * torch.minimum(
+        _PSF_ERROR_ALLOWANCE * at_most[2], _PSF_ERROR**2 * b.square().flatten(1).mean(1)
+    )
+    return torch.minimum(
+        torch.stack([variance, hidden, misfit, *surely]).amax(0), _MOST_COLOUR**2 * variance
+    )
+
+
+def _floor(spectra: _Spectra, band: tuple[float, float], *, robust: bool = False) -> _Floor:
     power, gain, radius = spectra
     inside = ((radius > band[0]) & (radius <= band[1])).to(power.dtype).expand_as(power)
     squared = radius.clamp(min=band[0]).square()
-    # Sharp images fall off about as 1 / f². Taking all the power as signal bounds its level.
+    # Taking all the power as signal bounds the model's c.
     level = total(inside * power * squared) / (total(inside * gain) + _TINY)
     signal = per_sample(level, power) * gain / squared
     # A repeating pattern puts spikes in the spectrum, which a mean of logarithms ignores.
@@ -132,16 +193,16 @@ def _silent_power(
         return mean.exp() * (total(weights) > 0) if robust else mean
 
     weights = inside
-    for _ in range(6):
+    for _ in range(_ROUNDS):
         floor = average(weights)
         loudness = signal * per_sample(_SILENCE / (floor + _TINY), power)
-        weights = inside / (1 + loudness.clamp(max=1e3).square()).square()
+        weights = inside / (1 + loudness.clamp(max=_LOUDEST).square()).square()
     floor, weights = average(weights), weights / per_sample(total(weights) + _TINY, power)
-    error = safe_sqrt((2.3 if robust else 1.4) * total(weights.square()))
-    leak = total(weights * signal)
+    spread = _LOG_POWER_VARIANCE if robust else _POWER_VARIANCE
+    error, leak = safe_sqrt(spread * total(weights.square())), total(weights * signal)
     # The noise is no part of the signal's level after all.
     noise_share = (floor - leak) * total(inside) / (total(inside * power) + _TINY)
-    return floor, leak * (1 - noise_share.clamp(0, 1)), error
+    return _Floor(floor, leak * (1 - noise_share.clamp(0, 1)), error)
 
 
 def _low_frequencies(spectrum: Tensor, limit: float, shape: torch.Size) -> Tensor:
