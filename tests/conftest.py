@@ -4,11 +4,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import accelerator
 import pytest
 import torch
 from hypothesis import settings
 
 from torch_admm._cli import main
+
+REAL_DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -24,9 +27,23 @@ def _seeded():
     torch.manual_seed(0)
 
 
-@pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
-def device(request):
+@pytest.fixture
+def sim():
+    """The simulated accelerator."""
+    if not accelerator.AVAILABLE:
+        pytest.skip("this torch cannot register a backend from Python")
+    return torch.device(accelerator.NAME, 0)
+
+
+@pytest.fixture(params=REAL_DEVICES)
+def real_device(request):
+    """For what the simulation cannot do, such as compiling, or does too slowly."""
     return torch.device(request.param)
+
+
+@pytest.fixture(params=[*REAL_DEVICES, "sim"])
+def device(request):
+    return request.getfixturevalue("sim") if request.param == "sim" else torch.device(request.param)
 
 
 @pytest.fixture(params=["torch", "auto"])
@@ -90,3 +107,13 @@ def two_ranks(tmp_path):
         )
 
     return run
+
+
+def pytest_collection_modifyitems(items):
+    """Off the CPU both backends are plain torch, so one of them is enough."""
+
+    def repeats(item):
+        chosen = getattr(getattr(item, "callspec", None), "params", {})
+        return chosen.get("backend") == "torch" and chosen.get("device") == "sim"
+
+    items[:] = [item for item in items if not repeats(item)]
