@@ -24,13 +24,20 @@ def joined(device_name: str, *, backend: str | None = None) -> Iterator[Place]:
     if world == 1:
         yield place
         return
+    backend = backend or _backend(device_name, place.device)
     # A rank with small files may wait a long time for one with large files.
-    backend = backend or dist.get_default_backend_for_device(place.device)
     dist.init_process_group(backend, timeout=datetime.timedelta(days=7))
     try:
         yield place
     finally:
         dist.destroy_process_group()
+
+
+def _backend(name: str, device: torch.device) -> str:
+    ranks_here = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    if device.type == "cuda" and ranks_here > (1 if ":" in name else torch.cuda.device_count()):
+        return "gloo"  # NCCL refuses two ranks on one GPU.
+    return dist.get_default_backend_for_device(device)
 
 
 def _device(name: str) -> torch.device:
@@ -39,8 +46,9 @@ def _device(name: str) -> torch.device:
     try:
         device = torch.device(name)
         if device.type == "cuda":
-            index = int(os.environ.get("LOCAL_RANK", 0)) if device.index is None else device.index
-            device = torch.device("cuda", index)
+            # With more ranks than GPUs, they take turns.
+            own = int(os.environ.get("LOCAL_RANK", 0)) % max(torch.cuda.device_count(), 1)
+            device = torch.device("cuda", own if device.index is None else device.index)
             torch.cuda.set_device(device)
         torch.zeros(1, device=device).item()
     except (RuntimeError, AssertionError, AttributeError, ImportError) as error:
