@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ._common import checks
+from ._common.devices import Portable
 from ._common.public import public
 from ._operators import Operator
 from ._priors import TotalVariation
@@ -18,7 +19,7 @@ from ._systems import ConjugateGradient
 
 
 @public
-class ADMM(nn.Module):
+class ADMM(Portable):
     """Solves min f(Wx) subject to Ax = b by ADMM, and regularises by stopping early.
 
     This is Algorithm 1 of Jiao, Jin, Lu and Wang, "Alternating Direction Method of Multipliers

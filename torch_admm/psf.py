@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ._common import checks
+from ._common.devices import to_device
 
 __all__ = ["disk", "gaussian", "motion"]
 
@@ -45,7 +46,7 @@ def gaussian(
             f"size must name 1 to 3 axes and sigma one value or one per axis, got size={size!r} "
             f"and sigma={sigma!r}"
         )
-    exponent = torch.zeros((), dtype=torch.float64)
+    exponent = torch.zeros((), dtype=torch.float64, device="cpu")
     for length, width in zip(sizes, sigmas, strict=True):
         offsets = _offsets(checks.count("size", length)) / checks.number("sigma", width)
         exponent = exponent[..., None] - offsets.square() / 2
@@ -71,8 +72,9 @@ def disk(radius: float, *, dtype: torch.dtype = torch.float64) -> Tensor:
 
 
 def _offsets(length: int) -> Tensor:
-    return torch.arange(length, dtype=torch.float64) - (length - 1) / 2
+    # On the CPU, because the default device may have no float64.
+    return torch.arange(length, dtype=torch.float64, device="cpu") - (length - 1) / 2
 
 
 def _normalised(values: Tensor, dtype: torch.dtype) -> Tensor:
-    return (values / values.sum()).to(dtype)
+    return to_device((values / values.sum()).to(dtype), torch.get_default_device())

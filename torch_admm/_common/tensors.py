@@ -64,6 +64,15 @@ def total(values: Tensor) -> Tensor:
     return values.unsqueeze(-1).flatten(1).sum(1)
 
 
+def median(values: Tensor) -> Tensor:
+    """The lower median along the last axis, leaving out NaN.
+
+    `torch.nanmedian` would do, but CUDA refuses it in deterministic mode.
+    """
+    middle = ((~values.isnan()).sum(-1, keepdim=True) - 1).clamp(min=0) // 2
+    return values.sort(stable=True).values.gather(-1, middle).squeeze(-1)
+
+
 def inner(u: Tensor, v: Tensor) -> Tensor:
     """The real inner product of each sample."""
     return total((u.conj() * v).real)

@@ -21,7 +21,8 @@ import torch
 from torch import Tensor
 
 from .._common import fourier
-from .._common.tensors import per_sample, safe_sqrt, total
+from .._common.devices import matmul
+from .._common.tensors import median, per_sample, safe_sqrt, total
 
 # Frequencies are in cycles per pixel. Under 0.02 there is only the scene's shading.
 _ALL_FREQUENCIES = (0.02, 1.0)
@@ -112,17 +113,17 @@ def in_flat_regions(b: Tensor) -> Tensor:
         cosines = torch.cos(math.pi / size * (index[:, None] + 0.5) * index)
         whole = blocks.narrow(axis, 0, b.shape[axis] // size * size)
         blocks = whole.unflatten(axis, (-1, size)).movedim(axis + 1, -1)
-        blocks = blocks @ (cosines / cosines.square().sum(0).sqrt())
+        blocks = matmul(blocks, cosines / cosines.square().sum(0).sqrt())
         fineness = fineness[..., None] + index
     energy = blocks.flatten(b.ndim).flatten(1, b.ndim - 1).square()
     fineness = fineness.flatten()
     fine = (fineness > fineness.max() / 2).to(b.dtype)
     # Ranking and measuring use different coefficients, so the choice does not bias the result.
-    roughness = energy @ ((1 - fine) * (fineness > 0))
+    roughness = matmul(energy, (1 - fine) * (fineness > 0))
     _, count, values = energy.shape
     kept = min(count, max(count // _BLOCKS_PER_FLAT_ONE, _LEAST_FLAT_VALUES // values))
     flattest = roughness.topk(kept, largest=False).indices
-    return safe_sqrt((energy @ fine).gather(1, flattest).mean(1) / fine.sum())
+    return safe_sqrt(matmul(energy, fine).gather(1, flattest).mean(1) / fine.sum())
 
 
 def between_gaps(b: Tensor, observed: Tensor) -> Tensor:
@@ -134,7 +135,7 @@ def between_gaps(b: Tensor, observed: Tensor) -> Tensor:
             found.append(torch.where(complete, b.diff(n=2, dim=axis).abs(), math.nan).flatten(1))
     differences = torch.cat(found, 1)
     # A second difference has the variance (1 + 4 + 1)σ².
-    sigma = differences.nanmedian(1).values / (MEDIAN_MODULUS * 6**0.5)
+    sigma = median(differences) / (MEDIAN_MODULUS * 6**0.5)
     return torch.where(differences.isfinite().sum(1) >= _LEAST_DIFFERENCES, sigma, math.nan)
 
 

@@ -5,9 +5,10 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._common import checks, fourier
+from .._common.devices import Portable
 from .._common.public import public
 from .._common.tensors import inner, per_sample, probe, readable, snapshot, squared_norm
 from .._noise import estimate
@@ -17,7 +18,7 @@ from .._systems.base import require_regular
 from . import probing
 
 
-class Operator(nn.Module, ABC):
+class Operator(Portable, ABC):
     """A linear map with its adjoint. `outer @ inner` applies `inner` first.
 
     The underscored methods tell the layer what it needs. Their defaults serve any operator; a

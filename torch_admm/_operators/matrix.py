@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._common import checks
+from .._common.devices import matmul
 from .._common.public import public
 from .._common.tensors import working
 from .._systems import Diagonalisation
@@ -53,7 +54,7 @@ class Matrix(Operator):
         self._check_width(name, x, self.matrix.shape[0 if transpose else 1])
         matrix = self.matrix.to(x.device, working(x).dtype)
         if not self._sparse():
-            return (working(x) @ (matrix if transpose else matrix.T)).to(x.dtype)
+            return matmul(working(x), matrix if transpose else matrix.T).to(x.dtype)
         matrix = matrix.to_sparse_coo().t() if transpose else matrix
         product = torch.sparse.mm(matrix, working(x).reshape(-1, x.shape[-1]).T)
         return product.T.reshape(*x.shape[:-1], matrix.shape[0]).to(x.dtype)
@@ -83,13 +84,13 @@ class Matrix(Operator):
 
         def multiply(v: Tensor, diagonal: Tensor) -> Tensor:
             in_range, in_null_space = diagonal[..., :-1], diagonal[..., -1:]
-            coordinates = v @ Vt.T
-            result = (coordinates * in_range) @ Vt
+            coordinates = matmul(v, Vt.T)
+            result = matmul(coordinates * in_range, Vt)
             if Vt.shape[0] == Vt.shape[1]:
                 return result
             # Projecting twice leaves no rounding error in the range for ρ₁ to amplify.
-            rest = v - coordinates @ Vt
-            return result + (rest - (rest @ Vt.T) @ Vt) * in_null_space
+            rest = v - matmul(coordinates, Vt)
+            return result + (rest - matmul(matmul(rest, Vt.T), Vt)) * in_null_space
 
         AtA = torch.cat([singular.square(), x.new_zeros(1)]).reshape(*[1] * (x.ndim - 1), -1)
         return Diagonalisation(AtA, WtW.mean(), multiply, known and WtW.ndim == 0)

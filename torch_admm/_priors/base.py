@@ -2,15 +2,16 @@
 
 from abc import ABC, abstractmethod
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._common import checks
+from .._common.devices import Portable
 from .._common.public import public
 from .._kernels.stencil import Stencil
 
 
 @public
-class Prior(nn.Module, ABC):
+class Prior(Portable, ABC):
     """The regulariser f(Wx), where f(y) = g(y) + (ν/2)‖y‖².
 
     A subclass gives W as `forward`, Wᵀ as `adjoint`, the proximal step of g as `prox`, and

@@ -115,7 +115,7 @@ class Differentiable(_Fused):
         from .._kernels import ops
 
         self.ops = ops
-        self.integers, self.coefficients = (torch.tensor(table) for table in self.tables)
+        self.integers, self.coefficients = (torch.from_numpy(table) for table in self.tables)
 
     def fit_data(self, now: Iterate, rho: Rho) -> DataStep:
         system = self.system

@@ -68,14 +68,15 @@ class _Run:
     def replayable(self, until: int) -> "_Run":
         """A copy that has advanced, and whose steps the backward pass takes again."""
 
-        def stretch() -> _Run:
+        def stretch(on_device: Tensor) -> _Run:
             twin = copy.copy(self)
             # The backward pass may call this under an autocast that the layer had turned off.
-            with without_autocast(self.goal):
+            with without_autocast(on_device):
                 twin.advance(until)
             return twin
 
-        return checkpoint(stretch, use_reentrant=False)
+        # From the tensor, torch learns which device's random state to restore for the replay.
+        return checkpoint(stretch, self.goal, use_reentrant=False)
 
     def _iteration(self) -> Iteration:
         measure = self.stop._watches_data or self.recorder is not None

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._common import checks
 from .._common.tensors import snapshot, without_autocast, working
 from .._operators import Operator
+from .._priors.bands import BandPrior
 from . import loop
 from .backends import choose_backend
 from .problem import Problem
@@ -31,7 +32,7 @@ class Call(NamedTuple):
 
 def solve_for_x(settings: Settings, call: Call) -> Tensor:
     """x alone, which spares the norms that a history needs."""
-    call.operator._check(call.b)
+    settings, call = _checked(settings, call)
     if call.b.shape[0] == 0:
         return _empty(settings, call).x
     with without_autocast(call.b):
@@ -42,7 +43,7 @@ def solve_for_x(settings: Settings, call: Call) -> Tensor:
 def solve(
     settings: Settings, call: Call, callback: Callable[[Progress], object] | None = None
 ) -> Solution:
-    call.operator._check(call.b)
+    settings, call = _checked(settings, call)
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be a function of one Progress, got {callback!r}")
     if call.b.shape[0] == 0:
@@ -60,6 +61,16 @@ def solve(
             history=recorder.history(),
             state=State(y, problem.system.decode(lam), mu, x),
         )
+
+
+def _checked(settings: Settings, call: Call) -> tuple[Settings, Call]:
+    """Both, with their tensors where b is."""
+    if isinstance(call.b, Tensor):
+        call = call._replace(operator=call.operator._on(call.b.device))
+        if isinstance(settings.prior, BandPrior):
+            settings = settings._replace(prior=settings.prior._on(call.b.device))
+    call.operator._check(call.b)
+    return settings, call
 
 
 def _problem(settings: Settings, call: Call) -> Problem:

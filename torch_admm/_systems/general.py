@@ -10,7 +10,7 @@ from .._common import checks
 from .._common.tensors import per_sample, rows_of, squared_norm
 from .._priors import Split
 from .base import Solve, Solved, System
-from .cg import ConjugateGradient, ImplicitGradient, Map, descend
+from .cg import ConjugateGradient, ImplicitGradient, Map, Pace, descend
 
 
 class LinearMap(Protocol):
@@ -55,6 +55,7 @@ class GeneralSystem(System):
         self.A: Map = operator
         self.At: Map = operator.adjoint
         self.iterative = not diagonalisation.exact
+        self.pace = Pace()
         self.shared = operator._shared()
         self.split, self.diagonalisation, self.gain, self.cg = split, diagonalisation, gain, cg
         super().__init__(b)
@@ -83,6 +84,7 @@ class GeneralSystem(System):
                 rhs,
                 max_iter=self.cg.max_iter,
                 goal=self.cg._tolerance(rhs.dtype) ** 2 * reference,
+                pace=self.pace,
             )
 
         def backward(gradient: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._common import checks
+from .._common.devices import to_device
 from .._common.public import public
 from .._solver.solution import Progress
 
@@ -61,7 +62,8 @@ class TensorBoardLogger:
                     f"target must have the shape of x, {tuple(x.shape)}, got "
                     f"{tuple(self.target.shape)}"
                 )
-            target = self.target.to(x.device).expand_as(x)
+            self.target = to_device(self.target, x.device)
+            target = self.target.expand_as(x)
             scalars["psnr"] = psnr(x, target, self.peak)
             if k == 1:
                 self.writer.add_image(f"{self.prefix}/target", image_grid(target, self.peak), k)

@@ -1,0 +1,97 @@
+"""Moving between devices, and allowing for what some of them lack."""
+
+import copy
+import itertools
+from collections.abc import Callable
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from .tensors import Module
+
+_SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}
+
+
+def best_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """`dtype`, or single precision on a device that has no double, such as Apple's MPS."""
+    if dtype not in _SINGLE or device.type in ("cpu", "cuda"):
+        return dtype
+    try:
+        torch.empty(0, dtype=dtype, device=device)
+    except (TypeError, RuntimeError):
+        return _SINGLE[dtype]
+    return dtype
+
+
+def to_device(values: Tensor, device: torch.device) -> Tensor:
+    if values.device == device:
+        return values
+    return values.to(best_dtype(values.dtype, device)).to(device)
+
+
+def moved(module: Module, device: torch.device) -> Module:
+    """A copy on the device, through which gradients still reach the original's tensors."""
+    tensors = itertools.chain(module.parameters(), module.buffers())
+    twin = copy.deepcopy(module, {id(tensor): to_device(tensor, device) for tensor in tensors})
+    for part in twin.modules():
+        if isinstance(part, torch.jit.ScriptModule):  # It copies its tensors by itself.
+            part.to(device)
+    return twin
+
+
+class Portable(nn.Module):
+    """A module whose own float64 tensors become float32 on a device that needs that."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def convert(values: Tensor) -> Tensor:
+            try:
+                return fn(values)
+            except (TypeError, RuntimeError) as error:
+                if values.dtype not in _SINGLE or "float64" not in str(error):
+                    raise
+                return fn(values.to(_SINGLE[values.dtype]))
+
+        for child in self.children() if recurse else ():
+            child._apply(fn)
+        return super()._apply(convert, recurse=False)
+
+    def _on(self, device: torch.device) -> Self:
+        """This module for one solve, so that a tensor left elsewhere is uploaded only once."""
+        if torch.compiler.is_compiling():
+            return self
+        tensors = itertools.chain(self.parameters(), self.buffers())
+        if all(tensor.device == device for tensor in tensors):
+            return self
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        # A user's module may be elsewhere on purpose, and make its own transfers.
+        twin._modules = {
+            name: child._on(device) if isinstance(child, Portable) else child
+            for name, child in self._modules.items()
+        }
+        for kind in ("_parameters", "_buffers"):
+            held = vars(self)[kind].items()
+            vars(twin)[kind] = {n: t if t is None else to_device(t, device) for n, t in held}
+        return twin
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """The product at full precision, even where float32 is allowed to mean TF32 or bfloat16.
+
+    Those keep three digits or fewer. Going through float64 leaves the user's setting alone, and
+    covers the backward pass too.
+    """
+    if left.dtype not in _SINGLE.values() or not _rounds_products(left.device.type):
+        return left @ right
+    double = best_dtype(torch.promote_types(left.dtype, torch.float64), left.device)
+    return (left.to(double) @ right.to(double)).to(left.dtype)
+
+
+def _rounds_products(device_type: str) -> bool:
+    backend = torch.backends.mkldnn if device_type == "cpu" else torch.backends.cuda
+    return backend.matmul.fp32_precision in ("tf32", "bf16")
+
+
+# What `torch.compiler.assume_constant_result` does, without loading the compiler.
+_rounds_products._dynamo_marked_constant = True  # type: ignore[attr-defined]
