@@ -63,7 +63,7 @@ def deblur(
         sigma=sigma,
         boundary=options.boundary,
         channel_axis=-1 if "S" in axes else None,
-        prior=prior and choices.prior(prior, spacing),
+        prior=choices.prior(prior, spacing) if prior else None,
         stop=options.stop and choices.stop(options.stop),
         bounds=None if low is None and high is None else (low, high),
         model=method.model,

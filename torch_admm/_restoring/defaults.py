@@ -1,10 +1,9 @@
 """The layer that `deconvolve` uses unless it is given one."""
 
-import copy
-
 import torch
 from torch import nn
 
+from .._common.devices import moved
 from .._layer import ADMM
 from .._priors import Framelet, TotalVariation
 from .._solver.settings import Settings, settings_of
@@ -42,16 +41,18 @@ def choose_settings(options: Options, frame: Frame) -> Settings:
     model = options.model
     if not (model is None or isinstance(model, ADMM)):
         raise TypeError(f"model must be an ADMM layer, got {type(model).__name__}; use load(path)")
+    prior = options.prior
+    if isinstance(prior, nn.Module) and not _is_on(prior, frame.device):
+        prior = moved(prior, frame.device)
     if model is None:
-        layer = default_layer(len(frame.shape), options.prior, options.stop)
+        layer = default_layer(len(frame.shape), prior, options.stop)
+        layer = layer.to(frame.device) if prior is None else layer
     else:
-        layer = copy.deepcopy(model).eval()
-    for name in ("prior", "stop", "bounds"):
-        if getattr(options, name) is not None:
-            setattr(layer, name, getattr(options, name))
-    return settings_of(
-        layer if frame.device == frame.home else copy.deepcopy(layer).to(frame.device)
-    )
+        layer = moved(model, frame.device).eval()
+    for name, value in (("prior", prior), ("stop", options.stop), ("bounds", options.bounds)):
+        if value is not None:
+            setattr(layer, name, value)
+    return settings_of(layer)
 
 
 def default_layer(rank: int, prior: nn.Module | None = None, stop: Stop | None = None) -> ADMM:
@@ -65,5 +66,9 @@ def default_layer(rank: int, prior: nn.Module | None = None, stop: Stop | None =
     if stop is not None:
         return default_layer(rank, framelet, stop)
     layer = ADMM(prior=framelet, stop=Fixed(len(IMAGE_SCHEDULE)))
-    layer.log_rho = nn.Parameter(torch.tensor(IMAGE_SCHEDULE), requires_grad=False)
+    layer.log_rho = nn.Parameter(torch.tensor(IMAGE_SCHEDULE, device="cpu"), requires_grad=False)
     return layer
+
+
+def _is_on(module: nn.Module, device: torch.device) -> bool:
+    return all(tensor.device == device for tensor in (*module.parameters(), *module.buffers()))

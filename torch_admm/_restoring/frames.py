@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._common import checks
+from .._common.devices import best_dtype
 
 # Statistics are gathered on windows of about this many pixels.
 _WINDOW = 2**20
@@ -41,7 +42,9 @@ class Frame:
         # float32 holds integers of up to 24 bits.
         self.dtype = torch.float64 if pixels.itemsize > 4 else torch.float32
         self.home = corner.device
-        self.device = self.home if device is None else torch.device(device)
+        self.dtype = best_dtype(self.dtype, self.home)
+        self.device = self.home if device is None else torch.empty(0, device=device).device
+        self.solved_dtype = best_dtype(self.dtype, self.device)
         self.floating = pixels.is_floating_point() if self.is_tensor else pixels.dtype.kind == "f"
         self.result_dtype = self.dtype
         if self.floating and pixels.itemsize == 2:
@@ -60,7 +63,7 @@ class Frame:
         return float((torch if self.is_tensor else np).iinfo(self.pixels.dtype).max)
 
     def read(self, spans: Sequence[range]) -> Tensor:
-        """A piece as (1, C, *size). Positions past an end wrap around."""
+        """A piece as (1, C, *size), where the image is. Positions past an end wrap around."""
         piece = self.pixels
         for axis, (span, length) in enumerate(zip(spans, self.shape, strict=True), start=1):
             inside = span.start >= 0 and span.stop <= length
@@ -69,7 +72,7 @@ class Frame:
         if not self.is_tensor:
             real = np.float64 if self.dtype == torch.float64 else np.float32
             piece = torch.from_numpy(np.array(piece, real, order="C"))
-        return piece.to(self.device, self.dtype)[None]
+        return piece.to(self.dtype)[None]
 
     def windows(self, least: Sequence[int]) -> Iterator[list[range]]:
         """Pieces that cover the image once, none smaller than `least`."""

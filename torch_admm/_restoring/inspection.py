@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._common import checks
+from .._common.tensors import median
 from .._noise import estimate
 from .._solver.penalties import NOISE_FLOOR
 from .._solver.stopping import Discrepancy, Stop
@@ -27,10 +28,12 @@ class Scale(NamedTuple):
     unit: float
 
     def read(self, frame: Frame, spans: Sequence[range]) -> Tensor:
-        return (frame.read(spans) - self.offset) / self.unit
+        # In this order, a device with no float64 loses no digits to a large offset.
+        piece = (frame.read(spans) - self.offset) / self.unit
+        return piece.to(frame.solved_dtype).to(frame.device)
 
     def undo(self, x: Tensor) -> Tensor:
-        return x * self.unit + self.offset
+        return x.to(self.offset.device).to(self.offset.dtype) * self.unit + self.offset
 
 
 class Inspection(NamedTuple):
@@ -44,7 +47,7 @@ class Inspection(NamedTuple):
 def inspect(frame: Frame, psf: Tensor, options: Options, stop: Stop) -> Inspection:
     mean, contrast = frame.moments()
     scale = _scale(frame, options, mean, contrast)
-    contrast = contrast.reshape(1) / scale.unit
+    contrast = (contrast.reshape(1) / scale.unit).to(psf.dtype).to(psf.device)
     if options.sigma is not None:
         given = checks.levels("sigma", options.sigma, contrast, zero_allowed=True)
         return Inspection(scale, contrast, given / scale.unit)
@@ -77,4 +80,4 @@ def _noise_level(frame: Frame, psf: Tensor, scale: Scale, boundary: str, overall
             for window in chosen
         ]
     )
-    return torch.where(levels >= _BLANK * levels.max(), levels, torch.nan).nanmedian().reshape(1)
+    return median(torch.where(levels >= _BLANK * levels.max(), levels, torch.nan)[None])

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._common import checks
+from .._common.devices import best_dtype
 from .frames import Frame
 
 
@@ -24,13 +25,14 @@ def normalised(psf: Any, frame: Frame) -> Tensor:
             f"for one PSF per channel, got shape {given}; for a colour image pass channel_axis"
         )
     axes = tuple(range(1, rank + 1))
-    mass = kernel.to(torch.promote_types(kernel.dtype, frame.dtype)).sum(axes, keepdim=True)
+    wide = best_dtype(torch.promote_types(kernel.dtype, frame.dtype), kernel.device)
+    mass = kernel.to(wide).sum(axes, keepdim=True)
     if not (mass > 1e-6 * kernel.abs().sum(axes, keepdim=True)).all():
         raise ValueError(
             f"psf must have a positive sum to be normalised, got {mass.flatten().tolist()}; for "
             "a kernel that is not a blur, use the ADMM layer"
         )
-    kernel = (kernel / mass).to(frame.device, frame.dtype)
+    kernel = (kernel / mass).to(frame.solved_dtype).to(frame.device)
     for axis in axes if not kernel.requires_grad else ():
         used = kernel.movedim(axis, 0).flatten(1).any(1).nonzero()
         centre = kernel.shape[axis] // 2

@@ -41,10 +41,11 @@ def restore(image: Any, psf: Any, options: Options) -> Restoration:
     """`deconvolve`, with what it found."""
     periodic = checks.choice("boundary", options.boundary, BOUNDARIES) == "periodic"
     frame = Frame(image, options.channel_axis, options.device)
-    psf, settings = normalised(psf, frame), choose_settings(options, frame)
+    psf = normalised(psf, frame)
     # A layer's parameters alone are no reason to keep a graph.
     graph = any(getattr(v, "requires_grad", False) for v in (frame.pixels, psf, options.sigma))
     with torch.set_grad_enabled(graph and torch.is_grad_enabled()), without_autocast(psf):
+        settings = choose_settings(options, frame)
         found = inspect(frame, psf, options, settings.stop)
         tiles = plan_tiles(frame, psf, options.tile, periodic=periodic)
         blur = Blur(psf[None], options.boundary if len(tiles) == 1 else "unknown")
@@ -71,11 +72,12 @@ def _solve_tile(
 
     def report(progress: Progress) -> None:
         if callback is not None:
-            callback(dataclasses.replace(progress, x=scale.undo(progress.x).detach()))
+            x = progress.x * scale.unit + scale.offset.detach().to(progress.x)
+            callback(dataclasses.replace(progress, x=x))
 
     b = scale.read(frame, [span.read for span in tile])
     solution = solve(
         settings, Call(b, blur, found.sigma, contrast=found.contrast), callback and report
     )
-    x = scale.undo(solution.x)[0].to(frame.home)
+    x = scale.undo(solution.x)[0]
     return _Piece(x, int(solution.iterations), bool(solution.converged))

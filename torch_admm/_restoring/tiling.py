@@ -39,7 +39,9 @@ def plan_tiles(
     margins, rank = _margins(psf), len(frame.shape)
     if tile is None:
         # TV holds less than the framelet, and a volume loses more to overlap.
-        budget = _TILE_BYTES * (1 if rank == 2 else 2) // (frame.channels * frame.dtype.itemsize)
+        budget = (
+            _TILE_BYTES * (1 if rank == 2 else 2) // (frame.channels * frame.solved_dtype.itemsize)
+        )
         cores = _core_sizes(frame.shape, margins, budget)
     else:
         sizes = tile if isinstance(tile, Sequence) else [tile] * rank
@@ -64,8 +66,8 @@ def _margins(psf: Tensor) -> list[int]:
     found = []
     for axis in range(1, psf.ndim):
         mass = psf.detach().abs().movedim(axis, 0).flatten(1).sum(1).cpu()
-        distance = (torch.arange(mass.shape[0]) - mass.shape[0] // 2).abs()
-        within = torch.zeros(mass.shape[0] // 2 + 1, dtype=mass.dtype).index_add(0, distance, mass)
+        distance = (torch.arange(mass.shape[0], device=mass.device) - mass.shape[0] // 2).abs()
+        within = mass.new_zeros(mass.shape[0] // 2 + 1).index_add(0, distance, mass)
         # The faint tails of a measured PSF hardly tie distant pixels together.
         radius = int((within.cumsum(0) < 0.95 * mass.sum()).sum())
         found.append(4 * radius + 24 if psf.ndim < 4 else 3 * radius + 6)
@@ -97,7 +99,7 @@ def _spans(length: int, core: int, margin: int, least: int, wrap: bool) -> Itera
         if not wrap:
             read = range(max(read.start, 0), min(read.stop, length))
         write = range(max(start - fade, 0), min(stop + fade, length))
-        position = torch.arange(write.start, write.stop, dtype=torch.float64) + 0.5
+        position = torch.arange(write.start, write.stop, dtype=torch.float64, device="cpu") + 0.5
         weights = torch.ones_like(position)
         if fade and start > 0:
             weights *= ((position - start + fade) / (2 * fade)).clamp(max=1)
