@@ -1,13 +1,16 @@
 """Saved models."""
 
 import os
+import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from problems import OPERATORS, PRIORS, SHAPE, Laplacian, rand
 from torch import nn
 from torch.testing import assert_close
+from torch.utils.serialization import config
 
 import torch_admm as ta
 
@@ -59,3 +62,38 @@ def test_damaged_newer_and_foreign_files(tmp_path, monkeypatch):
     assert not Path("ran").exists()
     with pytest.raises(TypeError, match=r"Laplacian.*state_dict"):
         ta.save(ta.ADMM(prior=Laplacian()), path)
+
+
+def test_numpy_values_assigned_to_attributes(tmp_path):
+    layer = ta.ADMM(ta.Blur(rand(3, 3)), ta.TotalVariation(), stop=ta.Fixed(np.int64(2)))
+    layer.rho1, layer.rho2, layer.checkpoint = np.float64(30), np.float32(2), np.True_
+    layer.prior.nu, layer.prior.spacing = np.float64(0.1), [np.float64(2), 1]
+    layer.bounds, layer.operator.boundary = np.array([0.1, 0.6]), np.str_("unknown")
+    ta.save(layer, tmp_path / "layer.pt")
+    assert torch.load(tmp_path / "layer.pt", weights_only=True)["format"] == "torch_admm"
+    assert torch.equal(ta.load(tmp_path / "layer.pt")(rand(*SHAPE)), layer(rand(*SHAPE)))
+
+
+def test_what_could_not_be_loaded_is_not_saved(tmp_path):
+    layer = ta.ADMM(rho1=3)
+    layer.weight = 0.1
+    with pytest.raises(ValueError, match="pass only one"):
+        ta.save(layer, tmp_path / "layer.pt")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("setting", [("load.mmap", True), ("save.compute_crc32", False)])
+def test_torchs_own_settings(tmp_path, setting):
+    with config.patch(*setting):
+        ta.save(ta.ADMM(rho1=3), tmp_path / "layer.pt")
+        assert ta.load(tmp_path / "layer.pt").rho1 == 3
+    assert zipfile.ZipFile(tmp_path / "layer.pt").testzip() is None
+
+
+def test_files_that_the_first_release_wrote_but_could_not_open(tmp_path):
+    ta.save(ta.ADMM(rho1=3), tmp_path / "layer.pt")
+    contents = torch.load(tmp_path / "layer.pt", weights_only=True)
+    contents["layer"]["arguments"]["rho1"] = np.float64(4)
+    with config.patch("save.compute_crc32", False):
+        torch.save(contents, tmp_path / "layer.pt")
+    assert ta.load(tmp_path / "layer.pt").rho1 == 4

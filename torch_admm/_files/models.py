@@ -1,14 +1,16 @@
 """Saved models: plain data with a format version, which loads without running code."""
 
-import copy
 import dataclasses
 import io
+import numbers
 import os
 import zipfile
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils.serialization import config
 
 from .._common.public import public
 from .._layer import ADMM
@@ -21,6 +23,9 @@ from .atomic import atomic_write
 
 FORMAT = "torch_admm"
 VERSION = 1
+
+# Release 1.0.0 stored a NumPy float as it was, if one was assigned to an attribute.
+_NUMPY_SCALARS: list[Any] = [np.float64(0).__reduce__()[0], np.dtype, np.dtypes.Float64DType]
 
 # Each class with its constructor's arguments, which are also its attributes. Files hold these
 # names, so renaming one needs a new version and a migration.
@@ -63,16 +68,12 @@ def write_archive(path: str | os.PathLike, layer: ADMM, **extras: Any) -> None:
             f"layer must be an ADMM layer, got {type(layer).__name__}; call save(layer, path), "
             "or keep a whole model's state_dict"
         )
-    # Arguments such as bounds may hold NumPy numbers, which would not load safely.
-    layer = copy.copy(layer)
-    if settings_of(layer).bounds is not None and layer.bounds is not None:
-        low, high = (None if end is None else float(end) for end in layer.bounds)
-        layer.bounds = (low, high)
-    else:
-        layer.bounds = None
-    contents = {"format": FORMAT, "version": VERSION, "layer": _describe(layer)}
-    with atomic_write(path, overwrite=True) as file:
-        torch.save({**contents, "log_rho": _describe(layer.log_rho), **extras}, file)
+    settings_of(layer)
+    described = {"layer": _describe(layer), "log_rho": _describe(layer.log_rho)}
+    _rebuild(described["layer"])  # What could not be loaded is refused now.
+    checksums = config.patch("save.compute_crc32", True)  # type: ignore[attr-defined]
+    with atomic_write(path, overwrite=True) as file, checksums:
+        torch.save({"format": FORMAT, "version": VERSION, **described, **extras}, file)
 
 
 def read_archive(path: str | os.PathLike) -> tuple[ADMM, dict[str, Any]]:
@@ -81,10 +82,16 @@ def read_archive(path: str | os.PathLike) -> tuple[ADMM, dict[str, Any]]:
     damaged = f"{path} is damaged, or is not a torch_admm model; save or copy it again"
     try:
         # torch.load skips the archive's checksums, so a flipped bit would load as a wrong value.
-        if (member := zipfile.ZipFile(data).testzip()) is not None:
+        archive = zipfile.ZipFile(data)
+        # Release 1.0.0 wrote none if torch was set not to.
+        has_checksums = any(member.CRC for member in archive.infolist())
+        if has_checksums and (member := archive.testzip()) is not None:
             raise ValueError(f"wrong checksum in {member}")
         data.seek(0)
-        contents = torch.load(data, map_location="cpu", weights_only=True)
+        # Leaving the block takes them off torch's list, so not those that the user put there.
+        allowed = torch.serialization.get_safe_globals()
+        with torch.serialization.safe_globals([n for n in _NUMPY_SCALARS if n not in allowed]):
+            contents = torch.load(data, map_location="cpu", weights_only=True, mmap=False)
         if contents["format"] != FORMAT:
             raise ValueError(f"format {contents['format']!r}")
         newer = contents["version"] > VERSION
@@ -107,8 +114,17 @@ def _describe(value: Any) -> Any:
     if isinstance(value, Tensor):
         trained = value.requires_grad if isinstance(value, nn.Parameter) else None
         return {"tensor": value.detach().cpu().clone(), "trained": trained}
-    if value is None or isinstance(value, (bool, int, float, str, tuple)):
+    if isinstance(value, (np.generic, np.ndarray)):
+        value = value.tolist()
+    if isinstance(value, (tuple, list)):
+        return tuple(_describe(part.item() if isinstance(part, Tensor) else part) for part in value)
+    if value is None or isinstance(value, bool):
         return value
+    # Subclasses, such as enumerations, would be pickled as code.
+    if isinstance(value, numbers.Real):
+        return int(value) if isinstance(value, numbers.Integral) else float(value)
+    if isinstance(value, str):
+        return "".join(value)
     if type(value) not in _ARGUMENTS:
         raise TypeError(
             f"layer holds a {type(value).__name__}, which is code that a file cannot rebuild; "
@@ -125,4 +141,19 @@ def _rebuild(value: Any) -> Any:
         tensor, trained = value["tensor"], value["trained"]
         return tensor if trained is None else nn.Parameter(tensor, requires_grad=trained)
     kind = {kind.__name__: kind for kind in _ARGUMENTS}[value["class"]]
-    return kind(**{name: _rebuild(part) for name, part in value["arguments"].items()})
+    arguments = {name: _rebuild(part) for name, part in value["arguments"].items()}
+    # Training may leave any value in a tensor, which a constructor would take for a mistake.
+    tensors = {
+        name: part
+        for name, part in arguments.items()
+        if isinstance(part, Tensor) and part.layout == torch.strided
+    }
+    built = kind(**{**arguments, **{name: _ones_like(part) for name, part in tensors.items()}})
+    for name, part in tensors.items():
+        getattr(built, name).detach().copy_(part.detach())
+    return built
+
+
+def _ones_like(tensor: Tensor) -> Tensor:
+    ones = torch.ones_like(tensor)
+    return nn.Parameter(ones, tensor.requires_grad) if isinstance(tensor, nn.Parameter) else ones
