@@ -80,7 +80,7 @@ class ADMM(Portable):
         self.prior = TotalVariation() if prior is None else prior
         for name, value in (("rho1", rho1), ("rho2", rho2), ("weight", weight)):
             if isinstance(value, Tensor):
-                checks.levels(name, value, torch.empty(value.numel(), device=value.device))
+                checks.levels(name, value.detach(), torch.empty(value.numel(), device=value.device))
                 checks.hold(self, name, value)
             else:
                 setattr(self, name, None if value is None else checks.number(name, value))

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .derivatives import kept_positive
 from .public import public
 from .tensors import readable
 
@@ -121,6 +122,8 @@ def levels(name: str, value: Any, like: Tensor, *, zero_allowed: bool = False) -
     if isinstance(value, (int, float)):
         return like.real.new_full((batch,), number(name, value, or_equal=zero_allowed))
     values = real_tensor(name, value).to(like.device, like.real.dtype)
+    if isinstance(value, nn.Parameter):
+        values = kept_positive(values, zero_allowed=zero_allowed)
     if values.ndim > 1 or values.numel() not in (1, batch):
         raise ValueError(
             f"{name} must be a number or have shape ({batch},), one per sample, got shape "

@@ -79,7 +79,7 @@ class Matrix(Operator):
     def _diagonalise(self, x: Tensor, WtW: Tensor, known: bool) -> Diagonalisation:
         if self._sparse() or min(self.matrix.shape) > _LARGEST_RANK:
             return super()._diagonalise(x, WtW, known)
-        # Singular vectors have no stable derivative; the system's second pass needs none.
+        # Singular vectors have no stable derivative; the system's further passes need none.
         _, singular, Vt = torch.linalg.svd(self.matrix.detach().to(x), full_matrices=False)
 
         def multiply(v: Tensor, diagonal: Tensor) -> Tensor:
@@ -93,4 +93,5 @@ class Matrix(Operator):
             return result + (rest - matmul(matmul(rest, Vt.T), Vt)) * in_null_space
 
         AtA = torch.cat([singular.square(), x.new_zeros(1)]).reshape(*[1] * (x.ndim - 1), -1)
-        return Diagonalisation(AtA, WtW.mean(), multiply, known and WtW.ndim == 0)
+        frozen = self.matrix.requires_grad and torch.is_grad_enabled()
+        return Diagonalisation(AtA, WtW.mean(), multiply, known and WtW.ndim == 0, frozen)

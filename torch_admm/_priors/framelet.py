@@ -7,11 +7,14 @@ import torch
 from torch import Tensor
 
 from .._common import checks
+from .._common.derivatives import kept_within
 from .._common.public import public
 from .._common.tensors import readable
 from .._kernels.stencil import UNIT, Band, Taps
 from .bands import BandPrior
 
+# A weight this large shrinks everything to zero already, and its threshold cannot overflow.
+_LARGEST_WEIGHT = 1e12
 # The low-pass filter comes first.
 _FILTERS: dict[str, tuple[Taps, ...]] = {
     "haar": (((0, 0.5), (1, 0.5)), ((0, -0.5), (1, 0.5))),
@@ -123,7 +126,8 @@ class Framelet(BandPrior):
                 f"weights must have {self.levels} value(s), one per level{per_band}, got {given}"
             )
         # An optimiser may step below zero, where f would no longer be convex.
-        weights = self.weights.to(like).clamp(min=0)[:, None].expand(-1, wanted // given)
+        weights = kept_within(self.weights.to(like), 0.0, _LARGEST_WEIGHT)
+        weights = weights[:, None].expand(-1, wanted // given)
         return torch.cat([weights.flatten(), like.new_zeros(1)])
 
     def extra_repr(self) -> str:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._common.derivatives import kept_within
 from .._common.tensors import inner, per_sample, rows_of, total
 
 # Noise is measured against the contrast of the data. Under the floor, float32 rounding takes over.
@@ -45,7 +46,7 @@ class Schedule(NamedTuple):
 
 
 def learned_factors(log_rho: Tensor) -> Tensor:
-    return log_rho.nan_to_num(0.0).clamp(-_LOG_LIMIT, _LOG_LIMIT).exp()
+    return kept_within(log_rho, -_LOG_LIMIT, _LOG_LIMIT).exp()
 
 
 def contrast(b: Tensor, observed: Tensor | None) -> Tensor:

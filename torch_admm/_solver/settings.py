@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 
 from .._common import checks
+from .._common.derivatives import kept_positive
 from .._operators import Operator
 from .._priors import PlugAndPlay, Prior
 from .._systems import ConjugateGradient
@@ -44,15 +45,21 @@ def settings_of(layer: Any) -> Settings:
     return Settings(
         prior=layer.prior if isinstance(layer.prior, Prior) else PlugAndPlay(layer.prior),
         stop=layer.stop,
-        rho1=layer.rho1,
-        rho2=layer.rho2,
-        weight=layer.weight,
+        rho1=_level(layer, "rho1"),
+        rho2=_level(layer, "rho2"),
+        weight=_level(layer, "weight"),
         log_rho=layer.log_rho,
         bounds=box(layer.bounds),
         cg=layer.cg,
         checkpoint=layer.checkpoint,
         backend=checks.choice("backend", layer.backend, BACKENDS),
     )
+
+
+def _level(layer: nn.Module, name: str) -> Level:
+    value = getattr(layer, name)
+    # Under `functional_call` a parameter is a plain tensor, so its place tells what it is.
+    return kept_positive(value) if value is not None and name in layer._parameters else value
 
 
 def box(bounds: Any) -> tuple[float, float] | None:

@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from .._common import checks
 from .._common.public import public
@@ -133,10 +132,11 @@ class ImplicitGradient(torch.autograd.Function):
         ctx.solve = inputs[1]
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        with without_autocast(gradient):
-            return ctx.solve(gradient), None
+        with without_autocast(gradient), torch.no_grad():
+            result = ctx.solve(gradient)
+        # Staying in the graph lets `exact_to_order` see an attempt at a second derivative.
+        return result + 0 * gradient if torch.is_grad_enabled() else result, None
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[int, None], residual: Tensor, solve: Map) -> Any:

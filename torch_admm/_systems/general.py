@@ -7,10 +7,17 @@ import torch
 from torch import Tensor
 
 from .._common import checks
+from .._common.derivatives import exact_to_order
 from .._common.tensors import per_sample, rows_of, squared_norm
 from .._priors import Split
 from .base import Solve, Solved, System
 from .cg import ConjugateGradient, ImplicitGradient, Map, Pace, descend
+
+_CG_ORDER = (
+    "conjugate gradients give first derivatives only; choose an operator and a prior with a "
+    "closed-form x-update, such as Blur with a built-in prior, or Mask with Framelet"
+)
+_FROZEN_ORDER = "a Matrix that needs gradients gives first and second derivatives only; detach it"
 
 
 class LinearMap(Protocol):
@@ -29,6 +36,8 @@ class Diagonalisation(NamedTuple):
     WtW: Tensor
     multiply: Callable[[Tensor, Tensor], Tensor]
     exact: bool = False
+    # Whether the basis depends on a tensor that needs gradients, but passes none to it.
+    frozen: bool = False
 
     def inverse(self, rho1: Tensor, rho2: Tensor) -> Map:
         diagonal = per_sample(rho1, self.AtA) * self.AtA + per_sample(rho2, self.AtA) * self.WtW
@@ -72,9 +81,13 @@ class GeneralSystem(System):
             return self.At(misfit) + q - per_sample(rho2, x) * self.split.Wt(self.split.W(x))
 
         def directly(h: Tensor, q: Tensor, x: Tensor) -> Solved:
-            # The second pass removes rounding, and carries the gradient of a constant basis.
-            for _ in range(2):
+            # The second pass removes rounding. With a frozen basis, each pass after the first also
+            # makes one more order of derivatives right.
+            frozen = self.diagonalisation.frozen
+            for _ in range(3 if frozen else 2):
                 x = x + inverse(residual(h, q, x))
+            if frozen:
+                x = exact_to_order(x, 2, _FROZEN_ORDER)
             return Solved(x, self.A(x))
 
         def run_cg(rhs: Tensor, reference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -105,7 +118,7 @@ class GeneralSystem(System):
                 correction, iterations, failed = run_cg(residual(h, q, x), reference)
                 x = x + correction
             if torch.is_grad_enabled() and (left := residual(h, q, x)).requires_grad:
-                x = x + ImplicitGradient.apply(left, backward)
+                x = x + exact_to_order(ImplicitGradient.apply(left, backward), 1, _CG_ORDER)
             return Solved(x, self.A(x), iterations, failed)
 
         if not self.iterative:

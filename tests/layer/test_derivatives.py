@@ -1,0 +1,106 @@
+"""Higher derivatives are right or refused, and learned values survive the optimiser."""
+
+import pytest
+import torch
+from problems import OPERATORS, SHAPE, blurred_photo, rand
+from torch import nn
+from torch.autograd import grad, gradgradcheck
+from torch.testing import assert_close
+
+import torch_admm as ta
+
+
+def second_by_grad(loss, at):
+    (first,) = grad(loss(at.requires_grad_()), at, create_graph=True)
+    return grad(first.square().sum(), at)
+
+
+SECOND = {
+    "grad": second_by_grad,
+    "vhp": lambda loss, at: torch.autograd.functional.vhp(loss, at, torch.ones_like(at)),
+    "func": lambda loss, at: torch.func.grad(lambda v: torch.func.grad(loss)(v).square().sum())(at),
+}
+
+
+@pytest.mark.parametrize("way", SECOND)
+@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize("operator", ["mask", "masked blur", "matrix"])
+def test_second_derivatives_through_cg_are_refused(way, power, operator):
+    layer = ta.ADMM(OPERATORS[operator](), stop=ta.Fixed(2), backend="torch")
+    with pytest.raises(RuntimeError, match="first derivatives only"):
+        SECOND[way](lambda b: (layer(b) ** power).sum(), layer.operator(rand(*SHAPE)))
+
+
+def test_a_first_derivative_through_cg_may_keep_its_graph():
+    layer, b = ta.ADMM(OPERATORS["mask"](), stop=ta.Fixed(2)), rand(*SHAPE).requires_grad_()
+    assert_close(*(grad(layer(b).square().sum(), b, create_graph=keep) for keep in (False, True)))
+
+
+@pytest.mark.parametrize("rows", [3, 5])
+def test_a_learned_matrix_has_two_derivatives(rows):
+    def solve(matrix):
+        layer = ta.ADMM(
+            ta.Matrix(matrix), ta.Sparsity(), rho1=30, rho2=9, stop=ta.Fixed(2), backend="torch"
+        )
+        return layer(rand(1, 1, rows, seed=1))
+
+    matrix = rand(rows, 4).requires_grad_()
+    assert gradgradcheck(solve, matrix)
+    derivative = solve(matrix)
+    for _ in range(2):
+        (derivative,) = grad(derivative.sum(), matrix, create_graph=True)
+    with pytest.raises(RuntimeError, match="second derivatives only"):
+        grad(derivative.sum(), matrix)
+
+
+def learned(name, value):
+    """A layer that learns one tensor, which an optimiser has left at `value`."""
+    parameter = nn.Parameter(torch.ones(1))
+    options = {"prior": ta.Framelet(weights=parameter)} if name == "weights" else {name: parameter}
+    sigma = options.pop("sigma", 0.01)
+    layer = ta.ADMM(blurred_photo()[1], stop=ta.Fixed(4), **options)
+    parameter.data.fill_(value)
+    return layer, parameter, sigma
+
+
+@pytest.mark.parametrize("name", ["weights", "weight", "rho1", "rho2", "sigma"])
+@pytest.mark.parametrize("value", [0.0, -0.01, -1e30, 1e30, torch.inf, torch.nan])
+def test_any_learned_value_runs_and_is_saved(name, value, backend, tmp_path):
+    layer, parameter, sigma = learned(name, value)
+    ta.save(layer, tmp_path / "layer.pt")
+    loaded, b = ta.load(tmp_path / "layer.pt"), blurred_photo(24, 24)[2]
+    layer.backend = loaded.backend = backend
+    assert_close(loaded.state_dict(), layer.state_dict(), equal_nan=True, rtol=0, atol=0)
+    x = layer(b, sigma=sigma)
+    assert x.isfinite().all()
+    assert_close(loaded(b, sigma=sigma), x)
+    assert grad(x.sum(), parameter)[0].isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "rate"), [("weights", -0.2, 0.05), ("weight", -1e-5, 1e-4)]
+)
+def test_training_comes_back_from_below_zero(name, value, rate, backend):
+    (sharp, _, b), (layer, parameter, _) = blurred_photo(32, 32), learned(name, value)
+    optimiser, losses, layer.backend = torch.optim.Adam([parameter], rate), [], backend
+    for _ in range(25):
+        optimiser.zero_grad()
+        losses.append(nn.functional.mse_loss(layer(b, sigma=0.01), sharp))
+        losses[-1].log().backward()
+        optimiser.step()
+    assert losses[-1] < 0.8 * losses[0]
+
+
+def test_a_value_beyond_its_limit_gets_only_the_gradient_that_leads_back():
+    _, blur, b = blurred_photo(24, 24, dtype=torch.float64)
+    layer = ta.ADMM(blur, stop=ta.Fixed(1), learn_rho=True)
+    layer.log_rho.data = torch.tensor([[-11.0, 0.0]])
+    down, up = (grad(sign * layer(b).square().sum(), layer.log_rho)[0][0, 0] for sign in (1, -1))
+    assert down == 0 > up
+
+
+def test_a_negative_weight_that_is_not_a_parameter_is_still_an_error():
+    layer = ta.ADMM(ta.Identity(), weight=0.1)
+    layer.weight = -torch.ones(1, requires_grad=True)
+    with pytest.raises(ValueError, match="weight must be finite and greater"):
+        layer(rand(*SHAPE))
