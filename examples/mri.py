@@ -1,4 +1,4 @@
-"""Undersampled MRI: complex measurements, and an adjoint from autograd."""
+"""Undersampled MRI: a complex image, and an adjoint from autograd."""
 
 import torch
 from common import show
@@ -9,9 +9,11 @@ import torch_admm as ta
 torch.manual_seed(0)
 phantom = torch.tensor(transform.resize(data.shepp_logan_phantom(), (128, 128)))[None, None].float()
 lines = (torch.rand(128) < 0.2) | (torch.fft.fftfreq(128).abs() < 0.04)
-scanner = ta.LinearOperator(lambda x: torch.fft.fft2(x, norm="ortho") * lines)
-k_space = scanner(phantom)
+scanner = ta.LinearOperator(lambda x: torch.fft.fft2(x, norm="ortho") * lines, domain="complex")
+# An uneven field gives the image a slowly varying phase.
+ramp = torch.linspace(-1, 1, 128)
+k_space = scanner(phantom * torch.exp(1j * (ramp[:, None] ** 2 + ramp)))
 k_space += 0.005 * torch.randn_like(k_space) * lines
 
 x = ta.ADMM(scanner)(k_space, sigma=0.005)
-scores = show("mri", {"zero filling": scanner.adjoint(k_space), "ADMM": x}, phantom)
+scores = show("mri", {"zero filling": scanner.adjoint(k_space).abs(), "ADMM": x.abs()}, phantom)

@@ -63,7 +63,7 @@ class Laplacian(ta.Prior):
         return 2 * y - y.roll(-1, -1) - y.roll(-1, -2)
 
     def prox(self, v, rho):
-        return v.sign() * (v.abs() - 1 / rho).clamp(min=0)
+        return v.sgn() * (v.abs() - 1 / rho).clamp(min=0)
 
 
 def _psf():
@@ -92,7 +92,7 @@ OPERATORS = {
     "function": lambda: ta.LinearOperator(
         lambda x: x.cumsum(-1)[..., ::2].flatten(1) / 4, input_shape=SHAPE[1:]
     ),
-    "fourier": lambda: ta.LinearOperator(_spectrum),
+    "fourier": lambda: ta.LinearOperator(_spectrum, domain="real"),
 }
 PRIORS = {
     "tv": ta.TotalVariation,

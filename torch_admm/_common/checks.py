@@ -97,17 +97,17 @@ def real_tensor(name: str, values: Any) -> Tensor:
     return values if values.is_floating_point() else values.float()
 
 
-def signal(name: str, x: Any) -> None:
-    """Require a real floating-point tensor of shape (B, C, *spatial)."""
+def signal(name: str, x: Any, *, complex_allowed: bool = False) -> None:
+    """Require a floating-point tensor of shape (B, C, *spatial)."""
     if not isinstance(x, Tensor):
         raise TypeError(
             f"{name} must be a tensor, got {type(x).__name__}; use torch.as_tensor, or "
             "deconvolve for NumPy images"
         )
-    if not x.is_floating_point():
+    if not (x.is_floating_point() or (complex_allowed and x.is_complex())):
         raise TypeError(
             f"{name} must be a real floating-point tensor, got {x.dtype}; convert integers with "
-            ".float(), and use a LinearOperator for complex measurements"
+            ".float(), and use a LinearOperator or a Matrix for complex measurements"
         )
     if not 3 <= x.ndim <= 5 or 0 in x.shape[1:]:
         raise ValueError(

@@ -57,9 +57,26 @@ def transfer(psf: Tensor, shape: Sequence[int]) -> Tensor:
     return rfft(centred(psf, shape))
 
 
+def fft(x: Tensor) -> Tensor:
+    """The whole spectrum of a complex x, and the half that says it all of a real one."""
+    return torch.fft.fftn(x, dim=axes(x)) if x.is_complex() else rfft(x)
+
+
 def multiply(x: Tensor, symbol: Tensor) -> Tensor:
-    """Apply the periodic filter with a given spectrum."""
+    """Apply the periodic filter with a given spectrum, on the grid of `fft(x)`."""
+    if x.is_complex():
+        return torch.fft.ifftn(fft(x) * symbol, dim=axes(x))
     return irfft(rfft(x) * symbol, x.shape[2:])
+
+
+def unfolded(symbol: Tensor, width: int) -> Tensor:
+    """A real filter's symbol on the whole grid: what the real FFT leaves out is a mirror image."""
+    if symbol.ndim == 0:
+        return symbol
+    mirrored = symbol[..., 1 : (width + 1) // 2].flip(axes(symbol))
+    for axis in axes(symbol)[:-1]:
+        mirrored = mirrored.roll(1, axis)
+    return torch.cat([symbol, mirrored], -1)
 
 
 def frequencies(x: Tensor) -> list[Tensor]:

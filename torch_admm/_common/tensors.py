@@ -89,6 +89,11 @@ def squared_norm(values: Tensor) -> Tensor:
     return total(torch.linalg.vector_norm(values, dim=-1).square())
 
 
+def squared_modulus(values: Tensor) -> Tensor:
+    """Smooth at zero, unlike `abs`."""
+    return values.real.square() + values.imag.square() if values.is_complex() else values.square()
+
+
 def safe_sqrt(values: Tensor) -> Tensor:
     """The square root, with gradient zero rather than infinite at zero."""
     positive = values > 0

@@ -22,7 +22,8 @@ from .._systems import ConjugateGradient
 from .atomic import atomic_write
 
 FORMAT = "torch_admm"
-VERSION = 1
+# Version 2 adds arguments with defaults, so a file of version 1 needs no migration.
+VERSION = 2
 
 # Release 1.0.0 stored a NumPy float as it was, if one was assigned to an attribute.
 _NUMPY_SCALARS: list[Any] = [np.float64(0).__reduce__()[0], np.dtype, np.dtypes.Float64DType]
@@ -39,7 +40,7 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
     Downsample: ("psf", "factor"),
     Identity: (),
     Mask: ("mask",),
-    Matrix: ("matrix",),
+    Matrix: ("matrix", "domain"),
     Framelet: ("kind", "levels", "weights", "isotropic", "couple_channels", "nu"),
     Sparsity: ("nu",),
     TotalVariation: ("isotropic", "couple_channels", "spacing", "nu"),

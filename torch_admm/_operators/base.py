@@ -18,6 +18,10 @@ from .._systems.base import require_regular
 from . import probing
 
 
+def checked_domain(domain: str | None) -> str | None:
+    return None if domain is None else checks.choice("domain", domain, ("real", "complex"))
+
+
 class Operator(Portable, ABC):
     """A linear map with its adjoint. `outer @ inner` applies `inner` first.
 
@@ -112,9 +116,11 @@ class Operator(Portable, ABC):
         if readable(x):
             # Constants are what derivatives miss, so they are what makes a system singular.
             ones = torch.ones_like(x)
-            seen_by_prior = (squared_norm(split.W(ones)) > 1e-10 * squared_norm(ones)).to(x.dtype)
+            seen_by_prior = (squared_norm(split.W(ones)) > 1e-10 * squared_norm(ones)).to(gain)
             require_regular(squared_norm(self(ones)) / squared_norm(ones), gain**2, seen_by_prior)
-        WtW = probing.symbol(split.W, split.Wt, x[:1]) if symbol is None else symbol
+        WtW = probing.symbol(split.W, split.Wt, x[:1].real) if symbol is None else symbol
+        if x.is_complex():
+            WtW = fourier.unfolded(WtW, x.shape[-1])
         diagonalisation = self._diagonalise(x, WtW, symbol is not None)
         split = split._replace(prior=snapshot(split.prior))
         return GeneralSystem(b, snapshot(self), split, diagonalisation, gain, cg)
@@ -156,7 +162,7 @@ class Composition(Operator):
 
     def _symbol(self, x: Tensor) -> Tensor:
         between = self.inner(x)
-        if between.shape != x.shape or between.is_complex():
+        if between.shape != x.shape or between.is_complex() or x.is_complex():
             return super()._symbol(x)
         return self.outer._symbol(between) * self.inner._symbol(x)
 

@@ -12,21 +12,26 @@ from .._common.tensors import inner, probe, readable, squared_norm
 from .._priors import Split
 from .._systems import ConjugateGradient, System
 from . import probing
-from .base import Operator
+from .base import Operator, checked_domain
 
 
 @public
 class LinearOperator(Operator):
-    """Wraps a linear function of a real (B, C, *spatial) tensor that keeps the samples apart.
+    """Wraps a linear function of a (B, C, *spatial) tensor that keeps the samples apart.
 
     Measurements may have any shape that starts with B, and may be complex. Those that never
     depend on x, such as the zeros of an undersampled spectrum, count as not measured.
 
     Args:
         forward: x ↦ Ax. If it is an `nn.Module`, its parameters belong to the layer.
-        adjoint: y ↦ Aᵀy, of which the real part is used. The default comes from autograd.
+        adjoint: y ↦ Aᵀy, the conjugate transpose. The default comes from autograd.
         input_shape: (C, *spatial) of x. Needed only with no `adjoint`, if Ax has another shape.
+        domain: Whether x is "real" or "complex". A real x takes the real part of the adjoint.
+            `None` is "real", with a warning if that drops an imaginary part.
     """
+
+    # Pickles from release 1.0.0 have none of their own.
+    domain: str | None = None
 
     def __init__(
         self,
@@ -34,6 +39,7 @@ class LinearOperator(Operator):
         adjoint: Callable[[Tensor], Tensor] | None = None,
         *,
         input_shape: Sequence[int] | None = None,
+        domain: str | None = None,
     ) -> None:
         super().__init__()
         if not callable(forward) or not (adjoint is None or callable(adjoint)):
@@ -42,7 +48,7 @@ class LinearOperator(Operator):
                 f"{type(adjoint).__name__}; for a matrix use Matrix"
             )
         self.function, self.adjoint_function = forward, adjoint
-        self.input_shape = None
+        self.input_shape, self.domain = None, checked_domain(domain)
         if input_shape is not None:
             self.input_shape = tuple(checks.count("input_shape", size) for size in input_shape)
 
@@ -51,13 +57,15 @@ class LinearOperator(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         if self.adjoint_function is not None:
-            return self.adjoint_function(y).real
+            x = self.adjoint_function(y)
+            return x.to(x.dtype.to_complex()) if self.domain == "complex" else x.real
+        dtype = y.dtype.to_complex() if self.domain == "complex" else y.real.dtype
         differentiable = torch.is_grad_enabled()
         # The hooks hide this inner graph from checkpointing, which would replay the solve for it.
         keep = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
         with torch.inference_mode(False), torch.enable_grad(), keep:
             shape = (y.shape[0], *(self.input_shape or y.shape[1:]))
-            x = torch.zeros(shape, dtype=y.real.dtype, device=y.device, requires_grad=True)
+            x = torch.zeros(shape, dtype=dtype, device=y.device, requires_grad=True)
             Ax = self._measure(x, y)
             if not Ax.requires_grad:
                 raise ValueError("forward cannot be differentiated by autograd; pass adjoint")
@@ -87,6 +95,32 @@ class LinearOperator(Operator):
             raise TypeError(
                 f"b must be a floating-point or complex tensor of shape (B, ...), got {got}"
             )
+        if self.domain is None and b.is_complex() and b.shape[0]:
+            # Trying the user's functions is no part of a compiled graph.
+            check = self._warn_if_x_may_be_complex
+            (torch.compiler.disable(check) if torch.compiler.is_compiling() else check)(b)
+
+    @torch.no_grad()
+    def _warn_if_x_may_be_complex(self, b: Tensor) -> None:
+        if self.adjoint_function is not None:
+            may_be = self.adjoint_function(torch.zeros_like(b)).is_complex()
+        else:
+            may_be = readable(b) and self._is_complex_linear(probe(self._blank(b)))
+        if may_be:
+            checks.warn(
+                "the operator's adjoint is complex, but x is taken as real and loses any imaginary "
+                "part; say which it is with LinearOperator(..., domain='complex') or domain='real'",
+                UserWarning,
+            )
+
+    def _is_complex_linear(self, x: Tensor) -> bool:
+        try:
+            turned = self.function(1j * x)
+        except (RuntimeError, TypeError, ValueError, AssertionError):  # It takes only a real x.
+            return False
+        return bool(
+            (squared_norm(turned - 1j * self.function(x)) <= 1e-6 * squared_norm(turned)).all()
+        )
 
     def _observed(self, b: Tensor) -> Tensor:
         x = self._blank(b)
@@ -120,8 +154,8 @@ def check_adjoint(operator: Any, x: Tensor, *, tol: float | None = None) -> floa
     Returns the relative mismatch, and raises `ValueError` if it is above `tol`: by default 1e-3
     in float32 and 1e-8 in float64.
     """
-    checks.signal("x", x)
-    default = 1e-8 if x.dtype == torch.float64 else 1e-3
+    checks.signal("x", x, complex_allowed=True)
+    default = 1e-8 if x.real.dtype == torch.float64 else 1e-3
     tol = default if tol is None else checks.number("tol", tol)
     mismatch = _mismatch(operator, x)
     if not mismatch <= tol:
@@ -138,11 +172,18 @@ def _mismatch(operator: Any, x: Tensor) -> float:
     with torch.no_grad():
         for seed in range(0, 9, 3):
             u = probe(x, seed)
+            if u.is_complex():
+                u = u + 1j * probe(x, seed + 9)
             Au = operator(u)
             v = probe(Au, seed + 1)
             if v.is_complex():
                 v = v + 1j * probe(Au, seed + 2)
             Atv = operator.adjoint(v)
+            if Atv.is_complex() != u.is_complex():
+                raise TypeError(
+                    f"x must have the dtype that adjoint returns, {Atv.dtype}, got {u.dtype}; "
+                    "check the operator's domain"
+                )
             if Atv.shape != u.shape:
                 raise ValueError(
                     f"adjoint must return the shape of x, {tuple(u.shape)}, got {tuple(Atv.shape)}"

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,7 +11,7 @@ from .._common.devices import matmul
 from .._common.public import public
 from .._common.tensors import working
 from .._systems import Diagonalisation
-from .base import Operator
+from .base import Operator, checked_domain
 
 # Beyond this many singular values, their decomposition costs more than it saves.
 _LARGEST_RANK = 2048
@@ -18,18 +19,31 @@ _LARGEST_RANK = 2048
 
 @public
 class Matrix(Operator):
-    """A real (m, n) matrix that acts on the last axis: dense, or sparse from torch or SciPy."""
+    """An (m, n) matrix that acts on the last axis: dense, or sparse from torch or SciPy.
+
+    Args:
+        domain: Whether x is "real" or "complex". A complex matrix needs one of the two.
+    """
 
     matrix: Tensor
+    # Pickles from release 1.0.0 have none of their own.
+    domain: str | None = None
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: Any, *, domain: str | None = None) -> None:
         super().__init__()
+        self.domain = checked_domain(domain)
         if hasattr(matrix, "tocoo"):
             entries = matrix.tocoo()
-            indices = torch.stack([torch.tensor(entries.row), torch.tensor(entries.col)])
-            values = checks.real_tensor("matrix", entries.data)
-            matrix = torch.sparse_coo_tensor(indices, values, entries.shape, check_invariants=True)
-        matrix = checks.real_tensor("matrix", matrix)
+            indices = torch.from_numpy(np.stack([entries.row, entries.col]))
+            matrix = torch.sparse_coo_tensor(
+                indices, _numbers(entries.data), entries.shape, device="cpu", check_invariants=True
+            )
+        matrix = _numbers(matrix)
+        if matrix.is_complex() and domain is None:
+            raise TypeError(
+                f"matrix is {matrix.dtype}, so x may be real or complex; say which with "
+                "domain='complex' or domain='real'"
+            )
         if matrix.ndim != 2 or 0 in matrix.shape:
             raise ValueError(f"matrix must have shape (m, n), got {tuple(matrix.shape)}")
         if matrix.layout != torch.strided and not isinstance(matrix, torch.nn.Parameter):
@@ -42,17 +56,27 @@ class Matrix(Operator):
         return self._product("x", x, transpose=False)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._product("y", y, transpose=True)
+        x = self._product("y", y, transpose=True)
+        return x if self.domain == "complex" else x.real
 
     def extra_repr(self) -> str:
-        return f"matrix={tuple(self.matrix.shape)}, sparse={self._sparse()}"
+        domain = f", domain={self.domain!r}" if self.domain else ""
+        return f"matrix={tuple(self.matrix.shape)}, sparse={self._sparse()}{domain}"
+
+    def _complex(self) -> bool:
+        """Whether the measurements are."""
+        return self.domain == "complex" or self.matrix.is_complex()
 
     def _sparse(self) -> bool:
         return self.matrix.layout != torch.strided
 
     def _product(self, name: str, x: Tensor, *, transpose: bool) -> Tensor:
         self._check_width(name, x, self.matrix.shape[0 if transpose else 1])
+        if self._complex():
+            x = x.to(working(x).dtype.to_complex())
         matrix = self.matrix.to(x.device, working(x).dtype)
+        if transpose and self.matrix.is_complex():
+            matrix = matrix.conj_physical()
         if not self._sparse():
             return matmul(working(x), matrix if transpose else matrix.T).to(x.dtype)
         matrix = matrix.to_sparse_coo().t() if transpose else matrix
@@ -60,7 +84,7 @@ class Matrix(Operator):
         return product.T.reshape(*x.shape[:-1], matrix.shape[0]).to(x.dtype)
 
     def _check_width(self, name: str, x: Tensor, width: int) -> None:
-        checks.signal(name, x)
+        checks.signal(name, x, complex_allowed=self._complex())
         if x.shape[-1] != width:
             raise ValueError(
                 f"{name} must have {width} values along its last axis, to fit a matrix of shape "
@@ -74,24 +98,40 @@ class Matrix(Operator):
 
     def _check(self, b: Any) -> None:
         self._check_width("b", b, self.matrix.shape[0])
+        if self._complex() and not b.is_complex():
+            raise TypeError(f"b must be complex for this matrix, got {b.dtype}; use b + 0j")
         self._check_values()
 
     def _diagonalise(self, x: Tensor, WtW: Tensor, known: bool) -> Diagonalisation:
         if self._sparse() or min(self.matrix.shape) > _LARGEST_RANK:
             return super()._diagonalise(x, WtW, known)
         # Singular vectors have no stable derivative; the system's further passes need none.
-        _, singular, Vt = torch.linalg.svd(self.matrix.detach().to(x), full_matrices=False)
+        matrix = self.matrix.detach()
+        if matrix.is_complex() and not x.is_complex():
+            matrix = torch.cat([matrix.real, matrix.imag])
+        _, singular, Vt = torch.linalg.svd(matrix.to(x), full_matrices=False)
+        # The rows of x are transposed vectors, so they meet the conjugates.
+        Vt = Vt.conj().resolve_conj()
 
         def multiply(v: Tensor, diagonal: Tensor) -> Tensor:
             in_range, in_null_space = diagonal[..., :-1], diagonal[..., -1:]
-            coordinates = matmul(v, Vt.T)
+            coordinates = matmul(v, Vt.mH)
             result = matmul(coordinates * in_range, Vt)
             if Vt.shape[0] == Vt.shape[1]:
                 return result
             # Projecting twice leaves no rounding error in the range for ρ₁ to amplify.
             rest = v - matmul(coordinates, Vt)
-            return result + (rest - matmul(matmul(rest, Vt.T), Vt)) * in_null_space
+            return result + (rest - matmul(matmul(rest, Vt.mH), Vt)) * in_null_space
 
-        AtA = torch.cat([singular.square(), x.new_zeros(1)]).reshape(*[1] * (x.ndim - 1), -1)
+        AtA = torch.cat([singular.square(), singular.new_zeros(1)]).reshape(*[1] * (x.ndim - 1), -1)
         frozen = self.matrix.requires_grad and torch.is_grad_enabled()
         return Diagonalisation(AtA, WtW.mean(), multiply, known and WtW.ndim == 0, frozen)
+
+
+def _numbers(values: Any) -> Tensor:
+    """A real or complex floating-point tensor."""
+    if isinstance(values, Tensor) and values.is_complex():
+        return values
+    if not isinstance(values, Tensor) and np.iscomplexobj(values):
+        return torch.complex(_numbers(np.real(values)), _numbers(np.imag(values)))
+    return checks.real_tensor("matrix", values)

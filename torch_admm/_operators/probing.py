@@ -29,14 +29,21 @@ def support(forward: Map, x: Tensor) -> Tensor:
 def symbol(forward: Map, adjoint: Map, x: Tensor) -> Tensor:
     """The diagonal of AᵀA in the Fourier basis: exact for a convolution, else within about 25%."""
     with torch.no_grad():
-        first, second = probe(x, 0), probe(x, 1)
+        first, second = _white(x, x, 0), _white(x, x, 1)
         y = forward(first)
-        ratio = (fourier.rfft(adjoint(y)) / fourier.rfft(first)).real.nan_to_num().clamp(min=0)
+        ratio = (fourier.fft(adjoint(y)) / fourier.fft(first)).real.nan_to_num().clamp(min=0)
         truth = adjoint(forward(second))
         periodic = squared_norm(fourier.multiply(second, ratio) - truth) < 1e-4 * squared_norm(
             truth
         )
         mean = torch.zeros_like(ratio)
         for seed in range(16):
-            mean = mean + fourier.power(fourier.rfft(adjoint(probe(y, seed)))) / 16
+            mean = mean + fourier.power(fourier.fft(adjoint(_white(y, x, seed)))) / 16
         return torch.where(per_sample(periodic, mean), ratio, mean / x.shape[2:].numel())
+
+
+def _white(like: Tensor, x: Tensor, seed: int) -> Tensor:
+    """Noise that reaches all of x. A complex x needs an imaginary part too."""
+    if not (x.is_complex() and like.is_complex()):
+        return probe(like, seed)
+    return (probe(like, seed) + 1j * probe(like, seed + 16)) / 2**0.5

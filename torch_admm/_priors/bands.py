@@ -5,7 +5,7 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from .._common.tensors import per_sample
+from .._common.tensors import per_sample, squared_modulus
 from .._kernels.stencil import Band, Stencil
 from .base import Prior
 
@@ -30,17 +30,17 @@ class BandPrior(Prior):
         return like.new_ones(len(self._groups(rank)))
 
     def prox(self, v: Tensor, rho: Tensor) -> Tensor:
-        return self._shrink(v, rho, self._weights(v.ndim - 3, v))
+        return self._shrink(v, rho, self._weights(v.ndim - 3, v.real))
 
     def _shrink(self, v: Tensor, rho: Tensor, weights: Tensor) -> Tensor:
-        """The soft threshold."""
+        """The soft threshold. It shrinks the modulus of a complex value, and keeps its phase."""
         groups = self._groups(v.ndim - 3)
         thresholds = per_sample(weights, v).movedim(0, 1) / rho
-        if max(groups) == 1 and not self.couple_channels:
+        if max(groups) == 1 and not self.couple_channels and not v.is_complex():
             return v - v.clamp(-thresholds, thresholds)
         parts = []
         for part, threshold in zip(v.split(groups, 1), thresholds.split(1, 1), strict=True):
-            squared = part.square().sum((1, 2) if self.couple_channels else 1, keepdim=True)
+            squared = squared_modulus(part).sum((1, 2) if self.couple_channels else 1, keepdim=True)
             # The floor keeps the gradient finite where the vector is zero.
             length = squared.clamp(min=torch.finfo(v.dtype).tiny).sqrt()
             parts.append(part * (1 - threshold / torch.maximum(length, threshold)))

@@ -28,7 +28,7 @@ class Prior(Portable, ABC):
 
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor:
-        """Wx for x of shape (B, C, *spatial): one real tensor whose first axis is B."""
+        """Wx for x of shape (B, C, *spatial): one tensor of its dtype whose first axis is B."""
 
     @abstractmethod
     def adjoint(self, y: Tensor) -> Tensor:

@@ -19,7 +19,8 @@ class PlugAndPlay(Prior):
         return y
 
     def prox(self, v: Tensor, rho: Tensor) -> Tensor:
-        y = self.module(v.to(next(self.module.parameters(), v).dtype))
+        dtype = next(self.module.parameters(), v).dtype
+        y = self.module(v.to(dtype.to_complex() if v.is_complex() else dtype))
         if not isinstance(y, Tensor) or y.shape != v.shape:
             got = tuple(y.shape) if isinstance(y, Tensor) else type(y).__name__
             raise ValueError(

@@ -25,6 +25,10 @@ class Split(NamedTuple):
 
     @staticmethod
     def of(prior: Prior, x: Tensor, nu: Tensor, bounds: tuple[float, float] | None) -> "Split":
+        if bounds is not None and x.is_complex():
+            raise ValueError(
+                f"bounds need a real x, got {bounds} for a complex one; leave them out"
+            )
         y_shape = prior._coefficient_shape(x)
         return Split(prior, prior.prox, nu, bounds, tuple(x.shape[1:]), y_shape)
 
@@ -49,6 +53,7 @@ class Split(NamedTuple):
 
     def symbol(self, x: Tensor) -> Tensor | None:
         """The symbol of WᵀW: a scalar, or shaped to broadcast against `rfft(x)`."""
+        x = x.real
         symbol = self.prior.symbol(x)
         if symbol is None:
             return None

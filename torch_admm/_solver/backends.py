@@ -33,6 +33,8 @@ def _obstacle(problem: Problem) -> str | None:
         return "its kernels cannot be compiled, traced or transformed, so call the layer eagerly"
     if blank.device.type != "cpu" or type(blank) is not torch.Tensor:
         return f"it needs plain CPU tensors, got {type(blank).__name__} on {blank.device}"
+    if blank.is_complex():
+        return "it needs a real x"
     if problem.split.prior._stencil(blank) is None:
         return f"it has no kernel for {type(problem.split.prior).__name__}, so use a built-in prior"
     return _missing_numba()

@@ -26,9 +26,11 @@ def set_up(
 ) -> Problem:
     """`contrast` is for a tile, which takes that of its whole image."""
     data = _measure(settings, operator, b, sigma, delta, contrast)
-    blank = operator._domain(data.b, settings.prior.symbol(operator._blank(data.b)) is not None)
-    checks.signal("x, the adjoint of b,", blank)
-    gain = operator._gain(data.b).to(blank.dtype)
+    blank = operator._domain(
+        data.b, settings.prior.symbol(operator._blank(data.b).real) is not None
+    )
+    checks.signal("x, the adjoint of b,", blank, complex_allowed=True)
+    gain = operator._gain(data.b).to(blank.real.dtype)
     if readable(gain) and not ((gain > 0) & gain.isfinite()).all():
         raise ValueError(
             f"operator must be finite and measure something in every sample, got norms of "
@@ -38,7 +40,7 @@ def set_up(
     rho, nu = _choose_rho(settings, operator, data, gain, blank)
     factors = None
     if settings.log_rho is not None:
-        factors = penalties.learned_factors(settings.log_rho.to(blank))
+        factors = penalties.learned_factors(settings.log_rho.to(blank.real))
     split = Split.of(settings.prior, blank, nu, settings.bounds)
     system_for = functools.partial(
         operator._system, x=blank, split=split, gain=gain, cg=settings.cg

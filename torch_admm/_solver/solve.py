@@ -97,7 +97,7 @@ def _present(x: Tensor, settings: Settings, call: Call) -> Tensor:
     x = call.operator._frame(x, working(call.b))
     if settings.bounds is not None:
         x = x.clamp(*settings.bounds)  # An early x has not quite reached the box.
-    return x.to(call.b.real.dtype).contiguous()
+    return (x if x.is_complex() else x.to(call.b.real.dtype)).contiguous()
 
 
 def _empty(settings: Settings, call: Call) -> Solution:

@@ -21,12 +21,7 @@ class AliasedSystem(System):
         self.axes, self.coarse, self.ratio = fourier.axes(b), tuple(b.shape[2:]), factor
         fine = [factor * length for length in self.coarse]
         self.H = torch.fft.fftn(fourier.centred(psf, fine), dim=self.axes)
-        if symbol.ndim:
-            # The half that the real FFT leaves out mirrors the other one.
-            mirrored = symbol[..., 1 : (fine[-1] + 1) // 2].flip(self.axes)
-            for axis in self.axes[:-1]:
-                mirrored = mirrored.roll(1, axis)
-            symbol = torch.cat([symbol, mirrored], -1)
+        symbol = fourier.unfolded(symbol, fine[-1])
         gram = fourier.power(self.H)
         require_regular(gram, gram.amax(self.axes, keepdim=True), symbol)
         # Where W is blind, q is zero but for rounding, and the formula has a finite limit.
