@@ -187,3 +187,31 @@ def test_other_operators_compile(name):
     torch._dynamo.reset()
     compiled = torch.compile(layer, fullgraph=name != "masked blur", backend="eager")
     assert_close(compiled(b, sigma=0.1), layer(b, sigma=0.1))
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:`torch.jit.trace")
+@pytest.mark.parametrize("sigma", [None, 0.02])
+@pytest.mark.parametrize(
+    "make_layer",
+    [
+        make,
+        lambda: make(weight=0.01, bounds=(0.1, 0.9)),
+        lambda: make(boundary="unknown", prior=ta.Framelet(couple_channels=True)),
+        lambda: ta.ADMM(ta.Identity(), stop=ta.Fixed(2)),
+        lambda: ta.ADMM(ta.Downsample(rand(3, 3), 2), stop=ta.Fixed(2)),
+        lambda: ta.ADMM(ta.Mask(torch.ones(1)), ta.Sparsity(), stop=ta.Fixed(2)),
+    ],
+)
+def test_a_traced_layer_is_right_at_other_sizes(make_layer, sigma):
+    layer = make_layer().requires_grad_(False)
+    traced = torch.jit.trace(lambda b: layer(b, sigma=sigma), rand(2, 3, 32, 32), check_trace=False)
+    for shape in [(2, 3, 32, 32), (3, 3, 71, 90), (1, 3, 7, 5)]:
+        assert_close(traced(rand(*shape)), layer(rand(*shape), sigma=sigma), atol=1e-6, rtol=0)
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:`torch.jit.trace")
+@pytest.mark.parametrize(("name", "stop"), [("blur", ta.Discrepancy()), ("mask", ta.Fixed(2))])
+def test_a_length_that_depends_on_the_data_is_not_traced(name, stop):
+    layer = ta.ADMM(OPERATORS[name](), stop=stop)
+    with pytest.raises(RuntimeError, match="would freeze the number of steps"):
+        torch.jit.trace(lambda b: layer(b, sigma=0.1), rand(*SHAPE))

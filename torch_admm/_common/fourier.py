@@ -96,11 +96,3 @@ def laplacian(x: Tensor, spacing: Sequence[float] | None = None) -> Tensor:
         step = spacing[axis] if spacing else 1.0
         symbol = symbol + (2 / step * torch.sin(math.pi * frequency)).square()
     return symbol
-
-
-def fast_length(least: int) -> int:
-    """The next multiple of 4 with no prime factor above 5."""
-    length = -(-least // 4) * 4
-    while 30**12 * 2**20 % length:
-        length += 4
-    return length

@@ -7,6 +7,8 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
+from .sizes import elements
+
 Module = TypeVar("Module", bound=nn.Module)
 
 
@@ -102,7 +104,7 @@ def safe_sqrt(values: Tensor) -> Tensor:
 
 def probe(like: Tensor, seed: int = 0) -> Tensor:
     """Fixed noise of unit variance, shaped like a batch and equal for all of its samples."""
-    index = torch.arange(like.shape[1:].numel(), device=like.device)
+    index = torch.arange(elements(like), device=like.device)
     # Hashing the index uses no random state, and works under every transform.
     bits = index + 7919 * 104729 * (seed + 1)
     for shift in (15, 13, 16):

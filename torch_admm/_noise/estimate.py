@@ -22,6 +22,7 @@ from torch import Tensor
 
 from .._common import fourier
 from .._common.devices import matmul
+from .._common.sizes import larger, share_of, smaller
 from .._common.tensors import median, per_sample, safe_sqrt, total
 
 # Frequencies are in cycles per pixel. Under 0.02 there is only the scene's shading.
@@ -108,7 +109,7 @@ def in_flat_regions(b: Tensor) -> Tensor:
     """σ from the finest detail of the blocks whose coarser detail is weakest."""
     blocks, fineness = b - b.mean(fourier.axes(b), keepdim=True), b.new_zeros(())
     for axis in fourier.axes(b):
-        size = min(_BLOCK_SIDES[b.ndim - 2], b.shape[axis])
+        size = smaller(_BLOCK_SIDES[b.ndim - 2], b.shape[axis])
         index = torch.arange(size, dtype=b.dtype, device=b.device)
         cosines = torch.cos(math.pi / size * (index[:, None] + 0.5) * index)
         whole = blocks.narrow(axis, 0, b.shape[axis] // size * size)
@@ -121,7 +122,7 @@ def in_flat_regions(b: Tensor) -> Tensor:
     # Ranking and measuring use different coefficients, so the choice does not bias the result.
     roughness = matmul(energy, (1 - fine) * (fineness > 0))
     _, count, values = energy.shape
-    kept = min(count, max(count // _BLOCKS_PER_FLAT_ONE, _LEAST_FLAT_VALUES // values))
+    kept = smaller(count, larger(count // _BLOCKS_PER_FLAT_ONE, _LEAST_FLAT_VALUES // values))
     flattest = roughness.topk(kept, largest=False).indices
     return safe_sqrt(matmul(energy, fine).gather(1, flattest).mean(1) / fine.sum())
 
@@ -208,9 +209,9 @@ def _floor(spectra: _Spectra, band: tuple[float, float], *, robust: bool = False
 
 def _low_frequencies(spectrum: Tensor, limit: float, shape: torch.Size) -> Tensor:
     for axis, length in enumerate(shape, start=2):
-        reach = int(limit * length)
+        reach = share_of(length, limit)
         parts = [spectrum.narrow(axis, 0, reach + 1)]
-        if axis < spectrum.ndim - 1 and reach:
+        if axis < spectrum.ndim - 1:
             parts.append(spectrum.narrow(axis, length - reach, reach))
         spectrum = torch.cat(parts, axis)
     return spectrum

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from .._common import checks, fourier
 from .._common.public import public
+from .._common.sizes import fast_length, smaller
 from .._common.tensors import per_sample, readable, total, working
 from .._noise import estimate
 from .._systems import BorderSystem, PeriodicSystem, System
@@ -111,7 +112,7 @@ class Blur(Operator):
             return self._blank(b)
         # A gap keeps the prior from tying the opposite ends of the scene together.
         shape = [
-            fourier.fast_length(n + min(2 + n // 16, 16)) if n > 1 else 1 for n in self._scene(b)
+            1 + (n > 1) * (fast_length(n + smaller(2 + n // 16, 16)) - 1) for n in self._scene(b)
         ]
         return b.new_zeros((*b.shape[:2], *shape))
 

@@ -1,5 +1,6 @@
 """The constraint Wx = y of one solve: a prior with its ν per sample, and any bounds."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -86,7 +87,7 @@ class Split(NamedTuple):
         return self.prox_of_g(v / stiffness, stiffness)
 
     def _sizes(self) -> list[int]:
-        return [torch.Size(shape).numel() for shape in (self.y_shape, self.x_shape)]
+        return [math.prod(shape) for shape in (self.y_shape, self.x_shape)]
 
     def _parts(self, flat: Tensor) -> tuple[Tensor, Tensor]:
         y, z = flat.split(self._sizes(), 1)

@@ -128,6 +128,12 @@ def run(
     save_memory: bool,
 ) -> Outcome:
     """With a recorder the outcome's state is (x, y, λ, μ), and otherwise (x,)."""
+    if torch.jit.is_tracing() and (stop._watches_data or problem.system.iterative):
+        raise RuntimeError(
+            f"torch.jit.trace would freeze the number of steps that "
+            f"{stop if stop._watches_data else 'conjugate gradients'} took on this one input; "
+            "trace a layer with stop=Fixed(steps) and a closed-form x-update"
+        )
     if stop._watches_data and readable(problem.data.b):
         checks.squarable("b", problem.data.b)
     state = _Run(problem, start, stop, stepper, recorder)

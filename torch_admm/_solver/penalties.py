@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._common.derivatives import kept_within
+from .._common.sizes import elements
 from .._common.tensors import inner, per_sample, rows_of, total
 
 # Noise is measured against the contrast of the data. Under the floor, float32 rounding takes over.
@@ -56,7 +57,7 @@ def contrast(b: Tensor, observed: Tensor | None) -> Tensor:
     b = b / per_sample(unit, b)
     axes = tuple(range(min(2, b.ndim - 1), b.ndim))
     if observed is None:
-        deviation, count = b - b.mean(axes, keepdim=True), unit.new_full((), b.shape[1:].numel())
+        deviation, count = b - b.mean(axes, keepdim=True), elements(b)
     else:
         seen = observed.expand_as(b)
         deviation = seen * (

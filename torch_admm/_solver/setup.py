@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._common import checks
+from .._common.sizes import elements
 from .._common.tensors import readable, total
 from .._operators import Operator
 from .._priors import Split
@@ -68,7 +69,7 @@ def _measure(
     contrast: Tensor | None,
 ) -> Measurements:
     observed = operator._observed(b)
-    count = b.real.new_full(b.shape[:1], b.shape[1:].numel())
+    count = b.real.new_ones(b.shape[0]) * elements(b)
     if observed is not None:
         b, count = torch.where(observed, b, 0), total(observed.expand_as(b)).to(count)
     checks.finite("b", b)
@@ -119,8 +120,8 @@ def _choose_rho(
         assert rho2 is not None
         return Rho(rho1, rho2), nu
 
-    unknowns = operator._frame(blank, data.b).shape[1:].numel()
-    scale = data.contrast / gain * (data.b.shape[1:].numel() / unknowns) ** 0.5
+    unknowns = elements(operator._frame(blank, data.b))
+    scale = data.contrast / gain * (elements(data.b) / unknowns) ** 0.5
     units = penalties.Units(scale, gain, settings.prior._strength(blank))
     if settings.weight is not None and rho1 is not None:
         return Rho(rho1, units.restore(rho1, penalties.for_weight(settings.prior._spiky)).rho2), nu
