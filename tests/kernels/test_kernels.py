@@ -1,8 +1,4 @@
-"""The fused kernels: equal to plain torch, registered properly, and safe to call from anywhere."""
-
-import os
-import subprocess
-import sys
+"""The fused kernels: equal to plain torch, and registered properly."""
 
 import pytest
 import torch
@@ -99,51 +95,3 @@ def test_a_subclass_is_not_run_by_its_parents_kernel():
         ta.ADMM(ta.Identity(), Unshrunk(), stop=ta.Fixed(3), backend=b) for b in ("auto", "torch")
     )
     assert torch.equal(auto(rand(1, 1, 8, 8)), plain(rand(1, 1, 8, 8)))
-
-
-def python(code, **environment):
-    result = subprocess.run(
-        [sys.executable, "-c", code],
-        capture_output=True,
-        text=True,
-        timeout=240,
-        env={**os.environ, **environment},
-    )
-    assert result.returncode == 0, result.stderr
-    return result.stdout.strip()
-
-
-CONCURRENT = """
-import torch, torch_admm as ta
-from concurrent.futures import ThreadPoolExecutor
-torch.set_num_threads(2)
-b = torch.rand(1, 1, 256, 200)
-layer = ta.ADMM(ta.Blur(ta.psf.gaussian(5, 1)), rho1=100, rho2=5, stop=ta.Fixed(5), backend="numba")
-expected = layer(b)
-assert torch.get_num_threads() == 2
-results = list(ThreadPoolExecutor(4).map(layer, [b] * 8))
-results += torch.utils.data.DataLoader(
-    [b] * 4, None, num_workers=2, collate_fn=layer, multiprocessing_context="fork"
-)
-layer.backend = "torch"
-print(len(results), all(torch.allclose(x, expected, atol=1e-4) for x in [*results, layer(b)]))
-"""
-
-
-@pytest.mark.parametrize("layer", ["default", "workqueue"])
-def test_threads_and_forked_workers(layer):
-    assert python(CONCURRENT, NUMBA_THREADING_LAYER=layer, OMP_NUM_THREADS="2") == "12 True"
-
-
-def test_imports_are_light_and_numba_is_optional():
-    code = """
-import sys, torch, torch_admm as ta
-layer = ta.ADMM(ta.Identity()); ta.TensorBoardLogger, ta.deconvolve
-print({"numba", "tensorboard", "torchvision", "matplotlib"} & set(sys.modules))
-sys.modules["numba"] = None
-print(layer(torch.ones(1, 1, 9, 9)).mean().round().item())
-layer.backend = "numba"
-try: layer(torch.ones(1, 1, 9, 9))
-except ValueError as error: print("[fast]" in str(error))
-"""
-    assert python(code).split() == ["set()", "1.0", "True"]

@@ -1,1 +1,1 @@
-"""Fused CPU kernels. Every module here but `stencil` loads Numba, so they are imported late."""
+"""Fused CPU kernels. All but `stencil` and `health` load Numba, so they are imported late."""

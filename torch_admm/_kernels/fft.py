@@ -7,6 +7,7 @@ derivatives use the same pair, where torch's use a complex FFT of the full width
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from .._common import fourier
 from . import packing
+from .health import KernelError
 from .threads import spread, thread_count
 
 
@@ -84,22 +86,24 @@ def _column_weights(spectrum: Tensor, shape: Sequence[int]) -> Tensor:
 
 
 def _forward(x: Tensor) -> Tensor:
-    if x.shape[-1] % 2:
-        return fourier.rfft(x)
-    Z = torch.fft.fftn(as_pairs(x.detach()), dim=fourier.axes(x))
-    return _convert(Z, x.shape[-1], 0.5, 0.5, to_pairs=False)
+    if x.shape[-1] % 2 == 0:
+        with suppress(KernelError):
+            Z = torch.fft.fftn(as_pairs(x.detach()), dim=fourier.axes(x))
+            return _convert(Z, x.shape[-1], 0.5, 0.5, to_pairs=False)
+    return fourier.rfft(x)
 
 
 def _inverse(spectrum: Tensor, shape: Sequence[int], *, adjoint: bool = False) -> Tensor:
     """The inverse of `rfft`, or its adjoint, which is unscaled and counts each column once."""
-    if shape[-1] % 2:
-        if adjoint:
-            spectrum = spectrum / _column_weights(spectrum, shape)
-        return fourier.irfft(spectrum, shape)
-    scales = (0.5, 1.0) if adjoint else (1 / math.prod(shape),) * 2
-    Z = _convert(spectrum, shape[-1], *scales, to_pairs=True)
-    # No view, for autograd forbids changing a view that a Function made.
-    return from_pair_spectrum(Z).detach()
+    if shape[-1] % 2 == 0:
+        scales = (0.5, 1.0) if adjoint else (1 / math.prod(shape),) * 2
+        with suppress(KernelError):
+            Z = _convert(spectrum, shape[-1], *scales, to_pairs=True)
+            # No view, for autograd forbids changing a view that a Function made.
+            return from_pair_spectrum(Z).detach()
+    if adjoint:
+        spectrum = spectrum / _column_weights(spectrum, shape)
+    return fourier.irfft(spectrum, shape)
 
 
 def _convert(source: Tensor, width: int, scale: float, edge: float, *, to_pairs: bool) -> Tensor:

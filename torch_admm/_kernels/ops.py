@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._common.tensors import per_sample
+from . import health
 from .fft import needs_plain_torch
 from .launch import DataKernel, PriorKernel
 
@@ -31,6 +32,19 @@ def _plain_gradients(ctx: Any, inputs: Sequence[Tensor], gradients: Gradients) -
         return torch.autograd.grad(
             outputs, inputs, seeds, create_graph=differentiable, allow_unused=True
         )
+
+
+def _retried(backward: Callable[..., Gradients]) -> Callable[..., Gradients]:
+    """A backward kernel may be the first to fail. The second attempt is then in plain torch."""
+
+    def run(ctx: Any, *gradients: Tensor | None) -> Gradients:
+        saved = ctx.saved_tensors  # Under checkpointing they can be read only once.
+        try:
+            return backward(ctx, saved, *gradients)
+        except health.KernelError:
+            return backward(ctx, saved, *gradients)
+
+    return run
 
 
 def _new(like: Tensor) -> Tensor:
@@ -87,10 +101,10 @@ def _save_data(ctx: Any, inputs: tuple, output: tuple[Tensor, ...]) -> None:
     ctx.mark_non_differentiable(output[2])
 
 
-def _data_gradients(ctx: Any, dX: Tensor, dnew_lam: Tensor, _: Tensor) -> Gradients:
-    X, lam, b, H, rho1, rho2, WtW = ctx.saved_tensors
+def _data_gradients(ctx: Any, saved: tuple, dX: Tensor, dnew_lam: Tensor, _: Tensor) -> Gradients:
+    X, lam, b, H, rho1, rho2, WtW = saved
     r1 = per_sample(rho1, X)
-    if needs_plain_torch(dX, dnew_lam):
+    if needs_plain_torch(dX, dnew_lam) or health.fault():
         Q = X * (r1 * H.conj() * H + per_sample(rho2, X) * WtW) - H.conj() * (r1 * b - lam)
         found = _plain_gradients(ctx, (Q, lam, b, H, rho1, rho2), (dX, dnew_lam))
         return *found, None, None, None
@@ -103,7 +117,7 @@ def _data_gradients(ctx: Any, dX: Tensor, dnew_lam: Tensor, _: Tensor) -> Gradie
     return dQ, dlam, db, dH, drho[0], drho[1], None, None, None
 
 
-fit_data.register_autograd(_data_gradients, setup_context=_save_data)
+fit_data.register_autograd(_retried(_data_gradients), setup_context=_save_data)
 
 
 @torch.library.custom_op("torch_admm::apply_prior", mutates_args=(), device_types="cpu")
@@ -173,13 +187,17 @@ def _save_prior(ctx: Any, inputs: tuple, output: tuple[Tensor, ...]) -> None:
 
 
 def _prior_gradients(
-    ctx: Any, dnew_y: Tensor | None, dnew_mu: Tensor | None, dq: Tensor | None, *_: None
+    ctx: Any,
+    saved: tuple,
+    dnew_y: Tensor | None,
+    dnew_mu: Tensor | None,
+    dq: Tensor | None,
+    *_: None,
 ) -> Gradients:
-    saved = ctx.saved_tensors
     x, mu = saved[0], saved[2]
     if dnew_y is None and dnew_mu is None and dq is None:
         return (None,) * 10
-    if needs_plain_torch(dnew_y, dnew_mu, dq):
+    if needs_plain_torch(dnew_y, dnew_mu, dq) or health.fault():
         return *_plain_gradients(ctx, saved[:7], (dnew_y, dnew_mu, dq)), None, None, None
     dx, dy, dmu, scalars = apply_prior_backward(
         *saved,
@@ -192,4 +210,4 @@ def _prior_gradients(
     return dx, dy if dy.numel() else None, dmu, *dscalars, None, None, None
 
 
-apply_prior.register_autograd(_prior_gradients, setup_context=_save_prior)
+apply_prior.register_autograd(_retried(_prior_gradients), setup_context=_save_prior)

@@ -5,6 +5,7 @@ threads. So every kernel also has a serial form, which touches no pool and serve
 """
 
 import functools
+import multiprocessing
 import os
 import threading
 from collections.abc import Callable
@@ -12,6 +13,8 @@ from typing import Any
 
 import numba
 import torch
+
+from . import health
 
 # Under this many elements, waking threads costs more than it saves.
 _LEAST_PARALLEL = 40_000
@@ -42,8 +45,27 @@ def thread_count(size: int) -> int:
     return min(threads, _pool_size())
 
 
-def spread(serial: Callable, threaded: Callable, threads: int, *arguments: Any) -> None:
+def spread(serial: Any, threaded: Callable, threads: int, *arguments: Any) -> None:
     """Run `serial(part, parts, arguments)` for every part, one to a thread."""
+    if (fault := health.fault()) is not None:
+        raise health.KernelError(fault)
+    try:
+        _launch(serial, threaded, threads, arguments)
+    except MemoryError:
+        raise
+    except (
+        Exception
+    ) as error:  # A kernel raises nothing itself, so it is the compiler or its cache.
+        folder = serial.stats.cache_path
+        cause = (
+            f"a Numba kernel failed to load ({type(error).__name__}: {str(error)[:100]}), so "
+            f"delete its cache in {folder} or set NUMBA_CACHE_DIR"
+        )
+        health.give_up(cause)
+        raise health.KernelError(cause) from error
+
+
+def _launch(serial: Callable, threaded: Callable, threads: int, arguments: tuple) -> None:
     if threads == 1:
         serial(0, 1, arguments)
     elif threads == _pool_size():
@@ -61,7 +83,10 @@ def spread(serial: Callable, threaded: Callable, threads: int, *arguments: Any) 
 def _pool_size() -> int:
     with _launching:
         threads = torch.get_num_threads()
+        start_method = multiprocessing.get_start_method(allow_none=True)
         numba.get_num_threads()
+        if start_method is None:  # By asking for it, Numba has fixed it for good.
+            multiprocessing.set_start_method(None, force=True)
         if torch.get_num_threads() != threads:
             torch.set_num_threads(threads)  # Starting Numba's pool resets OpenMP's count.
     return 1 if numba.threading_layer() == "workqueue" else numba.config.NUMBA_NUM_THREADS

@@ -1,12 +1,9 @@
 """Chooses between the plain iteration and the one with fused kernels."""
 
-import functools
-import importlib
-
 import torch
 
-from .._common import checks
 from .._common.tensors import transformed
+from .._kernels import health
 from .iteration import Iteration, Stepper
 from .problem import Problem
 from .solution import State
@@ -37,15 +34,4 @@ def _obstacle(problem: Problem) -> str | None:
         return "it needs a real x"
     if problem.split.prior._stencil(blank) is None:
         return f"it has no kernel for {type(problem.split.prior).__name__}, so use a built-in prior"
-    return _missing_numba()
-
-
-@functools.cache
-def _missing_numba() -> str | None:
-    try:
-        importlib.import_module("numba")
-    except ImportError as error:
-        if error.name != "numba":
-            checks.warn(f"Numba fails to import ({error}); using plain torch", UserWarning)
-        return "Numba is not available, so install torch_admm with its extra [fast]"
-    return None
+    return health.fault()

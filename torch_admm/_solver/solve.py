@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._common import checks
 from .._common.tensors import snapshot, without_autocast, working
+from .._kernels.health import KernelError
 from .._operators import Operator
 from .._priors.bands import BandPrior
 from . import loop
@@ -86,10 +87,17 @@ def _run(
     recorder: Recorder | None,
 ) -> loop.Outcome:
     state = None if start is None else _starting_state(start, problem)
-    stepper = choose_backend(settings.backend, problem, state)
-    return loop.run(
-        problem, state, settings.stop, stepper, recorder, save_memory=settings.checkpoint
-    )
+
+    def attempt() -> loop.Outcome:
+        stepper = choose_backend(settings.backend, problem, state)
+        return loop.run(
+            problem, state, settings.stop, stepper, recorder, save_memory=settings.checkpoint
+        )
+
+    try:
+        return attempt()
+    except KernelError:
+        return attempt()  # The kernels are now known to fail, so this one is in plain torch.
 
 
 def _present(x: Tensor, settings: Settings, call: Call) -> Tensor:

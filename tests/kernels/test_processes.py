@@ -1,0 +1,108 @@
+"""The kernels in fresh processes: threads, forks, imports, and a Numba that fails."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+
+def python(code, **environment):
+    result = subprocess.run(
+        [sys.executable, "-c", code],
+        capture_output=True,
+        text=True,
+        timeout=240,
+        env={**os.environ, **environment},
+    )
+    assert result.returncode == 0, result.stderr
+    return result.stdout.strip()
+
+
+CONCURRENT = """
+import torch, torch_admm as ta
+from concurrent.futures import ThreadPoolExecutor
+torch.set_num_threads(2)
+b = torch.rand(1, 1, 256, 200)
+layer = ta.ADMM(ta.Blur(ta.psf.gaussian(5, 1)), rho1=100, rho2=5, stop=ta.Fixed(5), backend="numba")
+expected = layer(b)
+assert torch.get_num_threads() == 2
+torch.multiprocessing.set_start_method("spawn")
+results = list(ThreadPoolExecutor(4).map(layer, [b] * 8))
+results += torch.utils.data.DataLoader(
+    [b] * 4, None, num_workers=2, collate_fn=layer, multiprocessing_context="fork"
+)
+layer.backend = "torch"
+print(len(results), all(torch.allclose(x, expected, atol=1e-4) for x in [*results, layer(b)]))
+"""
+
+
+@pytest.mark.parametrize("layer", ["default", "workqueue"])
+def test_threads_and_forked_workers(layer):
+    assert python(CONCURRENT, NUMBA_THREADING_LAYER=layer, OMP_NUM_THREADS="2") == "12 True"
+
+
+def test_imports_are_light_and_numba_is_optional():
+    code = """
+import sys, torch, torch_admm as ta
+layer = ta.ADMM(ta.Identity()); ta.TensorBoardLogger, ta.deconvolve
+print({"numba", "tensorboard", "torchvision", "matplotlib"} & set(sys.modules))
+sys.modules["numba"] = None
+print(layer(torch.ones(1, 1, 9, 9)).mean().round().item())
+layer.backend = "numba"
+try: layer(torch.ones(1, 1, 9, 9))
+except ValueError as error: print("[fast]" in str(error))
+"""
+    assert python(code).split() == ["set()", "1.0", "True"]
+
+
+FALLING_BACK = """
+import warnings, torch, torch_admm as ta
+{fault}
+b = torch.rand(1, 1, 12, 16, requires_grad=True)
+def run(backend):
+    x = ta.ADMM(ta.Blur(ta.psf.disk(2), "{boundary}"), stop=ta.Fixed(3), backend=backend)(b)
+    return x, torch.autograd.grad(x.square().sum(), b)
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always", UserWarning)
+    for _ in range(2):
+        torch.testing.assert_close(run("auto"), run("torch"), atol=1e-3, rtol=1e-3)
+print([str(warning.message).endswith("which is slower") for warning in caught])
+try: run("numba")
+except ValueError: print("refused")
+"""
+EMPTY_INDEX = """
+import pathlib
+from torch_admm._kernels import {0}
+index = pathlib.Path({0}.{1}._cache._cache_file._index_path)
+index.parent.mkdir(parents=True, exist_ok=True)
+index.touch()
+"""
+FULL_DISK = """
+from numba.core.caching import IndexDataCacheFile
+def refuse(*_): raise OSError(28, "No space left on device")
+IndexDataCacheFile.save = refuse
+"""
+FAILING_BACKWARD = """
+from torch_admm._kernels import {0}
+def refuse(*_): raise EOFError
+{0}.backward._cache.load_overload = refuse
+"""
+
+
+@pytest.mark.parametrize(
+    ("fault", "boundary", "variable"),
+    [
+        ("", "periodic", "NUMBA_DISABLE_JIT"),
+        (EMPTY_INDEX.format("packing", "convert"), "unknown", "NUMBA_CACHE_DIR"),
+        (FULL_DISK, "periodic", "NUMBA_CACHE_DIR"),
+        (FAILING_BACKWARD.format("spectral"), "periodic", None),
+        (FAILING_BACKWARD.format("gradient"), "periodic", None),
+    ],
+    ids=["disabled", "empty index", "full disk", "data backward", "prior backward"],
+)
+def test_a_failing_numba_means_plain_torch_and_one_warning(fault, boundary, variable, tmp_path):
+    values = {"NUMBA_DISABLE_JIT": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
+    environment = {variable: values[variable]} if variable else {}
+    printed = python(FALLING_BACK.format(fault=fault, boundary=boundary), **environment)
+    assert printed.split() == ["[True]", "refused"]

@@ -1,0 +1,36 @@
+"""Whether the kernels can run in this process. Once one has failed, none is tried again."""
+
+import importlib
+
+from .._common import checks
+
+
+class KernelError(RuntimeError):
+    """A kernel could not be compiled, loaded or stored. Plain torch can do its work."""
+
+
+_checked = False
+_fault: str | None = None
+
+
+def fault() -> str | None:
+    """Why the kernels cannot run, if they cannot."""
+    global _checked, _fault
+    if not _checked:
+        try:
+            if importlib.import_module("numba").config.DISABLE_JIT:
+                give_up("NUMBA_DISABLE_JIT is set")
+        except ImportError as error:
+            if error.name == "numba":
+                _fault = "Numba is not available, so install torch_admm with its extra [fast]"
+            else:
+                give_up(f"Numba fails to import ({error})")
+        _checked = True
+    return _fault
+
+
+def give_up(cause: str) -> None:
+    global _fault
+    if _fault is None:
+        _fault = cause
+        checks.warn(f"{cause}; using plain torch, which is slower", UserWarning)
