@@ -102,3 +102,23 @@ PRIORS = {
     "linear": lambda: ta.Framelet("linear", isotropic=True),
     "user": lambda: Laplacian(nu=0.01),
 }
+
+
+def assert_gradients(function, inputs, eps=1e-6, rtol=1e-4):
+    """Compare each input's gradient with central differences, along two random directions.
+
+    The tolerance is relative. The absolute one of `gradcheck(fast_mode=True)` grows with the size
+    of the tensors, and lets errors of several percent pass.
+    """
+    output = function(*inputs)
+    weights = noise(output, 1.0)
+    gradients = torch.autograd.grad((weights * output).sum(), inputs)
+    for index, gradient in enumerate(gradients):
+        for seed in (1, 2):
+            step = noise(gradient, eps, seed)
+            ahead, behind = (
+                function(*(v + sign * step if i == index else v for i, v in enumerate(inputs)))
+                for sign in (1, -1)
+            )
+            error = (weights * (ahead - behind)).sum() / 2 - (gradient * step).sum()
+            assert error.abs().item() <= rtol * eps * gradient.norm().item(), f"input {index}"

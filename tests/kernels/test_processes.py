@@ -106,3 +106,29 @@ def test_a_failing_numba_means_plain_torch_and_one_warning(fault, boundary, vari
     environment = {variable: values[variable]} if variable else {}
     printed = python(FALLING_BACK.format(fault=fault, boundary=boundary), **environment)
     assert printed.split() == ["[True]", "refused"]
+
+
+THREADED = """
+import torch, torch_admm as ta
+from torch_admm._kernels import gradient, packing, shrink, shrink_backward, spectral
+torch.set_num_threads(2)
+torch.manual_seed(0)
+b = torch.rand(2, 2, 120, 100, dtype=torch.float64, requires_grad=True)
+for prior in (ta.TotalVariation(), ta.Framelet(isotropic=True, couple_channels=True)):
+    results = []
+    for backend in ("torch", "numba"):
+        options = {"stop": ta.Fixed(3), "learn_rho": True, "backend": backend}
+        layer = ta.ADMM(ta.Blur(ta.psf.motion(7, 30)), prior, **options).double()
+        x = layer(b, sigma=0.05)
+        with torch.no_grad():
+            in_place = layer(b, sigma=0.05)
+        results.append([x, in_place, torch.autograd.grad(x.sin().sum(), [b, layer.log_rho])])
+    torch.testing.assert_close(*results)
+for module in (gradient, packing, shrink, shrink_backward, spectral):
+    print(*(bool(f.signatures) for name, f in vars(module).items() if name.endswith("_threaded")))
+"""
+
+
+def test_every_threaded_kernel_equals_plain_torch():
+    # In its own process, because the workers of pytest-xdist are held to one thread.
+    assert python(THREADED, OMP_NUM_THREADS="2", NUMBA_NUM_THREADS="2").split() == ["True"] * 7

@@ -24,6 +24,11 @@ def b(device):
     return rand(2, 3, 30, 50).float().to(device)
 
 
+@pytest.fixture
+def real_b(real_device):
+    return rand(2, 3, 30, 50).float().to(real_device)
+
+
 def test_two_training_steps_inside_sequential(b, backend):
     net = nn.Sequential(nn.Conv2d(3, 3, 1), make(backend=backend), nn.LeakyReLU(inplace=True)).to(
         b.device
@@ -114,7 +119,8 @@ def test_low_precision_computes_in_float32(b, dtype):
     assert layer.to(dtype)(b.to(dtype)).isfinite().all()
 
 
-def test_compile_matches_eager(b):
+def test_compile_matches_eager(real_b):
+    b = real_b
     layer = make(stop=ta.Fixed(2), rho1=30, rho2=3).to(b.device)
     results = []
     for model in (layer, torch.compile(layer, fullgraph=True)):
@@ -131,7 +137,8 @@ def test_compile_matches_eager(b):
         {"weight": 0.01, "prior": ta.Sparsity()},
     ],
 )
-def test_one_graph_export_and_meta(b, options):
+def test_one_graph_export_and_meta(real_b, options):
+    b = real_b
     layer = make(**options).to(b.device)
     expected = layer(b)
     torch._dynamo.reset()
@@ -143,7 +150,8 @@ def test_one_graph_export_and_meta(b, options):
     assert (solution.x.shape, solution.history.energy.shape) == (b.shape, (3, 2))
 
 
-def test_an_operator_built_inside_a_compiled_model(b):
+def test_an_operator_built_inside_a_compiled_model(real_b):
+    b = real_b
     layer = make()
 
     def model(b, psf, sigma):

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from problems import PRIORS, blurred_photo, noise, photo, psnr, rand
+from problems import PRIORS, assert_gradients, blurred_photo, noise, photo, psnr, rand
 from torch import nn
 from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
@@ -42,15 +42,15 @@ def test_the_parameters():
 
 @pytest.mark.parametrize("prior", PRIORS)
 @pytest.mark.parametrize("boundary", ["periodic", "unknown"])
-def test_gradients_through_automatic_and_learned_rho(prior, boundary, backend, device):
+def test_gradients_through_automatic_and_learned_rho(prior, boundary, backend, real_device):
     layer = ta.ADMM(None, PRIORS[prior](), stop=ta.Fixed(3), learn_rho=True, backend=backend)
 
     def solve(b, psf, sigma, log_rho):
         arguments = (b, ta.Blur(psf, boundary))
         return torch.func.functional_call(layer, {"log_rho": log_rho}, arguments, {"sigma": sigma})
 
-    inputs = leaves(rand(2, 2, 5, 6), rand(2, 1, 2, 3), [0.05, 0.1], rand(3, 2), device=device)
-    assert gradcheck(solve, inputs, fast_mode=True, atol=1e-4)
+    inputs = leaves(rand(2, 2, 5, 6), rand(2, 1, 2, 3), [0.05, 0.1], rand(3, 2), device=real_device)
+    assert_gradients(solve, inputs)
 
 
 @pytest.mark.parametrize("bounds", [None, (0.3, 0.6)])
@@ -70,9 +70,7 @@ def test_gradients_through_the_noise_estimate_and_an_early_stop(backend):
     layer = ta.ADMM(backend=backend)
     assert len(set(layer.solve(b, blur).iterations.tolist())) == 2
     inputs = leaves(b, blur.psf + 0.001)
-    assert gradcheck(
-        lambda b, psf: layer(b, ta.Blur(psf)), inputs, eps=1e-7, fast_mode=True, atol=1e-3
-    )
+    assert_gradients(lambda b, psf: layer(b, ta.Blur(psf)), inputs, eps=1e-8)
 
 
 @pytest.mark.parametrize("width", [4, 5])
@@ -82,7 +80,7 @@ def test_second_and_batched_derivatives(width, backend):
 
     inputs = leaves(rand(1, 1, 3, width), rand(2, 2), 0.02)
     assert gradcheck(solve, inputs, check_batched_grad=True, check_forward_ad=backend == "auto")
-    assert gradgradcheck(solve, inputs, fast_mode=True)
+    assert gradgradcheck(solve, inputs)
 
 
 @pytest.mark.parametrize("prior", ["tv", "sparsity", "linear"])
@@ -155,6 +153,7 @@ def test_what_the_graph_keeps():
         return saved_bytes(lambda: layer(b, sigma=0.01))
 
     assert kept(backend="numba") < kept(backend="torch") / 2
+    assert kept(backend="torch", checkpoint=True) < kept(backend="torch") / 10
 
 
 def test_the_graph_of_cg_does_not_grow_with_its_iterations():

@@ -4,7 +4,7 @@ import dense
 import numpy as np
 import pytest
 import torch
-from problems import OPERATORS, PRIORS, SHAPE, flat, matrix_of, noise, rand
+from problems import OPERATORS, PRIORS, SHAPE, assert_gradients, flat, matrix_of, noise, rand
 from torch.testing import assert_close
 
 import torch_admm as ta
@@ -20,8 +20,8 @@ def build(operator, prior, device="cpu"):
 
 
 @pytest.mark.parametrize("make", [*OPERATORS.values(), *PRIORS.values()], ids=[*OPERATORS, *PRIORS])
-def test_adjoint_is_the_transpose(make, device):
-    linear, x = make().to(device), rand(*SHAPE).to(device)
+def test_adjoint_is_the_transpose(make, real_device):
+    linear, x = make().to(real_device), rand(*SHAPE).to(real_device)
     y = noise(linear(x), 1.0)
     expected = matrix_of(make(), SHAPE[1:]).T @ flat(y[1])
     np.testing.assert_allclose(flat(linear.adjoint(y)[1]), expected, atol=1e-12)
@@ -30,8 +30,8 @@ def test_adjoint_is_the_transpose(make, device):
 
 @every_operator
 @every_prior
-def test_iterates_and_energy_equal_the_dense_method(operator, prior, backend, device):
-    A, W, b = build(operator, prior, device)
+def test_iterates_and_energy_equal_the_dense_method(operator, prior, backend, real_device):
+    A, W, b = build(operator, prior, real_device)
     seen = []
     layer = ta.ADMM(A, W, rho1=30, rho2=7, stop=ta.Fixed(5), backend=backend)
     history = layer.solve(b, callback=seen.append).history
@@ -44,8 +44,8 @@ def test_iterates_and_energy_equal_the_dense_method(operator, prior, backend, de
 
 @every_operator
 @every_prior
-def test_a_sample_is_the_same_alone_and_in_a_batch(operator, prior, device):
-    A, W, b = build(operator, prior, device)
+def test_a_sample_is_the_same_alone_and_in_a_batch(operator, prior, real_device):
+    A, W, b = build(operator, prior, real_device)
     layer, sigma = ta.ADMM(A, W), torch.tensor([0.1, 0.02])
     together = layer.solve(b, sigma=sigma)
     for i in range(2):
@@ -56,9 +56,9 @@ def test_a_sample_is_the_same_alone_and_in_a_batch(operator, prior, device):
 
 @every_operator
 @every_prior
-def test_gradients(operator, prior, device):
-    A, W, b = build(operator, prior, device)
-    rho = torch.tensor(30.0, dtype=torch.float64, device=device, requires_grad=True)
+def test_gradients(operator, prior, real_device):
+    A, W, b = build(operator, prior, real_device)
+    rho = torch.tensor(30.0, dtype=torch.float64, device=real_device, requires_grad=True)
     held = {name: t for name, t in A.named_buffers() if not t.is_sparse and "mask" not in name}
 
     def solve(b, rho, *tensors):
@@ -67,7 +67,7 @@ def test_gradients(operator, prior, device):
         return torch.func.functional_call(layer, swapped, (b,))
 
     inputs = (b.requires_grad_(), rho, *(t.clone().requires_grad_() for t in held.values()))
-    assert torch.autograd.gradcheck(solve, inputs, fast_mode=True, atol=1e-4)
+    assert_gradients(solve, inputs)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from problems import photo, psnr
+from problems import assert_gradients, photo, psnr
 from scipy import ndimage, signal
 from skimage import data
 from torch.testing import assert_close
@@ -146,7 +146,7 @@ def test_a_psf_in_a_large_field_of_zeros():
 
 def test_gradients_reach_the_image_and_the_psf():
     b, psf = (torch.tensor(v, requires_grad=True) for v in (scene((20, 24))[1], PSF + 0.01))
-    assert torch.autograd.gradcheck(ta.deconvolve, (b, psf), eps=1e-7, fast_mode=True, atol=1e-3)
+    assert_gradients(ta.deconvolve, (b, psf), eps=1e-8)
 
 
 def test_a_model_sees_integers_on_a_scale_of_one():

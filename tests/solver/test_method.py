@@ -124,8 +124,8 @@ def test_a_solve_goes_on_from_its_state(boundary, bounds, backend):
 
 @pytest.mark.parametrize("sigma", [0.002, 0.01, 0.05])
 @pytest.mark.parametrize("boundary", ["periodic", "unknown"])
-def test_gcv_is_near_the_best_iterate(sigma, boundary, device):
-    sharp, blur = photo(128, 128).to(device), ta.Blur(ta.psf.motion(11, 0), boundary)
+def test_gcv_is_near_the_best_iterate(sigma, boundary, real_device):
+    sharp, blur = photo(128, 128).to(real_device), ta.Blur(ta.psf.motion(11, 0), boundary)
     b = blur(sharp)
     b, sharp = b + noise(b, sigma), sharp if boundary == "periodic" else sharp[..., 5:-5]
     scores, state = [], torch.get_rng_state()
