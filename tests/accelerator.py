@@ -189,6 +189,8 @@ def _register():
     factories += [aten.arange.default, aten.arange.start, aten.arange.start_step, aten.eye.default]
     for func in factories:
         kernels.impl(func, lambda *a, func=func, **k: _run(func, *a, **k), "PrivateUse1")
+    # The gradient of `sgn` is a lazy zero, which is one more flag that a wrapper cannot carry.
+    kernels.impl("_efficientzerotensor", torch.zeros, "PrivateUse1")
     # torch.tensor(..., device=) bypasses the subclass.
     kernels.impl("_copy_from", lambda x, to, *_: _run(aten.copy_.default, to, x), "PrivateUse1")
     fallbacks.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")

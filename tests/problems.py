@@ -104,7 +104,7 @@ PRIORS = {
 }
 
 
-def assert_gradients(function, inputs, eps=1e-6, rtol=1e-4):
+def assert_gradients(function, inputs, eps=1e-5, rtol=1e-4):
     """Compare each input's gradient with central differences, along two random directions.
 
     The tolerance is relative. The absolute one of `gradcheck(fast_mode=True)` grows with the size
@@ -112,13 +112,16 @@ def assert_gradients(function, inputs, eps=1e-6, rtol=1e-4):
     """
     output = function(*inputs)
     weights = noise(output, 1.0)
+    rounding = 1e-13 * (weights * output).abs().sum()
     gradients = torch.autograd.grad((weights * output).sum(), inputs)
     for index, gradient in enumerate(gradients):
+        size = eps * max(1, inputs[index].abs().max().item())
         for seed in (1, 2):
-            step = noise(gradient, eps, seed)
+            step = noise(gradient, size, seed)
             ahead, behind = (
                 function(*(v + sign * step if i == index else v for i, v in enumerate(inputs)))
                 for sign in (1, -1)
             )
-            error = (weights * (ahead - behind)).sum() / 2 - (gradient * step).sum()
-            assert error.abs().item() <= rtol * eps * gradient.norm().item(), f"input {index}"
+            error = (weights * (ahead - behind)).sum() / 2 - (gradient.conj() * step).real.sum()
+            allowed = rtol * size * gradient.norm() + rounding
+            assert error.abs().item() <= allowed.item(), f"input {index}"
