@@ -1,0 +1,89 @@
+"""The small recurrent U-Net inside `NetworkPrior`. It works at half and quarter resolution."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+# The numbers that describe one step to the network.
+CODE = 64
+
+
+class Filter(nn.Module):
+    """A convolution with no bias. Its weight is a matrix, which is what Muon optimises."""
+
+    def __init__(self, inputs: int, outputs: int, size: int, gain: float = 1.0) -> None:
+        super().__init__()
+        self.size = size
+        fan_in = inputs * size**2
+        self.weight = nn.Parameter(gain * torch.randn(outputs, fan_in) / fan_in**0.5)
+
+    def forward(self, x: Tensor) -> Tensor:
+        # This order of axes is channels-last, the fastest on CPUs and on tensor cores.
+        weight = self.weight.to(x.dtype).unflatten(1, (self.size, self.size, -1))
+        stride, padding = (2, 0) if self.size == 2 else (1, self.size // 2)
+        return F.conv2d(x, weight.permute(0, 3, 1, 2), stride=stride, padding=padding)
+
+
+class Modulation(nn.Linear):
+    """Some vectors over the channels, from the code of a step. All start at zero."""
+
+    def __init__(self, channels: int, vectors: int) -> None:
+        super().__init__(CODE, vectors * channels)
+        self.vectors = vectors
+
+    def reset_parameters(self) -> None:
+        nn.init.zeros_(self.weight)
+        nn.init.zeros_(self.bias)
+
+    def of(self, code: Tensor, like: Tensor) -> tuple[Tensor, ...]:
+        return self(code).to(like.dtype)[:, :, None, None].chunk(self.vectors, 1)
+
+
+class Block(nn.Module):
+    """A residual block whose thresholds follow the step and the noise."""
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.first = Filter(channels, channels, 3)
+        self.second = Filter(channels, channels, 3, gain=0.3)
+        self.shift = Modulation(channels, 1)
+
+    def forward(self, x: Tensor, code: Tensor) -> Tensor:
+        (shift,) = self.shift.of(code, x)
+        return x + self.second(F.silu(self.first(x) + shift))
+
+
+class UNet(nn.Module):
+    """From features at half resolution to others, keeping its two deepest maps as memory."""
+
+    def __init__(self, inputs: int, outputs: int, width: int) -> None:
+        super().__init__()
+        self.head, self.tail = Filter(inputs, width, 1), Filter(width, outputs, 3, gain=0.01)
+        self.down, self.up = Filter(width, 2 * width, 2), Filter(2 * width, 4 * width, 1, gain=0.3)
+        self.encoder, self.decoder = Block(width), Block(width)
+        self.middle = nn.ModuleList(Block(2 * width) for _ in range(2))
+        self.gains = nn.ModuleList(
+            [Modulation(inputs, 1), Modulation(outputs, 1)],
+        )
+        self.gates = nn.ModuleList([Modulation(width, 1), Modulation(2 * width, 1)])
+
+    def forward(
+        self, x: Tensor, code: Tensor, memory: tuple[Tensor, ...]
+    ) -> tuple[Tensor, tuple[Tensor, ...]]:
+        fine = self._recall(0, self.head(self._amplify(0, x, code)), code, memory)
+        fine = self.encoder(fine, code)
+        coarse = self._recall(1, self.down(fine), code, memory)
+        for block in self.middle:
+            coarse = block(coarse, code)
+        fine = self.decoder(fine + F.pixel_shuffle(self.up(coarse), 2), code)
+        return self._amplify(1, self.tail(fine), code), (fine, coarse)
+
+    def _amplify(self, index: int, x: Tensor, code: Tensor) -> Tensor:
+        (log_gain,) = self.gains[index].of(code, x)  # type: ignore[operator]
+        return x * log_gain.exp()
+
+    def _recall(self, index: int, x: Tensor, code: Tensor, memory: tuple[Tensor, ...]) -> Tensor:
+        if not memory:
+            return x
+        (gate,) = self.gates[index].of(code, x)  # type: ignore[operator]
+        return torch.addcmul(x, memory[index].to(x.dtype), (gate - 1).sigmoid())
