@@ -15,9 +15,12 @@ from ._operators import LinearOperator as LinearOperator
 from ._operators import Mask as Mask
 from ._operators import Matrix as Matrix
 from ._operators import check_adjoint as check_adjoint
+from ._priors import AdaptivePrior as AdaptivePrior
 from ._priors import Framelet as Framelet
+from ._priors import NetworkPrior as NetworkPrior
 from ._priors import Prior as Prior
 from ._priors import Sparsity as Sparsity
+from ._priors import Step as Step
 from ._priors import TotalVariation as TotalVariation
 from ._restoring.deconvolve import deconvolve as deconvolve
 from ._solver.solution import History as History

@@ -15,7 +15,7 @@ from torch.utils.serialization import config
 from .._common.public import public
 from .._layer import ADMM
 from .._operators import Blur, Composition, Downsample, Identity, Mask, Matrix
-from .._priors import Framelet, Sparsity, TotalVariation
+from .._priors import Framelet, NetworkPrior, Sparsity, TotalVariation
 from .._solver.settings import settings_of
 from .._solver.stopping import GCV, Discrepancy, Fixed, Tolerance
 from .._systems import ConjugateGradient
@@ -42,6 +42,7 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
     Mask: ("mask",),
     Matrix: ("matrix", "domain"),
     Framelet: ("kind", "levels", "weights", "isotropic", "couple_channels", "nu"),
+    NetworkPrior: ("steps", "width", "rgb"),
     Sparsity: ("nu",),
     TotalVariation: ("isotropic", "couple_channels", "spacing", "nu"),
     **{
@@ -106,7 +107,7 @@ def read_archive(path: str | os.PathLike) -> tuple[ADMM, dict[str, Any]]:
     try:
         layer = _rebuild(contents["layer"])
         layer.log_rho = _rebuild(contents["log_rho"])
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
+    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(f"{damaged} ({error!r})") from error
     return layer, contents
 
@@ -132,7 +133,10 @@ def _describe(value: Any) -> Any:
             "save layer.state_dict() with torch.save, and build the layer yourself to load it"
         )
     arguments = {name: _describe(getattr(value, name)) for name in _ARGUMENTS[type(value)]}
-    return {"class": type(value).__name__, "arguments": arguments}
+    described = {"class": type(value).__name__, "arguments": arguments}
+    if isinstance(value, NetworkPrior):
+        described["weights"] = {name: _describe(part) for name, part in value.named_parameters()}
+    return described
 
 
 def _rebuild(value: Any) -> Any:
@@ -143,6 +147,8 @@ def _rebuild(value: Any) -> Any:
         return tensor if trained is None else nn.Parameter(tensor, requires_grad=trained)
     kind = {kind.__name__: kind for kind in _ARGUMENTS}[value["class"]]
     arguments = {name: _rebuild(part) for name, part in value["arguments"].items()}
+    if kind is NetworkPrior:
+        return _network(arguments, value["weights"])
     # Training may leave any value in a tensor, which a constructor would take for a mistake.
     tensors = {
         name: part
@@ -153,6 +159,18 @@ def _rebuild(value: Any) -> Any:
     for name, part in tensors.items():
         getattr(built, name).detach().copy_(part.detach())
     return built
+
+
+def _network(arguments: dict[str, Any], weights: dict[str, Any]) -> NetworkPrior:
+    # On the meta device it draws no random numbers, and a false size takes no memory.
+    with torch.device("meta"):
+        network = NetworkPrior(**arguments)
+    parameters = {name: _rebuild(part) for name, part in weights.items()}
+    trained = {name: part.requires_grad for name, part in parameters.items()}
+    network.load_state_dict(parameters, assign=True)
+    for name, part in network.named_parameters():
+        part.requires_grad_(trained[name])
+    return network
 
 
 def _ones_like(tensor: Tensor) -> Tensor:

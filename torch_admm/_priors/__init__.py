@@ -1,10 +1,22 @@
 """Priors: a transform W with a convex function f."""
 
+from .adaptive import AdaptivePrior, Step
 from .base import Prior
 from .framelet import Framelet
+from .network import NetworkPrior
 from .plug_and_play import PlugAndPlay
 from .sparsity import Sparsity
 from .split import Split
 from .total_variation import TotalVariation
 
-__all__ = ["Framelet", "PlugAndPlay", "Prior", "Sparsity", "Split", "TotalVariation"]
+__all__ = [
+    "AdaptivePrior",
+    "Framelet",
+    "NetworkPrior",
+    "PlugAndPlay",
+    "Prior",
+    "Sparsity",
+    "Split",
+    "Step",
+    "TotalVariation",
+]

@@ -2,20 +2,33 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._common.tensors import per_sample, rows_of
+from .adaptive import AdaptivePrior, Memory, Step
 from .base import Prior
 
 # Bounds add the rows c·I to W, so their penalty is c²ρ₂.
 BOUND_GAIN = 1.0
 
 
+class Levels(NamedTuple):
+    """The parts of a `Step` that are fixed for a solve, and the steps of earlier ones."""
+
+    done: Tensor
+    sigma: Tensor
+    scale: Tensor
+    sharpness: Tensor
+
+
 class Split(NamedTuple):
-    """With bounds, W becomes [W; cI] and f gains the indicator of the box; y is then flat."""
+    """With bounds, W becomes [W; cI] and f gains the indicator of the box; y is then flat.
+
+    An adaptive prior with W = I has its y clipped instead, which leaves its ρ as it was trained.
+    """
 
     prior: Prior
     prox_of_g: Callable[[Tensor, Tensor], Tensor]
@@ -23,15 +36,26 @@ class Split(NamedTuple):
     bounds: tuple[float, float] | None
     x_shape: tuple[int, ...]
     y_shape: tuple[int, ...]
+    levels: Levels | None = None
+    clip: tuple[float, float] | None = None
 
     @staticmethod
-    def of(prior: Prior, x: Tensor, nu: Tensor, bounds: tuple[float, float] | None) -> "Split":
+    def of(
+        prior: Prior,
+        x: Tensor,
+        nu: Tensor,
+        bounds: tuple[float, float] | None,
+        levels: Levels | None = None,
+    ) -> "Split":
         if bounds is not None and x.is_complex():
             raise ValueError(
                 f"bounds need a real x, got {bounds} for a complex one; leave them out"
             )
+        clip = None
+        if isinstance(prior, AdaptivePrior) and prior._is_identity():
+            bounds, clip = None, bounds
         y_shape = prior._coefficient_shape(x)
-        return Split(prior, prior.prox, nu, bounds, tuple(x.shape[1:]), y_shape)
+        return Split(prior, prior.prox, nu, bounds, tuple(x.shape[1:]), y_shape, levels, clip)
 
     def W(self, x: Tensor) -> Tensor:
         if self.bounds is None:
@@ -44,13 +68,16 @@ class Split(NamedTuple):
         y, z = self._parts(y)
         return self.prior.adjoint(y).add(z, alpha=BOUND_GAIN)
 
-    def prox(self, v: Tensor, rho: Tensor) -> Tensor:
-        """The y that minimises f(y) + ρ/2 ‖y − v/ρ‖²."""
+    def prox(
+        self, v: Tensor, rho: Tensor, k: int, Wx: Tensor, y: Tensor, memory: Memory
+    ) -> tuple[Tensor, Memory]:
+        """The y that minimises f(y) + ρ/2 ‖y − v/ρ‖². The rest is for an adaptive prior."""
         if self.bounds is None:
-            return self._prox_of_f(v, rho)
+            return self._prox_of_f(v, rho, k, Wx, y, memory)
         v, z = self._parts(v)
         z = (z / per_sample(rho, z)).clamp(*[BOUND_GAIN * end for end in self.bounds])
-        return torch.cat([self._prox_of_f(v, rho).flatten(1), z.flatten(1)], 1)
+        y, memory = self._prox_of_f(v, rho, k, self._parts(Wx)[0], self._parts(y)[0], memory)
+        return torch.cat([y.flatten(1), z.flatten(1)], 1), memory
 
     def symbol(self, x: Tensor) -> Tensor | None:
         """The symbol of WᵀW: a scalar, or shaped to broadcast against `rfft(x)`."""
@@ -80,11 +107,19 @@ class Split(NamedTuple):
         return x.new_zeros((x.shape[0], sum(self._sizes())))
 
     def select(self, rows: Tensor) -> "Split":
-        return self._replace(nu=rows_of(self.nu, rows))
+        levels = self.levels and Levels(*(rows_of(level, rows) for level in self.levels))
+        return self._replace(nu=rows_of(self.nu, rows), levels=levels)
 
-    def _prox_of_f(self, v: Tensor, rho: Tensor) -> Tensor:
+    def _prox_of_f(
+        self, v: Tensor, rho: Tensor, k: int, Wx: Tensor, y: Tensor, memory: Memory
+    ) -> tuple[Tensor, Memory]:
         stiffness = per_sample(rho + self.nu, v)
-        return self.prox_of_g(v / stiffness, stiffness)
+        if not isinstance(self.prior, AdaptivePrior) or self.levels is None:
+            return self.prox_of_g(v / stiffness, stiffness), ()
+        done, sigma, scale, sharpness = self.levels
+        step = Step(done + k, rho + self.nu, sigma, scale, sharpness, Wx, y, memory)
+        y, memory = _checked(self.prior.update(v / stiffness, step), v)
+        return (y if self.clip is None else y.clamp(*self.clip)), memory
 
     def _sizes(self) -> list[int]:
         return [math.prod(shape) for shape in (self.y_shape, self.x_shape)]
@@ -92,3 +127,19 @@ class Split(NamedTuple):
     def _parts(self, flat: Tensor) -> tuple[Tensor, Tensor]:
         y, z = flat.split(self._sizes(), 1)
         return y.unflatten(1, self.y_shape), z.unflatten(1, self.x_shape)
+
+
+def _checked(result: Any, v: Tensor) -> tuple[Tensor, Memory]:
+    y, memory = result if isinstance(result, tuple) and len(result) == 2 else (None, None)
+    if not isinstance(y, Tensor) or y.shape != v.shape or not isinstance(memory, (tuple, list)):
+        got = tuple(y.shape) if isinstance(y, Tensor) else type(result).__name__
+        raise ValueError(
+            f"prior.update must return (y, memory), with y of shape {tuple(v.shape)} and a tuple "
+            f"as memory, got {got} and {type(memory).__name__}; with nothing to keep, return y, ()"
+        )
+    if not all(isinstance(part, Tensor) and part.shape[:1] == v.shape[:1] for part in memory):
+        raise ValueError(
+            f"prior.update must remember tensors with a row for each of {v.shape[0]} sample(s), "
+            f"got {[getattr(part, 'shape', part) for part in memory]}; expand what they share"
+        )
+    return y.to(v.dtype), tuple(memory)

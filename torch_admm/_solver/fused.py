@@ -96,9 +96,8 @@ class InPlace(_Fused):
         new_lam.view(x.dtype).sub_(spectrum)
         return DataStep(x, lam, now.b, (r - db).clamp(min=0), db)
 
-    def apply_prior(
-        self, x: Tensor, y: Tensor, mu: Tensor, rho2: Tensor, next_rho2: Tensor
-    ) -> PriorStep:
+    def apply_prior(self, x: Tensor, now: Iterate, rho2: Tensor, next_rho2: Tensor) -> PriorStep:
+        y, mu = now.y, now.mu
         s, dy = self.prior_kernel.forward(x, y, mu, rho2, next_rho2, y, mu, self.q)
         return PriorStep(y, mu, self.q, s, dy)
 
@@ -128,10 +127,8 @@ class Differentiable(_Fused):
         self.ops.attach_reference(X, functools.partial(_plain_data, system.WtW, ascend))
         return DataStep(system.irfft(X, system.shape), lam, now.b, r, self.zero)
 
-    def apply_prior(
-        self, x: Tensor, y: Tensor, mu: Tensor, rho2: Tensor, next_rho2: Tensor
-    ) -> PriorStep:
-        tensors = (x, y, mu, rho2, next_rho2, self.problem.split.nu, self.weights)
+    def apply_prior(self, x: Tensor, now: Iterate, rho2: Tensor, next_rho2: Tensor) -> PriorStep:
+        tensors = (x, now.y, now.mu, rho2, next_rho2, self.problem.split.nu, self.weights)
         y, mu, q, s, dy = self.ops.apply_prior(
             *tensors, self.integers, self.coefficients, self.constants
         )
@@ -148,6 +145,7 @@ def _plain_data(WtW: Tensor, ascend: bool, *tensors: Tensor) -> tuple[Tensor, ..
 
 
 def _plain_prior(split: Split, relaxation: float, *tensors: Tensor) -> tuple[Tensor, ...]:
-    *state, nu, weights = tensors
+    x, y, mu, rho2, next_rho2, nu, weights = tensors
     shrink = functools.partial(cast(BandPrior, split.prior)._shrink, weights=weights)
-    return prior_updates(split._replace(nu=nu, prox_of_g=shrink), relaxation, *state)[1:]
+    split = split._replace(nu=nu, prox_of_g=shrink)
+    return prior_updates(split, relaxation, x, y, mu, rho2, next_rho2)[1:4]

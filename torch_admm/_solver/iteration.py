@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 
 from .._common.tensors import per_sample, squared_norm
-from .._priors import Split
+from .._priors import AdaptivePrior, Split
+from .._priors.adaptive import Memory
 from .._systems import Solve
 from .penalties import Rho
 from .problem import Problem
@@ -32,6 +33,11 @@ class Iterate(NamedTuple):
     mu: Tensor
     b: Tensor
     q: Tensor
+    memory: Memory = ()  # of an adaptive prior
+
+    def select(self, rows: Tensor) -> "Iterate":
+        x, y, lam, mu, b, q = (values[rows] for values in self[:6])
+        return Iterate(x, y, lam, mu, b, q, tuple(values[rows] for values in self.memory))
 
 
 class Residuals(NamedTuple):
@@ -58,13 +64,14 @@ class DataStep(NamedTuple):
 
 
 class PriorStep(NamedTuple):
-    """Lines 2 and 4. The last two are as in `Residuals`."""
+    """Lines 2 and 4. `s` and `dy` are as in `Residuals`."""
 
     y: Tensor
     mu: Tensor
     q: Tensor
     s: Tensor
     dy: Tensor
+    memory: Memory = ()
 
 
 class Iteration:
@@ -83,11 +90,11 @@ class Iteration:
         if changes := schedule.changes_after(self.k):
             self.rho = schedule.at(self.k + 1)
         data = self.fit_data(now, rho)
-        prior = self.apply_prior(data.x, now.y, now.mu, rho.rho2, self.rho.rho2)
+        prior = self.apply_prior(data.x, now, rho.rho2, self.rho.rho2)
         if changes:
             self.solve = None
         return (
-            Iterate(data.x, prior.y, data.lam, prior.mu, data.b, prior.q),
+            Iterate(data.x, prior.y, data.lam, prior.mu, data.b, prior.q, prior.memory),
             Residuals(data.r, data.db, data.cg_iterations, data.cg_failed, prior.s, prior.dy),
             rho,
         )
@@ -108,14 +115,14 @@ class Iteration:
         db = system.squared_norm(b - now.b) if self.measure and b is not system.b else self.zero
         return DataStep(x, lam, b, r_norm, db, cg_iterations, cg_failed)
 
-    def apply_prior(
-        self, x: Tensor, y: Tensor, mu: Tensor, rho2: Tensor, next_rho2: Tensor
-    ) -> PriorStep:
+    def apply_prior(self, x: Tensor, now: Iterate, rho2: Tensor, next_rho2: Tensor) -> PriorStep:
         split, relaxation = self.problem.split, self.problem.relaxation
-        Wx, new_y, mu, q = prior_updates(split, relaxation, x, y, mu, rho2, next_rho2)
+        Wx, y, mu, q, memory = prior_updates(
+            split, relaxation, x, now.y, now.mu, rho2, next_rho2, self.k, now.memory
+        )
         if not self.measure:
-            return PriorStep(new_y, mu, q, self.zero, self.zero)
-        return PriorStep(new_y, mu, q, squared_norm(Wx - new_y), squared_norm(new_y - y))
+            return PriorStep(y, mu, q, self.zero, self.zero, memory)
+        return PriorStep(y, mu, q, squared_norm(Wx - y), squared_norm(y - now.y), memory)
 
 
 # Makes an `Iteration`, or its fused form, from the same arguments.
@@ -130,13 +137,15 @@ def prior_updates(
     mu: Tensor,
     rho2: Tensor,
     next_rho2: Tensor,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Wx, y, μ and q."""
+    k: int = 0,
+    memory: Memory = (),
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Memory]:
+    """Wx, y, μ, q and the prior's memory."""
     Wx = split.W(x)
     v = torch.addcmul(mu, per_sample(rho2, y), Wx if relaxation == 1 else y.lerp(Wx, relaxation))
-    y = split.prox(v, rho2)
+    y, memory = split.prox(v, rho2, k, Wx, y, memory)
     mu = torch.addcmul(v, per_sample(-rho2, y), y)
-    return Wx, y, mu, _pull(split, y, mu, next_rho2)
+    return Wx, y, mu, _pull(split, y, mu, next_rho2), memory
 
 
 def first_iterate(problem: Problem, start: State | None) -> Iterate:
@@ -146,11 +155,14 @@ def first_iterate(problem: Problem, start: State | None) -> Iterate:
     b = system.first_data(rho1 / rho2, start.x if start else None)
     lam = system.encode(start.lam) if start and not problem.classical else None
     lam = torch.zeros_like(b) if lam is None else lam.clone(memory_format=torch.contiguous_format)
+    if start is None and isinstance(split.prior, AdaptivePrior) and split.prior._starts_warm:
+        x = system.first_estimate(b, rho1 / rho2, problem.gain)
+        start = State(split.W(x), lam, split.zeros(blank), x)
     if start is None:
         return Iterate(blank, split.zeros(blank), lam, split.zeros(blank), b, blank)
     y, mu = (v.clone(memory_format=torch.contiguous_format) for v in (start.y, start.mu))
     q = _pull(split, y, mu, problem.schedule.at(1).rho2)
-    return Iterate(blank if start.x is None else start.x, y, lam, mu, b, q)
+    return Iterate(blank if start.x is None else start.x, y, lam, mu, b, q, start.memory)
 
 
 def _pull(split: Split, y: Tensor, mu: Tensor, rho2: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch.utils.checkpoint import checkpoint
 
 from .._common import checks
 from .._common.tensors import readable, total, transformed, without_autocast
-from .iteration import Iterate, Iteration, Residuals, Stepper, first_iterate
+from .iteration import Iteration, Residuals, Stepper, first_iterate
 from .penalties import Rho
 from .problem import Problem
 from .recorder import Recorder
@@ -106,7 +106,7 @@ class _Run:
         rows = self.rows
         if rows is None:
             rows = torch.arange(reached.shape[0], device=reached.device)
-        final = self.now[:1] if self.recorder is None else self.now[:4]
+        final = self.now[:1] if self.recorder is None else (*self.now[:4], *self.now.memory)
         outcome = Outcome(rows, torch.full_like(rows, self.k), reached, self.cg_failed, final)
         if self.over:
             self.stopped = (*self.stopped, outcome)
@@ -114,7 +114,7 @@ class _Run:
         self.stopped = (*self.stopped, _take(outcome, reached.nonzero()[:, 0]))
         stay = (~reached).nonzero()[:, 0]
         self.problem = self.problem.select(stay)
-        self.now = Iterate(*(values[stay] for values in self.now))
+        self.now = self.now.select(stay)
         self.goal, self.cg_failed, self.rows = self.goal[stay], self.cg_failed[stay], rows[stay]
 
 
@@ -127,7 +127,7 @@ def run(
     *,
     save_memory: bool,
 ) -> Outcome:
-    """With a recorder the outcome's state is (x, y, λ, μ), and otherwise (x,)."""
+    """With a recorder the outcome's state is (x, y, λ, μ, *memory), and otherwise (x,)."""
     if torch.jit.is_tracing() and (stop._watches_data or problem.system.iterative):
         raise RuntimeError(
             f"torch.jit.trace would freeze the number of steps that "

@@ -1,5 +1,7 @@
 """The penalties ρ₁ and ρ₂: their automatic values, and their course along the iteration."""
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -27,7 +29,10 @@ class Rho(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """ρ at step k = 1, 2, ... is `base` times row k of `factors`, or its last row."""
+    """ρ at step k = 1, 2, ... is `base` times row k of `factors`, or its last row.
+
+    The factors are (steps, 2), or (steps, 2, B) if they differ between samples.
+    """
 
     base: Rho
     factors: Tensor | None
@@ -43,7 +48,23 @@ class Schedule(NamedTuple):
         return self.factors is not None and k < self.factors.shape[0]
 
     def select(self, rows: Tensor) -> "Schedule":
-        return self._replace(base=Rho(*(rows_of(rho, rows) for rho in self.base)))
+        factors = self.factors
+        if factors is not None and factors.ndim == 3:
+            factors = factors[..., rows]
+        return Schedule(Rho(*(rows_of(rho, rows) for rho in self.base)), factors)
+
+
+def continued(tables: Sequence[Tensor], done: Tensor) -> Tensor:
+    """The product of some tables of factors, from the step after each sample's `done`-th."""
+    steps = torch.arange(max(table.shape[0] for table in tables), device=done.device)
+    rows = (steps[:, None, None] + done).expand(-1, 2, -1)
+    parts = [
+        table.reshape(table.shape[0], 2, -1)
+        .expand(-1, -1, done.shape[0])
+        .gather(0, rows.clamp(max=table.shape[0] - 1))
+        for table in tables
+    ]
+    return math.prod(parts[1:], start=parts[0])
 
 
 def learned_factors(log_rho: Tensor) -> Tensor:

@@ -10,9 +10,10 @@ from .._common import checks
 from .._common.sizes import elements
 from .._common.tensors import readable, total
 from .._operators import Operator
-from .._priors import Split
+from .._priors import AdaptivePrior, Split
+from .._priors.split import Levels
 from . import penalties
-from .penalties import Rho, Schedule
+from .penalties import Rho, Schedule, Units
 from .problem import Measurements, Problem
 from .settings import Settings
 
@@ -24,8 +25,9 @@ def set_up(
     sigma: float | Tensor | None,
     delta: float | Tensor | None,
     contrast: Tensor | None = None,
+    done: Tensor | None = None,
 ) -> Problem:
-    """`contrast` is for a tile, which takes that of its whole image."""
+    """A tile takes the `contrast` of its whole image. `done` counts the steps of earlier solves."""
     data = _measure(settings, operator, b, sigma, delta, contrast)
     blank = operator._domain(
         data.b, settings.prior.symbol(operator._blank(data.b).real) is not None
@@ -42,7 +44,16 @@ def set_up(
     factors = None
     if settings.log_rho is not None:
         factors = penalties.learned_factors(settings.log_rho.to(blank.real))
-    split = Split.of(settings.prior, blank, nu, settings.bounds)
+    levels = None
+    if isinstance(settings.prior, AdaptivePrior):
+        done = torch.zeros_like(gain, dtype=torch.long) if done is None else done.to(gain.device)
+        units = _units(settings, operator, data, gain, blank)
+        sigma = _relative_noise(settings, data).clamp(min=penalties.NOISE_FLOOR) * units.contrast
+        levels = Levels(done, sigma, units.contrast, _sharpness(operator, data, gain))
+        tables = [factors, _own_factors(settings, settings.prior, rho, units, levels)]
+        if tables := [table for table in tables if table is not None]:
+            factors = penalties.continued(tables, done)
+    split = Split.of(settings.prior, blank, nu, settings.bounds, levels)
     system_for = functools.partial(
         operator._system, x=blank, split=split, gain=gain, cg=settings.cg
     )
@@ -53,7 +64,7 @@ def set_up(
         classical=classical,
         relaxation=penalties.RELAXATION if classical and settings.rho2 is None else 1.0,
         gain=gain.detach(),
-        automatic=data.contrast is not None,
+        automatic=_is_automatic(settings),
         data=data,
         blank=blank,
         system_for=system_for,
@@ -75,12 +86,14 @@ def _measure(
     checks.finite("b", b)
 
     automatic_rho1 = settings.rho1 is None and settings.weight is None
+    adaptive = isinstance(settings.prior, AdaptivePrior)
     estimate = sigma is None and delta is None
-    estimate &= settings.stop._needs_noise or (
-        automatic_rho1 and not settings.stop._runs_to_convergence
+    estimate &= (
+        settings.stop._needs_noise
+        or adaptive
+        or (automatic_rho1 and not settings.stop._runs_to_convergence)
     )
-    automatic = automatic_rho1 or settings.rho2 is None
-    if contrast is None and (automatic or estimate):
+    if contrast is None and (_is_automatic(settings) or adaptive or estimate):
         contrast = penalties.contrast(b, observed)
 
     if sigma is not None and delta is not None:
@@ -100,7 +113,33 @@ def _measure(
             )
     else:
         level = torch.full_like(count, math.nan)
-    return Measurements(b, observed, count, level, contrast if automatic else None)
+    return Measurements(b, observed, count, level, contrast)
+
+
+def _is_automatic(settings: Settings) -> bool:
+    return settings.rho2 is None or (settings.rho1 is None and settings.weight is None)
+
+
+def _units(
+    settings: Settings, operator: Operator, data: Measurements, gain: Tensor, blank: Tensor
+) -> Units:
+    assert data.contrast is not None
+    unknowns = elements(operator._frame(blank, data.b))
+    scale = data.contrast / gain * (elements(data.b) / unknowns) ** 0.5
+    return Units(scale, gain, settings.prior._strength(blank))
+
+
+def _relative_noise(settings: Settings, data: Measurements) -> Tensor:
+    """σ over the contrast, or a stand-in where σ is not known."""
+    assert data.contrast is not None
+    exact = settings.stop._runs_to_convergence
+    stand_in = penalties.EXACT_NOISE if exact else penalties.NOMINAL_NOISE
+    known = ~data.sigma.isnan()
+    return torch.where(known, torch.where(known, data.sigma, 0) / data.contrast, stand_in)
+
+
+def _sharpness(operator: Operator, data: Measurements, gain: Tensor) -> Tensor:
+    return operator._sharpness(data.b, gain).clamp(min=1e-6)
 
 
 def _choose_rho(
@@ -115,30 +154,37 @@ def _choose_rho(
     if settings.rho2 is not None:
         rho2 = checks.levels("rho2", settings.rho2, blank)
     nu = torch.full_like(gain, settings.prior.nu)
-    if data.contrast is None:
+    if not _is_automatic(settings):
         assert rho1 is not None
         assert rho2 is not None
         return Rho(rho1, rho2), nu
 
-    unknowns = elements(operator._frame(blank, data.b))
-    scale = data.contrast / gain * (elements(data.b) / unknowns) ** 0.5
-    units = penalties.Units(scale, gain, settings.prior._strength(blank))
+    units = _units(settings, operator, data, gain, blank)
     if settings.weight is not None and rho1 is not None:
         return Rho(rho1, units.restore(rho1, penalties.for_weight(settings.prior._spiky)).rho2), nu
 
-    stand_in = (
-        penalties.EXACT_NOISE if settings.stop._runs_to_convergence else penalties.NOMINAL_NOISE
-    )
-    known = ~data.sigma.isnan()
-    noise = torch.where(known, torch.where(known, data.sigma, 0) / data.contrast, stand_in)
-    sharpness, spiky = operator._sharpness(data.b, gain).clamp(min=1e-6), settings.prior._spiky
-    eigenvalue = None
+    noise, sharpness = _relative_noise(settings, data), _sharpness(operator, data, gain)
+    eigenvalue, spiky = None, settings.prior._spiky
     if spiky or not operator._ill_conditioned:
+        unknowns = elements(operator._frame(blank, data.b))
         eigenvalue = sharpness * (unknowns / data.number).clamp(min=1)
     chosen = units.restore(*penalties.automatic(noise, sharpness, eigenvalue, spiky))
     rho1, rho2 = chosen.rho1 if rho1 is None else rho1, chosen.rho2 if rho2 is None else rho2
     if not settings.stop._runs_to_convergence:
         # The paper's ν is for a range of 1, about five standard deviations. A problem that is
         # solved to the end keeps ν as stated.
-        nu = nu / (5 * scale)
+        nu = nu / (5 * units.contrast)
     return Rho(rho1, rho2), nu
+
+
+def _own_factors(
+    settings: Settings, prior: AdaptivePrior, base: Rho, units: Units, levels: Levels
+) -> Tensor | None:
+    """The factors that turn the base into the prior's own ρ. They give way to any explicit one."""
+    if any(level is not None for level in (settings.rho1, settings.rho2, settings.weight)):
+        return None
+    steps = None if settings.stop._watches_data else settings.stop.max_iter
+    own = prior._penalties(levels.sigma / levels.scale, levels.sharpness, steps)
+    if own is None:
+        return None
+    return torch.stack(units.restore(*own.unbind(1)), 1) / torch.stack(base)

@@ -1,21 +1,40 @@
 """What a solve returns, and what it tells a callback."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
 from .._common.public import public
 
 
-@public
-class State(NamedTuple):
-    """The paper's (y, λ, μ), and x on the whole domain. Pass it as `start=` to go on from there."""
-
+class _Variables(NamedTuple):
     y: Tensor
     lam: Tensor
     mu: Tensor
     x: Tensor | None = None
+
+
+@public
+class State(_Variables):
+    """The paper's (y, λ, μ), and x on the whole domain. Pass it as `start=` to go on from there.
+
+    Attributes:
+        steps, memory: With an `AdaptivePrior`, the steps so far as (B,), and what it remembers.
+            They are no items of the tuple, which always unpacks into four.
+    """
+
+    steps: Tensor | None = None
+    memory: tuple[Tensor, ...] = ()
+
+    def _after(self, steps: Tensor | None, memory: Sequence[Tensor]) -> Self:
+        if steps is not None:
+            self.steps, self.memory = steps, tuple(memory)
+        return self
+
+    def _replace(self, **changes: Any) -> Self:
+        return super()._replace(**changes)._after(self.steps, self.memory)
 
 
 @public

@@ -53,14 +53,16 @@ def solve(
         problem = _problem(settings, call)
         recorder = Recorder(problem.classical, callback, lambda x: _present(x, settings, call))
         outcome = _run(settings, problem, call.start, recorder)
-        x, y, lam, mu = outcome.state
+        x, y, lam, mu, *memory = outcome.state
+        levels = problem.split.levels
+        steps = None if levels is None else levels.done + outcome.iterations
         return Solution(
             x=_present(x, settings, call),
             iterations=outcome.iterations,
             converged=outcome.reached & ~outcome.cg_failed,
             sigma=problem.data.sigma.detach().clone(),
             history=recorder.history(),
-            state=State(y, problem.system.decode(lam), mu, x),
+            state=State(y, problem.system.decode(lam), mu, x)._after(steps, memory),
         )
 
 
@@ -77,7 +79,13 @@ def _checked(settings: Settings, call: Call) -> tuple[Settings, Call]:
 def _problem(settings: Settings, call: Call) -> Problem:
     if settings.checkpoint:
         settings = settings._replace(prior=snapshot(settings.prior))
-    return set_up(settings, call.operator, working(call.b), call.sigma, call.delta, call.contrast)
+    b, done = working(call.b), getattr(call.start, "steps", None)
+    if done is not None and done.shape != b.shape[:1]:
+        raise ValueError(
+            f"start must be of a batch of {b.shape[0]}, got one of {done.shape[0]}; take the state "
+            "from a solve with the same sizes, prior and bounds"
+        )
+    return set_up(settings, call.operator, b, call.sigma, call.delta, call.contrast, done)
 
 
 def _run(
@@ -136,4 +144,5 @@ def _starting_state(start: Sequence[Tensor | None], problem: Problem) -> State:
             )
         checks.finite(f"start.{name}", value)
         checked.append(value.to(like))
-    return State(*checked)  # type: ignore[arg-type]
+    memory = [part.to(y.device) for part in getattr(start, "memory", ())]
+    return State(*checked)._after(getattr(start, "steps", None), memory)  # type: ignore[arg-type]

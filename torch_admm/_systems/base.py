@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._common.tensors import readable, rows_of, squared_norm
+from .._common.tensors import per_sample, readable, rows_of, squared_norm
 
 
 class Solved(NamedTuple):
@@ -57,6 +57,11 @@ class System(ABC):
     def first_data(self, stiffness: Tensor, x: Tensor | None) -> Tensor:
         """b for the first step, given ρ₁/ρ₂ and the x of an earlier solve, if any."""
         return self.b
+
+    def first_estimate(self, b: Tensor, stiffness: Tensor, gain: Tensor) -> Tensor:
+        """A linear estimate of x from the result of `first_data`, given ρ₁/ρ₂ and ‖A‖."""
+        x = self.adjoint(self.decode(b))
+        return x / per_sample(gain.square(), x)
 
     def refill(self, Ax: Tensor) -> Tensor:
         """b for the next step. It changes only where it holds a guess for unobserved values."""

@@ -7,6 +7,9 @@ from .._common import fourier
 from .._common.tensors import per_sample
 from .base import Solve, Solved, System, require_regular
 
+# Against one step's ρ₁/ρ₂. It is what gradients of a quarter of the contrast call for at 1% noise.
+_WIENER_TRUST = 2.0
+
 
 class PeriodicSystem(System):
     """b and λ stay spectra and ‖Ax − b‖ comes by Parseval, so that two FFTs are enough."""
@@ -38,6 +41,12 @@ class PeriodicSystem(System):
 
     def adjoint(self, measurements: Tensor) -> Tensor:
         return self.irfft(self.H.conj() * self.encode(measurements), self.shape)
+
+    def first_estimate(self, b: Tensor, stiffness: Tensor, gain: Tensor) -> Tensor:
+        """Wiener's, for a scene of power 1/f²."""
+        roughness = fourier.laplacian(self.AtA.new_empty((0, 0, *self.shape))) + 1e-12
+        penalty = roughness / per_sample(_WIENER_TRUST * stiffness, b)
+        return self.irfft(self.H.conj() * b / (self.AtA + penalty), self.shape)
 
     def encode(self, measurements: Tensor) -> Tensor:
         return self.rfft(measurements)
