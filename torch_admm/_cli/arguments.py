@@ -76,7 +76,11 @@ def parser() -> argparse.ArgumentParser:
     for name, add_flags, summary in (
         ("deblur", _deblur, "deblur files or folders with a known PSF"),
         ("demo", _demo, "blur and restore a sample photograph"),
-        ("train", _train, "learn the penalties of a few steps from sharp images"),
+        (
+            "train",
+            _train,
+            "learn a network prior, or only ρ, from sharp images",
+        ),
     ):
         add_flags(
             commands.add_parser(
@@ -132,7 +136,17 @@ def _train(command: argparse.ArgumentParser) -> None:
         "-o", "--output", type=Path, default=Path("model.pt"), help="default: %(default)s"
     )
     command.add_argument("--psf", help=f"{_PSF_HELP} (default: random blurs)")
-    command.add_argument("--prior", choices=_PRIORS, default="tv", help="default: tv")
+    start = command.add_mutually_exclusive_group()
+    start.add_argument("--prior", choices=(*_PRIORS, "network"), default="tv", help="default: tv")
+    start.add_argument("--model", type=Path, help="fine-tune this: photo, or a file")
+    command.add_argument(
+        "--channels",
+        choices=("grey", "colour", "both"),
+        help="default: both for a network, and otherwise grey",
+    )
+    command.add_argument(
+        "--bfloat16", action="store_true", help="for a network: faster where the hardware has it"
+    )
     command.add_argument(
         "--tensorboard", type=Path, metavar="FOLDER", help="default: runs/NAME beside the output"
     )

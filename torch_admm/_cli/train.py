@@ -2,8 +2,12 @@
 
 from argparse import Namespace
 
+import torch
+
+from .._files.models import load
 from .._files.psfs import read_psf
 from .._layer import ADMM
+from .._priors import NetworkPrior
 from .._solver.stopping import Fixed
 from .._training.distributed import joined
 from .._training.loop import Recipe, train
@@ -16,6 +20,8 @@ def run(options: Namespace) -> int:
         raise ValueError(f"--output must be a file, but {output} is a folder; add a name")
     if output.exists() and not (options.resume or options.overwrite):
         raise ValueError(f"{output} already exists; add --resume to go on, or --overwrite")
+    layer = _layer(options)
+    usual_channels = "both" if isinstance(layer.prior, NetworkPrior) else "grey"
     recipe = Recipe(
         steps=options.steps,
         batch_size=options.batch_size,
@@ -25,8 +31,10 @@ def run(options: Namespace) -> int:
         held_out=options.held_out,
         seed=options.seed,
         psf=None if options.psf is None else read_psf(options.psf).float(),
+        channels=options.channels or usual_channels,
+        bfloat16=options.bfloat16,
+        model=options.model and options.model.name,
     )
-    layer = ADMM(prior=choices.prior(options.prior), stop=Fixed(options.depth), learn_rho=True)
     log_folder = options.tensorboard or output.parent / "runs" / output.stem
     with joined(options.device) as place:
         before, after = train(
@@ -39,3 +47,13 @@ def run(options: Namespace) -> int:
         print(f"held-out PSNR {before:.2f} dB untrained, {after:.2f} dB trained")
         print(f"model: {output}\nlog: tensorboard --logdir {log_folder}")
     return 0
+
+
+def _layer(options: Namespace) -> ADMM:
+    if options.model is not None:
+        return load(options.model).requires_grad_()
+    if options.prior != "network":
+        return ADMM(prior=choices.prior(options.prior), stop=Fixed(options.depth), learn_rho=True)
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(options.seed)
+        return ADMM(prior=NetworkPrior(options.depth), stop=Fixed(options.depth))

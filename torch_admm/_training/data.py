@@ -1,8 +1,11 @@
 """Pairs of sharp and blurred crops, made on the fly."""
 
 import functools
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +20,9 @@ from .samples import PHOTOGRAPHS, photograph, random_blur
 
 Source = Path | str
 RANDOM_PSF_SIZE = 25
+# Decoding takes longer than a step, so images are kept until they fill this many bytes.
+_CACHE_BYTES = 2**31
+_cache: dict[tuple[Source, int], Tensor] = {}
 
 
 def split_sources(folder: Path | None, held_out: float, seed: int) -> tuple[list[Source], ...]:
@@ -33,8 +39,29 @@ def split_sources(folder: Path | None, held_out: float, seed: int) -> tuple[list
     return shuffled[count:], shuffled[:count]
 
 
+class Example(NamedTuple):
+    """One crop, or a batch of them."""
+
+    sharp: Tensor
+    blurred: Tensor
+    psf: Tensor
+    sigma: Tensor
+    # That of the whole image, or NaN for the crop's own.
+    contrast: Tensor
+    unknown_boundary: Any
+
+
+@contextmanager
+def seeded(seed: Sequence[int], index: int) -> Iterator[None]:
+    """torchvision draws from the global generator, so that is lent and then put back."""
+    with torch.random.fork_rng(devices=[]):
+        state = np.random.SeedSequence([*seed, index]).generate_state(1)
+        torch.default_generator.manual_seed(int(state[0]))
+        yield
+
+
 class Pairs(Dataset):
-    """Item i is (sharp, blurred, PSF, σ), and depends on nothing but the seed and i.
+    """Ideal data, which is enough to learn ρ. Item i depends on nothing but the seed and i.
 
     That is what lets a run resume exactly, and lets processes share a batch.
     """
@@ -46,7 +73,10 @@ class Pairs(Dataset):
         psf: Tensor | None,
         noise: tuple[float, float],
         seed: Sequence[int],
+        *,
+        in_colour: bool = False,
     ) -> None:
+        self.in_colour = in_colour
         self.sources, self.psf, self.noise, self.seed = sources, psf, noise, seed
         self.transform = v2.Compose(
             [
@@ -56,32 +86,43 @@ class Pairs(Dataset):
             ]
         )
 
-    def __getitem__(self, index: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        # torchvision draws from the global generator.
-        with torch.random.fork_rng(devices=[]):
-            state = np.random.SeedSequence([*self.seed, index]).generate_state(1)
-            torch.default_generator.manual_seed(int(state[0]))
-            sharp = self.transform(_grey(self.sources[int(torch.randint(len(self.sources), ()))]))
+    def __getitem__(self, index: int) -> Example:
+        with seeded(self.seed, index):
+            source = self.sources[int(torch.randint(len(self.sources), ()))]
+            image = pixels_of(source) if self.in_colour else _grey(source)
+            sharp = self.transform(image).expand(3 if self.in_colour else 1, -1, -1)
             psf = random_blur(RANDOM_PSF_SIZE) if self.psf is None else self.psf
             low, high = self.noise
             sigma = low * (high / low) ** torch.rand(())
             blurred = Blur(psf)(sharp[None])[0] + sigma * torch.randn_like(sharp)
-        return sharp, blurred, psf[None], sigma
+        return Example(sharp, blurred, psf[None], sigma, torch.tensor(math.nan), False)
+
+
+def pixels_of(source: Source) -> Tensor:
+    """(1 or 3, H, W), with white at 1."""
+    key = source, 0 if isinstance(source, str) else source.stat().st_mtime_ns
+    if (pixels := _cache.get(key)) is None:
+        pixels = photograph(source) if isinstance(source, str) else _read(source)
+        if sum(kept.nbytes for kept in _cache.values()) < _CACHE_BYTES:
+            _cache[key] = pixels
+    return pixels
 
 
 @functools.lru_cache(maxsize=32)
 def _grey(source: Source) -> Tensor:
-    """(1, H, W), with white at 1."""
-    if isinstance(source, str):
-        return photograph(source).mean(0, keepdim=True)
-    picture = read_image(source)
+    return pixels_of(source).mean(0, keepdim=True)
+
+
+def _read(path: Path) -> Tensor:
+    picture = read_image(path)
     if picture.axes not in ("YX", "YXS", "YXC", "CYX"):
         raise ValueError(
-            f"{source}: training needs 2-D images, got axes {picture.axes}; move it away"
+            f"{path}: training needs 2-D images, got axes {picture.axes}; move it away"
         )
     pixels = picture.pixels.astype(np.float32) / np.float32(picture.white)
-    if picture.channel_axis is not None:
-        pixels = pixels.mean(picture.channel_axis)
     if not np.isfinite(pixels).all():
-        raise ValueError(f"{source}: it holds NaN or infinity; move it away")
-    return torch.from_numpy(np.ascontiguousarray(pixels))[None]
+        raise ValueError(f"{path}: it holds NaN or infinity; move it away")
+    axis = picture.channel_axis
+    pixels = pixels[None] if axis is None else np.moveaxis(pixels, axis, 0)
+    pixels = pixels if len(pixels) == 3 else pixels.mean(0, keepdims=True)
+    return torch.from_numpy(np.ascontiguousarray(pixels))

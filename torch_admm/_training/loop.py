@@ -1,7 +1,6 @@
 """The training loop, with its checkpoints and logs."""
 
 import dataclasses
-import math
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -9,16 +8,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
-from torch.utils.data import DataLoader, default_collate
+from torch.utils.data import DataLoader, Dataset, default_collate
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
 from .._files.models import read_archive, write_archive
 from .._layer import ADMM
 from .._operators import Blur
-from .data import RANDOM_PSF_SIZE, Pairs, split_sources
+from .._priors import NetworkPrior
+from .._solver.settings import settings_of
+from .._solver.solve import Call, solve, solve_for_x
+from .captures import LARGEST_PSF, Captures
+from .data import RANDOM_PSF_SIZE, Example, Pairs, Source, split_sources
 from .distributed import Place
 from .logger import image_grid, psnr
+from .optimisers import Optimisers
 
 _HELD_OUT_PAIRS = 16
 
@@ -35,6 +39,10 @@ class Recipe:
     held_out: float
     seed: int
     psf: Tensor | None
+    channels: str  # "grey", "colour" or "both"
+    bfloat16: bool
+    # The name of the model that is fine-tuned, if one is.
+    model: str | None
 
 
 def train(
@@ -53,15 +61,11 @@ def train(
 
     Returns the held-out PSNR of the untrained and of the trained layer.
     """
-    _check(recipe, place)
+    _check(layer, recipe, place)
     sources, held_out = split_sources(folder, recipe.held_out, recipe.seed)
-    pairs, unseen = (
-        Pairs(images, recipe.size, recipe.psf, recipe.noise, (recipe.seed, stream))
-        for stream, images in enumerate((sources, held_out))
-    )
-    probes = [
-        t.to(place.device) for t in default_collate([unseen[i] for i in range(_HELD_OUT_PAIRS)])
-    ]
+    pairs = _dataset(layer, recipe, sources, 0, recipe.batch_size)
+    unseen = _dataset(layer, recipe, held_out, 1, _HELD_OUT_PAIRS)
+    probes = default_collate([unseen[i] for i in range(_HELD_OUT_PAIRS)])
     identity = {
         **dataclasses.asdict(recipe),
         "psf": None if recipe.psf is None else recipe.psf.tolist(),
@@ -69,11 +73,17 @@ def train(
         "depth": layer.stop.max_iter,
         "prior": type(layer.prior).__name__,
     }
-    optimiser = torch.optim.Adam(layer.to(place.device).parameters())
-    before = _validate(layer, probes, None, 0)
+    objective = _Objective(layer.to(place.device), place.device, recipe.bfloat16)
+    optimiser = Optimisers(
+        layer, recipe.learning_rate, recipe.steps, fine_tuning=bool(recipe.model)
+    )
+    before = _validate(objective, probes, None, 0)
     done = _restore(output, layer, optimiser, identity) if resume and output.exists() else 0
 
-    model = layer if place.world == 1 else DistributedDataParallel(layer)
+    model: nn.Module = objective
+    if place.world > 1:
+        # x does not depend on the last y-update, so in so few steps a network's memory is unused.
+        model = DistributedDataParallel(objective, find_unused_parameters=layer.stop.max_iter < 3)
     size, steps = recipe.batch_size, range(done + 1, recipe.steps + 1)
     batches = [
         list(range((step - 1) * size, step * size)[place.rank :: place.world]) for step in steps
@@ -86,51 +96,78 @@ def train(
             writer = stack.enter_context(SummaryWriter(str(log_folder), purge_step=done + 1))
         bar = tqdm(loader, total=recipe.steps, initial=done, disable=place.rank > 0 or None)
         for step, batch in zip(steps, stack.enter_context(bar), strict=True):
-            rate = recipe.learning_rate * (1 + math.cos(math.pi * (step - 1) / recipe.steps)) / 2
-            loss = _descend(model, optimiser, rate, [tensor.to(place.device) for tensor in batch])
+            loss, score = model(*batch)
+            loss.backward()
+            optimiser.step(step)
             if writer is None:
                 continue
-            writer.add_scalar("train/loss", loss, step)
-            writer.add_scalar("train/psnr", -10 * loss, step)
+            writer.add_scalar("train/loss", loss.item(), step)
+            writer.add_scalar("train/psnr", score.item(), step)
             if step % save_every == 0 or step == recipe.steps:
-                bar.set_postfix(held_out=f"{_validate(layer, probes, writer, step):.2f} dB")
-                state = {"step": step, "optimiser": optimiser.state_dict(), "identity": identity}
+                bar.set_postfix(held_out=f"{_validate(objective, probes, writer, step):.2f} dB")
+                state = {"step": step, **optimiser.state(), "identity": identity}
                 write_archive(output, layer, training=state)
-    return before, _validate(layer, probes, None, recipe.steps)
+    return before, _validate(objective, probes, None, recipe.steps)
 
 
-def _check(recipe: Recipe, place: Place) -> None:
+def _check(layer: ADMM, recipe: Recipe, place: Place) -> None:
     if recipe.batch_size % place.world:
         raise ValueError(
             f"--batch-size must be a multiple of the {place.world} processes, got "
             f"{recipe.batch_size}"
         )
-    shape = (RANDOM_PSF_SIZE,) * 2 if recipe.psf is None else tuple(recipe.psf.shape)
+    widest = LARGEST_PSF if isinstance(layer.prior, NetworkPrior) else RANDOM_PSF_SIZE
+    shape = (widest,) * 2 if recipe.psf is None else tuple(recipe.psf.shape)
     if len(shape) != 2 or max(shape) > recipe.size:
         raise ValueError(
             f"the PSF must be 2-D, grey and no larger than --size {recipe.size}, got shape {shape}"
         )
 
 
-def _descend(
-    model: nn.Module, optimiser: torch.optim.Optimizer, rate: float, batch: list[Tensor]
-) -> float:
-    sharp, blurred, psf, sigma = batch
-    errors = (model(blurred, Blur(psf), sigma=sigma) - sharp).square().flatten(1).mean(1)
-    # The logarithm gives every noise level the same say.
-    loss = (errors + 1e-12).log10().mean()
-    optimiser.param_groups[0]["lr"] = rate
-    optimiser.zero_grad()
-    loss.backward()
-    nn.utils.clip_grad_norm_(model.parameters(), 0.2)
-    optimiser.step()
-    return loss.item()
+def _dataset(
+    layer: ADMM, recipe: Recipe, sources: list[Source], stream: int, batch_size: int
+) -> Dataset:
+    shared = sources, recipe.size, recipe.psf, recipe.noise, (recipe.seed, stream)
+    if not isinstance(layer.prior, NetworkPrior):
+        return Pairs(*shared, in_colour=recipe.channels == "colour")
+    varied = recipe.model is None and stream == 0
+    return Captures(*shared, batch_size=batch_size, channels=recipe.channels, varied=varied)
+
+
+class _Objective(nn.Module):
+    """The loss and the PSNR of a batch."""
+
+    def __init__(self, layer: ADMM, device: torch.device, bfloat16: bool) -> None:
+        super().__init__()
+        self.layer, self.device = layer, device
+        if bfloat16 and isinstance(layer.prior, NetworkPrior):
+            layer.prior._precision = torch.bfloat16
+
+    def posed(self, batch: Example) -> tuple[Tensor, Call]:
+        sharp, blurred, psf, sigma, contrast = (part.to(self.device) for part in batch[:5])
+        blur = Blur(psf, "unknown" if batch.unknown_boundary[0] else "periodic")
+        known = not batch.contrast[0].isnan()
+        return sharp, Call(blurred, blur, sigma, contrast=contrast if known else None)
+
+    def forward(self, *batch: Tensor) -> tuple[Tensor, Tensor]:
+        sharp, call = self.posed(Example(*batch))
+        x = solve_for_x(settings_of(self.layer), call)
+        floor: Tensor | float = 1e-12
+        if isinstance(self.layer.prior, NetworkPrior) and isinstance(call.sigma, Tensor):
+            # An image's PSNR is decided by its hard parts, so a crop far easier than is usual at
+            # its noise level counts for less.
+            floor = torch.minimum(call.sigma.square(), 0.01 * call.sigma**0.8)
+        # The logarithm gives every noise level the same say.
+        errors = (x - sharp).square().flatten(1).mean(1)
+        return (errors + floor).log10().mean(), psnr(x.detach(), sharp).mean()
 
 
 @torch.no_grad()
-def _validate(layer: ADMM, probes: list[Tensor], writer: SummaryWriter | None, step: int) -> float:
-    sharp, blurred, psf, sigma = probes
-    solution = layer.solve(blurred, Blur(psf), sigma=sigma)
+def _validate(
+    objective: _Objective, probes: Example, writer: SummaryWriter | None, step: int
+) -> float:
+    sharp, call = objective.posed(probes)
+    blurred, solution = call.b, solve(settings_of(objective.layer), call)
     score = psnr(solution.x, sharp).mean().item()
     if writer is not None:
         writer.add_scalar("held_out/psnr", score, step)
@@ -143,9 +180,7 @@ def _validate(layer: ADMM, probes: list[Tensor], writer: SummaryWriter | None, s
     return score
 
 
-def _restore(
-    path: Path, layer: ADMM, optimiser: torch.optim.Optimizer, identity: dict[str, Any]
-) -> int:
+def _restore(path: Path, layer: ADMM, optimiser: Optimisers, identity: dict[str, Any]) -> int:
     saved, contents = read_archive(path)
     if "training" not in contents:
         raise ValueError(f"{path} is a model with no training state; choose another --output")
@@ -156,5 +191,5 @@ def _restore(
             "settings, or start again with --overwrite"
         )
     layer.load_state_dict(saved.state_dict())
-    optimiser.load_state_dict(state["optimiser"])
+    optimiser.restore(state)
     return state["step"]

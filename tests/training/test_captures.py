@@ -1,0 +1,54 @@
+"""What a network trains on."""
+
+import numpy as np
+import pytest
+import torch
+from problems import photo
+from scipy import signal
+
+from torch_admm._training.camera import Camera, random_psf
+from torch_admm._training.captures import Captures
+from torch_admm._training.scenes import generated
+
+
+def captures(channels="both"):
+    options = {"batch_size": 2, "channels": channels, "varied": True}
+    return Captures(["astronaut"], 32, None, (0.002, 0.05), (0, 0), **options)
+
+
+def test_random_psfs_are_blurs_that_fit_their_frame():
+    rng = np.random.default_rng(0)
+    for psf in (random_psf(25, rng) for _ in range(60)):
+        assert (psf.shape, psf.min() >= 0) == ((25, 25), True)
+        assert psf.sum() == pytest.approx(1, abs=1e-5)
+        assert psf[1:-1, 1:-1].sum() > 0.95
+
+
+def test_generated_scenes_are_varied_pictures():
+    rng = np.random.default_rng(0)
+    scenes = torch.stack([generated(64, rng) for _ in range(20)])
+    assert 0 <= scenes.min() < scenes.max() <= 1
+    assert scenes.std((2, 3)).median() > 0.08
+
+
+def test_an_ideal_camera_blurs_and_adds_its_noise():
+    psf, scene = random_psf(9, np.random.default_rng(1)), photo(80, 80)[0]
+    b = Camera(psf, psf, 0.02, 0.0, False, False, None).capture(scene, "unknown")
+    assert np.std(b[0].numpy() - signal.convolve(scene[0], psf, "valid")) == pytest.approx(
+        0.02, 0.05
+    )
+
+
+def test_an_item_depends_on_its_index_alone():
+    first, state = captures()[7], torch.get_rng_state()
+    again = [captures()[i] for i in (3, 7)][1]
+    assert torch.equal(first.blurred, again.blurred)
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_batches_stack_and_cover_every_mode():
+    data = captures()
+    kinds = [(item.sharp.shape, item.unknown_boundary) for item in map(data.__getitem__, range(80))]
+    assert kinds[::2] == kinds[1::2]
+    assert len(set(kinds)) == 4
+    assert {len(captures("grey")[i].sharp) for i in range(10)} == {1}

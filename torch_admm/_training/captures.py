@@ -1,0 +1,150 @@
+"""What a network trains on: crops as real cameras give them, with σ as the layer estimates it."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from .._common import fourier
+from .._operators import Blur
+from .._priors import colour
+from .._solver.penalties import contrast
+from .camera import Camera, random_camera, random_psf
+from .data import Example, Source, pixels_of, seeded
+from .scenes import generated
+
+# Shares of the batches. An unknown boundary spends most of the work outside the frame.
+_GREY, _UNKNOWN_BOUNDARY = 0.3, 0.2
+_PSF_SIZES = {"periodic": 31, "unknown": 25}
+LARGEST_PSF = max(_PSF_SIZES.values())
+# Shares of the crops.
+_GENERATED, _WITH_LIGHTS, _ESTIMATED_IF_IDEAL = 0.1, 0.03, 0.3
+# σ is estimated on a window this many times as wide as the crop, as it would be on a whole image.
+_WINDOW = 2
+
+
+class Captures(Dataset):
+    """Item i depends on nothing but the seed and i. A batch has one boundary and one colour mode.
+
+    `varied` is for a model of all photographs: it adds generated scenes, and changes colours and
+    sizes. Fine-tuning leaves the user's images as they are.
+    """
+
+    def __init__(
+        self,
+        sources: Sequence[Source],
+        size: int,
+        psf: Tensor | None,
+        noise: tuple[float, float],
+        seed: Sequence[int],
+        *,
+        batch_size: int,
+        channels: str,
+        varied: bool,
+    ) -> None:
+        self.sources, self.size, self.psf, self.noise, self.seed = sources, size, psf, noise, seed
+        self.batch_size, self.channels, self.varied = batch_size, channels, varied
+
+    def __getitem__(self, index: int) -> Example:
+        grey, unknown = np.random.default_rng([*self.seed, 0, index // self.batch_size]).random(2)
+        boundary = "unknown" if unknown < _UNKNOWN_BOUNDARY else "periodic"
+        with seeded(self.seed, index):
+            rng = np.random.default_rng([*self.seed, 1, index])
+            stated = random_psf(_PSF_SIZES[boundary], rng) if self.psf is None else self.psf
+            window, spread = self._window(rng)
+            if self.channels == "grey" or (self.channels == "both" and grey < _GREY):
+                window = window.mean(0, keepdim=True)
+            # Triangular in the logarithm half of the time, for middling noise is the most usual.
+            place = rng.triangular(0, 0.7, 1) if rng.random() < 0.5 else rng.random()
+            low, high = self.noise
+            camera = random_camera(stated, low * (high / low) ** place, rng)
+            sharp, b = self._crop(window, camera, boundary)
+            sigma = self._sigma(window, camera, boundary, rng)
+        # An image may be little more than this window, or very much more.
+        local, share = contrast(window[None], None)[0], rng.random()
+        spread = (0.85 * local**share * spread ** (1 - share)).hypot(sigma).clamp(min=0.02)
+        return Example(sharp, b, stated[None], sigma, spread, boundary == "unknown")
+
+    def _window(self, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        """A square of RGB, and the contrast of the image that it comes from."""
+        size = _WINDOW * self.size
+        if self.varied and rng.random() < _GENERATED:
+            window = generated(size, rng)
+            return window, contrast(window[None], None)[0]
+        zoomed = self.varied and rng.random() < 0.75
+        side = round(size * (0.85 * 3.2 ** rng.random() if zoomed else 1))
+        # Flat crops teach little, so most are the busiest of a few.
+        choices = rng.integers(len(self.sources), size=rng.choice((1, 3, 4), p=(0.15, 0.45, 0.4)))
+        images = (pixels_of(self.sources[choice]) for choice in choices)
+        tries = [(_somewhere(image, side, rng), image) for image in images]
+        window, image = max(tries, key=lambda pair: _busyness(pair[0]))
+        window = window.expand(3, -1, -1)
+        if window.shape[1] != size:
+            window = F.interpolate(window[None], size, mode="bicubic", antialias=True)[0]
+        if self.varied:
+            window = _recoloured(window.rot90(int(rng.integers(4)), (1, 2)), rng)
+        window = window.flip(2) if rng.random() < 0.5 else window
+        if self.varied and rng.random() < _WITH_LIGHTS:
+            window = _lit(window, rng)
+        return window, contrast(image[None, :, ::16, ::16].float(), None)[0]
+
+    def _crop(self, window: Tensor, camera: Camera, boundary: str) -> tuple[Tensor, Tensor]:
+        if boundary == "periodic":
+            sharp = _middle(window, [self.size] * 2)
+            return sharp, camera.capture(sharp, boundary)
+        frame = [max(3 * self.size // 4, size) for size in camera.psf.shape]
+        scene = _middle(window, [n + m - 1 for n, m in zip(frame, camera.psf.shape, strict=True)])
+        return _middle(scene, frame), camera.capture(scene, boundary)
+
+    def _sigma(
+        self, window: Tensor, camera: Camera, boundary: str, rng: np.random.Generator
+    ) -> Tensor:
+        if camera.is_ideal() and rng.random() > _ESTIMATED_IF_IDEAL:
+            return torch.tensor(camera.sigma * math.exp(rng.normal(0, 0.02)))
+        b = camera.capture(window, boundary)[None]
+        # A window that is clipped all over shows no noise, where its image would.
+        return (
+            Blur(camera.psf, boundary)._noise(b, None)[0].nan_to_num().clamp(min=camera.sigma / 2)
+        )
+
+
+def _somewhere(image: Tensor, side: int, rng: np.random.Generator) -> Tensor:
+    side = min(side, *image.shape[1:])
+    top, left = (int(rng.integers(length - side + 1)) for length in image.shape[1:])
+    return image[:, top : top + side, left : left + side]
+
+
+def _middle(image: Tensor, shape: Sequence[int]) -> Tensor:
+    start = [(old - new) // 2 for old, new in zip(image.shape[1:], shape, strict=True)]
+    return fourier.crop(image[None], shape, start)[0]
+
+
+def _busyness(window: Tensor) -> float:
+    middle = _middle(window[:1], [window.shape[1] // 2] * 2)[0, ::2, ::2].float()
+    return float(middle.diff(dim=0).abs().mean() + middle.diff(dim=1).abs().mean())
+
+
+def _recoloured(rgb: Tensor, rng: np.random.Generator) -> Tensor:
+    if rng.random() < 0.2:
+        rgb = rgb[rng.permutation(3).tolist()]
+    opponent = colour.to_opponent(rgb[None])
+    chroma = opponent[:, 1:] * math.exp(rng.normal(-0.1, 0.3))
+    if rng.random() < 0.6:
+        # Most photographs have been through a mosaic or JPEG, which keep little fine chroma.
+        coarse = F.avg_pool2d(chroma, 2, ceil_mode=True)
+        chroma = F.interpolate(coarse, chroma.shape[2:], mode="bicubic")
+    rgb = colour.to_rgb(torch.cat([opponent[:, :1], chroma], 1))[0].clamp(0, 1)
+    return rgb ** math.exp(rng.normal(0, 0.15))
+
+
+def _lit(rgb: Tensor, rng: np.random.Generator) -> Tensor:
+    """A dark scene with small lamps, far brighter than white."""
+    rgb = rgb * rng.uniform(0.3, 1)
+    for top, left in rng.integers(rgb.shape[1], size=(6, 2)):
+        height, width = rng.integers(1, 5, 2)
+        rgb[:, top : top + height, left : left + width] = 20 ** rng.random()
+    return rgb
