@@ -13,6 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.testing import assert_close
 
 import torch_admm as ta
+from torch_admm._files.models import write_archive
 
 TRAIN = "train --size 32 --batch-size 4 --depth 3 --psf motion:7,20"
 STORED = Path(__file__).parents[1] / "stored"
@@ -84,3 +85,33 @@ def test_files_of_format_1_still_load_and_resume(command):
     Path("model.pt").write_bytes((STORED / "checkpoint_v1.pt").read_bytes())
     assert command(f"{TRAIN} --steps 4 --resume")[0] == 0
     assert torch.load("model.pt", weights_only=True)["training"]["step"] == 4
+
+
+NETWORK = "train --prior network --size 32 --batch-size 2 --depth 2"
+
+
+def test_a_network_learns_and_resumes_exactly(command, monkeypatch):
+    line = f"{NETWORK} --steps 30 --save-every 10 --psf motion:7,20"
+    status, out, _ = command(f"{line} -o whole.pt")
+    before, after = (float(word) for word in out.split()[2:6:3])
+    assert (status, after > before + 0.3) == (0, True)
+
+    def write_and_stop(*arguments, **options):
+        write_archive(*arguments, **options)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr("torch_admm._training.loop.write_archive", write_and_stop)
+        assert command(f"{line} -o halted.pt")[0] == 130
+    assert command(f"{line} -o halted.pt --resume")[0] == 0
+    whole, halted = (ta.load(name).state_dict() for name in ("whole.pt", "halted.pt"))
+    assert_close(halted, whole, atol=0, rtol=0)
+
+
+def test_two_processes_train_a_network_like_one(command, two_ranks):
+    command(f"{NETWORK} --steps 3 -o one.pt")
+    result = two_ranks(f"{NETWORK} --steps 3 -o two.pt")
+    assert result.returncode == 0, result.stderr
+    one, two = (ta.load(name).prior for name in ("one.pt", "two.pt"))
+    assert (one.schedule - ta.NetworkPrior(2).schedule).abs().max() > 0.01
+    assert_close(two.schedule, one.schedule, atol=1e-3, rtol=0)
