@@ -110,9 +110,10 @@ def test_a_failing_numba_means_plain_torch_and_one_warning(fault, boundary, vari
 
 THREADED = """
 import torch, torch_admm as ta
-from torch_admm._kernels import gradient, packing, shrink, shrink_backward, spectral
+from torch_admm._kernels import gradient, packing, pointwise, shrink, shrink_backward, spectral
 torch.set_num_threads(2)
 torch.manual_seed(0)
+KINDS = ("periodic", "unknown")
 b = torch.rand(2, 2, 120, 100, dtype=torch.float64, requires_grad=True)
 for prior in (ta.TotalVariation(), ta.Framelet(isotropic=True, couple_channels=True)):
     results = []
@@ -121,14 +122,14 @@ for prior in (ta.TotalVariation(), ta.Framelet(isotropic=True, couple_channels=T
         layer = ta.ADMM(ta.Blur(ta.psf.motion(7, 30)), prior, **options).double()
         x = layer(b, sigma=0.05)
         with torch.no_grad():
-            in_place = layer(b, sigma=0.05)
+            in_place = [layer(b, ta.Blur(layer.operator.psf, kind), sigma=0.05) for kind in KINDS]
         results.append([x, in_place, torch.autograd.grad(x.sin().sum(), [b, layer.log_rho])])
     torch.testing.assert_close(*results)
-for module in (gradient, packing, shrink, shrink_backward, spectral):
+for module in (gradient, packing, pointwise, shrink, shrink_backward, spectral):
     print(*(bool(f.signatures) for name, f in vars(module).items() if name.endswith("_threaded")))
 """
 
 
 def test_every_threaded_kernel_equals_plain_torch():
     # In its own process, because the workers of pytest-xdist are held to one thread.
-    assert python(THREADED, OMP_NUM_THREADS="2", NUMBA_NUM_THREADS="2").split() == ["True"] * 7
+    assert python(THREADED, OMP_NUM_THREADS="2", NUMBA_NUM_THREADS="2").split() == ["True"] * 8

@@ -10,7 +10,7 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from . import gradient, packing, shrink, shrink_backward, spectral
+from . import gradient, packing, pointwise, shrink, shrink_backward, spectral
 from .stencil import UNIT, Stencil
 from .threads import spread, thread_count
 
@@ -164,3 +164,28 @@ class DataKernel:
         arguments = (*inputs, *map(self.spectrum, gradients), drho)
         spread(spectral.backward, spectral.backward_threaded, self.threads, *arguments)
         return torch.from_numpy(drho.sum(2).astype(self.real))
+
+
+class TermKernel:
+    """The z- and λ-updates of one data term. λ is held unless `ascend`."""
+
+    def __init__(self, b: Tensor, *others: Tensor | None, ascend: bool) -> None:
+        """The others are w, Huber's limit and where b is saturated."""
+        self.real = _array(b).dtype
+        self.rows = lambda v: _array(v).reshape(*v.shape[:2], -1, b.shape[-1])
+        nowhere = np.empty((1, 1, 0, 1), self.real)
+        self.fixed = [
+            nowhere if part is None else self.rows(part.to(b.dtype).expand(-1, -1, *b.shape[2:]))
+            for part in (b, *others)
+        ]
+        self.ascend = self.real.type(ascend)
+        self.norms = np.empty((2, math.prod(b.shape[:-1])))
+        self.threads = thread_count(b.numel())
+
+    def forward(self, excess: Tensor, z: Tensor, lam: Tensor, rho1: Tensor) -> list[Tensor]:
+        """Overwrites ρ₁(Ax − z) + λ with Ax, and updates z and λ. Returns ‖Ax − z‖² and ‖Δz‖²."""
+        arrays = (*map(self.rows, (excess, z, lam)), *self.fixed, _array(rho1))
+        arguments = (*arrays, self.ascend, self.norms)
+        spread(pointwise.forward, pointwise.forward_threaded, self.threads, *arguments)
+        norms = self.norms.reshape(2, z.shape[0], -1).sum(2).astype(self.real)
+        return [torch.from_numpy(norm) for norm in norms]

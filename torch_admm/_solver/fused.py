@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._common import fourier
-from .._common.tensors import per_sample, squared_norm
+from .._common.tensors import per_sample
 from .._kernels import fft, launch
 from .._kernels.stencil import Stencil
 from .._priors.bands import BandPrior
@@ -26,7 +26,7 @@ def fused_stepper(problem: Problem, start: State | None) -> Stepper:
         problem.system.rfft, problem.system.irfft = fft.rfft, fft.irfft
     # Decided once, because overwriting in one step would spoil the graph of another.
     inputs = [weights, problem.split.nu, *problem.schedule.at(1), *(start or ())]
-    inputs += vars(problem.system).values()
+    inputs += [*vars(problem.system).values(), *(problem.term.tensors() if problem.term else ())]
     needs_graph = problem.system.opaque or any(getattr(v, "requires_grad", False) for v in inputs)
 
     def stepper(problem: Problem, k: int, *, measure: bool) -> Iteration:
@@ -51,7 +51,7 @@ class _Fused(Iteration):
 
 
 class InPlace(_Fused):
-    """With no graph to keep, the kernels overwrite y, λ and μ, and b outside the frame."""
+    """With no graph to keep, the kernels overwrite y, z, λ and μ."""
 
     def __init__(self, problem: Problem, k: int, weights: Tensor, *, measure: bool) -> None:
         super().__init__(problem, k, weights, measure=measure)
@@ -60,41 +60,50 @@ class InPlace(_Fused):
             shape, self.tables, weights, problem.split.nu, self.constants
         )
         self.data_kernel: launch.DataKernel | None = None
+        self.term_kernel: launch.TermKernel | None = None
         self.q = problem.blank.new_empty(shape)
         self.axes = fourier.axes(self.q)
         self.pairs = None if shape[-1] % 2 else fft.as_pairs(self.q)
 
     def fit_data(self, now: Iterate, rho: Rho) -> DataStep:
-        system, q, lam = self.system, now.q, now.lam
-        if system is None:
+        system, term, z, lam = self.system, self.problem.term, now.z, now.lam
+        if system is None or (term is not None and term.penalty is not None):
             return super().fit_data(now, rho)
-        border = system.outside is not None
+        if term is None:
+            x, r = self._divide(system, now.q, lam, rho)
+            return DataStep(x, lam, z, r, self.zero, r)
+
+        # The spectral kernel is given b = 0 and λ − ρ₁z as its λ, to which it adds ρ₁Ax.
+        spectrum = fft.rfft(torch.addcmul(lam, per_sample(-rho.rho1, z), z)).contiguous()
+        x, _ = self._divide(system, now.q, spectrum, rho)
+        Ax = fft.irfft(spectrum, system.shape).contiguous()
+        if self.term_kernel is None:
+            parts = (term.b, term.w, term.limit(), term.saturated)
+            self.term_kernel = launch.TermKernel(*parts, ascend=not self.problem.classical)
+        r, dz = self.term_kernel.forward(Ax, z, lam, rho.rho1)
+        misfit = term.misfit(Ax) if self.measure and term.spread is not None else r
+        return DataStep(x, lam, z, r, dz, misfit)
+
+    def _divide(
+        self, system: PeriodicSystem, q: Tensor, lam: Tensor, rho: Rho
+    ) -> tuple[Tensor, Tensor]:
+        """x and ‖Ax − b‖². The spectrum `lam` is updated in place."""
         if self.data_kernel is None:
-            ascend = border or not self.problem.classical
-            self.data_kernel = launch.DataKernel(now.b, system.H, system.WtW, q.shape[-1], ascend)
-        new_lam = torch.empty_like(lam) if border and self.problem.classical else lam
+            plain = self.problem.term is None
+            b = system.b if plain else torch.zeros_like(lam)
+            ascend = not (plain and self.problem.classical)
+            self.data_kernel = launch.DataKernel(b, system.H, system.WtW, q.shape[-1], ascend)
         if self.pairs is None:
             X = fourier.rfft(q).contiguous()
-            r = self.data_kernel.forward(X, lam, *rho, X, new_lam)
-            x = fourier.irfft(X, system.shape)
-        else:
-            Z = torch.fft.fftn(self.pairs if q is self.q else fft.as_pairs(q), dim=self.axes)
-            Z = Z.contiguous()
-            r = self.data_kernel.forward(Z, lam, *rho, Z, new_lam)
-            x = fft.from_pair_spectrum(Z)
-            # Z is spent and still in the cache, so it makes the cheapest home for the next q.
-            self.pairs, self.q = Z, Z.view(x.dtype)
-        if system.outside is None:
-            return DataStep(x, lam, now.b, r, self.zero)
-
-        # λ was zero outside the frame, so it now holds ρ₁(Ax − b) there. That belongs in b.
-        rho1 = per_sample(rho.rho1, x)
-        excess = fft.irfft(new_lam, system.shape).mul_(system.outside)
-        db = squared_norm(excess) / rho.rho1.square() if self.measure else self.zero
-        spectrum = fft.rfft(excess).contiguous().view(x.dtype)
-        now.b.view(x.dtype).addcmul_(spectrum, 1 / rho1)
-        new_lam.view(x.dtype).sub_(spectrum)
-        return DataStep(x, lam, now.b, (r - db).clamp(min=0), db)
+            r = self.data_kernel.forward(X, lam, *rho, X, lam)
+            return fourier.irfft(X, system.shape), r
+        Z = torch.fft.fftn(self.pairs if q is self.q else fft.as_pairs(q), dim=self.axes)
+        Z = Z.contiguous()
+        r = self.data_kernel.forward(Z, lam, *rho, Z, lam)
+        x = fft.from_pair_spectrum(Z)
+        # Z is spent and still in the cache, so it makes the cheapest home for the next q.
+        self.pairs, self.q = Z, Z.view(x.dtype)
+        return x, r
 
     def apply_prior(self, x: Tensor, now: Iterate, rho2: Tensor, next_rho2: Tensor) -> PriorStep:
         y, mu = now.y, now.mu
@@ -118,14 +127,14 @@ class Differentiable(_Fused):
 
     def fit_data(self, now: Iterate, rho: Rho) -> DataStep:
         system = self.system
-        if system is None or system.outside is not None:
+        if system is None or self.problem.term is not None:
             return super().fit_data(now, rho)
         ascend = not self.problem.classical
         X, lam, r = self.ops.fit_data(
-            system.rfft(now.q), now.lam, now.b, system.H, *rho, system.WtW, system.shape[-1], ascend
+            system.rfft(now.q), now.lam, now.z, system.H, *rho, system.WtW, system.shape[-1], ascend
         )
         self.ops.attach_reference(X, functools.partial(_plain_data, system.WtW, ascend))
-        return DataStep(system.irfft(X, system.shape), lam, now.b, r, self.zero)
+        return DataStep(system.irfft(X, system.shape), lam, now.z, r, self.zero, r)
 
     def apply_prior(self, x: Tensor, now: Iterate, rho2: Tensor, next_rho2: Tensor) -> PriorStep:
         tensors = (x, now.y, now.mu, rho2, next_rho2, self.problem.split.nu, self.weights)

@@ -7,6 +7,8 @@
 
 Lines 1 and 3 involve A and lines 2 and 4 involve W. The two pairs meet only in x and in
 q = Wᵀ(ρ₂y − μ), so each is one method, for which a fused kernel can stand in.
+
+Here b is called z. It is b itself, unless a data term (`_noise.terms`) moves it at each step.
 """
 
 from collections.abc import Callable
@@ -18,33 +20,34 @@ from torch import Tensor
 from .._common.tensors import per_sample, squared_norm
 from .._priors import AdaptivePrior, Split
 from .._priors.adaptive import Memory
-from .._systems import Solve
+from .._systems import BorderSystem, Solve
 from .penalties import Rho
 from .problem import Problem
 from .solution import State
 
 
 class Iterate(NamedTuple):
-    """λ and b are in the system's coordinates. q is ready for the next step."""
+    """λ and z are on the system's grid with a data term, and otherwise in its coordinates."""
 
     x: Tensor
     y: Tensor
     lam: Tensor
     mu: Tensor
-    b: Tensor
-    q: Tensor
+    z: Tensor
+    q: Tensor  # ready for the next step
     memory: Memory = ()  # of an adaptive prior
 
     def select(self, rows: Tensor) -> "Iterate":
-        x, y, lam, mu, b, q = (values[rows] for values in self[:6])
-        return Iterate(x, y, lam, mu, b, q, tuple(values[rows] for values in self.memory))
+        x, y, lam, mu, z, q = (values[rows] for values in self[:6])
+        return Iterate(x, y, lam, mu, z, q, tuple(values[rows] for values in self.memory))
 
 
 class Residuals(NamedTuple):
     """Squared norms per sample, or zeros if they were not asked for."""
 
-    r: Tensor  # Ax − b
-    db: Tensor  # the change in the guess for b outside the frame
+    r: Tensor  # Ax − z
+    dz: Tensor  # the change in z
+    misfit: Tensor  # Ax − b, in the noise model's own distance
     cg_iterations: Tensor | None
     cg_failed: Tensor | None
     s: Tensor  # Wx − y
@@ -52,13 +55,14 @@ class Residuals(NamedTuple):
 
 
 class DataStep(NamedTuple):
-    """Lines 1 and 3. The last four are as in `Residuals`."""
+    """Lines 1 and 3. From `r` on, they are as in `Residuals`."""
 
     x: Tensor
     lam: Tensor
-    b: Tensor
+    z: Tensor
     r: Tensor
-    db: Tensor
+    dz: Tensor
+    misfit: Tensor
     cg_iterations: Tensor | None = None
     cg_failed: Tensor | None = None
 
@@ -94,26 +98,34 @@ class Iteration:
         if changes:
             self.solve = None
         return (
-            Iterate(data.x, prior.y, data.lam, prior.mu, data.b, prior.q, prior.memory),
-            Residuals(data.r, data.db, data.cg_iterations, data.cg_failed, prior.s, prior.dy),
+            Iterate(data.x, prior.y, data.lam, prior.mu, data.z, prior.q, prior.memory),
+            Residuals(*data[3:], prior.s, prior.dy),
             rho,
         )
 
     def fit_data(self, now: Iterate, rho: Rho) -> DataStep:
-        system, lam = self.problem.system, now.lam
+        system, term, z = self.problem.system, self.problem.term, now.z
         if self.solve is None:
             self.solve = system.factor(*rho)
-        rho1 = per_sample(rho.rho1, lam)
+        rho1 = per_sample(rho.rho1, z)
 
-        x, Ax, cg_iterations, cg_failed = self.solve(rho1 * now.b - lam, now.q, now.x)
-        b = system.refill(Ax)
-        r = Ax - b
-        if not self.problem.classical:
-            lam = lam + rho1 * r
+        if term is None:
+            x, Ax, *cg = self.solve(rho1 * z - now.lam, now.q, now.x)
+            r = Ax - z
+        else:
+            x, Ax, *cg = self.solve(system.encode(rho1 * z - now.lam), now.q, now.x)
+            Ax = system.decode(Ax)
+            z, r = term.step(Ax, z, now.lam, rho1)
+        lam = now.lam if self.problem.classical else torch.addcmul(now.lam, rho1, r)
 
-        r_norm = system.squared_norm(r) if self.measure else self.zero
-        db = system.squared_norm(b - now.b) if self.measure and b is not system.b else self.zero
-        return DataStep(x, lam, b, r_norm, db, cg_iterations, cg_failed)
+        if not self.measure:
+            return DataStep(x, lam, z, self.zero, self.zero, self.zero, *cg)
+        if term is None:
+            misfit = system.squared_norm(r)
+            return DataStep(x, lam, z, misfit, self.zero, misfit, *cg)
+        r_norm = squared_norm(r)
+        misfit = r_norm if term.spread is None else term.misfit(Ax)
+        return DataStep(x, lam, z, r_norm, squared_norm(z - now.z), misfit, *cg)
 
     def apply_prior(self, x: Tensor, now: Iterate, rho2: Tensor, next_rho2: Tensor) -> PriorStep:
         split, relaxation = self.problem.split, self.problem.relaxation
@@ -152,17 +164,32 @@ def first_iterate(problem: Problem, start: State | None) -> Iterate:
     """The paper starts from y = λ = μ = 0. Every tensor is new, as kernels may overwrite it."""
     system, split, blank = problem.system, problem.split, problem.blank
     rho1, rho2 = problem.schedule.base
-    b = system.first_data(rho1 / rho2, start.x if start else None)
-    lam = system.encode(start.lam) if start and not problem.classical else None
-    lam = torch.zeros_like(b) if lam is None else lam.clone(memory_format=torch.contiguous_format)
+    z = _first_z(problem, start).contiguous()
+    lam = torch.zeros_like(z)
+    if start and not problem.classical:
+        lam = system.encode(start.lam) if problem.term is None else system.on_grid(start.lam)
+        lam = lam.clone(memory_format=torch.contiguous_format)
     if start is None and isinstance(split.prior, AdaptivePrior) and split.prior._starts_warm:
+        b = z if problem.term is None else system.encode(z)
         x = system.first_estimate(b, rho1 / rho2, problem.gain)
         start = State(split.W(x), lam, split.zeros(blank), x)
     if start is None:
-        return Iterate(blank, split.zeros(blank), lam, split.zeros(blank), b, blank)
+        return Iterate(blank, split.zeros(blank), lam, split.zeros(blank), z, blank)
     y, mu = (v.clone(memory_format=torch.contiguous_format) for v in (start.y, start.mu))
     q = _pull(split, y, mu, problem.schedule.at(1).rho2)
-    return Iterate(blank if start.x is None else start.x, y, lam, mu, b, q, start.memory)
+    return Iterate(blank if start.x is None else start.x, y, lam, mu, z, q, start.memory)
+
+
+def _first_z(problem: Problem, start: State | None) -> Tensor:
+    system, term = problem.system, problem.term
+    if term is None:
+        return system.b
+    if start and start.departure is not None and start.departure.shape == term.b.shape:
+        return term.b + start.departure.to(term.b)
+    if start and start.x is not None and term.spread is None and isinstance(system, BorderSystem):
+        return system.blurred(start.x).lerp(term.b, term.w)
+    rho1, rho2 = problem.schedule.base
+    return term.allowed(system.likely_data(problem.data.b, term.certainty(), rho1 / rho2))
 
 
 def _pull(split: Split, y: Tensor, mu: Tensor, rho2: Tensor) -> Tensor:

@@ -106,7 +106,7 @@ class _Run:
         rows = self.rows
         if rows is None:
             rows = torch.arange(reached.shape[0], device=reached.device)
-        final = self.now[:1] if self.recorder is None else (*self.now[:4], *self.now.memory)
+        final = self.now[:1] if self.recorder is None else (*self.now[:5], *self.now.memory)
         outcome = Outcome(rows, torch.full_like(rows, self.k), reached, self.cg_failed, final)
         if self.over:
             self.stopped = (*self.stopped, outcome)
@@ -127,7 +127,7 @@ def run(
     *,
     save_memory: bool,
 ) -> Outcome:
-    """With a recorder the outcome's state is (x, y, λ, μ, *memory), and otherwise (x,)."""
+    """With a recorder the outcome's state is (x, y, λ, μ, z, *memory), and otherwise (x,)."""
     if torch.jit.is_tracing() and (stop._watches_data or problem.system.iterative):
         raise RuntimeError(
             f"torch.jit.trace would freeze the number of steps that "

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._common.tensors import squared_norm
+from .._noise.terms import DataTerm
 from .._priors import Split
 from .._systems import System
 from .penalties import Schedule
@@ -24,6 +25,8 @@ class Measurements(NamedTuple):
 
 class Problem(NamedTuple):
     system: System
+    # `None` for the paper's Ax = b.
+    term: DataTerm | None
     split: Split
     schedule: Schedule
     # With `weight`, λ is held at zero.
@@ -40,10 +43,20 @@ class Problem(NamedTuple):
     def select(self, rows: Tensor) -> "Problem":
         return self._replace(
             system=self.system.select(rows),
+            term=self.term and self.term.select(rows),
             split=self.split.select(rows),
             schedule=self.schedule.select(rows),
             gain=self.gain[rows],
         )
+
+    def nudged(self, change: Tensor) -> "Problem":
+        """The whole batch's problem with a change to b, and none to what was chosen from b."""
+        b, term = self.data.b + change, self.term
+        term = term and term._replace(b=term.b + self.system.on_grid(change))
+        return self._replace(system=self.system_for(b), term=term, data=self.data._replace(b=b))
+
+    def measurement_shaped(self, lam: Tensor) -> Tensor:
+        return self.system.decode(lam) if self.term is None else self.system.off_grid(lam)
 
 
 def noise_norm(data: Measurements) -> Tensor:

@@ -38,7 +38,7 @@ class Recorder:
             self._flush()
         self.k, self.rows = k, rows
         inner_steps = torch.zeros_like(now.r) if now.cg_iterations is None else now.cg_iterations
-        self.pending.append(torch.stack([now.r, now.db, now.s, now.dy, *rho, inner_steps]))
+        self.pending.append(torch.stack([*now[:3], now.s, now.dy, *rho, inner_steps]))
         if self.callback is not None:
             self._flush()
             x = x.detach()
@@ -58,9 +58,9 @@ class Recorder:
     def _flush(self) -> None:
         if not self.pending:
             return
-        r, db, s, dy, rho1, rho2, inner_steps = torch.stack(self.pending).unbind(1)
-        energy = rho1 * (db if self.classical else db + r) + rho2 * (s + dy)
-        block = torch.stack([energy, r.sqrt(), s.sqrt(), rho1, rho2, inner_steps], 1)
+        r, dz, misfit, s, dy, rho1, rho2, inner_steps = torch.stack(self.pending).unbind(1)
+        energy = rho1 * (dz if self.classical else dz + r) + rho2 * (s + dy)
+        block = torch.stack([energy, misfit.sqrt(), s.sqrt(), rho1, rho2, inner_steps], 1)
         if self.rows is not None:
             held = self.blocks[-1][-1].repeat(block.shape[0], 1, 1)
             held[:, -1] = 0

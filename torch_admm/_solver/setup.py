@@ -9,9 +9,11 @@ from torch import Tensor
 from .._common import checks
 from .._common.sizes import elements
 from .._common.tensors import readable, total
+from .._noise.terms import DataTerm
 from .._operators import Operator
 from .._priors import AdaptivePrior, Split
 from .._priors.split import Levels
+from .._systems import System
 from . import penalties
 from .penalties import Rho, Schedule, Units
 from .problem import Measurements, Problem
@@ -57,8 +59,10 @@ def set_up(
     system_for = functools.partial(
         operator._system, x=blank, split=split, gain=gain, cg=settings.cg
     )
+    system = system_for(data.b)
     return Problem(
-        system=system_for(data.b),
+        system=system,
+        term=_data_term(system, data),
         split=split,
         schedule=Schedule(rho, factors),
         classical=classical,
@@ -69,6 +73,12 @@ def set_up(
         blank=blank,
         system_for=system_for,
     )
+
+
+def _data_term(system: System, data: Measurements) -> DataTerm | None:
+    if not system.padded:
+        return None
+    return DataTerm(system.on_grid(data.b), system.on_grid(data.b.new_ones([1] * data.b.ndim)))
 
 
 def _measure(

@@ -22,19 +22,26 @@ class State(_Variables):
 
     Attributes:
         steps, memory: With an `AdaptivePrior`, the steps so far as (B,), and what it remembers.
-            They are no items of the tuple, which always unpacks into four.
+        departure: With a noise model, how far the iteration has moved its stand-in for b.
+
+    These three are no items of the tuple, which always unpacks into four.
     """
 
     steps: Tensor | None = None
     memory: tuple[Tensor, ...] = ()
+    departure: Tensor | None = None
 
-    def _after(self, steps: Tensor | None, memory: Sequence[Tensor]) -> Self:
+    def _after(
+        self, steps: Tensor | None, memory: Sequence[Tensor], departure: Tensor | None
+    ) -> Self:
+        if departure is not None:
+            self.departure = departure
         if steps is not None:
             self.steps, self.memory = steps, tuple(memory)
         return self
 
     def _replace(self, **changes: Any) -> Self:
-        return super()._replace(**changes)._after(self.steps, self.memory)
+        return super()._replace(**changes)._after(self.steps, self.memory, self.departure)
 
 
 @public

@@ -53,16 +53,19 @@ def solve(
         problem = _problem(settings, call)
         recorder = Recorder(problem.classical, callback, lambda x: _present(x, settings, call))
         outcome = _run(settings, problem, call.start, recorder)
-        x, y, lam, mu, *memory = outcome.state
+        x, y, lam, mu, z, *memory = outcome.state
         levels = problem.split.levels
         steps = None if levels is None else levels.done + outcome.iterations
+        term = problem.term
+        departure = None if term is None or term.spread is None else z - term.b
+        state = State(y, problem.measurement_shaped(lam), mu, x)._after(steps, memory, departure)
         return Solution(
             x=_present(x, settings, call),
             iterations=outcome.iterations,
             converged=outcome.reached & ~outcome.cg_failed,
             sigma=problem.data.sigma.detach().clone(),
             history=recorder.history(),
-            state=State(y, problem.system.decode(lam), mu, x)._after(steps, memory),
+            state=state,
         )
 
 
@@ -145,4 +148,5 @@ def _starting_state(start: Sequence[Tensor | None], problem: Problem) -> State:
         checks.finite(f"start.{name}", value)
         checked.append(value.to(like))
     memory = [part.to(y.device) for part in getattr(start, "memory", ())]
-    return State(*checked)._after(getattr(start, "steps", None), memory)  # type: ignore[arg-type]
+    steps, departure = (getattr(start, name, None) for name in ("steps", "departure"))
+    return State(*checked)._after(steps, memory, departure)  # type: ignore[arg-type]

@@ -71,7 +71,7 @@ class Discrepancy(Stop):
             ratio, allowed = ratio / problem.gain, goal
         else:
             allowed = torch.maximum(ratio * goal, goal)
-        return torch.addcmul(now.r, ratio * ratio, now.s).sqrt() <= allowed
+        return torch.addcmul(now.misfit, ratio * ratio, now.s).sqrt() <= allowed
 
 
 @public
@@ -121,7 +121,7 @@ class Tolerance(Stop):
         return self.tol * squared_norm(problem.data.b).sqrt()
 
     def _reached(self, goal: Tensor, k: int, now: Residuals, rho: Rho, problem: Problem) -> Tensor:
-        in_data = now.db if problem.classical else now.db + now.r
+        in_data = now.dz if problem.classical else now.dz + now.r
         return torch.addcmul(in_data, problem.gain * problem.gain, now.s + now.dy).sqrt() <= goal
 
 
@@ -151,9 +151,7 @@ class GCV(Stop):
         if data.observed is not None:
             noise = noise * data.observed
         size = torch.fmax(0.1 * data.sigma, 1e-3 * contrast(data.b, data.observed))
-        nudged = problem._replace(
-            system=problem.system_for(data.b + per_sample(size, noise) * noise)
-        )
+        nudged = problem.nudged(per_sample(size, noise) * noise)
         pulled_back = problem.system.adjoint(noise) / per_sample(size, problem.blank)
         exact_fit = noise_norm(data._replace(sigma=torch.zeros_like(size))).square()
 
@@ -183,4 +181,4 @@ def _steps(
     iteration, now = stepper(problem, 0, measure=True), first_iterate(problem, start)
     while True:
         now, residuals, _ = iteration.step(now)
-        yield now.x, residuals.r
+        yield now.x, residuals.misfit

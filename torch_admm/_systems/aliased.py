@@ -44,8 +44,8 @@ class AliasedSystem(System):
     def adjoint(self, measurements: Tensor) -> Tensor:
         return torch.fft.ifftn(self._spread(self.encode(measurements)), dim=self.axes).real
 
-    def encode(self, measurements: Tensor) -> Tensor:
-        return torch.fft.fftn(measurements, dim=self.axes)
+    def encode(self, values: Tensor) -> Tensor:
+        return torch.fft.fftn(values, dim=self.axes)
 
     def decode(self, values: Tensor) -> Tensor:
         return torch.fft.ifftn(values, dim=self.axes).real

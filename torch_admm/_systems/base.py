@@ -24,8 +24,9 @@ Solve = Callable[[Tensor, Tensor, Tensor], Solved]
 
 
 class System(ABC):
-    """Holds b, λ and Ax in whichever coordinates suit it, such as spectra.
+    """Takes b, λ and Ax in whichever coordinates suit it, such as spectra.
 
+    They are coordinates of values on its grid, which holds the measurements and may hold more.
     Every tensor attribute has the samples on its first axis, or is shared by all of them.
     """
 
@@ -33,6 +34,8 @@ class System(ABC):
     iterative = False
     # Whether it calls code that may bring in gradients of its own.
     opaque = False
+    # Whether its grid holds more than the measurements.
+    padded = False
 
     def __init__(self, b: Tensor) -> None:
         self.b = self.encode(b)
@@ -45,8 +48,15 @@ class System(ABC):
     def adjoint(self, measurements: Tensor) -> Tensor:
         """Aᵀ of ordinary measurements, on the domain of x."""
 
-    def encode(self, measurements: Tensor) -> Tensor:
+    def on_grid(self, measurements: Tensor) -> Tensor:
+        """With zeros for the rest of the grid."""
         return measurements
+
+    def off_grid(self, values: Tensor) -> Tensor:
+        return values
+
+    def encode(self, values: Tensor) -> Tensor:
+        return values
 
     def decode(self, values: Tensor) -> Tensor:
         return values
@@ -54,18 +64,14 @@ class System(ABC):
     def squared_norm(self, values: Tensor) -> Tensor:
         return squared_norm(values)
 
-    def first_data(self, stiffness: Tensor, x: Tensor | None) -> Tensor:
-        """b for the first step, given ρ₁/ρ₂ and the x of an earlier solve, if any."""
-        return self.b
+    def likely_data(self, b: Tensor, certainty: Tensor, stiffness: Tensor) -> Tensor:
+        """A guess at Ax on the grid, which keeps to b where `certainty` is 1, given ρ₁/ρ₂."""
+        return b
 
     def first_estimate(self, b: Tensor, stiffness: Tensor, gain: Tensor) -> Tensor:
-        """A linear estimate of x from the result of `first_data`, given ρ₁/ρ₂ and ‖A‖."""
+        """A linear estimate of x from b in these coordinates, given ρ₁/ρ₂ and ‖A‖."""
         x = self.adjoint(self.decode(b))
         return x / per_sample(gain.square(), x)
-
-    def refill(self, Ax: Tensor) -> Tensor:
-        """b for the next step. It changes only where it holds a guess for unobserved values."""
-        return self.b
 
     def select(self, rows: Tensor) -> Self:
         """The same system for some of the samples."""

@@ -4,18 +4,20 @@ import torch
 from torch import Tensor
 
 from .._common import fourier
-from .._common.tensors import per_sample
+from .._common.tensors import per_sample, safe_sqrt
 from .base import Solve, Solved, System, require_regular
+from .cg import descend
 
 # Against one step's ρ₁/ρ₂. It is what gradients of a quarter of the contrast call for at 1% noise.
 _WIENER_TRUST = 2.0
+# For guessing at b. Several steps of ρ₁ add up, so the result trusts the data more than one does.
+_FILL_TRUST = 4.0
+# More steps than this no longer improve the result.
+_FILL_STEPS = 14
 
 
 class PeriodicSystem(System):
     """b and λ stay spectra and ‖Ax − b‖ comes by Parseval, so that two FFTs are enough."""
-
-    # 1 where b is not observed, if that is anywhere.
-    outside: Tensor | None = None
 
     def __init__(self, b: Tensor, psf: Tensor, symbol: Tensor) -> None:
         # Attributes, so that the fused backend can put in its faster pair.
@@ -40,7 +42,36 @@ class PeriodicSystem(System):
         return solve
 
     def adjoint(self, measurements: Tensor) -> Tensor:
-        return self.irfft(self.H.conj() * self.encode(measurements), self.shape)
+        return self.irfft(self.H.conj() * self.encode(self.on_grid(measurements)), self.shape)
+
+    def blurred(self, x: Tensor) -> Tensor:
+        """Ax on the grid."""
+        return self.decode(self.H * self.rfft(x))
+
+    def likely_data(self, b: Tensor, certainty: Tensor, stiffness: Tensor) -> Tensor:
+        """The most likely one for a Gaussian scene of power 1/f³.
+
+        Where z is free it follows Ax only slowly, so a good start is worth many steps.
+        """
+        roughness = fourier.laplacian(b) ** 1.5 + 1e-12
+        # The inverse covariance of b, up to a factor.
+        precision = roughness / (roughness + per_sample(_FILL_TRUST * stiffness, b) * self.AtA)
+        preconditioner = (precision + 1e-3) ** -0.7
+        # The unknown is the change to b over this, so it is held where b is certain.
+        doubt = safe_sqrt(1 - certainty)
+
+        def matrix(symbol: Tensor, values: Tensor) -> Tensor:
+            filtered = self.decode(self.rfft(doubt * values) * symbol)
+            return torch.addcmul(certainty * values, doubt, filtered)
+
+        centred = b - b.mean(fourier.axes(b), keepdim=True)
+        change, _, _ = descend(
+            lambda values: matrix(precision, values),
+            lambda values: matrix(preconditioner, values),
+            -doubt * self.decode(self.rfft(centred) * precision),
+            max_iter=_FILL_STEPS,
+        )
+        return torch.addcmul(b, doubt, change)
 
     def first_estimate(self, b: Tensor, stiffness: Tensor, gain: Tensor) -> Tensor:
         """Wiener's, for a scene of power 1/f²."""
@@ -48,8 +79,8 @@ class PeriodicSystem(System):
         penalty = roughness / per_sample(_WIENER_TRUST * stiffness, b)
         return self.irfft(self.H.conj() * b / (self.AtA + penalty), self.shape)
 
-    def encode(self, measurements: Tensor) -> Tensor:
-        return self.rfft(measurements)
+    def encode(self, values: Tensor) -> Tensor:
+        return self.rfft(values)
 
     def decode(self, values: Tensor) -> Tensor:
         return self.irfft(values, self.shape)
