@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from .._common import fourier
+from .._common.descent import Map
 from .._common.tensors import inner, per_sample, probe, safe_sqrt, squared_norm
-from .._systems.cg import Map
 
 
 def norm(forward: Map, adjoint: Map, x: Tensor) -> Tensor:

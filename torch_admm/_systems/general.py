@@ -8,10 +8,11 @@ from torch import Tensor
 
 from .._common import checks
 from .._common.derivatives import exact_to_order
+from .._common.descent import Map, Pace, descend
 from .._common.tensors import per_sample, rows_of, squared_norm
 from .._priors import Split
 from .base import Solve, Solved, System
-from .cg import ConjugateGradient, ImplicitGradient, Map, Pace, descend
+from .cg import ConjugateGradient, ImplicitGradient
 
 _CG_ORDER = (
     "conjugate gradients give first derivatives only; choose an operator and a prior with a "

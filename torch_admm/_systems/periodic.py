@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from .._common import fourier
+from .._common.descent import descend
 from .._common.tensors import per_sample, safe_sqrt
 from .base import Solve, Solved, System, require_regular
-from .cg import descend
 
 # Against one step's ρ₁/ρ₂. It is what gradients of a quarter of the contrast call for at 1% noise.
 _WIENER_TRUST = 2.0
