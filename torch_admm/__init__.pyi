@@ -7,6 +7,8 @@ from ._files.models import save as save
 from ._files.picture import Picture as Picture
 from ._files.psfs import read_psf as read_psf
 from ._layer import ADMM as ADMM
+from ._noise import GaussianNoise as GaussianNoise
+from ._noise import PoissonNoise as PoissonNoise
 from ._operators import Blur as Blur
 from ._operators import Composition as Composition
 from ._operators import Downsample as Downsample

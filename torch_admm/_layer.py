@@ -9,11 +9,13 @@ from torch import Tensor, nn
 from ._common import checks
 from ._common.devices import Portable
 from ._common.public import public
+from ._noise import Noise
 from ._operators import Operator
 from ._priors import TotalVariation
 from ._solver.settings import Level, settings_of
+from ._solver.shortcuts import best_solution, best_x
 from ._solver.solution import Progress, Solution
-from ._solver.solve import Call, solve, solve_for_x
+from ._solver.solve import Call
 from ._solver.stopping import Discrepancy, Stop, Tolerance
 from ._systems import ConjugateGradient
 
@@ -35,7 +37,8 @@ class ADMM(Portable):
         prior: W and f; `TotalVariation()` by default. Any other `nn.Module` becomes the y-update.
         rho1, rho2: The penalties. `None` chooses them from the data, for each sample.
         stop: `Discrepancy()` by default, and `Tolerance()` with `weight`.
-        weight: Solve ½‖Ax − b‖² + weight·f(Wx) instead: λ stays 0 and ρ₁ = 1/weight.
+        weight: Solve ½‖Ax − b‖² + weight·f(Wx) instead: λ stays 0 and ρ₁ = 1/weight. A noise
+            model puts its own distance in place of the first term.
         learn_rho: Learn factors on ρ₁ and ρ₂, in the parameter `log_rho`: a pair for each step
             with `Fixed`, else one pair. Steps past the last pair keep it.
         bounds: (low, high) for x, as a constraint in the iteration. Either may be `None`.
@@ -43,6 +46,8 @@ class ADMM(Portable):
         backend: "auto" takes the fused Numba kernels where they apply, "torch" never does, and
             "numba" raises an error where they do not.
         cg: Settings for an x-update with no closed form.
+        noise: `GaussianNoise` or `PoissonNoise`, for uneven noise and for missing, saturated or
+            wrong values. It can be given with each call instead.
 
     Example:
         >>> import torch, torch_admm as ta
@@ -55,6 +60,7 @@ class ADMM(Portable):
     rho2: Level
     weight: Level
     log_rho: Tensor | None
+    noise: Noise | None
 
     def __init__(
         self,
@@ -70,6 +76,7 @@ class ADMM(Portable):
         checkpoint: bool = False,
         backend: str = "auto",
         cg: ConjugateGradient | None = None,
+        noise: Noise | None = None,
     ) -> None:
         super().__init__()
         if weight is not None and rho1 is not None:
@@ -88,6 +95,7 @@ class ADMM(Portable):
         self.bounds = bounds
         self.checkpoint, self.backend = bool(checkpoint), backend
         self.cg = ConjugateGradient() if cg is None else cg
+        self.noise = noise
         self.register_parameter("log_rho", None)
         settings_of(self)
         if learn_rho:
@@ -102,16 +110,17 @@ class ADMM(Portable):
         sigma: Level = None,
         delta: Level = None,
         start: Sequence[Tensor | None] | None = None,
+        noise: Noise | None = None,
     ) -> Tensor:
         """x for the measurements b, of shape (B, C, *spatial).
 
         Args:
-            operator: Overrides the layer's.
+            operator, noise: Override the layer's.
             sigma, delta: The noise per element, or its norm δ over one sample's measurements: a
                 number or shape (B,). With neither, it is estimated where it is needed.
             start: (y, λ, μ), or the `state` of an earlier solution. The default is zeros.
         """
-        return solve_for_x(settings_of(self), self._call(b, operator, sigma, delta, start))
+        return best_x(settings_of(self, noise), self._call(b, operator, sigma, delta, start))
 
     def solve(
         self,
@@ -122,9 +131,11 @@ class ADMM(Portable):
         delta: Level = None,
         start: Sequence[Tensor | None] | None = None,
         callback: Callable[[Progress], object] | None = None,
+        noise: Noise | None = None,
     ) -> Solution:
         """Like a call, but returns the whole `Solution`. `callback` is called after each step."""
-        return solve(settings_of(self), self._call(b, operator, sigma, delta, start), callback)
+        call = self._call(b, operator, sigma, delta, start)
+        return best_solution(settings_of(self, noise), call, callback)
 
     def reset_parameters(self) -> None:
         """Forget the learned factors on ρ."""
@@ -147,6 +158,11 @@ class ADMM(Portable):
             if getattr(self, name) != default:
                 parts.append(f"{name}={getattr(self, name)!r}")
         return ", ".join(parts)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "noise"):  # Release 1.0.0 had none.
+            self.noise = None
 
     def _call(self, b: Tensor, operator: Operator | None, *others: Any) -> Call:
         return Call(b, _operator(self.operator if operator is None else operator), *others)

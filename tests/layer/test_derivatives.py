@@ -26,7 +26,7 @@ SECOND = {
 @pytest.mark.parametrize("power", [1, 2])
 @pytest.mark.parametrize("operator", ["mask", "masked blur", "matrix"])
 def test_second_derivatives_through_cg_are_refused(way, power, operator):
-    layer = ta.ADMM(OPERATORS[operator](), stop=ta.Fixed(2), backend="torch")
+    layer = ta.ADMM(OPERATORS[operator](), stop=ta.Fixed(2), backend="torch", learn_rho=True)
     with pytest.raises(RuntimeError, match="first derivatives only"):
         SECOND[way](lambda b: (layer(b) ** power).sum(), layer.operator(rand(*SHAPE)))
 

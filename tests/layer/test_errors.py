@@ -34,7 +34,7 @@ CASES = [
     (lambda: LAYER(B[0]), "psf must have 1 axes"),
     (lambda: LAYER(B, ta.Blur(rand(3, 1, 3, 3))), r"psf must.*\(3, 1, 3, 3\)"),
     (lambda: LAYER(B, ta.Blur(rand(9, 3))), r"\(9, 3\) is larger.*\(8, 10\)"),
-    (lambda: LAYER(B, ta.Blur(rand(9, 3), "unknown")), r"\(9, 3\) is larger.*\(8, 10\)"),
+    (lambda: ta.Blur(rand(9, 3), "unknown")(B), r"\(9, 3\) is larger.*\(8, 10\)"),
     (lambda: ta.Blur(torch.zeros(3, 3)), "psf.*all zero"),
     (lambda: LAYER(B, ta.Blur(torch.tensor([1.0, 0]).view(2, 1, 1, 1))), "psf.*all zero"),
     (lambda: ta.Blur(torch.tensor([torch.nan])), "psf must be finite"),

@@ -11,7 +11,9 @@ def test_preconditioning_saves_two_thirds_of_the_inner_iterations():
     _, blur, b = blurred_photo(96, 96, sigma=0.002)
     A = ta.Mask(rand(96, 96) > 0.3) @ blur
     solutions = [
-        ta.ADMM(A, stop=ta.Fixed(8), cg=ta.ConjugateGradient(precondition=on)).solve(b, sigma=0.002)
+        ta.ADMM(A, stop=ta.Fixed(8), cg=ta.ConjugateGradient(1e-4, precondition=on)).solve(
+            b, sigma=0.002
+        )
         for on in (True, False)
     ]
     with_it, without = (solution.history.cg_iterations.sum() for solution in solutions)

@@ -66,7 +66,7 @@ def finite(name: str, values: Tensor) -> None:
     if bad := int((~values.isfinite()).sum()):
         raise ValueError(
             f"{name} must be finite, got {bad} NaN or infinite value(s); replace them "
-            "(torch.nan_to_num) or, in measurements, leave them out with a Mask"
+            "(torch.nan_to_num) or, in measurements, leave them out with a mask"
         )
 
 
@@ -128,6 +128,8 @@ def levels(name: str, value: Any, like: Tensor, *, zero_allowed: bool = False) -
         raise ValueError(
             f"{name} must be a number or have shape ({batch},), one per sample, got shape "
             f"{tuple(values.shape)}; flatten it"
+            + ", or for one per channel or pixel use noise=GaussianNoise(sigma)"
+            * (name == "sigma")
         )
     if readable(values) and values.numel():
         for extreme in values.detach().aminmax():

@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .sizes import smaller
 from .tensors import squared_norm
 
 
@@ -50,6 +51,16 @@ def crop(x: Tensor, shape: Sequence[int], start: Sequence[int] | None = None) ->
 def centred(psf: Tensor, shape: Sequence[int]) -> Tensor:
     """A PSF on a periodic grid, with its centre `size // 2` at the origin."""
     return pad_to(psf, shape).roll([-(size // 2) for size in psf.shape[2:]], axes(psf))
+
+
+def within(psf: Tensor, shape: Sequence[int]) -> Tensor:
+    """A PSF that may be larger than a grid, wrapped around it, and with its centre as before."""
+    for axis, length in enumerate(shape, start=2):
+        size = psf.shape[axis]
+        kept = smaller(size, length)
+        place = (torch.arange(size, device=psf.device) - size // 2 + kept // 2) % kept
+        psf = torch.zeros_like(psf.narrow(axis, 0, kept)).index_add(axis, place, psf)
+    return psf
 
 
 def transfer(psf: Tensor, shape: Sequence[int]) -> Tensor:

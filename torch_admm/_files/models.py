@@ -14,6 +14,7 @@ from torch.utils.serialization import config
 
 from .._common.public import public
 from .._layer import ADMM
+from .._noise import GaussianNoise, PoissonNoise
 from .._operators import Blur, Composition, Downsample, Identity, Mask, Matrix
 from .._priors import Framelet, NetworkPrior, Sparsity, TotalVariation
 from .._solver.settings import settings_of
@@ -33,8 +34,10 @@ _NUMPY_SCALARS: list[Any] = [np.float64(0).__reduce__()[0], np.dtype, np.dtypes.
 _ARGUMENTS: dict[type, tuple[str, ...]] = {
     ADMM: (
         *("operator", "prior", "rho1", "rho2", "stop", "weight", "bounds"),
-        *("checkpoint", "cg"),
+        *("checkpoint", "cg", "noise"),
     ),
+    GaussianNoise: ("sigma", "mask", "saturation", "outliers"),
+    PoissonNoise: ("gain", "offset", "read_noise", "mask", "saturation", "outliers"),
     Blur: ("psf", "boundary"),
     Composition: ("outer", "inner"),
     Downsample: ("psf", "factor"),

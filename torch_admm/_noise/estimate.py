@@ -15,6 +15,7 @@ estimate σ depend on every one of them.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -140,9 +141,15 @@ def between_gaps(b: Tensor, observed: Tensor) -> Tensor:
     return torch.where(differences.isfinite().sum(1) >= _LEAST_DIFFERENCES, sigma, math.nan)
 
 
+def blur_gain(psf: Tensor, shape: Sequence[int]) -> Tensor:
+    """|H|², at most 1, on a grid that may be smaller than the PSF."""
+    psf = psf / per_sample(total(psf.abs()), psf)
+    return fourier.power(fourier.transfer(fourier.within(psf, shape), shape))
+
+
 def _spectra(b: Tensor, psf: Tensor, periodic: bool) -> _Spectra:
     shape = b.shape[2:]
-    gain = fourier.power(fourier.transfer(psf / per_sample(total(psf.abs()), psf), shape))
+    gain = blur_gain(psf, shape)
     if not periodic:
         window = _window(b)
         b = b * window

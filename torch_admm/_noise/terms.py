@@ -102,7 +102,7 @@ class DataTerm(NamedTuple):
             full = self.counts.variance(Ax) + self.counts.gain.square()
             variance, expected = (
                 full / self.sigma.square(),
-                exact * self.counts.variance(self.b) / full,
+                exact * self.counts.gain * (self.b + self.counts.shift) / full,
             )
         squares, number = measured * squared_modulus(r) / variance, total(exact)
 
@@ -120,12 +120,6 @@ class DataTerm(NamedTuple):
         if self.threshold is None or self.sigma is None or self.spread is None:
             return None
         return self.threshold * self.sigma * self.spread
-
-    def certainty(self) -> Tensor:
-        """How closely the first z keeps to each value, from 0 to 1."""
-        # The noisiest counts are the brightest, which say the most about the scene.
-        w = self.w if self.counts is None else (self.w > 0).to(self.w.dtype)
-        return w if self.saturated is None else w * ~self.saturated
 
     def allowed(self, z: Tensor) -> Tensor:
         if self.saturated is None:

@@ -81,6 +81,12 @@ class Operator(Portable, ABC):
         passed = passed / per_sample(gain, passed)
         return inner(passed, passed) / squared_norm(white)
 
+    def _constant_fit(self, b: Tensor) -> tuple[Tensor, Tensor]:
+        """The means of Aᵀb and AᵀA1 in each channel. Their ratio is the best constant x."""
+        ones = torch.ones_like(self._blank(b))
+        fit, weight = (self.adjoint(v).mean(fourier.axes(ones), True) for v in (b, self(ones)))
+        return fit, weight
+
     def _noise(self, b: Tensor, observed: Tensor | None, *, overall: bool = False) -> Tensor:
         """An estimate of σ as (B,), with NaN where there is none. See `estimate.under_blur`."""
         if not self._pictorial or b.is_complex():

@@ -8,7 +8,7 @@ from .._common import checks, fourier
 from .._common.public import public
 from .._common.sizes import fast_length, smaller
 from .._common.tensors import per_sample, readable, total, working
-from .._noise import estimate
+from .._noise import estimate, repair
 from .._systems import BorderSystem, PeriodicSystem, System
 from .base import Operator
 
@@ -67,15 +67,18 @@ class Blur(Operator):
                 f"shape (B, C, *spatial) = {tuple(x.shape)}, got {tuple(self.psf.shape)}; "
                 "check that the data has its batch and channel axes"
             )
-        if any(size > length for size, length in zip(psf.shape[2:], x.shape[2:], strict=True)):
+        return psf.to(x)
+
+    def _check_fits(self, x: Tensor) -> None:
+        if any(size > length for size, length in zip(self._size(x), x.shape[2:], strict=True)):
             raise ValueError(
-                f"psf of shape {tuple(psf.shape[2:])} is larger than the data, of spatial shape "
+                f"psf of shape {self._size(x)} is larger than the data, of spatial shape "
                 f"{tuple(x.shape[2:])}; crop the PSF or pass more of the image"
             )
-        return psf.to(x)
 
     def _filter(self, x: Tensor, *, adjoint: bool) -> Tensor:
         psf = self._kernel(working(x))
+        self._check_fits(x)
         if x.shape[0] == 0:
             return x * psf.sum()
         H = fourier.transfer(psf, x.shape[2:])
@@ -102,6 +105,8 @@ class Blur(Operator):
     def _check(self, b: Any) -> None:
         super()._check(b)
         self._check_values(self._kernel(working(b)).flatten(0, 1))
+        if self.boundary == "periodic":  # Otherwise the scene is always large enough.
+            self._check_fits(b)
 
     def _blank(self, b: Tensor) -> Tensor:
         shape = b.shape[2:] if self.boundary == "periodic" else self._scene(b)
@@ -131,10 +136,15 @@ class Blur(Operator):
         psf = self._kernel(b)
         return total((psf / per_sample(gain, psf)).square()) / psf.shape[1]
 
+    def _constant_fit(self, b: Tensor) -> tuple[Tensor, Tensor]:
+        mass = self._kernel(b).sum(fourier.axes(b), keepdim=True)
+        return mass * b.mean(fourier.axes(b), keepdim=True), mass.square()
+
     def _noise(self, b: Tensor, observed: Tensor | None, *, overall: bool = False) -> Tensor:
-        return estimate.under_blur(
-            b, self._kernel(b), periodic=self.boundary == "periodic", overall=overall
-        )
+        periodic, psf = self.boundary == "periodic", self._kernel(b)
+        if observed is None:
+            return estimate.under_blur(b, psf, periodic=periodic, overall=overall)
+        return repair.noise_around_holes(b, observed, psf, periodic=periodic, overall=overall)
 
     def _symbol(self, x: Tensor) -> Tensor:
         return fourier.power(fourier.transfer(self._kernel(x), x.shape[2:]))

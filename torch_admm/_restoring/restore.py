@@ -12,7 +12,7 @@ from .._operators import Blur
 from .._operators.blur import BOUNDARIES
 from .._solver.settings import Settings
 from .._solver.solution import Progress
-from .._solver.solve import Call, solve
+from .._solver.solve import Call, checked, solve
 from .defaults import choose_settings
 from .frames import Frame
 from .inspection import Inspection, inspect
@@ -77,7 +77,7 @@ def _solve_tile(
 
     b = scale.read(frame, [span.read for span in tile])
     solution = solve(
-        settings, Call(b, blur, found.sigma, contrast=found.contrast), callback and report
+        *checked(settings, Call(b, blur, found.sigma, contrast=found.contrast)), callback and report
     )
     x = scale.undo(solution.x)[0]
     return _Piece(x, int(solution.iterations), bool(solution.converged))

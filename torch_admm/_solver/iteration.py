@@ -25,6 +25,10 @@ from .penalties import Rho
 from .problem import Problem
 from .solution import State
 
+# Runs of conjugate gradients for the first z. More no longer help a thin border, or a usual hole.
+# A long run amplifies rounding errors, which spoils derivatives, but stored models rely on the 14.
+_BORDER_STEPS, _NOISE_MODEL_STEPS, _HOLE_STEPS = (14,), (5,) * 3, (5,) * 6
+
 
 class Iterate(NamedTuple):
     """λ and z are on the system's grid with a data term, and otherwise in its coordinates."""
@@ -173,6 +177,8 @@ def first_iterate(problem: Problem, start: State | None) -> Iterate:
         b = z if problem.term is None else system.encode(z)
         x = system.first_estimate(b, rho1 / rho2, problem.gain)
         start = State(split.W(x), lam, split.zeros(blank), x)
+    if start is None and problem.level is not None:
+        start = State(split.W(blank + problem.level), lam, split.zeros(blank))
     if start is None:
         return Iterate(blank, split.zeros(blank), lam, split.zeros(blank), z, blank)
     y, mu = (v.clone(memory_format=torch.contiguous_format) for v in (start.y, start.mu))
@@ -189,7 +195,11 @@ def _first_z(problem: Problem, start: State | None) -> Tensor:
     if start and start.x is not None and term.spread is None and isinstance(system, BorderSystem):
         return system.blurred(start.x).lerp(term.b, term.w)
     rho1, rho2 = problem.schedule.base
-    return term.allowed(system.likely_data(problem.data.b, term.certainty(), rho1 / rho2))
+    reading = problem.data.reading
+    steps: tuple[int, ...] = _BORDER_STEPS
+    if reading is not None:
+        steps = _NOISE_MODEL_STEPS if reading.trusted is None else _HOLE_STEPS
+    return term.allowed(system.likely_data(problem.data.b, problem.certainty(), rho1 / rho2, steps))
 
 
 def _pull(split: Split, y: Tensor, mu: Tensor, rho2: Tensor) -> Tensor:

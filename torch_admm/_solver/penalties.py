@@ -126,3 +126,8 @@ def automatic(
 def for_weight(spiky: bool) -> float:
     """The ρ₂, in `Units`, with which the classical problem converges fastest at any weight."""
     return 0.5 if spiky else 4.5
+
+
+def for_distance(reciprocal_weight: Tensor, sigma: Tensor | None) -> Tensor:
+    """The ρ₁ with which a noise model's own distance, of curvature 1/σ², converges fastest."""
+    return 0.3 * reciprocal_weight / (1 if sigma is None else sigma.square())

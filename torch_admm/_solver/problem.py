@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._common.tensors import squared_norm
+from .._noise.models import Reading
 from .._noise.terms import DataTerm
 from .._priors import Split
 from .._systems import System
@@ -21,6 +22,8 @@ class Measurements(NamedTuple):
     number: Tensor  # of measurements
     sigma: Tensor
     contrast: Tensor | None
+    # With a noise model. b is then its `guess`, and `observed` leaves out what is saturated.
+    reading: Reading | None = None
 
 
 class Problem(NamedTuple):
@@ -29,13 +32,14 @@ class Problem(NamedTuple):
     term: DataTerm | None
     split: Split
     schedule: Schedule
-    # With `weight`, λ is held at zero.
+    # With `weight` and no noise model, λ is held at zero.
     classical: bool
     relaxation: float
     # Whether either ρ was chosen from the data.
     automatic: bool
     gain: Tensor  # ‖A‖
-    # These three always describe the whole batch.
+    # These four always describe the whole batch. y starts from W of the constant `level`.
+    level: Tensor | None
     data: Measurements
     blank: Tensor
     system_for: Callable[[Tensor], System]
@@ -54,6 +58,18 @@ class Problem(NamedTuple):
         b, term = self.data.b + change, self.term
         term = term and term._replace(b=term.b + self.system.on_grid(change))
         return self._replace(system=self.system_for(b), term=term, data=self.data._replace(b=b))
+
+    def certainty(self) -> Tensor:
+        """How closely the first z keeps to each value on the grid, from 0 to 1."""
+        assert self.term is not None
+        reading, certain = self.data.reading, self.term.w > 0
+        if reading is None:
+            return certain
+        if reading.trusted is not None:
+            certain = self.system.on_grid(reading.trusted)
+        # Counts are left alone: the noisiest are the brightest, which say the most about the scene.
+        uneven = reading.sigmas is not None and reading.counts is None
+        return self.term.w * certain if uneven else certain
 
     def measurement_shaped(self, lam: Tensor) -> Tensor:
         return self.system.decode(lam) if self.term is None else self.system.off_grid(lam)

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from .._common import checks
 from .._common.derivatives import kept_positive
+from .._noise import Noise
 from .._operators import Operator
 from .._priors import PlugAndPlay, Prior
 from .._systems import ConjugateGradient
@@ -29,10 +30,28 @@ class Settings(NamedTuple):
     cg: ConjugateGradient
     checkpoint: bool
     backend: str
+    noise: Noise | None
+
+    @property
+    def automatic(self) -> bool:
+        """Whether either ρ is chosen from the data."""
+        return self.rho2 is None or (self.rho1 is None and self.weight is None)
+
+    @property
+    def untuned(self) -> bool:
+        """Whether nobody has chosen or learned numbers that depend on how the iteration runs."""
+        chosen = (self.rho1, self.rho2, self.weight, self.log_rho)
+        return all(value is None for value in chosen) and not list(self.prior.parameters())
 
 
-def settings_of(layer: Any) -> Settings:
+def settings_of(layer: Any, noise: Any = None) -> Settings:
     """They are checked at each call, because users may set attributes at any time."""
+    noise = layer.noise if noise is None else noise
+    if not (noise is None or isinstance(noise, Noise)):
+        raise TypeError(
+            f"noise must be GaussianNoise(...) or PoissonNoise(...), got {noise!r}; pass a noise "
+            "level as sigma"
+        )
     kinds = {
         "prior": (nn.Module, "TotalVariation()"),
         "stop": (Stop, "Discrepancy() or Fixed(10)"),
@@ -53,6 +72,7 @@ def settings_of(layer: Any) -> Settings:
         cg=layer.cg,
         checkpoint=layer.checkpoint,
         backend=checks.choice("backend", layer.backend, BACKENDS),
+        noise=None if noise is None or noise._says_nothing() else noise,
     )
 
 

@@ -1,23 +1,25 @@
-"""Sets up one call: checks the data, and finds the noise level, ρ and the x-update."""
+"""Sets up one call: finds ρ and the x-update."""
 
 import functools
-import math
 
 import torch
 from torch import Tensor
 
 from .._common import checks
 from .._common.sizes import elements
-from .._common.tensors import readable, total
-from .._noise.terms import DataTerm
+from .._common.tensors import per_sample, readable
 from .._operators import Operator
-from .._priors import AdaptivePrior, Split
+from .._priors import AdaptivePrior, Framelet, Split
 from .._priors.split import Levels
-from .._systems import System
 from . import penalties
+from .measuring import data_term, measure
 from .penalties import Rho, Schedule, Units
 from .problem import Measurements, Problem
 from .settings import Settings
+
+# The mean of an ordinary image is within this many standard deviations of zero.
+_NEAR_ZERO = 4.0
+_FAINT_CONSTANT = 1e-7
 
 
 def set_up(
@@ -30,7 +32,7 @@ def set_up(
     done: Tensor | None = None,
 ) -> Problem:
     """A tile takes the `contrast` of its whole image. `done` counts the steps of earlier solves."""
-    data = _measure(settings, operator, b, sigma, delta, contrast)
+    data = measure(settings, operator, b, sigma, delta, contrast)
     blank = operator._domain(
         data.b, settings.prior.symbol(operator._blank(data.b).real) is not None
     )
@@ -41,7 +43,8 @@ def set_up(
             f"operator must be finite and measure something in every sample, got norms of "
             f"{gain.tolist()}; check for an empty mask or NaN"
         )
-    classical = settings.weight is not None
+    relaxed = settings.weight is not None and settings.rho2 is None
+    relaxation = penalties.RELAXATION if relaxed else 1.0
     rho, nu = _choose_rho(settings, operator, data, gain, blank)
     factors = None
     if settings.log_rho is not None:
@@ -62,72 +65,33 @@ def set_up(
     system = system_for(data.b)
     return Problem(
         system=system,
-        term=_data_term(system, data),
+        term=data_term(settings, system, data, relaxation),
         split=split,
         schedule=Schedule(rho, factors),
-        classical=classical,
-        relaxation=penalties.RELAXATION if classical and settings.rho2 is None else 1.0,
+        classical=settings.weight is not None and settings.noise is None,
+        relaxation=relaxation,
         gain=gain.detach(),
-        automatic=_is_automatic(settings),
+        automatic=settings.automatic,
+        level=_level(settings, operator, data, gain),
         data=data,
         blank=blank,
         system_for=system_for,
     )
 
 
-def _data_term(system: System, data: Measurements) -> DataTerm | None:
-    if not system.padded:
+def _level(
+    settings: Settings, operator: Operator, data: Measurements, gain: Tensor
+) -> Tensor | None:
+    """Each channel's offset in x, if it is so far from zero that many steps would go to it."""
+    # A gradient is blind to it anyway.
+    matters = settings.bounds is not None or isinstance(settings.prior, Framelet)
+    if not (matters and settings.untuned) or data.contrast is None:
         return None
-    return DataTerm(system.on_grid(data.b), system.on_grid(data.b.new_ones([1] * data.b.ndim)))
-
-
-def _measure(
-    settings: Settings,
-    operator: Operator,
-    b: Tensor,
-    sigma: float | Tensor | None,
-    delta: float | Tensor | None,
-    contrast: Tensor | None,
-) -> Measurements:
-    observed = operator._observed(b)
-    count = b.real.new_ones(b.shape[0]) * elements(b)
-    if observed is not None:
-        b, count = torch.where(observed, b, 0), total(observed.expand_as(b)).to(count)
-    checks.finite("b", b)
-
-    automatic_rho1 = settings.rho1 is None and settings.weight is None
-    adaptive = isinstance(settings.prior, AdaptivePrior)
-    estimate = sigma is None and delta is None
-    estimate &= (
-        settings.stop._needs_noise
-        or adaptive
-        or (automatic_rho1 and not settings.stop._runs_to_convergence)
-    )
-    if contrast is None and (_is_automatic(settings) or adaptive or estimate):
-        contrast = penalties.contrast(b, observed)
-
-    if sigma is not None and delta is not None:
-        raise ValueError(f"pass at most one of sigma and delta, got {sigma=} and {delta=}")
-    if sigma is not None:
-        level = checks.levels("sigma", sigma, b, zero_allowed=True)
-    elif delta is not None:
-        level = checks.levels("delta", delta, b, zero_allowed=True) / count.clamp(min=1).sqrt()
-    elif estimate and contrast is not None:
-        found = operator._noise(b, observed, overall=settings.stop._needs_noise)
-        level = torch.maximum(found, penalties.NOISE_FLOOR * contrast)
-        if settings.stop._needs_noise and level.isnan().any():
-            raise ValueError(
-                f"the noise level cannot be estimated from these measurements of "
-                f"{type(operator).__name__}; pass sigma or delta, or use stop=GCV(), or "
-                "stop=Tolerance() for exact data"
-            )
-    else:
-        level = torch.full_like(count, math.nan)
-    return Measurements(b, observed, count, level, contrast)
-
-
-def _is_automatic(settings: Settings) -> bool:
-    return settings.rho2 is None or (settings.rho1 is None and settings.weight is None)
+    fit, weight = operator._constant_fit(data.b)
+    # Where A hardly sees a constant, the data say little about it.
+    weight = weight.real + _FAINT_CONSTANT * per_sample(gain, fit).square()
+    distance = fit.abs() / (weight.sqrt() * per_sample(data.contrast, fit))
+    return fit / weight * (distance / _NEAR_ZERO - 1).clamp(0, 1)
 
 
 def _units(
@@ -159,12 +123,14 @@ def _choose_rho(
     rho1 = rho2 = None
     if settings.weight is not None:
         rho1 = 1 / checks.levels("weight", settings.weight, blank)
+        if data.reading is not None:
+            rho1 = penalties.for_distance(rho1, data.reading.sigma)
     elif settings.rho1 is not None:
         rho1 = checks.levels("rho1", settings.rho1, blank)
     if settings.rho2 is not None:
         rho2 = checks.levels("rho2", settings.rho2, blank)
     nu = torch.full_like(gain, settings.prior.nu)
-    if not _is_automatic(settings):
+    if not settings.automatic:
         assert rho1 is not None
         assert rho2 is not None
         return Rho(rho1, rho2), nu

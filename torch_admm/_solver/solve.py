@@ -1,4 +1,7 @@
-"""One call, from its arguments to its result. The layer and `deconvolve` both come here."""
+"""One call, from its arguments to its result. The layer and `deconvolve` both come here.
+
+The settings and the call must have been through `checked`.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -19,6 +22,8 @@ from .settings import Level, Settings
 from .setup import set_up
 from .solution import History, Progress, Solution, State
 
+Callback = Callable[[Progress], object] | None
+
 
 class Call(NamedTuple):
     """The arguments of `ADMM.solve`. A tile also gets the `contrast` of its whole image."""
@@ -33,7 +38,6 @@ class Call(NamedTuple):
 
 def solve_for_x(settings: Settings, call: Call) -> Tensor:
     """x alone, which spares the norms that a history needs."""
-    settings, call = _checked(settings, call)
     if call.b.shape[0] == 0:
         return _empty(settings, call).x
     with without_autocast(call.b):
@@ -41,12 +45,7 @@ def solve_for_x(settings: Settings, call: Call) -> Tensor:
         return _present(outcome.state[0], settings, call)
 
 
-def solve(
-    settings: Settings, call: Call, callback: Callable[[Progress], object] | None = None
-) -> Solution:
-    settings, call = _checked(settings, call)
-    if not (callback is None or callable(callback)):
-        raise TypeError(f"callback must be a function of one Progress, got {callback!r}")
+def solve(settings: Settings, call: Call, callback: Callback = None) -> Solution:
     if call.b.shape[0] == 0:
         return _empty(settings, call)
     with without_autocast(call.b):
@@ -69,12 +68,14 @@ def solve(
         )
 
 
-def _checked(settings: Settings, call: Call) -> tuple[Settings, Call]:
+def checked(settings: Settings, call: Call) -> tuple[Settings, Call]:
     """Both, with their tensors where b is."""
     if isinstance(call.b, Tensor):
         call = call._replace(operator=call.operator._on(call.b.device))
         if isinstance(settings.prior, BandPrior):
             settings = settings._replace(prior=settings.prior._on(call.b.device))
+        if settings.noise is not None:
+            settings = settings._replace(noise=settings.noise._on(call.b.device))
     call.operator._check(call.b)
     return settings, call
 

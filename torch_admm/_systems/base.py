@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import torch
@@ -64,8 +64,14 @@ class System(ABC):
     def squared_norm(self, values: Tensor) -> Tensor:
         return squared_norm(values)
 
-    def likely_data(self, b: Tensor, certainty: Tensor, stiffness: Tensor) -> Tensor:
-        """A guess at Ax on the grid, which keeps to b where `certainty` is 1, given ρ₁/ρ₂."""
+    def likely_data(
+        self, b: Tensor, certainty: Tensor, stiffness: Tensor, steps: Sequence[int]
+    ) -> Tensor:
+        """A guess at Ax on the grid, which keeps to b where `certainty` is 1, given ρ₁/ρ₂.
+
+        Where z is free it follows Ax only slowly, so a good start is worth many steps. `steps`
+        are those of conjugate gradients, between restarts.
+        """
         return b
 
     def first_estimate(self, b: Tensor, stiffness: Tensor, gain: Tensor) -> Tensor:

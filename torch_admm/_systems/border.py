@@ -25,8 +25,10 @@ class BorderSystem(PeriodicSystem):
     def off_grid(self, values: Tensor) -> Tensor:
         return fourier.crop(values, self.frame)
 
-    def likely_data(self, b: Tensor, certainty: Tensor, stiffness: Tensor) -> Tensor:
-        return super().likely_data(self._blended(b), certainty, stiffness)
+    def likely_data(
+        self, b: Tensor, certainty: Tensor, stiffness: Tensor, steps: Sequence[int]
+    ) -> Tensor:
+        return super().likely_data(self._blended(b), certainty, stiffness, steps)
 
     def _blended(self, b: Tensor) -> Tensor:
         """b, continued by a straight line from each edge round to the opposite one."""

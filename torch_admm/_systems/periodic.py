@@ -1,19 +1,19 @@
 """The x-update of a periodic convolution: one division between two FFTs."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from .._common import fourier
-from .._common.descent import descend
-from .._common.tensors import per_sample, safe_sqrt
+from .._common.tensors import per_sample
+from .._noise import repair
 from .base import Solve, Solved, System, require_regular
 
 # Against one step's ρ₁/ρ₂. It is what gradients of a quarter of the contrast call for at 1% noise.
 _WIENER_TRUST = 2.0
 # For guessing at b. Several steps of ρ₁ add up, so the result trusts the data more than one does.
 _FILL_TRUST = 4.0
-# More steps than this no longer improve the result.
-_FILL_STEPS = 14
 
 
 class PeriodicSystem(System):
@@ -48,30 +48,14 @@ class PeriodicSystem(System):
         """Ax on the grid."""
         return self.decode(self.H * self.rfft(x))
 
-    def likely_data(self, b: Tensor, certainty: Tensor, stiffness: Tensor) -> Tensor:
-        """The most likely one for a Gaussian scene of power 1/f³.
+    def likely_data(
+        self, b: Tensor, certainty: Tensor, stiffness: Tensor, steps: Sequence[int]
+    ) -> Tensor:
+        def multiply(values: Tensor, symbol: Tensor) -> Tensor:
+            return self.decode(self.encode(values) * symbol)
 
-        Where z is free it follows Ax only slowly, so a good start is worth many steps.
-        """
-        roughness = fourier.laplacian(b) ** 1.5 + 1e-12
-        # The inverse covariance of b, up to a factor.
-        precision = roughness / (roughness + per_sample(_FILL_TRUST * stiffness, b) * self.AtA)
-        preconditioner = (precision + 1e-3) ** -0.7
-        # The unknown is the change to b over this, so it is held where b is certain.
-        doubt = safe_sqrt(1 - certainty)
-
-        def matrix(symbol: Tensor, values: Tensor) -> Tensor:
-            filtered = self.decode(self.rfft(doubt * values) * symbol)
-            return torch.addcmul(certainty * values, doubt, filtered)
-
-        centred = b - b.mean(fourier.axes(b), keepdim=True)
-        change, _, _ = descend(
-            lambda values: matrix(precision, values),
-            lambda values: matrix(preconditioner, values),
-            -doubt * self.decode(self.rfft(centred) * precision),
-            max_iter=_FILL_STEPS,
-        )
-        return torch.addcmul(b, doubt, change)
+        signal = per_sample(_FILL_TRUST * stiffness, b) * self.AtA
+        return repair.likely(b, certainty, signal, steps, multiply)
 
     def first_estimate(self, b: Tensor, stiffness: Tensor, gain: Tensor) -> Tensor:
         """Wiener's, for a scene of power 1/f²."""
