@@ -39,8 +39,8 @@ class Step(NamedTuple):
 class AdaptivePrior(Prior):
     """A prior that gives `update` in place of `prox`. W is the identity unless overridden."""
 
-    # Whether y starts from a linear estimate of x, rather than from zero.
-    _starts_warm = False
+    # What y starts from: W of "zero", of the "adjoint" of b, or of the best linear "estimate" of x.
+    _start = "zero"
 
     @abstractmethod
     def update(self, v: Tensor, step: Step) -> tuple[Tensor, Memory]:

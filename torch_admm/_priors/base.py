@@ -21,6 +21,8 @@ class Prior(Portable, ABC):
 
     # Whether x is mostly zero. The automatic ρ allows for that.
     _spiky = False
+    # Whether W may differ between samples. None of them may then stop early.
+    _per_sample = False
 
     def __init__(self, nu: float = 0.0) -> None:
         super().__init__()

@@ -37,7 +37,7 @@ class NetworkPrior(AdaptivePrior):
         rgb: Whether three channels are red, green and blue. Any others are restored one by one.
     """
 
-    _starts_warm = True
+    _start = "estimate"
     # Training may lower the precision of the convolutions.
     _precision: torch.dtype | None = None
 

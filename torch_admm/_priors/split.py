@@ -88,7 +88,8 @@ class Split(NamedTuple):
         if not isinstance(symbol, Tensor):
             symbol = x.new_full((), symbol)
         if symbol.ndim:
-            grid = (1, x.shape[1], *x.shape[2:-1], x.shape[-1] // 2 + 1)
+            samples = x.shape[0] if self.prior._per_sample else 1
+            grid = (samples, x.shape[1], *x.shape[2:-1], x.shape[-1] // 2 + 1)
             given = (1,) * (x.ndim - symbol.ndim) + tuple(symbol.shape)
             if len(given) != len(grid) or any(
                 size not in (1, wanted) for size, wanted in zip(given, grid, strict=True)

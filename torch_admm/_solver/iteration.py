@@ -91,14 +91,20 @@ class Iteration:
         self.zero = torch.zeros_like(problem.gain)
         self.solve: Solve | None = None
 
-    def step(self, now: Iterate) -> tuple[Iterate, Residuals, Rho]:
-        """The next iterate, with its residuals and the ρ that made it."""
+    def step(self, now: Iterate, *, only_x: bool = False) -> tuple[Iterate, Residuals, Rho]:
+        """The next iterate, with its residuals and the ρ that made it.
+
+        With `only_x` the y-update is left out, so no step can follow.
+        """
         self.k += 1
         schedule, rho = self.problem.schedule, self.rho
         if changes := schedule.changes_after(self.k):
             self.rho = schedule.at(self.k + 1)
         data = self.fit_data(now, rho)
-        prior = self.apply_prior(data.x, now, rho.rho2, self.rho.rho2)
+        if only_x:
+            prior = PriorStep(now.y, now.mu, now.q, self.zero, self.zero, now.memory)
+        else:
+            prior = self.apply_prior(data.x, now, rho.rho2, self.rho.rho2)
         if changes:
             self.solve = None
         return (
@@ -173,9 +179,11 @@ def first_iterate(problem: Problem, start: State | None) -> Iterate:
     if start and not problem.classical:
         lam = system.encode(start.lam) if problem.term is None else system.on_grid(start.lam)
         lam = lam.clone(memory_format=torch.contiguous_format)
-    if start is None and isinstance(split.prior, AdaptivePrior) and split.prior._starts_warm:
+    if start is None and isinstance(split.prior, AdaptivePrior) and split.prior._start != "zero":
         b = z if problem.term is None else system.encode(z)
-        x = system.first_estimate(b, rho1 / rho2, problem.gain)
+        x = system.first_estimate(
+            b, rho1 / rho2 if split.prior._start == "estimate" else None, problem.gain
+        )
         start = State(split.W(x), lam, split.zeros(blank), x)
     if start is None and problem.level is not None:
         start = State(split.W(blank + problem.level), lam, split.zeros(blank))

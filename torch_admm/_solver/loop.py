@@ -59,7 +59,7 @@ class _Run:
         while self.k < until and not self.over:
             residuals, rho = self._step(iteration)
             leaving = self._test(residuals, rho)
-            if self.recorder is not None:
+            if self.recorder is not None and (self.over or not self.recorder.brief):
                 self.recorder.add(self.k, self.rows, self.now.x, residuals, rho, last=self.over)
             if leaving is not None:
                 self._retire(leaving)
@@ -79,12 +79,14 @@ class _Run:
         return checkpoint(stretch, self.goal, use_reentrant=False)
 
     def _iteration(self) -> Iteration:
-        measure = self.stop._watches_data or self.recorder is not None
+        measure = self.stop._watches_data or not (self.recorder is None or self.recorder.brief)
         return self.stepper(self.problem, self.k, measure=measure)
 
     def _step(self, iteration: Iteration) -> tuple[Residuals, Rho]:
         self.k += 1
-        self.now, residuals, rho = iteration.step(self.now)
+        last = self.k == self.stop.max_iter and not iteration.measure
+        iteration.measure |= last and self.recorder is not None
+        self.now, residuals, rho = iteration.step(self.now, only_x=last)
         if residuals.cg_failed is not None:
             self.cg_failed = self.cg_failed | residuals.cg_failed
         return residuals, rho

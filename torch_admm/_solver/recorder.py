@@ -11,14 +11,20 @@ from .solution import History, Progress
 
 
 class Recorder:
-    """Steps arrive for the samples still running; the record covers the whole batch."""
+    """Steps arrive for the samples still running; the record covers the whole batch.
+
+    A `brief` one takes only the last step, of which only x and its misfit then count.
+    """
 
     def __init__(
         self,
         classical: bool,
         callback: Callable[[Progress], object] | None,
         present: Callable[[Tensor], Tensor],
+        *,
+        brief: bool = False,
     ) -> None:
+        self.brief = brief
         self.classical, self.callback, self.present = classical, callback, present
         self.threshold: Tensor | None = None
         self.k = 0

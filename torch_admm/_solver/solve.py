@@ -45,12 +45,17 @@ def solve_for_x(settings: Settings, call: Call) -> Tensor:
         return _present(outcome.state[0], settings, call)
 
 
-def solve(settings: Settings, call: Call, callback: Callback = None) -> Solution:
+def solve(
+    settings: Settings, call: Call, callback: Callback = None, *, brief: bool = False
+) -> Solution:
+    """`brief` is for one sample, when no more is wanted than x and its misfit."""
     if call.b.shape[0] == 0:
         return _empty(settings, call)
     with without_autocast(call.b):
         problem = _problem(settings, call)
-        recorder = Recorder(problem.classical, callback, lambda x: _present(x, settings, call))
+        recorder = Recorder(
+            problem.classical, callback, lambda x: _present(x, settings, call), brief=brief
+        )
         outcome = _run(settings, problem, call.start, recorder)
         x, y, lam, mu, z, *memory = outcome.state
         levels = problem.split.levels

@@ -74,8 +74,11 @@ class System(ABC):
         """
         return b
 
-    def first_estimate(self, b: Tensor, stiffness: Tensor, gain: Tensor) -> Tensor:
-        """A linear estimate of x from b in these coordinates, given ρ₁/ρ₂ and ‖A‖."""
+    def first_estimate(self, b: Tensor, stiffness: Tensor | None, gain: Tensor) -> Tensor:
+        """A linear estimate of x from b in these coordinates, given ρ₁/ρ₂ and ‖A‖.
+
+        With no ρ₁/ρ₂, or no better way, it is the scaled adjoint.
+        """
         x = self.adjoint(self.decode(b))
         return x / per_sample(gain.square(), x)
 

@@ -57,8 +57,10 @@ class PeriodicSystem(System):
         signal = per_sample(_FILL_TRUST * stiffness, b) * self.AtA
         return repair.likely(b, certainty, signal, steps, multiply)
 
-    def first_estimate(self, b: Tensor, stiffness: Tensor, gain: Tensor) -> Tensor:
+    def first_estimate(self, b: Tensor, stiffness: Tensor | None, gain: Tensor) -> Tensor:
         """Wiener's, for a scene of power 1/f²."""
+        if stiffness is None:
+            return self.decode(self.H.conj() * b / per_sample(gain.square(), b))
         roughness = fourier.laplacian(self.AtA.new_empty((0, 0, *self.shape))) + 1e-12
         penalty = roughness / per_sample(_WIENER_TRUST * stiffness, b)
         return self.irfft(self.H.conj() * b / (self.AtA + penalty), self.shape)
