@@ -40,7 +40,8 @@ def number(name: str, value: Any, *, above: float = 0.0, or_equal: bool = False)
     real = float(value)
     if not (above < real < math.inf or (or_equal and real == above)):
         limit = f"at least {above:g}" if or_equal else f"greater than {above:g}"
-        raise ValueError(f"{name} must be finite and {limit}, got {value!r}")
+        wanted = "finite" if above == -math.inf else f"finite and {limit}"
+        raise ValueError(f"{name} must be {wanted}, got {value!r}")
     return real
 
 

@@ -43,6 +43,9 @@ _PSF_ERROR_ALLOWANCE = 4.0
 # An excess of this share in a middle band puts the PSF fully in doubt; by trial.
 _FULL_DOUBT = 0.05
 
+# The square of the Laplacian's symbol at 0.06 cycles per pixel, well under the middle bands.
+_SHADING = 0.02
+
 # How many times under the noise a frequency's signal must be for it to count as silent.
 _SILENCE = 10.0
 # The floor and the choice of silent frequencies depend on each other, and settle within this many.
@@ -86,17 +89,20 @@ class _Floor(NamedTuple):
     error: Tensor
 
 
-def under_blur(b: Tensor, psf: Tensor, *, periodic: bool, overall: bool) -> Tensor:
+def under_blur(
+    b: Tensor, psf: Tensor, *, periodic: bool, overall: bool, weights: Tensor | None = None
+) -> Tensor:
     """σ from the frequencies at which the blur passes next to no signal.
 
     Coloured noise has two levels. The `overall` one is what a residual can be held against. The
-    other is that at the frequencies where deblurring is decided, and is higher.
+    other is that at the frequencies where deblurring is decided, and is higher. Smooth `weights`,
+    from 0 to 1, say where to look.
     """
     b = b - b.mean(fourier.axes(b), keepdim=True)
     unit = b.abs().flatten(1).amax(1)
     unit = torch.where(unit > 0, unit, 1)
     b = b / per_sample(unit, b)
-    spectra = _spectra(b, psf, periodic)
+    spectra = _spectra(b, psf, periodic, weights)
     floor = _floor(spectra, _ALL_FREQUENCIES)
     # A mild blur leaves no silent frequency. Flat regions then tell how much of it was signal.
     in_flat = torch.minimum(in_flat_regions(b).square().nan_to_num(1.0), floor.power)
@@ -147,11 +153,17 @@ def blur_gain(psf: Tensor, shape: Sequence[int]) -> Tensor:
     return fourier.power(fourier.transfer(fourier.within(psf, shape), shape))
 
 
-def _spectra(b: Tensor, psf: Tensor, periodic: bool) -> _Spectra:
+def _spectra(b: Tensor, psf: Tensor, periodic: bool, weights: Tensor | None) -> _Spectra:
     shape = b.shape[2:]
     gain = blur_gain(psf, shape)
-    if not periodic:
+    if not periodic or weights is not None:
         window = _window(b)
+        if weights is not None:
+            # The scene's shading would leak through such a window into all frequencies.
+            fine = fourier.laplacian(b).square()
+            b = fourier.multiply(b, fine / (fine + _SHADING))
+            window = window * weights
+            window = window / window.square().mean().sqrt()
         b = b * window
         # The window smears the spectrum, and so fills in the nulls of the blur.
         overlap = fourier.irfft(fourier.power(fourier.rfft(window)), shape) / window.numel()

@@ -1,6 +1,7 @@
 """Noise models: what is known about each measured value."""
 
-from typing import Any, NamedTuple
+import copy
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -45,6 +46,8 @@ class Noise(Portable):
     saturation: Values
     # The attributes that hold numbers, with the value that each must exceed, or may equal.
     _LIMITS: dict[str, tuple[float, bool] | None]
+    # Whether outliers may be spikes, which the first guess should be rid of.
+    _despikes = True
 
     def __init__(self, mask: Any, outliers: bool | float, **values: Any) -> None:
         super().__init__()
@@ -73,6 +76,9 @@ class Noise(Portable):
         settings = (getattr(self, name) for name in (*self._LIMITS, "mask"))
         return all(value is None for value in settings) and self._threshold() is None
 
+    def _states_its_level(self) -> bool:
+        return any(getattr(self, name) is not None for name in self._LIMITS if name != "saturation")
+
     def _threshold(self) -> float | None:
         if isinstance(self.outliers, bool):
             return USUAL_THRESHOLD if self.outliers else None
@@ -83,6 +89,12 @@ class Noise(Portable):
         if self.mask is None:
             return observed
         return without(observed, _fitted("mask", self.mask, b) == 0)
+
+    def _with_mask(self, b: Tensor, measured: Tensor | None) -> Self:
+        """A twin that leaves out more of b."""
+        twin = copy.copy(self)
+        twin._buffers = {**self._buffers, "mask": self._measured(b, measured)}
+        return twin
 
     def _read(self, b: Tensor, observed: Tensor | None, *, pictorial: bool) -> Reading:
         measured = self._measured(b, observed)
@@ -97,7 +109,7 @@ class Noise(Portable):
         guess = b if measured is None else repair.filled(b, measured)
         spikes = None
         # The true peaks of a spectrum look just like spikes.
-        if self._threshold() is not None and not b.is_complex():
+        if self._threshold() is not None and self._despikes and not b.is_complex():
             guess, spikes = repair.despiked(guess, measured)
         trusted = without(without(measured, saturated), spikes)
         sigmas, counts = self._levels(guess, pictorial)
@@ -220,14 +232,17 @@ class PoissonNoise(Noise):
         _require_real("PoissonNoise", b)
         return b - self._values("offset", b)  # type: ignore[operator]
 
-    def _levels(self, guess: Tensor, pictorial: bool) -> tuple[Tensor, Counts]:
-        gain, read_noise = (self._values(name, guess) for name in ("gain", "read_noise"))
+    def _counts(self, b: Tensor) -> Counts:
+        gain, read_noise = (self._values(name, b) for name in ("gain", "read_noise"))
         assert gain is not None
         assert read_noise is not None
-        counts = Counts(gain, read_noise.square() / gain)
+        return Counts(gain, read_noise.square() / gain)
+
+    def _levels(self, guess: Tensor, pictorial: bool) -> tuple[Tensor, Counts]:
+        counts = self._counts(guess)
         # A value's own count would favour those that happened to be low.
         mean = repair.smoothed(guess) if pictorial else guess
-        return (counts.variance(mean) + _UNSEEN_COUNTS * gain.square()).sqrt(), counts
+        return (counts.variance(mean) + _UNSEEN_COUNTS * counts.gain.square()).sqrt(), counts
 
 
 def without(kept: Tensor | None, dropped: Tensor | None) -> Tensor | None:

@@ -16,7 +16,7 @@ _SPIKE_SIGMAS, _SPIKE_SCATTERS = 5.0, 3.0
 # Far from all data, where the weights come near the FFT's rounding, the mean takes over.
 _FAINTEST_WEIGHT = 1e-5
 # A photograph's c in c/(2πf)³, over its variance, and the least noise, over its contrast.
-_SCENE_POWER, _LEAST_NOISE = 0.3, 1e-3
+SCENE_POWER, _LEAST_NOISE = 0.3, 1e-3
 # Small holes, which are the ones that disturb a spectrum, settle within this many steps.
 _STEPS_FOR_NOISE = (7,)
 _LEAST_SHARE = 0.6
@@ -79,18 +79,27 @@ def likely(
 
 
 def noise_around_holes(
-    b: Tensor, trusted: Tensor, psf: Tensor, *, periodic: bool, overall: bool
+    b: Tensor,
+    trusted: Tensor,
+    psf: Tensor,
+    *,
+    periodic: bool,
+    overall: bool,
+    weights: Tensor | None = None,
 ) -> Tensor:
     """`estimate.under_blur` for a b whose holes are only roughly filled."""
     rough = estimate.between_gaps(b, trusted)
     variance = b.var(fourier.axes(b), correction=0).mean(1)
     floor = torch.finfo(b.dtype).tiny ** 0.5 + _LEAST_NOISE**2 * variance
-    power = _SCENE_POWER * variance / (rough.nan_to_num(0.0).square() + floor)
+    power = SCENE_POWER * variance / (rough.nan_to_num(0.0).square() + floor)
     gain = estimate.blur_gain(psf, b.shape[2:])
     # So filled, the holes add nothing where the blur is silent: no error, but no noise either.
     b = likely(b, trusted, per_sample(power, b) * gain, _STEPS_FOR_NOISE)
     share = total(trusted.expand_as(b).to(b.dtype)).clamp(min=1) / total(torch.ones_like(b))
-    found = estimate.under_blur(b, psf, periodic=periodic, overall=overall) / share.sqrt()
+    found = (
+        estimate.under_blur(b, psf, periodic=periodic, overall=overall, weights=weights)
+        / share.sqrt()
+    )
     # With most values missing, no frequency is silent any more.
     return torch.where((share > _LEAST_SHARE) | rough.isnan(), found, rough)
 
@@ -111,19 +120,19 @@ def despiked(b: Tensor, measured: Tensor | None) -> tuple[Tensor, Tensor]:
 def smoothed(b: Tensor) -> Tensor:
     """The mean of three values along each spatial axis."""
     for axis in fourier.axes(b):
-        b = (_moved(b, -1, axis) + b + _moved(b, 1, axis)) / 3
+        b = (moved(b, -1, axis) + b + moved(b, 1, axis)) / 3
     return b
 
 
 def neighbours(b: Tensor) -> Tensor:
     """The 3 × 3 values around each, or 5 of a signal, along a new last axis."""
     if b.ndim == 3:
-        return torch.stack([_moved(b, step, -1) for step in range(-2, 3)], -1)
-    rows = [_moved(b, step, -2) for step in range(-1, 2)]
-    return torch.stack([_moved(row, step, -1) for row in rows for step in range(-1, 2)], -1)
+        return torch.stack([moved(b, step, -1) for step in range(-2, 3)], -1)
+    rows = [moved(b, step, -2) for step in range(-1, 2)]
+    return torch.stack([moved(row, step, -1) for row in rows for step in range(-1, 2)], -1)
 
 
-def _moved(b: Tensor, step: int, axis: int) -> Tensor:
+def moved(b: Tensor, step: int, axis: int) -> Tensor:
     """b, moved along an axis and mirrored at its ends."""
     last = b.shape[axis] - 1
     index = (torch.arange(b.shape[axis], device=b.device) + step).abs()

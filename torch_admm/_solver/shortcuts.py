@@ -4,7 +4,6 @@ The mask of `Mask @ Blur` moves into the noise model, which needs no conjugate g
 that the result never reaches are left out. Each sample gets what it would get alone.
 """
 
-import copy
 import dataclasses
 import warnings
 
@@ -13,7 +12,7 @@ from torch import Tensor
 
 from .._common.checks import ConvergenceWarning
 from .._common.tensors import readable, total
-from .._noise import GaussianNoise, Noise
+from .._noise import GaussianNoise
 from .._operators import Blur, Composition, Mask
 from .._priors.bands import BandPrior
 from .._priors.split import BOUND_GAIN
@@ -75,9 +74,8 @@ def _is_full(mask: Tensor) -> list[bool]:
 
 def _with_mask_moved(settings: Settings, call: Call) -> tuple[Settings, Call]:
     assert isinstance(call.operator, Composition)
-    noise: Noise = GaussianNoise() if settings.noise is None else copy.copy(settings.noise)
-    measured = noise._measured(call.b, call.operator.outer._observed(call.b))
-    noise._buffers = {**noise._buffers, "mask": measured}
+    noise = GaussianNoise() if settings.noise is None else settings.noise
+    noise = noise._with_mask(call.b, call.operator.outer._observed(call.b))
     return settings._replace(noise=noise), call._replace(operator=call.operator.inner)
 
 
