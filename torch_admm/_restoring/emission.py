@@ -1,0 +1,232 @@
+"""The method for light on a dark ground: stars, beads, cells, filaments, spectral lines.
+
+What recovers such a scene is mostly that it never dips under its floor. The prior is convex:
+
+    f(x) = Σ a·mᵖ|∇x| + c|∇x|²/2m + α(x − m·log x),   for x above the floor, with m = Aᵀb.
+
+The last part keeps x positive. With the second it holds faint regions smooth, and leaves bright
+ones free. The weights and ρ follow from a few traits of the image, by a small table that
+`scripts/fit_emission.py` fits on generated scenes.
+"""
+
+import functools
+import json
+import math
+from collections.abc import Iterable
+from importlib import resources
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._common import fourier
+from .._common.tensors import per_sample, safe_sqrt, total
+from .._noise import PoissonNoise, estimate
+from .._noise.levels import NoiseCurve, block_means, convolved, darkest, some_of
+from .._noise.terms import Counts
+from .._priors import AdaptivePrior, Step, TotalVariation
+from .._priors.adaptive import Memory
+
+STEPS, KNOTS = 24, 4
+# The floor lies this many σ under the darkest level, and this many times the haze over that.
+_FLOOR_SIGMAS, _FLOOR_HAZES = 0.5, 2.0
+# For each trait, in the generated scenes: its least and usual values, and its logarithm's spread.
+_RANGES = (
+    (0.1, 100.0, 3.0),
+    (5e-5, 0.01, 2.0),
+    (0.01, 0.2, 1.0),
+    (0.003, 0.1, 1.5),
+    (1e-3, 0.05, 2.0),
+    (1e-4, 0.05, 3.0),
+    (1e-6, 1e-3, 4.0),
+    (2e-3, 0.05, 1.5),
+)
+_TRAIT_LIMIT = 2.5
+# They have no less noise than this share of the brightness, or of its variance on the ground.
+_LEAST_NOISE, _LEAST_GROUND = 1e-3, 1e-4
+# Added to m where it divides, so that nothing is held perfectly flat.
+_FAINT = 0.05
+# Flux is compared over this many pixels more than the PSF's core, where there is any light at all.
+_NEIGHBOURHOOD, _DARK, _MOST_CHANGE = 3.0, 1e-3, 0.2
+_TINY = 1e-12
+
+
+class Traits(NamedTuple):
+    """Of one channel. The solver sees (b − floor) / unit, as `Counts(gain, shift)`."""
+
+    floor: float
+    unit: float
+    gain: float
+    shift: float
+    contrast: float
+    # What the table is given.
+    features: tuple[float, ...]
+
+
+def traits(windows: list[Tensor], psf: Tensor, curve: NoiseCurve, lowest: float) -> Traits:
+    """From some pieces of the channel, each (1, 1, *size). The floor is no lower than `lowest`."""
+    blurred = [convolved(b, psf) for b in windows]
+    dark, hazy = (darkest(_joined(map(block_means, each))) for each in (windows, blurred))
+    dark_sigma = curve.variance_at(dark) ** 0.5
+    floor = max(lowest, dark - _FLOOR_SIGMAS * dark_sigma - _FLOOR_HAZES * max(hazy - dark, 0))
+    b, mean = _joined(windows) - floor, _joined(blurred) - floor
+    # The brightness at which the average photon arrived.
+    unit = max(float(b @ mean / b.sum().clamp(min=_TINY)), 0.1 * dark_sigma, _TINY)
+    usual = max(float(some_of(mean, None).median()), 0.0)
+    bright = max(curve.variance_at(floor + unit), (_LEAST_NOISE * unit) ** 2)
+    ground = min(max(curve.variance_at(floor + usual), _LEAST_GROUND * bright), bright)
+
+    kernel, noise = psf.detach().cpu().double(), float(curve.variance(floor + mean).mean())
+    grid, sharpness = [max(size + 1, 16) for size in kernel.shape[2:]], float(kernel.square().sum())
+    gain, core_gain = (estimate.blur_gain(each, grid) for each in (kernel, _core(kernel)))
+
+    def pointedness(detail: Tensor, passed: Tensor) -> float:
+        """Detail that a filter has passed, less the noise, over that of a scene of points."""
+        found = (detail.square().mean() - noise * passed.mean()) / (mean.var(correction=0) + _TINY)
+        return float(found / ((gain * passed).sum() / gain.square().sum() + _TINY))
+
+    smooth = [convolved(piece, _core(psf)) for piece in windows]
+    fine = _joined(piece - convolved(piece, _core(psf)) for piece in smooth)
+    measures = (
+        unit**2 / bright,
+        sharpness,
+        pointedness(b - mean, (1 - gain.sqrt()).square()),
+        pointedness(fine, core_gain * (1 - core_gain.sqrt()).square()),
+        usual / unit,
+        ground / bright,
+        float(gain.median()) / sharpness,
+        float(_core(kernel).square().sum()),
+    )
+    features = [
+        min(math.log(max(measure, least) / usual) / spread, _TRAIT_LIMIT)
+        for measure, (least, usual, spread) in zip(measures, _RANGES, strict=True)
+    ]
+    slope = max((bright - ground) / max(unit - usual, _LEAST_NOISE * unit), 1e-3 * bright / unit)
+    at_floor = max(ground - slope * usual, _LEAST_GROUND * bright)
+    contrast = float(b.std(correction=0)) / unit + _TINY
+    return Traits(
+        floor, unit, slope / unit, at_floor / slope / unit, contrast, (*features, psf.ndim - 4.0)
+    )
+
+
+def _joined(pieces: Iterable[Tensor]) -> Tensor:
+    return torch.cat([piece.flatten().cpu() for piece in pieces]).double()
+
+
+def _core(psf: Tensor) -> Tensor:
+    """The square leaves out a wide halo."""
+    squared = psf.detach().square()
+    return squared / per_sample(total(squared), squared)
+
+
+@functools.cache
+def fitted_table() -> dict[str, Tensor]:
+    text = resources.files(__package__).joinpath("emission.json").read_text("utf-8")
+    return {name: torch.tensor(rows, device="cpu") for name, rows in json.loads(text).items()}
+
+
+class Tuning(NamedTuple):
+    """For a batch. The first three are (B,)."""
+
+    # Values keep their full weight up to this multiple of the variance at the level 1.
+    knee: Tensor
+    # The gradient's rows of W, beside those of x itself.
+    gradient_gain: Tensor
+    # The power of m that scales a.
+    power: Tensor
+    # ρ₁/ρ₂, ρ₂, and a, c and α over ρ₂, as (steps, 5, B).
+    schedule: Tensor
+
+
+def tuning(table: dict[str, Tensor], features: Tensor) -> Tuning:
+    """For features of (B, traits), by a network of one hidden layer."""
+    inputs = torch.cat([features, torch.ones_like(features[:, :1])], 1)
+    outputs = torch.cat([inputs, torch.tanh(inputs @ table["hidden"].T)], 1) @ table["output"].T
+    knots = outputs[:, 3:].unflatten(1, (-1, KNOTS))
+    steps = F.interpolate(knots, STEPS, mode="linear", align_corners=True).permute(2, 1, 0)
+    return Tuning(outputs[:, 0].exp(), outputs[:, 1].exp(), outputs[:, 2].tanh(), steps.exp())
+
+
+class EmissionPrior(AdaptivePrior):
+    """W = [∇; I], for one solve of one batch."""
+
+    _start, _per_sample = "adjoint", True
+
+    def __init__(self, tuned: Tuning, ceiling: float = torch.inf) -> None:
+        super().__init__()
+        self.gradient, self.tuned, self.ceiling = TotalVariation(), tuned, ceiling
+
+    def forward(self, x: Tensor) -> Tensor:
+        scaled = x * per_sample(self.tuned.gradient_gain, x)
+        return torch.stack([*(scaled.roll(-1, axis) - scaled for axis in fourier.axes(x)), x], 1)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        x = y[:, -1]
+        return x.addcmul(per_sample(self.tuned.gradient_gain, x), self.gradient.adjoint(y[:, :-1]))
+
+    def symbol(self, x: Tensor) -> Tensor:
+        return 1 + per_sample(self.tuned.gradient_gain.square(), x) * fourier.laplacian(x)
+
+    def update(self, v: Tensor, step: Step) -> tuple[Tensor, Memory]:
+        m, local = step.memory or self._reference(step.y[:, -1:])
+        now = self.tuned.schedule.expand(-1, -1, len(v)).gather(0, (step.k - 1).expand(1, 5, -1))[0]
+        a, c, alpha = (per_sample(level, v) for level in now[2:])
+        slopes = v[:, :-1]
+        length = (slopes.square().sum(1, keepdim=True) + _TINY**2).sqrt()
+        kept = (1 - a * local / length).clamp(min=0) / (1 + c / (m + _FAINT))
+        middle = (v[:, -1:] - alpha) / 2
+        x = middle + (torch.addcmul(middle.square(), alpha, m) + _TINY**2).sqrt()
+        return torch.cat([slopes * kept, x.clamp(max=self.ceiling)], 1), (m, local)
+
+    def _reference(self, first: Tensor) -> Memory:
+        m = first.clamp(min=0)
+        return m, ((m + _FAINT).log() * per_sample(self.tuned.power, m)).exp()
+
+    def _coefficient_shape(self, x: Tensor) -> tuple[int, ...]:
+        return (x.ndim - 1, *x.shape[1:])
+
+    def _penalties(self, noise: Tensor, sharpness: Tensor, steps: int | None) -> Tensor:
+        ratio, rho2 = self.tuned.schedule[:, 0], self.tuned.schedule[:, 1]
+        return torch.stack([ratio * rho2, rho2], 1)
+
+
+class EmissionNoise(PoissonNoise):
+    """Counts whose variance is judged from as wide a neighbourhood as the blur allows."""
+
+    def __init__(
+        self, gain: Tensor, shift: Tensor, psf: Tensor, knee: Tensor, **faults: object
+    ) -> None:
+        gain, shift, knee = (per_sample(v, psf) for v in (gain, shift, knee))
+        super().__init__(gain, 0.0, safe_sqrt(gain * shift), **faults)  # type: ignore[arg-type]
+        self.core = _core(psf)
+        self.full_weight = (knee * gain * (1 + shift)).flatten().sqrt()
+
+    def _levels(self, guess: Tensor, pictorial: bool) -> tuple[Tensor, Counts]:
+        counts = self._counts(guess)
+        mean = convolved(guess, self.core).clamp(min=0)
+        return counts.variance(mean).sqrt(), counts
+
+    def _typical(self, sigmas: Tensor, measured: Tensor | None, b: Tensor) -> Tensor:
+        return self.full_weight.expand(len(b))
+
+
+def with_its_flux(whole: Tensor, b: Tensor, psf: Tensor, usable: Tensor | None) -> Tensor:
+    """x from the iteration's whole domain, with each neighbourhood as bright as it is in b.
+
+    A prior moves a few percent of the light from faint objects to the ground. This returns it.
+    """
+    whole = whole.clamp(min=0)
+    Ax = fourier.crop(fourier.multiply(whole, fourier.transfer(psf, whole.shape[2:])), b.shape[2:])
+    both = torch.cat([b - Ax, Ax]) * (1 if usable is None else usable)
+    for axis in fourier.axes(b):
+        profile = _core(psf).movedim(axis, 0).flatten(1).sum(1)
+        width = _NEIGHBOURHOOD + 1 / float(profile.square().sum())
+        position = torch.arange(-int(3 * width), int(3 * width) + 1, device=b.device).to(b.dtype)
+        bell = (-(position / width).square() / 2).exp()
+        both = convolved(
+            both, (bell / bell.sum()).reshape([-1 if a == axis else 1 for a in range(b.ndim)])
+        )
+    missing, present = both.chunk(2)
+    change = (missing / (present.clamp(min=0) + _DARK)).clamp(-_MOST_CHANGE, _MOST_CHANGE)
+    return fourier.crop(whole, b.shape[2:]) * (1 + change)
