@@ -1,0 +1,58 @@
+"""Lights far brighter than the sensor's range, which would otherwise spread ripples.
+
+Their flanks are steep, and a camera bends its response near white, so that no estimate of a light
+fits them to within the noise. The pull of any one value is therefore limited, and the iteration is
+given time to find the lights.
+"""
+
+import torch
+from torch import Tensor
+
+from .._common import fourier
+from .._noise import GaussianNoise
+from .._noise.levels import some_of
+from .._solver.settings import Settings
+from .._solver.stopping import Fixed
+
+# A flank is steep if one pixel takes it this share of the way down, and a light has this many such.
+_STEEP, _LEAST_FLANK = 0.25, 8
+# An overexposed sky has some too, but they are less than this share of its outline.
+_STEEP_SHARE = 0.3
+# In a scene whose median is under this share of its range, whatever is clipped is a light.
+_NIGHT = 0.4
+# Huber's threshold over the finest noise, and its least over σ, which may allow for more than that.
+_THRESHOLD, _LEAST_THRESHOLD = 2.5, 0.8
+# Logarithms of factors on ρ. With a low ρ₁, z rises fast where it is free. This is the best of a
+# few tries on generated night scenes.
+_SCHEDULE = ((-3.0, -1.5),) * 32 + ((-1.0, 0.0),) * 8
+
+
+class _Flanks(GaussianNoise):
+    _despikes = False
+
+
+def are_in(b: Tensor, clipped: Tensor, measured: Tensor | None) -> bool:
+    b, count, flank = b.detach(), 0, 0
+    low, high = float(b.min()), float(b.max())
+    if some_of(b, measured).median() < low + _NIGHT * (high - low):
+        return int(clipped.count_nonzero()) >= _LEAST_FLANK
+    drop = _STEEP * (high - low)
+    for axis in fourier.axes(b):
+        steep = (b.diff(dim=axis).abs() > drop) & clipped.diff(dim=axis)
+        if measured is not None:
+            steep &= ~measured.diff(dim=axis)
+        count += int(steep.count_nonzero())
+        flank += int(clipped.diff(dim=axis).count_nonzero())
+    return count >= max(_LEAST_FLANK, _STEEP_SHARE * flank)
+
+
+def settings_for(
+    settings: Settings, mask: Tensor | None, saturation: Tensor | None, fine_share: float
+) -> Settings:
+    """`fine_share` is the finest noise over σ."""
+    threshold = max(_THRESHOLD * min(fine_share, 1.0), _LEAST_THRESHOLD)
+    return settings._replace(
+        noise=_Flanks(mask=mask, saturation=saturation, outliers=threshold),
+        stop=Fixed(len(_SCHEDULE)),
+        log_rho=torch.tensor(_SCHEDULE, device="cpu"),
+    )
