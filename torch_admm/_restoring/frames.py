@@ -1,9 +1,10 @@
 """A user's image, read piece by piece, so that a large one is never copied whole."""
 
+import copy
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -14,10 +15,16 @@ from .._common.devices import best_dtype
 
 # Statistics are gathered on windows of about this many pixels.
 _WINDOW = 2**20
+_SOME_WINDOWS = 9
 
 
 class Frame:
-    """A NumPy or torch image of any real dtype, seen as (C, *spatial)."""
+    """A NumPy or torch image of any real dtype, seen as (C, *spatial).
+
+    `measured` is `None`, or has that shape too and is where the image is.
+    """
+
+    measured: Tensor | None
 
     def __init__(self, image: Any, channel_axis: int | None, device: Any) -> None:
         self.is_tensor = isinstance(image, Tensor)
@@ -46,6 +53,7 @@ class Frame:
         self.device = self.home if device is None else torch.empty(0, device=device).device
         self.solved_dtype = best_dtype(self.dtype, self.device)
         self.floating = pixels.is_floating_point() if self.is_tensor else pixels.dtype.kind == "f"
+        self.measured = None
         self.result_dtype = self.dtype
         if self.floating and pixels.itemsize == 2:
             self.result_dtype = pixels.dtype if self.is_tensor else torch.float16
@@ -62,17 +70,46 @@ class Frame:
             return 1.0
         return float((torch if self.is_tensor else np).iinfo(self.pixels.dtype).max)
 
+    def channel(self, index: int) -> Self:
+        part, chosen = copy.copy(self), slice(index, index + 1)
+        part.pixels, part.channels = self.pixels[chosen], 1
+        part.measured = None if self.measured is None else self.measured[chosen]
+        return part
+
+    def leave_out(
+        self, wrong: Tensor, spans: Sequence[range] = (), channel: int | None = None
+    ) -> int:
+        """Take values as not measured. Returns how many of them were measured until now."""
+        if self.measured is None:
+            self.measured = torch.ones(self.pixels.shape, dtype=torch.bool, device=self.home)
+        place = (
+            slice(None) if channel is None else channel,
+            *(slice(s.start, s.stop) for s in spans),
+        )
+        count = int((self.measured[place] & wrong.to(self.home)).count_nonzero())
+        self.measured[place] &= ~wrong.to(self.home)
+        return count
+
     def read(self, spans: Sequence[range]) -> Tensor:
         """A piece as (1, C, *size), where the image is. Positions past an end wrap around."""
-        piece = self.pixels
-        for axis, (span, length) in enumerate(zip(spans, self.shape, strict=True), start=1):
-            inside = span.start >= 0 and span.stop <= length
-            index = slice(span.start, span.stop) if inside else [i % length for i in span]
-            piece = piece[(slice(None),) * axis + (index,)]
+        piece = self._cut(self.pixels, spans)
         if not self.is_tensor:
             real = np.float64 if self.dtype == torch.float64 else np.float32
             piece = torch.from_numpy(np.array(piece, real, order="C"))
         return piece.to(self.dtype)[None]
+
+    def read_measured(self, spans: Sequence[range]) -> Tensor | None:
+        """The same piece of `measured`, or `None` if all of it was."""
+        if self.measured is None or (piece := self._cut(self.measured, spans)).all():
+            return None
+        return piece[None]
+
+    def _cut(self, values: Any, spans: Sequence[range]) -> Any:
+        for axis, (span, length) in enumerate(zip(spans, self.shape, strict=True), start=1):
+            inside = span.start >= 0 and span.stop <= length
+            index = slice(span.start, span.stop) if inside else [i % length for i in span]
+            values = values[(slice(None),) * axis + (index,)]
+        return values
 
     def windows(self, least: Sequence[int]) -> Iterator[list[range]]:
         """Pieces that cover the image once, none smaller than `least`."""
@@ -85,18 +122,32 @@ class Frame:
             )
         return map(list, itertools.product(*cuts))
 
+    def some_windows(self, least: Sequence[int]) -> list[list[range]]:
+        """Enough of them for a median that a few blank or busy ones cannot move."""
+        windows = list(self.windows(least))
+        count = min(len(windows), _SOME_WINDOWS)
+        return [windows[(2 * i + 1) * len(windows) // (2 * count)] for i in range(count)]
+
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean of each channel, as (1, C, 1, ...), and the contrast about those means."""
         axes = tuple(range(2, 2 + len(self.shape)))
         parts = []
         for window in self.windows([1] * len(self.shape)):
-            piece = self.read(window)
-            checks.finite("image", piece)
+            piece, seen = self.read(window), self.read_measured(window)
+            piece = piece if seen is None else torch.where(seen, piece, 0)
             # Squares of very large or very small values would leave float32's range.
             unit = piece.detach().abs().max().clamp(min=torch.finfo(self.dtype).tiny)
-            variance, mean = torch.var_mean(piece / unit, axes, correction=0, keepdim=True)
-            share = math.prod(piece.shape[2:]) / math.prod(self.shape)
-            parts.append((share, mean * unit, variance, unit))
+            if seen is None:
+                variance, mean = torch.var_mean(piece / unit, axes, correction=0, keepdim=True)
+                count = torch.full_like(mean, math.prod(piece.shape[2:]))
+            else:
+                count = seen.sum(axes, keepdim=True).to(piece.dtype)
+                mean = (piece / unit).sum(axes, keepdim=True) / count.clamp(min=1)
+                squares = (seen * (piece / unit - mean)).square().sum(axes, keepdim=True)
+                variance = squares / count.clamp(min=1)
+            parts.append((count, mean * unit, variance, unit))
+        counts = torch.stack([part[0] for part in parts]).sum(0)
+        parts = [(count / counts, *others) for count, *others in parts]  # type: ignore[misc]
         peak = torch.stack([part[3] for part in parts]).max()
         mean = torch.stack([share * mean for share, mean, _, _ in parts]).sum(0)
         spread = [w * (v * (u / peak) ** 2 + ((m - mean) / peak) ** 2) for w, m, v, u in parts]

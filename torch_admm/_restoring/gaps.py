@@ -1,0 +1,150 @@
+"""What was not measured: a mask, NaN, and margins that were filled in afterwards."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._common import checks
+from .frames import Frame
+
+# A margin covers at least this share of the frame's rim.
+_LEAST_RIM = 0.02
+# It ends in a step this many times the change over the next pixels, which no blur would allow.
+_ABRUPTNESS = 3.0
+# Warping mixes the fill into this many pixels beside it.
+_MIXED = 2
+
+
+def leave_out_missing(frame: Frame, image: Any, mask: Any) -> int:
+    """By the mask, a masked array's own, and NaN or infinity. Returns how many values that is."""
+    count = 0
+    if mask is not None:
+        count += frame.leave_out(~_as_mask(mask, frame))
+    if np.ma.is_masked(image):
+        count += frame.leave_out(~_as_mask(~np.ma.getmaskarray(image), frame))
+    for window in frame.windows([1] * len(frame.shape)) if frame.floating else ():
+        piece = frame.read(window).detach()
+        if not piece.sum().isfinite():
+            count += frame.leave_out(~piece[0].isfinite(), window)
+    if frame.measured is not None and not frame.measured.flatten(1).any(1).all():
+        raise ValueError(
+            "image must have a measured, finite value in every channel, got none; mask is True "
+            "where a pixel was measured, unlike the mask of numpy.ma"
+        )
+    return count
+
+
+def _as_mask(mask: Any, frame: Frame) -> Tensor:
+    if not isinstance(mask, Tensor) and (array := np.asarray(mask)).dtype == bool:
+        mask = torch.from_numpy(np.array(array, order="C"))
+    if not (isinstance(mask, Tensor) and mask.dtype == torch.bool):
+        values = checks.real_tensor("mask", mask)
+        checks.finite("mask", values)
+        mask = values != 0
+    given, rank = tuple(mask.shape), len(frame.shape)
+    if mask.ndim == rank + 1 and frame.channel_axis is not None:
+        mask = frame.channels_first(mask)
+    sizes = zip(reversed(mask.shape), reversed(frame.pixels.shape), strict=False)
+    axes = rank + (frame.channel_axis is not None)
+    if not min(rank, 2) <= mask.ndim <= axes or any(n not in (1, length) for n, length in sizes):
+        raise ValueError(
+            f"mask must have the image's shape, or its spatial shape {tuple(frame.shape)}, got "
+            f"{given}; it is True where a pixel was measured"
+        )
+    return mask
+
+
+def leave_out_margins(frame: Frame, psf: Tensor, fill: float | None) -> tuple[Tensor, float] | None:
+    """Where a constant reaches in from the edges and ends abruptly, with that constant.
+
+    A given `fill` is taken on trust. True black is no margin, for the blur leads into it gently.
+    """
+    stated = fill is not None
+    if fill is None and (fill := _value_on_the_rim(frame)) is None:
+        return None
+    filled = torch.empty(frame.shape, dtype=torch.bool, device=frame.home)
+    for window in frame.windows([1] * len(frame.shape)):
+        place = tuple(slice(span.start, span.stop) for span in window)
+        filled[place] = (frame.read(window)[0] == fill).all(0)
+    if frame.measured is not None:
+        filled &= frame.measured.all(0)
+    margin, abrupt, tested = torch.zeros_like(filled), 0, 0
+    for axis, length in enumerate(frame.shape):
+        position = torch.arange(length, device=frame.home).reshape(
+            -1, *[1] * (filled.ndim - 1 - axis)
+        )
+        for inward in (1, -1):
+            lines = filled if inward > 0 else filled.flip(axis)
+            depth = (~lines).to(torch.uint8).argmax(axis, keepdim=True)
+            margin |= (position if inward > 0 else length - 1 - position) < depth
+            if _blurs_along(psf, axis):
+                steps = _abrupt_ends(frame, fill, depth, axis, inward)
+                abrupt, tested = abrupt + int(steps.sum()), tested + len(steps)
+        margin |= filled.all(axis, keepdim=True)
+    if margin.all() or not margin.any() or not (stated or 2 * abrupt > tested):
+        return None
+    wider = margin.clone()
+    for axis in list(range(margin.ndim)) * _MIXED:
+        before, size = wider.clone(), margin.shape[axis] - 1
+        wider.narrow(axis, 1, size).logical_or_(before.narrow(axis, 0, size))
+        wider.narrow(axis, 0, size).logical_or_(before.narrow(axis, 1, size))
+    frame.leave_out(wider if _is_slanted(margin) and not wider.all() else margin)
+    return margin, fill
+
+
+def _value_on_the_rim(frame: Frame) -> float | None:
+    """The commonest value at the frame's edges, if it is common, and zero or an extreme there."""
+    faces = []
+    for axis, length in enumerate(frame.shape):
+        for at in (0, length - 1) if length > 1 else ():
+            spans = [
+                range(at, at + 1) if a == axis else range(n) for a, n in enumerate(frame.shape)
+            ]
+            face, seen = frame.read(spans).detach(), frame.read_measured(spans)
+            faces.append(
+                (face if seen is None else face.where(seen, torch.nan))[0, 0].flatten().cpu()
+            )
+    rim = torch.cat(faces) if faces else torch.empty(0, device="cpu")
+    finite = rim[rim.isfinite()]
+    if len(frame.shape) == 1:  # Its rim is two values.
+        return 0.0 if (rim == 0).any() else None
+    for value in (0.0, float(finite.min()), float(finite.max())) if len(finite) else ():
+        # Dead pixels do not come three in a row.
+        runs = (rim[2:] == value) & (rim[1:-1] == value) & (rim[:-2] == value)
+        if runs.sum() > _LEAST_RIM * len(rim):
+            return value
+    return None
+
+
+def _blurs_along(psf: Tensor, axis: int) -> bool:
+    """Whether a step along this axis comes out as a ramp."""
+    profile = psf.detach().movedim(axis + 1, 0).flatten(1).sum(1)
+    return bool(profile.max() < 0.6 * profile.sum())
+
+
+def _abrupt_ends(frame: Frame, fill: float, depth: Tensor, axis: int, inward: int) -> Tensor:
+    """For some of the lines that begin with the fill, whether it ends in a step."""
+    length = frame.shape[axis]
+    places = ((depth > 0) & (depth + 2 * _MIXED < length)).nonzero()
+    places = places[:: math.ceil(len(places) / 1000) or 1]
+    start, places = depth[places.unbind(1)].cpu(), places.cpu()
+    values = []
+    for further in (_MIXED - 1, _MIXED + 1, _MIXED + 2):
+        places[:, axis] = start + further if inward > 0 else length - 1 - start - further
+        index = (slice(None), *(places.T if frame.is_tensor else places.T.numpy()))
+        pixels = frame.pixels if frame.floating or not frame.is_tensor else frame.pixels.float()
+        values.append(checks.real_tensor("image", pixels[index]).detach().cpu().double().mean(0))
+    first, second, third = values
+    return (first - fill).abs() > _ABRUPTNESS * ((second - first).abs() + (third - second).abs())
+
+
+def _is_slanted(margin: Tensor) -> bool:
+    """Whether what is left is no box, as after a rotation."""
+    box = torch.ones((), dtype=torch.bool, device=margin.device)
+    for axis in range(margin.ndim):
+        used = ~margin.movedim(axis, 0).reshape(margin.shape[axis], -1).all(1)
+        box = box[..., None] & used
+    return bool((box & margin).any())
