@@ -40,7 +40,7 @@ def main():
     steps = parser.parse_args().steps
     torch.manual_seed(0)
     images = [photograph(name).mean(0, keepdim=True) for name in NAMES]
-    layer = default_layer(2)
+    layer = default_layer("framelet", 2)
     # Start from a falling ρ₁ and a rising ρ₂.
     ramp = (torch.arange(1, len(layer.log_rho) + 1) / 8).log()
     layer.log_rho = torch.nn.Parameter(

@@ -25,6 +25,7 @@ from ._priors import Sparsity as Sparsity
 from ._priors import Step as Step
 from ._priors import TotalVariation as TotalVariation
 from ._restoring.deconvolve import deconvolve as deconvolve
+from ._restoring.report import Report as Report
 from ._solver.solution import History as History
 from ._solver.solution import Progress as Progress
 from ._solver.solution import Solution as Solution

@@ -11,6 +11,8 @@ from .._files.suffixes import FORMATS, MAX_MEGAPIXELS
 
 _PSF_HELP = "motion:LENGTH,ANGLE, gaussian:SIGMA, disk:RADIUS, or an image, TIFF, .npy or text file"
 _PRIORS = ("tv", "framelet", "haar", "sparsity")
+_METHODS = ("emission", "steps", "peaks", "smooth")
+_SWITCH = {"auto": True, "off": False}
 
 
 class Level(NamedTuple):
@@ -61,6 +63,21 @@ _level = _checked(_to_level, lambda v: math.isfinite(v.value), "a number or a pe
 _noise = _checked(
     _to_level, lambda v: 0 <= v.value < math.inf, "a number or percentage of 0 or more"
 )
+_finding = _checked(
+    lambda text: _SWITCH[text] if text in _SWITCH else _to_level(text),
+    lambda v: isinstance(v, bool) or math.isfinite(v.value),
+    "auto, off, a number or a percentage",
+)
+_gain = _checked(
+    lambda text: _SWITCH[text] if text in _SWITCH else float(text),
+    lambda v: isinstance(v, bool) or 0 < v < math.inf,
+    "auto, off or a number above 0",
+)
+_origin = _checked(
+    lambda text: text if text.isalpha() else tuple(map(int, text.split(","))),
+    lambda v: v in ("centre", "corner", "peak", "centroid") or isinstance(v, tuple),
+    "centre, corner, peak, centroid, or whole numbers with commas",
+)
 _range = _checked(_to_range, lambda r: 0 < r[0] <= r[1] < math.inf, "SIGMA or LOW,HIGH, above 0")
 _stop = _checked(
     lambda text: int(text) if text.isdigit() else text,
@@ -103,7 +120,13 @@ def _deblur(command: argparse.ArgumentParser) -> None:
         type=_noise,
         help="noise in pixel values, or as 1%% of white (default: estimated)",
     )
-    add("--prior", choices=_PRIORS, help="default: framelet for images, tv otherwise")
+    add("--prior", choices=(*_PRIORS, *_METHODS), help="default: whichever suits the data")
+    add("--mask", type=Path, help="an image that is non-zero where a pixel was measured")
+    add("--psf-origin", type=_origin, help="centre, corner, peak, centroid, or an index as Y,X")
+    add("--outliers", choices=("auto", "off"), default="auto", help="hot and dead pixels")
+    add("--margins", type=_finding, help="auto, off, or the value that fills them")
+    add("--saturation", type=_finding, help="auto, off, or the level at which pixels clip")
+    add("--gain", type=_gain, help="of photon noise: auto, off, or pixel values per photon")
     add("--boundary", choices=("unknown", "periodic"), default="unknown", help="default: unknown")
     add("--stop", type=_stop, help="discrepancy, gcv or a number of steps (default: a fixed depth)")
     add("--min", type=_level, help="keep the result at or above this value")

@@ -21,19 +21,23 @@ from .._files.images import check_format, read_image, write_image
 from .._files.models import load
 from .._files.picture import Picture
 from .._files.psfs import read_psf_with_channels
+from .._restoring.report import Report
 from .._solver.solution import Progress
 from .._training.distributed import joined
 from .._training.logger import TensorBoardLogger
 from . import one_line, pictures
 from .jobs import Job, plan
 
+_COUNTED = {"missing": "missing", "margins": "in margins", "outliers": "outliers"}
+
 
 def run(options: Namespace) -> int:
     psf = read_psf_with_channels(options.psf, options.max_megapixels)
     model = options.model and load(options.model)
+    mask = options.mask and _read_mask(options)
     jobs = plan(options)
     with joined(options.device, backend="gloo") as place:
-        method, failed = pictures.Method(options, *psf, model, place.device), False
+        method, failed = pictures.Method(options, *psf, model, mask, place.device), False
         mine = jobs[place.rank :: place.world]
         hidden = place.rank > 0 or None
         with tqdm(mine, unit="file", disable=hidden, leave=False) as bar:
@@ -47,13 +51,23 @@ def run(options: Namespace) -> int:
     return int(failed)
 
 
+def _read_mask(options: Namespace) -> np.ndarray:
+    picture = read_image(options.mask, max_megapixels=options.max_megapixels)
+    measured = np.nan_to_num(picture.pixels) != 0
+    # A mask that was saved in colour is still one mask.
+    return measured.any(-1) if picture.colour == "rgb" else measured
+
+
 def _attempt(job: Job, method: pictures.Method, bar: tqdm) -> dict[str, Any]:
     names = {"input": str(job.source), "output": str(job.target)}
     if method.options.resume and job.target.exists():
         return {**names, "status": "skipped"}
     try:
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            return {**names, "status": "done", **_process(job, method, bar)}
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+            warnings.simplefilter("ignore", ConvergenceWarning)  # The line says that itself.
+            report = _process(job, method, bar)
+        said = list(dict.fromkeys(str(warning.message) for warning in caught))
+        return {**names, "status": "done", **report, "warnings": said}
     except (ValueError, OSError, MemoryError, torch.OutOfMemoryError) as error:
         return {
             **names,
@@ -91,10 +105,11 @@ def _process(job: Job, method: pictures.Method, bar: tqdm) -> dict[str, Any]:
         write_image(job.side_by_side, preview, overwrite=options.overwrite)
     write_image(job.target, result, overwrite=options.overwrite)
     report = {
-        "sigma": statistics.median(part.sigma for part in parts),
+        "sigma": statistics.median(sigma for part in parts for sigma in part.sigma),
         "iterations": max(part.iterations for part in parts),
         "converged": all(part.converged for part in parts),
         "tiles": sum(part.tiles for part in parts),
+        **_findings(parts),
         "seconds": round(time.perf_counter() - started, 3),
     }
     if reference:
@@ -102,6 +117,24 @@ def _process(job: Job, method: pictures.Method, bar: tqdm) -> dict[str, Any]:
             pictures.psnr(p, reference) for p in (picture, result)
         )
     return report
+
+
+def _findings(parts: list[Report]) -> dict[str, Any]:
+    """Counts add up. The lists have an entry for each channel of each plane that was solved."""
+    found: dict[str, Any] = {name: sum(getattr(part, name) for part in parts) for name in _COUNTED}
+    for name in ("saturation", "gain", "method"):
+        found[name] = [value for part in parts for value in getattr(part, name)]
+    found["sigmas"] = [sigma for part in parts for sigma in part.sigma]
+    return {**found, "misfit": round(max(part.misfit for part in parts), 3)}
+
+
+def _in_words(report: dict[str, Any]) -> str:
+    words = [f"{report[name]} {noun}" for name, noun in _COUNTED.items() if report[name]]
+    for name, phrase in (("saturation", "saturated at"), ("gain", "photon noise of gain")):
+        if levels := [level for level in report[name] if level is not None]:
+            words.append(f"{phrase} {statistics.median(levels):.5g}")
+    words.append("method " + "/".join(dict.fromkeys(report["method"])))
+    return ", ".join(words)
 
 
 @contextmanager
@@ -141,6 +174,8 @@ def _logging(
 def _print(report: dict[str, Any], *, as_json: bool) -> None:
     if report["status"] == "failed":
         _emit(f"torch-admm: error: {report['input']}: {report['error']}", sys.stderr)
+    for warning in report.get("warnings", ()):
+        _emit(f"torch-admm: warning: {report['input']}: {warning}", sys.stderr)
     if as_json:
         _emit(json.dumps(report), sys.stdout)
     elif report["status"] == "skipped":
@@ -151,7 +186,7 @@ def _print(report: dict[str, Any], *, as_json: bool) -> None:
             line += ", PSNR {input_psnr:.2f} -> {psnr:.2f} dB"
         if not report["converged"]:
             line += " (did not converge: try a larger --sigma, or leave out --stop)"
-        _emit(line.format(**report), sys.stdout)
+        _emit(f"{line.format(**report)}; {_in_words(report)}", sys.stdout)
 
 
 def _emit(line: str, stream: Any) -> None:

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from argparse import Namespace
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,10 +13,12 @@ from torch import Tensor
 from .._files import srgb
 from .._files.picture import Picture
 from .._layer import ADMM
-from .._restoring.options import Options
-from .._restoring.restore import Restoration, restore
+from .._restoring.options import METHODS, Options
+from .._restoring.report import Report
+from .._restoring.restore import restore
 from .._solver.solution import Progress
 from . import choices
+from .arguments import Level
 
 # Uniform rounding alone has σ = 0.29.
 _LEAST_INTEGER_NOISE = 0.2
@@ -28,6 +30,7 @@ class Method(NamedTuple):
     psf: Tensor
     psf_has_channels: bool
     model: ADMM | None
+    mask: np.ndarray | None
     device: torch.device
 
 
@@ -36,20 +39,22 @@ def deblur(
     method: Method,
     callback: Callable[[Progress], object] | None,
     watch: Callable[[list], Iterable],
-) -> tuple[Picture, list[Restoration]]:
+) -> tuple[Picture, list[Report]]:
     """Colour samples are solved together. Channels, times and so on are solved one by one."""
     options, axes = method.options, picture.axes
     psf = _fitted_psf(picture, method)
     spatial = "ZYX"[-(psf.ndim - method.psf_has_channels) :]
     apart = [axis for axis, letter in enumerate(axes) if letter not in spatial + "S"]
     spacing = picture.spacing if len(spatial) == 3 else None
-    prior = options.prior or ("tv" if spacing and method.model is None else None)
+    # The flags "tv" and "framelet" keep their meaning: those priors at a plain fixed depth.
+    named = options.prior is None or options.prior in METHODS[2:]
     # Linear light has white at 1.
     unit = picture.white if options.linear else 1.0
-    sigma, low, high = (
-        None if level is None else level.on_scale(picture.white) / unit
-        for level in (options.sigma, options.min, options.max)
+    sigma, low, high, margins, saturation = (
+        level.on_scale(picture.white) / unit if isinstance(level, Level) else level
+        for level in (options.sigma, options.min, options.max, options.margins, options.saturation)
     )
+    mask = _fitted_mask(picture, method.mask)
     _check_flags(picture, options)
 
     def report(progress: Progress) -> None:
@@ -63,13 +68,19 @@ def deblur(
         sigma=sigma,
         boundary=options.boundary,
         channel_axis=-1 if "S" in axes else None,
-        prior=choices.prior(prior, spacing) if prior else None,
+        prior=options.prior if named else choices.prior(options.prior, spacing),
         stop=options.stop and choices.stop(options.stop),
         bounds=None if low is None and high is None else (low, high),
         model=method.model,
         tile=options.tile,
         device=method.device,
         callback=callback and report,
+        outliers=options.outliers == "auto",
+        margins=margins,
+        saturation=saturation,
+        gain=options.gain,
+        psf_origin=options.psf_origin,
+        spacing=spacing,
         watch=watch,
     )
     result, parts = None, []
@@ -81,17 +92,38 @@ def deblur(
             pixels = srgb.to_linear(np.divide(pixels, unit, dtype=np.float32))
         if method.psf_has_channels and "S" not in axes:
             kernel = psf[..., chosen[axes.index("C")]]
-        part = restore(pixels, kernel, chosen_options)
+        own_mask = None if mask is None else mask[index]
+        image, part = restore(pixels, kernel, dataclasses.replace(chosen_options, mask=own_mask))
         if options.linear:
-            np.multiply(srgb.from_linear(part.image), unit, out=part.image)
+            np.multiply(srgb.from_linear(image), unit, out=image)
         if apart:
-            result = np.empty(picture.pixels.shape, part.image.dtype) if result is None else result
-            result[index] = part.image
+            result = np.empty(picture.pixels.shape, image.dtype) if result is None else result
+            result[index] = image
         else:
-            result = part.image
-        parts.append(part._replace(image=None, sigma=part.sigma * unit))
+            result = image
+        parts.append(_in_pixel_values(part, unit))
     assert result is not None
     return dataclasses.replace(picture, pixels=result), parts
+
+
+def _in_pixel_values(report: Report, unit: float) -> Report:
+    def scaled(name: str) -> Any:
+        return tuple(None if v is None else v * unit for v in getattr(report, name))
+
+    return dataclasses.replace(report, **{n: scaled(n) for n in ("sigma", "saturation", "gain")})
+
+
+def _fitted_mask(picture: Picture, mask: np.ndarray | None) -> np.ndarray | None:
+    """With the picture's shape. One plane serves all planes, and all colours."""
+    if mask is None or mask.shape == picture.pixels.shape:
+        return mask
+    shape, coloured = picture.pixels.shape, "S" in picture.axes
+    plain = shape[: len(shape) - coloured]
+    if mask.shape != plain[len(plain) - mask.ndim :]:
+        raise ValueError(
+            f"--mask has shape {mask.shape}, but the image has {shape}; give it the image's size"
+        )
+    return np.broadcast_to(mask[..., None] if coloured else mask, shape)
 
 
 def psnr(picture: Picture, reference: Picture) -> float:
@@ -104,7 +136,7 @@ def psnr(picture: Picture, reference: Picture) -> float:
     ):
         if picture.dtype.kind != "f":
             ours = np.rint(ours).clip(np.iinfo(picture.dtype).min, picture.white)
-        squares += float(np.square(ours.astype(np.float64) * scale - true).sum())
+        squares += float(np.square(np.nan_to_num(ours.astype(np.float64)) * scale - true).sum())
     return -10 * math.log10(max(squares / reference.pixels.size / float(peak) ** 2, 1e-30))
 
 
@@ -117,7 +149,7 @@ def side_by_side(before: Picture, after: Picture) -> Picture:
             picture.pixels[tuple(slice(None) if a in "YXS" else n // 2 for a, n in sizes)]
         )
         step = math.ceil(max(plane.shape[:2]) / _PREVIEW_SIDE)
-        planes.append(plane[::step, ::step].astype(np.float32))
+        planes.append(np.nan_to_num(plane[::step, ::step].astype(np.float32), posinf=0, neginf=0))
     pair, low, high = np.concatenate(planes, 1), 0.0, before.white
     # Measurements rarely fill their dtype.
     if before.dtype != np.uint8:

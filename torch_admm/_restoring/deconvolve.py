@@ -22,24 +22,34 @@ def deconvolve(
     sigma: float | None = None,
     boundary: str = "unknown",
     channel_axis: int | None = None,
-    prior: nn.Module | None = None,
+    prior: nn.Module | str | None = None,
     stop: Stop | None = None,
     bounds: tuple[float | None, float | None] | None = None,
     model: ADMM | None = None,
     tile: int | Sequence[int] | None = None,
     device: torch.device | str | None = None,
     callback: Callable[[Progress], object] | None = None,
+    mask: Any = None,
+    outliers: bool = True,
+    margins: bool | float = True,
+    saturation: bool | float | None = None,
+    gain: bool | float | None = None,
+    psf_origin: str | Sequence[int] | None = None,
+    full_output: bool = False,
 ) -> Any:
     """Deblur one signal, image or volume. Returns floats of the same kind, shape and scale.
 
     Args:
-        image: A NumPy array or a tensor of any real dtype, with 1 to 3 spatial axes.
+        image: A NumPy array or a tensor of any real dtype, with 1 to 3 spatial axes. NaN and
+            the masked values of `numpy.ma` count as not measured, and are filled in.
         psf: The blur, which must be known. It has the image's spatial axes, or all its axes for
             one PSF per channel. It is normalised to sum to one.
         sigma: The noise per pixel, on the image's scale. The default is estimated.
         boundary: "unknown" for a real frame, or "periodic".
         channel_axis: The axis of the colour channels, if there is one.
-        prior: The default is an isotropic linear framelet for images, and TV otherwise.
+        prior: A prior, or the name of a method: "framelet" for pictures, "tv", "emission" for
+            light on a dark ground, or for signals "steps", "peaks" or "smooth". The default suits
+            the data.
         stop: The default is a fixed depth, for the automatic ρ follows the noise. With a prior
             other than TV or a framelet it is `Discrepancy()`.
         bounds: (low, high) for the result, on the image's scale.
@@ -49,6 +59,16 @@ def deconvolve(
             is large; the image's size turns tiling off.
         device: Where to compute. The default is where the image is.
         callback: Called after each step of each tile, with x as (1, C, *spatial).
+        mask: True where a pixel was measured. It has the image's shape, or its spatial shape.
+        outliers: Find hot and dead pixels, columns and streaks, and leave them out.
+        margins: Find a constant fill around the picture, and leave it out. Or the fill's value.
+        saturation: Find the level at which the sensor clipped. Or that level. It is on by
+            default, except with your own convex prior or model.
+        gain: Find noise that grows with the signal. Or the image's units per photon. It is on by
+            default, except with `sigma` or your own prior or model.
+        psf_origin: "centre", which is `size // 2`, "corner", "peak", "centroid" or an index. By
+            default it is the centre, with a warning if that looks wrong.
+        full_output: Also return a `Report` of what was found.
     """
     options = Options(
         sigma=sigma,
@@ -61,5 +81,12 @@ def deconvolve(
         tile=tile,
         device=device,
         callback=callback,
+        mask=mask,
+        outliers=outliers,
+        margins=margins,
+        saturation=saturation,
+        gain=gain,
+        psf_origin=psf_origin,
     )
-    return restore(image, psf, options).image
+    result, report = restore(image, psf, options)
+    return (result, report) if full_output else result

@@ -1,5 +1,7 @@
 """The layer that `deconvolve` uses unless it is given one."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import nn
 
@@ -36,38 +38,42 @@ IMAGE_SCHEDULE = (
 )
 
 
-def choose_settings(options: Options, frame: Frame) -> Settings:
-    """The model's or the default ones, with whatever the options override."""
-    model = options.model
-    if not (model is None or isinstance(model, ADMM)):
-        raise TypeError(f"model must be an ADMM layer, got {type(model).__name__}; use load(path)")
-    prior = options.prior
+def choose_settings(options: Options, frame: Frame, method: str) -> Settings:
+    """The model's or the method's, with whatever the options override."""
+    prior = options.prior if not isinstance(options.prior, str) else None
     if isinstance(prior, nn.Module) and not _is_on(prior, frame.device):
         prior = moved(prior, frame.device)
-    if model is None:
-        layer = default_layer(len(frame.shape), prior, options.stop)
-        layer = layer.to(frame.device) if prior is None else layer
+    if method == "model":
+        assert options.model is not None
+        layer = moved(options.model, frame.device).eval()
+    elif method == "prior":
+        layer = _layer_with(prior, options.stop)
     else:
-        layer = moved(model, frame.device).eval()
+        layer = default_layer(method, len(frame.shape), options.stop, options.spacing).to(
+            frame.device
+        )
     for name, value in (("prior", prior), ("stop", options.stop), ("bounds", options.bounds)):
         if value is not None:
             setattr(layer, name, value)
     return settings_of(layer)
 
 
-def default_layer(rank: int, prior: nn.Module | None = None, stop: Stop | None = None) -> ADMM:
-    if prior is not None:
-        calibrated = isinstance(prior, (TotalVariation, Framelet))
-        return ADMM(prior=prior, stop=stop or (Fixed(DEPTH) if calibrated else Discrepancy()))
-    if rank != 2:
-        # A 3-D framelet has 27 bands, which is too much memory for a default.
-        return default_layer(rank, TotalVariation(couple_channels=True), stop)
+def default_layer(
+    method: str, rank: int, stop: Stop | None = None, spacing: Sequence[float] | None = None
+) -> ADMM:
+    if method == "tv":
+        return _layer_with(TotalVariation(couple_channels=True, spacing=spacing), stop)
     framelet = Framelet(isotropic=True, couple_channels=True)
-    if stop is not None:
-        return default_layer(rank, framelet, stop)
+    if stop is not None or rank != 2:
+        return _layer_with(framelet, stop)
     layer = ADMM(prior=framelet, stop=Fixed(len(IMAGE_SCHEDULE)))
     layer.log_rho = nn.Parameter(torch.tensor(IMAGE_SCHEDULE, device="cpu"), requires_grad=False)
     return layer
+
+
+def _layer_with(prior: nn.Module | None, stop: Stop | None) -> ADMM:
+    calibrated = isinstance(prior, (TotalVariation, Framelet))
+    return ADMM(prior=prior, stop=stop or (Fixed(DEPTH) if calibrated else Discrepancy()))
 
 
 def _is_on(module: nn.Module, device: torch.device) -> bool:

@@ -1,28 +1,84 @@
 """All that can be said about one restoration."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import nn
 
+from .._common import checks
 from .._layer import ADMM
+from .._operators.blur import BOUNDARIES
+from .._priors import AdaptivePrior
 from .._solver.solution import Progress
 from .._solver.stopping import Stop
+
+# The methods that `prior` may name. All but the first two choose their own depth.
+METHODS = ("framelet", "tv", "emission", "steps", "peaks", "smooth")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The keywords of `deconvolve`. `watch` wraps the list of tiles, as a progress bar does."""
+    """The keywords of `deconvolve`. `watch` wraps the list of tiles, as a progress bar does.
+
+    `spacing` is the size of a voxel, for the default TV.
+    """
 
     sigma: float | None
     boundary: str
     channel_axis: int | None
-    prior: nn.Module | None
+    prior: nn.Module | str | None
     stop: Stop | None
     bounds: tuple[float | None, float | None] | None
     model: ADMM | None
     tile: int | Sequence[int] | None
     device: torch.device | str | None
     callback: Callable[[Progress], object] | None
+    mask: Any = None
+    outliers: bool = True
+    margins: bool | float = True
+    saturation: bool | float | None = None
+    gain: bool | float | None = None
+    psf_origin: str | Sequence[int] | None = None
+    spacing: Sequence[float] | None = None
     watch: Callable[[list], Iterable] = iter
+
+    @property
+    def hand_tuned(self) -> bool:
+        """Whether the user's own prior or model runs, which expects even noise on all channels."""
+        prior = self.prior or (self.model and self.model.prior)
+        return isinstance(prior, nn.Module) and not isinstance(prior, AdaptivePrior)
+
+    def settled(self) -> Self:
+        """Checked, and with each finding that was left open either on or off."""
+        checks.choice("boundary", self.boundary, BOUNDARIES)
+        if not (self.model is None or isinstance(self.model, ADMM)):
+            raise TypeError(
+                f"model must be an ADMM layer, got {type(self.model).__name__}; use load(path)"
+            )
+        if isinstance(self.prior, str):
+            checks.choice("prior", self.prior, METHODS)
+        if self.prior in METHODS[2:] and self.stop is not None:
+            raise ValueError(
+                f"prior={self.prior!r} has a fixed depth, got stop={self.stop}; leave it out"
+            )
+        if not isinstance(self.outliers, (bool, np.bool_)):
+            raise TypeError(
+                f"outliers must be True or False, got {self.outliers!r}; name known ones in mask"
+            )
+        own = self.model is not None or isinstance(self.prior, nn.Module)
+        usual = {
+            "margins": True,
+            "saturation": not self.hand_tuned,
+            "gain": not own and self.sigma is None,
+        }
+        findings: dict[str, Any] = {}
+        for name, default in usual.items():
+            value = default if getattr(self, name) is None else getattr(self, name)
+            least = 0.0 if name == "gain" else -math.inf
+            switch = isinstance(value, (bool, np.bool_))
+            findings[name] = bool(value) if switch else checks.number(name, value, above=least)
+        return replace(self, outliers=bool(self.outliers), **findings)

@@ -2,16 +2,22 @@
 
 from typing import Any
 
+import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._common import checks
 from .._common.devices import best_dtype
 from .frames import Frame
 
+ORIGINS = ("centre", "corner", "peak", "centroid")
+# A PSF is off centre if its centroid is further out than this many pixels and its own width.
+_LEAST_SHIFT = 2.0
 
-def normalised(psf: Any, frame: Frame) -> Tensor:
-    """(C or 1, *size), without any margin of zeros."""
+
+def normalised(psf: Any, frame: Frame, origin: Any, *, periodic: bool) -> Tensor:
+    """(C or 1, *size), with its origin at the centre, and without any margin of zeros."""
     kernel = checks.real_tensor("psf", psf)
     checks.finite("psf", kernel)
     rank, given = len(frame.shape), tuple(kernel.shape)
@@ -33,15 +39,85 @@ def normalised(psf: Any, frame: Frame) -> Tensor:
             "a kernel that is not a blur, use the ADMM layer"
         )
     kernel = (kernel / mass).to(frame.solved_dtype).to(frame.device)
+    kernel = _recentred(kernel, origin)
     for axis in axes if not kernel.requires_grad else ():
         used = kernel.movedim(axis, 0).flatten(1).any(1).nonzero()
         centre = kernel.shape[axis] // 2
         reach = int((used - centre).abs().max())
         if 2 * reach + 1 < kernel.shape[axis]:
             kernel = kernel.narrow(axis, centre - reach, 2 * reach + 1)
-    if any(size > length for size, length in zip(kernel.shape[1:], frame.shape, strict=True)):
+    larger = [size > length for size, length in zip(kernel.shape[1:], frame.shape, strict=True)]
+    # A stack is often thinner than its PSF. An image that fits inside it is a mix-up of the two.
+    if any(larger) if periodic else all(larger) and rank < 3:
         raise ValueError(
             f"psf of shape {given} is larger than the image, of spatial shape "
             f"{tuple(frame.shape)}; crop the PSF or pass more of the image"
         )
     return kernel
+
+
+def _recentred(kernel: Tensor, origin: Any) -> Tensor:
+    sizes, weights = kernel.shape[1:], kernel.detach().abs().sum(0).cpu().double()
+    if origin is None:
+        _warn_if_off_centre(weights)
+        return kernel
+    if isinstance(origin, str):
+        checks.choice("psf_origin", origin, ORIGINS)
+        if origin == "corner":
+            return kernel.roll([size // 2 for size in sizes], tuple(range(1, kernel.ndim)))
+        origin = {
+            "centre": [size // 2 for size in sizes],
+            "peak": np.unravel_index(int(weights.argmax()), sizes),
+            "centroid": [round(_spread(weights, axis)[0]) for axis in range(weights.ndim)],
+        }[origin]
+    index = np.atleast_1d(origin)
+    if (
+        index.dtype.kind not in "iu"
+        or index.shape != (len(sizes),)
+        or not ((index >= 0) & (index < sizes)).all()
+    ):
+        raise ValueError(
+            f"psf_origin must be one of {', '.join(map(repr, ORIGINS))}, or an index into the "
+            f"PSF's spatial shape {tuple(sizes)}, got {origin!r}"
+        )
+    excess = [size - 1 - 2 * at for size, at in zip(sizes, index.tolist(), strict=True)]
+    return F.pad(kernel, [max(0, sign * extra) for extra in reversed(excess) for sign in (1, -1)])
+
+
+def _spread(weights: Tensor, axis: int) -> tuple[float, float]:
+    """The mean and the standard deviation of the position along an axis."""
+    profile = weights.movedim(axis, 0).reshape(weights.shape[axis], -1).sum(1) / weights.sum()
+    position = torch.arange(len(profile), dtype=profile.dtype, device="cpu")
+    mean = float(profile @ position)
+    return mean, float(profile @ (position - mean).square()) ** 0.5
+
+
+def _warn_if_off_centre(weights: Tensor) -> None:
+    axes, halves = tuple(range(weights.ndim)), [size // 2 for size in weights.shape]
+    # The square leaves out a background and a wide halo.
+    plain, rolled = (
+        [_spread(values.square(), axis) for axis in axes]
+        for values in (weights, weights.roll(halves, axes))
+    )
+    at_corner = weights[(0,) * weights.ndim] > 0.5 * weights.max() > 2 * weights[tuple(halves)]
+    if at_corner and sum(width for _, width in rolled) < 0.6 * sum(width for _, width in plain):
+        checks.warn(
+            "psf seems to have its origin in a corner, as an FFT's has, but its centre is taken "
+            "for the origin; pass psf_origin='corner' (--psf-origin corner)",
+            UserWarning,
+        )
+        return
+    spreads = [_spread(weights, axis) for axis in axes]
+    shifts = [mean - half for (mean, _), half in zip(spreads, halves, strict=True)]
+    if any(
+        abs(shift) > max(_LEAST_SHIFT, min(width, 2 * core)) and abs(peak - half) > _LEAST_SHIFT
+        for shift, half, (_, width), (peak, core) in zip(
+            shifts, halves, spreads, plain, strict=True
+        )
+    ):
+        checks.warn(
+            f"psf is off its centre by ({', '.join(f'{shift:.1f}' for shift in shifts)}) pixels, "
+            "so the result will be shifted; pass psf_origin='centroid', 'peak' or an index "
+            "(--psf-origin), or 'centre' if the shift is meant",
+            UserWarning,
+        )

@@ -1,83 +1,145 @@
 """The steps of a restoration: inspect the image, plan its tiles, solve each, and blend them."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._common import checks
+from .._common import checks, fourier
 from .._common.tensors import without_autocast
 from .._operators import Blur
-from .._operators.blur import BOUNDARIES
-from .._solver.settings import Settings
-from .._solver.solution import Progress
-from .._solver.solve import Call, checked, solve
-from .defaults import choose_settings
+from .._solver.settings import box
+from . import gaps, methods, signals
 from .frames import Frame
-from .inspection import Inspection, inspect
+from .inspection import Channel, are_alike, survey
+from .methods import Method
+from .one_tile import Outcome, solve_tile
 from .options import Options
 from .psfs import normalised
-from .tiling import Tile, blend, plan_tiles
+from .report import Report
+from .tiling import blend, plan_tiles
+
+# A residual this many times the noise is no chance. It matters from this share of the contrast on,
+# or from the second where σ allows for it, since JPEG alone leaves up to 0.03.
+_MOST_MISFIT, _VISIBLE, _GLARING = 3.0, 0.01, 0.035
 
 
-class Restoration(NamedTuple):
-    image: Any
-    sigma: float
-    iterations: int
-    converged: bool
-    tiles: int
+class _Group(NamedTuple):
+    """Channels that are solved together, and their place in the whole result."""
+
+    frame: Frame
+    psf: Tensor
+    channels: Sequence[Channel]
+    result: Tensor
+    part: slice
 
 
-class _Piece(NamedTuple):
-    """A solved tile, as (C, *spatial) on the image's scale."""
-
-    x: Tensor
-    iterations: int
-    converged: bool
-
-
-def restore(image: Any, psf: Any, options: Options) -> Restoration:
+def restore(image: Any, psf: Any, options: Options) -> tuple[Any, Report]:
     """`deconvolve`, with what it found."""
-    periodic = checks.choice("boundary", options.boundary, BOUNDARIES) == "periodic"
+    options = options.settled()
     frame = Frame(image, options.channel_axis, options.device)
-    psf = normalised(psf, frame)
+    psf = normalised(psf, frame, options.psf_origin, periodic=options.boundary == "periodic")
     # A layer's parameters alone are no reason to keep a graph.
     graph = any(getattr(v, "requires_grad", False) for v in (frame.pixels, psf, options.sigma))
     with torch.set_grad_enabled(graph and torch.is_grad_enabled()), without_autocast(psf):
-        settings = choose_settings(options, frame)
-        found = inspect(frame, psf, options, settings.stop)
-        tiles = plan_tiles(frame, psf, options.tile, periodic=periodic)
-        blur = Blur(psf[None], options.boundary if len(tiles) == 1 else "unknown")
+        missing = gaps.leave_out_missing(frame, image, options.mask)
+        margin = None
+        if options.margins is not False:
+            margin = gaps.leave_out_margins(
+                frame, psf, None if options.margins is True else options.margins
+            )
+        channels = survey(frame, psf, options)
 
         result = torch.zeros(frame.pixels.shape, dtype=frame.dtype, device=frame.home)
-        iterations, converged = 0, True
-        for tile in options.watch(tiles):
-            piece = _solve_tile(frame, tile, blur, settings, found, options)
-            blend(result, piece.x, tile)
-            iterations, converged = max(iterations, piece.iterations), converged and piece.converged
-        if options.bounds is not None and settings.bounds is not None:
-            result.clamp_(*settings.bounds)  # Blending rounds.
-    sigma = float(found.sigma.detach()) * found.scale.unit
-    return Restoration(frame.like_input(result), sigma, iterations, converged, len(tiles))
+        used, outcomes = [], []
+        for part in _groups(frame, channels, options):
+            whole = part.stop - part.start == frame.channels
+            piece, kernel = (
+                (frame, psf)
+                if whole
+                else (frame.channel(part.start), psf[part.start % len(psf)][None])
+            )
+            method, solved = _restore_group(
+                _Group(piece, kernel, channels[part], result, part), options
+            )
+            _warn_if_unexplained(max(each.misfit for each in solved), method, channels[part])
+            used += [method] * piece.channels
+            outcomes += solved
+        if margin is not None:
+            result.masked_fill_(*margin)
+        if (bounds := box(options.bounds)) is not None:
+            result.clamp_(*bounds)  # Blending rounds.
 
-
-def _solve_tile(
-    frame: Frame, tile: Tile, blur: Blur, settings: Settings, found: Inspection, options: Options
-) -> _Piece:
-    scale, callback = found.scale, options.callback
-    if options.bounds is not None and settings.bounds is not None:
-        low, high = settings.bounds
-        settings = settings._replace(bounds=(low / scale.unit, high / scale.unit))
-
-    def report(progress: Progress) -> None:
-        if callback is not None:
-            x = progress.x * scale.unit + scale.offset.detach().to(progress.x)
-            callback(dataclasses.replace(progress, x=x))
-
-    b = scale.read(frame, [span.read for span in tile])
-    solution = solve(
-        *checked(settings, Call(b, blur, found.sigma, contrast=found.contrast)), callback and report
+    report = Report(
+        missing=missing,
+        margins=0 if margin is None else frame.channels * int(margin[0].count_nonzero()),
+        outliers=sum(channel.outliers for channel in channels),
+        saturation=tuple(channel.saturation for channel in channels),
+        gain=tuple(channel.curve and channel.curve.gain for channel in channels),
+        sigma=tuple(float(method.sigma.detach()) * method.scale.unit for method in used),
+        method=tuple(method.name for method in used),
+        misfit=max(outcome.misfit for outcome in outcomes),
+        iterations=max(outcome.iterations for outcome in outcomes),
+        converged=all(outcome.converged for outcome in outcomes),
+        tiles=len(outcomes),
     )
-    x = scale.undo(solution.x)[0]
-    return _Piece(x, int(solution.iterations), bool(solution.converged))
+    return frame.like_input(result), report
+
+
+def _warn_if_unexplained(misfit: float, method: Method, channels: Sequence[Channel]) -> None:
+    """A wrong PSF raises the estimate of σ, so the finest noise is a yardstick too."""
+    residual = misfit * float(method.sigma.detach()) * method.scale.unit
+    fine, contrast = max(c.noise for c in channels), max(c.contrast for c in channels)
+    beyond_sigma = misfit > _MOST_MISFIT and residual > _VISIBLE * contrast
+    beyond_noise = residual > max(_MOST_MISFIT * fine, _GLARING * contrast)
+    if beyond_sigma or (beyond_noise and method.name != "emission"):
+        checks.warn(
+            f"the result does not explain the data: its residual is {residual:.3g}, where the "
+            f"noise is {min(fine, residual / misfit):.3g}. The PSF may be too wide, turned or not "
+            "the same everywhere; or sigma too low, the bounds too tight, the boundary not "
+            "periodic, or the image heavily compressed",
+            UserWarning,
+        )
+
+
+def _groups(frame: Frame, channels: Sequence[Channel], options: Options) -> list[slice]:
+    """Channels that are alike share their edges and their noise level. Others are solved apart."""
+    glowing = methods.choose_name(len(frame.shape), channels, options) == "emission"
+    if options.hand_tuned or (are_alike(channels) and not glowing):
+        return [slice(0, frame.channels)]
+    return [slice(index, index + 1) for index in range(frame.channels)]
+
+
+def _restore_group(group: _Group, options: Options) -> tuple[Method, list[Outcome]]:
+    frame, psf, channels, result, part = group
+    name = methods.choose_name(len(frame.shape), channels, options)
+    bounds = box(options.bounds)
+    if bounds and all(bounds[0] <= c.lowest and c.highest <= bounds[1] for c in channels):
+        # Bounds change the iteration even where they do not act, so try without them.
+        free = dataclasses.replace(options, bounds=None)
+        method = methods.prepare(name, frame, psf, channels, free)
+        outcomes = _solve_tiles(group, method, dataclasses.replace(free, callback=None))
+        idle = bounds[0] <= result[part].min() and result[part].max() <= bounds[1]
+        if idle and options.callback is None:
+            return method, outcomes
+        result[part] = 0
+        options = free if idle else options
+    method = methods.prepare(name, frame, psf, channels, options)
+    return method, _solve_tiles(group, method, options)
+
+
+def _solve_tiles(group: _Group, method: Method, options: Options) -> list[Outcome]:
+    frame, psf, periodic = group.frame, group.psf, options.boundary == "periodic"
+    if method.atom is not None:
+        psf = signals.widened(psf[None], method.atom)[0]
+        psf = fourier.within(psf[None], frame.shape)[0] if periodic else psf
+    tiles = plan_tiles(frame, psf, options.tile, periodic=periodic)
+    blur = Blur(psf[None], options.boundary if len(tiles) == 1 else "unknown")
+    outcomes = []
+    for tile in options.watch(tiles):
+        x, outcome = solve_tile(frame, tile, blur, method, options)
+        blend(group.result, group.part, x, tile)
+        outcomes.append(outcome)
+    return outcomes

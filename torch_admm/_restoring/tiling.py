@@ -53,12 +53,12 @@ def plan_tiles(
     return list(itertools.product(*(_spans(*axis, wrap) for axis in axes)))
 
 
-def blend(result: Tensor, piece: Tensor, tile: Tile) -> None:
-    """Add a solved tile to the (C, *spatial) result, fading it into its neighbours."""
+def blend(result: Tensor, channels: slice, piece: Tensor, tile: Tile) -> None:
+    """Add a solved tile to some channels of the result, fading it into its neighbours."""
     piece = piece[(slice(None), *(span.kept for span in tile))]
     for axis, span in enumerate(tile):
         piece = piece * span.weights.to(piece).reshape(-1, *[1] * (len(tile) - 1 - axis))
-    result[(slice(None), *(slice(span.write.start, span.write.stop) for span in tile))] += piece
+    result[(channels, *(slice(span.write.start, span.write.stop) for span in tile))] += piece
 
 
 def _margins(psf: Tensor) -> list[int]:

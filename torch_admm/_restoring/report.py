@@ -1,0 +1,37 @@
+"""What a restoration found, and what it did."""
+
+from dataclasses import dataclass
+
+from .._common.public import public
+
+
+@public
+@dataclass(frozen=True)
+class Report:
+    """From `deconvolve(..., full_output=True)`. Levels are on the image's scale.
+
+    Attributes:
+        missing: How many values were masked, NaN or infinite.
+        margins: How many were a fill around the picture. They come back as they were.
+        outliers: How many were hot, dead or otherwise impossible, and were left out.
+        saturation: For each channel, the level from which it counted as clipped, or `None`.
+        gain: For each, how fast the noise's variance grows with the signal, or `None`.
+        sigma: For each, the noise at a usual level.
+        method: For each, the name that `prior` would take; or "prior" or "model", if given.
+        misfit: The residual over what the noise accounts for, in the worst tile. About 1 is right.
+        iterations: The most steps that a tile took.
+        converged: Whether every tile met its stopping rule.
+        tiles: How many solves there were.
+    """
+
+    missing: int
+    margins: int
+    outliers: int
+    saturation: tuple[float | None, ...]
+    gain: tuple[float | None, ...]
+    sigma: tuple[float, ...]
+    method: tuple[str, ...]
+    misfit: float
+    iterations: int
+    converged: bool
+    tiles: int
