@@ -15,8 +15,8 @@ else:
     bead, psf = 1000.0 * ((radius - 11).abs() < 1.5), ta.psf.gaussian((15, 9, 9), (3, 1.5, 1.5))
     stack = ta.Blur(psf)(bead[None, None])[0, 0] + 5 * torch.randn_like(bead)
 
-# Light is never negative. The bound fills in what the microscope misses, given more steps.
-restored = ta.deconvolve(stack, psf, bounds=(0, None), stop=ta.Fixed(40))
+# It sees that this is light on a dark ground, which fills in what the microscope misses.
+restored = ta.deconvolve(stack, psf)
 
 views, brightest = {}, stack.amax((1, 2)).argmax()
 for name, volume in (("stack", stack), ("restored", restored)):

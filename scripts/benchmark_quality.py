@@ -5,6 +5,7 @@ import csv
 import io
 from pathlib import Path
 
+import instruments
 import numpy as np
 import torch
 from common import batch, degrade, psnr, read_grey, report
@@ -120,10 +121,9 @@ def bounds(folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "data", type=Path, help="holds images/, kernels/, captures/, quality_cases.csv"
-    )
+    parser.add_argument("data", type=Path, help="holds the folders that docs/results.md lists")
     parser.add_argument("--model", type=Path, help="also score a file from `torch-admm train`")
+    parser.add_argument("--quick", action="store_true", help="leave out stacks and night scenes")
     options = parser.parse_args()
     cases, gains = list(load_cases(options.data)), []
     shaken = [c for c in cases if c["kernel"].startswith("shake") and c["sigma"] == 0.01]
@@ -133,6 +133,10 @@ def main():
     report("least gain over the input in all of these", min(gains), 0, at_least=True, unit=" dB")
     wrong_psf([c for c in cases if c["kernel"] == "motion_35_50"])
     bounds(options.data)
+    instruments.nebula(options.data)
+    if not options.quick:
+        for part in (instruments.widefield, instruments.bead, instruments.night):
+            part(options.data)
     if options.model:
         model = ta.load(options.model)
         with torch.no_grad():

@@ -222,3 +222,32 @@ def test_the_logger_shows_any_rank(tmp_path, shape):
             torch.rand(shape), callback=ta.TensorBoardLogger(writer)
         )
     assert [image.step for image in events(tmp_path / "log").Images("admm/x")] == [2]
+
+
+def test_faults_are_reported_and_can_be_set(command):
+    image = ndimage.convolve(data.camera()[100:196, 200:296] * 25.0, PSF)
+    image = np.random.default_rng(0).normal(image, 8).clip(0, 4095).astype(np.uint16)
+    image[40, 50], image[:, 70] = 60000, 0
+    tifffile.imwrite("frame.tif", image)
+    Image.fromarray(np.broadcast_to(np.arange(96) != 70, (96, 96))).save("mask.png")
+    status, out, err = command(f"{DEBLUR} frame.tif -o a.tif")
+    assert (status, err) == (0, "")
+    assert "97 outliers, saturated at 4095, method framelet" in out
+    flags = "--mask mask.png --saturation 6% --gain 2 --margins off --json"
+    report = json.loads(command(f"{DEBLUR} frame.tif -o b.tif {flags}")[1])
+    found = [report[name] for name in ("missing", "outliers", "saturation", "gain", "warnings")]
+    assert found == [96, 1, [pytest.approx(3932.1)], [2], []]
+    assert (
+        json.loads(command(f"{DEBLUR} frame.tif -o c.tif --outliers off --json")[1])["outliers"]
+        == 0
+    )
+    assert "--mask has shape (96, 96)" in command(f"{DEBLUR} in/a.png -o d.png --mask mask.png")[2]
+
+
+def test_a_psf_in_the_corner_is_pointed_out(command):
+    np.save("psf.npy", np.fft.ifftshift(np.pad(PSF, 8)))
+    status, _, err = command("deblur in/a.png --psf psf.npy -o a.png")
+    assert (status, err.count("--psf-origin corner")) == (0, 1)
+    assert command("deblur in/a.png --psf psf.npy -o b.png --psf-origin corner")[2] == ""
+    command(f"{DEBLUR} in/a.png -o c.png")
+    assert np.abs(load("b.png").astype(int) - load("c.png")).max() <= 1

@@ -191,5 +191,5 @@ def test_a_volume_in_tiles():
 
 
 def test_reference_cases_and_captures(reference_data, run_script):
-    printed = run_script("scripts/benchmark_quality.py", reference_data)
-    assert printed.count(" met") == 7, printed
+    printed = run_script("scripts/benchmark_quality.py", reference_data, "--quick")
+    assert printed.count(" met") == 8, printed

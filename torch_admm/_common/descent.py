@@ -78,7 +78,7 @@ def descend(
         x, r = torch.addcmul(x, alpha, p), torch.addcmul(r, -alpha, Mp)
         iterations = iterations + active
         active = active & ~(squared_norm(r) <= enough)
-        if pace is not None and pace.finished(step, active & moving, iterations):
+        if step == max_iter or (pace and pace.finished(step, active & moving, iterations)):
             break
         z = preconditioner(r)
         previous, rz = rz, inner(r, z)

@@ -39,6 +39,14 @@ _LINE = 48
 _CHUNK = 2**14
 
 
+class _Heights(NamedTuple):
+    """Of the faintest fault, of a gross one, and of the highest value, which may be clipped."""
+
+    least: float
+    gross: float
+    top: float
+
+
 class Screening(NamedTuple):
     """Of one channel: where the outliers are, if anywhere, and the channel without them."""
 
@@ -69,13 +77,13 @@ def screen(
         b = repair.filled(b, kept())
     if measured is not None or outliers.any():
         b = mended(b, kept())
-    surprise = levels.convolved(b, taps)
+    surprise, top = levels.convolved(b, taps), float(b.max())
     for _ in range(_ROUNDS * find):
         least = _SIGMAS * max(levels.typical_size(surprise, measured), levels.quantum(b, measured))
         places = (surprise[0, 0].abs() > least).nonzero()
         places = places[kept()[0, 0][places.unbind(1)]] if len(places) else places
         places, middle = _outliers_among(
-            places, b, surprise, taps, psf, least, _GROSS_HEIGHT * spread
+            places, b, surprise, taps, psf, _Heights(least, _GROSS_HEIGHT * spread, top)
         )
         if len(places) and (
             curve := levels.fitted_curve(*levels.blocks(b, surprise / gain, measured))
@@ -97,13 +105,7 @@ def screen(
 
 
 def _outliers_among(
-    places: Tensor,
-    b: Tensor,
-    surprise: Tensor,
-    taps: Tensor,
-    psf: Tensor,
-    least: float,
-    high: float,
+    places: Tensor, b: Tensor, surprise: Tensor, taps: Tensor, psf: Tensor, heights: _Heights
 ) -> tuple[Tensor, Tensor]:
     """Their places, and the median of the 5 × 5 values around each, or of 7 in a signal."""
     rank = b.ndim - 2
@@ -111,7 +113,7 @@ def _outliers_among(
     around = torch.cartesian_prod(*[steps] * min(rank, 2)).reshape(-1, min(rank, 2))
     around, centre = F.pad(around, (rank - around.shape[1], 0)), len(around) // 2
     pattern = taps[0, 0][(around + taps.shape[-1] // 2).unbind(1)]
-    parts, top = [], b.max()
+    parts, (least, high, top) = [], heights
     for chunk in places.split(_CHUNK):
         values, surprises = (_at(v, chunk[:, None] + around) for v in (b, surprise))
         middle = values.sort().values[:, centre]
@@ -125,7 +127,8 @@ def _outliers_among(
         gross = offset.abs() > torch.maximum(_GROSS_SCATTERS * scatter, offset.new_tensor(high))
         chosen = (apart | isolated) & (gross | (own.abs() > _LEAST_PROMINENCE * texture))
         # Clipping leaves notches around a light.
-        chosen &= (values[:, centre] == top) | ((values == top).sum(1) < 2)
+        clipped = (values == top).sum(1) + (_at(b, chunk[:, None] + 2 * around) == top).sum(1)
+        chosen &= (values[:, centre] == top) | (clipped < 3)
         parts.append([v[chosen] for v in (chunk, middle, own, allowed)])
     places, middle, own, allowed = map(torch.cat, zip(*parts, strict=True))
     found = torch.zeros_like(own, dtype=torch.bool)
