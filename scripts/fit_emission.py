@@ -23,10 +23,11 @@ SIZES = (
     ((56, 56), (21, 21), 10, "unknown"),
     ((64, 64), (41, 41), 14, "periodic"),
     ((24, 36, 36), (23, 35, 35), 2, "periodic"),
+    ((80, 80), (17, 17), 10, "periodic"),
 )
 TRAITS, HIDDEN = len(emission._RANGES) + 1, 14
 # In dB for each percent of the light that is gained, lost, or ends in the wrong place.
-FLUX_PRICE = 0.08
+FLUX_PRICE = 0.02
 
 
 def sample(frame, size, boundary, rng):
@@ -65,8 +66,8 @@ def sample(frame, size, boundary, rng):
 
 def first_table():
     """Thresholds that follow the noise, and a ρ₁/ρ₂ that follows the blur and falls."""
-    output = torch.zeros(3 + 5 * emission.KNOTS, TRAITS + 1 + HIDDEN)
-    knots = output[3:].view(5, emission.KNOTS, -1)
+    output = torch.zeros(4 + 5 * emission.KNOTS, TRAITS + 1 + HIDDEN)
+    knots = output[4:].view(5, emission.KNOTS, -1)
     knots[0, :, TRAITS] = torch.linspace(4, 2.5, emission.KNOTS)
     knots[0, :, 0], knots[0, :, 1] = 0.7, -1.2
     knots[2:, :, TRAITS], knots[2:, :, 0] = -2.5, -1
@@ -94,7 +95,7 @@ def losses(table, batch, boundary):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=1400)
+    parser.add_argument("--steps", type=int, default=1600)
     steps = parser.parse_args().steps
     torch.manual_seed(0)
     rng = np.random.default_rng(0)
@@ -112,9 +113,9 @@ def main():
             optimiser.step()
         annealing.step()
         scores.append([decibels.mean().item(), flux.median().item()])
-        if step % 70 == 0 or step == steps:
+        if step % 80 == 0 or step == steps:
             print(
-                step, "error {:.2f} dB, flux {:.2%}".format(*np.mean(scores[-70:], 0)), flush=True
+                step, "error {:.2f} dB, flux {:.2%}".format(*np.mean(scores[-80:], 0)), flush=True
             )
             rounded = {
                 name: np.round(v.detach().double().numpy(), 3).tolist() for name, v in table.items()

@@ -94,7 +94,9 @@ def cloud(shape, rng):
 
 
 def scene(shape, rng):
-    kinds = [points, blobs, cells, nebula, galaxies, cloud] + [filaments] * (len(shape) - 1)
+    kinds = [points, blobs, cells, nebula, galaxies, galaxies, cloud] + [filaments] * (
+        len(shape) - 1
+    )
     count = 1 + (rng.random() < 0.25)
     parts = [kinds[i](shape, rng) for i in rng.integers(len(kinds), size=count)]
     return sum(part / (part.max() + 1e-30) * _between(rng, 0.15, 1) for part in parts)

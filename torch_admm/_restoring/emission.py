@@ -2,7 +2,7 @@
 
 What recovers such a scene is mostly that it never dips under its floor. The prior is convex:
 
-    f(x) = Σ a·mᵖ|∇x| + c|∇x|²/2m + α(x − m·log x),   for x above the floor, with m = Aᵀb.
+    f(x) = Σ a·(Aᵀb)ᵖ|∇x| + c|∇x|²/2m + α(x − m·log x),  for x over the floor; m = (Aᵀb)^q.
 
 The last part keeps x positive. With the second it holds faint regions smooth, and leaves bright
 ones free. The weights and ρ follow from a few traits of the image, by a small table that
@@ -26,7 +26,7 @@ from .._noise import PoissonNoise, estimate
 from .._noise.levels import NoiseCurve, block_means, convolved, darkest, some_of
 from .._noise.terms import Counts
 from .._priors import AdaptivePrior, Step, TotalVariation
-from .._priors.adaptive import Memory
+from .._priors.adaptive import Levels, Memory
 
 STEPS, KNOTS = 24, 4
 # The floor lies this many σ under the darkest level, and this many times the haze over that.
@@ -127,14 +127,16 @@ def fitted_table() -> dict[str, Tensor]:
 
 
 class Tuning(NamedTuple):
-    """For a batch. The first three are (B,)."""
+    """For a batch. The first four are (B,)."""
 
     # Values keep their full weight up to this multiple of the variance at the level 1.
     knee: Tensor
     # The gradient's rows of W, beside those of x itself.
     gradient_gain: Tensor
-    # The power of m that scales a.
+    # The p of the weight on TV.
     power: Tensor
+    # The q of m = (Aᵀb)^q.
+    contrast: Tensor
     # ρ₁/ρ₂, ρ₂, and a, c and α over ρ₂, as (steps, 5, B).
     schedule: Tensor
 
@@ -143,9 +145,15 @@ def tuning(table: dict[str, Tensor], features: Tensor) -> Tuning:
     """For features of (B, traits), by a network of one hidden layer."""
     inputs = torch.cat([features, torch.ones_like(features[:, :1])], 1)
     outputs = torch.cat([inputs, torch.tanh(inputs @ table["hidden"].T)], 1) @ table["output"].T
-    knots = outputs[:, 3:].unflatten(1, (-1, KNOTS))
+    knots = outputs[:, 4:].unflatten(1, (-1, KNOTS))
     steps = F.interpolate(knots, STEPS, mode="linear", align_corners=True).permute(2, 1, 0)
-    return Tuning(outputs[:, 0].exp(), outputs[:, 1].exp(), outputs[:, 2].tanh(), steps.exp())
+    return Tuning(
+        outputs[:, 0].exp(),
+        outputs[:, 1].exp(),
+        outputs[:, 2].tanh(),
+        outputs[:, 3].tanh().exp(),
+        steps.exp(),
+    )
 
 
 class EmissionPrior(AdaptivePrior):
@@ -180,13 +188,13 @@ class EmissionPrior(AdaptivePrior):
         return torch.cat([slopes * kept, x.clamp(max=self.ceiling)], 1), (m, local)
 
     def _reference(self, first: Tensor) -> Memory:
-        m = first.clamp(min=0)
-        return m, ((m + _FAINT).log() * per_sample(self.tuned.power, m)).exp()
+        m = (first.clamp(min=_TINY).log() * per_sample(self.tuned.contrast, first)).exp()
+        return m, ((first.clamp(min=0) + _FAINT).log() * per_sample(self.tuned.power, m)).exp()
 
     def _coefficient_shape(self, x: Tensor) -> tuple[int, ...]:
         return (x.ndim - 1, *x.shape[1:])
 
-    def _penalties(self, noise: Tensor, sharpness: Tensor, steps: int | None) -> Tensor:
+    def _penalties(self, levels: Levels, steps: int | None) -> Tensor:
         ratio, rho2 = self.tuned.schedule[:, 0], self.tuned.schedule[:, 1]
         return torch.stack([ratio * rho2, rho2], 1)
 
