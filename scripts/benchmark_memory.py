@@ -86,12 +86,12 @@ def photograph(height, width):
     return sharp, (blurred + torch.randn(blurred.shape)).round().clamp(0, 255).byte().numpy()
 
 
-def deblur_file(folder, name):
+def deblur_file(folder, name, *more):
     """Seconds for a file, once the kernels are loaded, and the process's peak in GB."""
     for source in ("warm", name):
         flags = ["--psf", "motion:35,50", "-o", f"{folder}/out.png", "--overwrite", "--json"]
         with contextlib.redirect_stdout(io.StringIO()) as printed:
-            command(["deblur", f"{folder}/{source}.png", *flags])
+            command(["deblur", f"{folder}/{source}.png", *flags, *more])
     return json.loads(printed.getvalue())["seconds"], megabytes("VmHWM") / 1000
 
 
@@ -105,6 +105,8 @@ def large_photographs():
         (small, _), (large, peak) = (
             in_new_process(deblur_file, folder, n) for n in ("small", "large")
         )
+        seconds, model_peak = in_new_process(deblur_file, folder, "large", "--model", "photo")
+    report(f"24 megapixels with the photo model ({seconds:.0f} s)", model_peak, 2.5, unit=" GB")
     report(f"24 megapixels of RGB ({large:.0f} s), whole process", peak, 2.5, unit=" GB")
     report("time per pixel at 24 / at 2.4 megapixels", large / small / 10, 1.3)
     sharp, blurred = photograph(*sizes["small"])

@@ -8,6 +8,7 @@ from pathlib import Path
 import instruments
 import numpy as np
 import torch
+from colour_cases import SIGMAS, cbsd68
 from common import batch, degrade, psnr, read_grey, report
 from PIL import Image
 from scipy import ndimage, signal
@@ -44,9 +45,9 @@ def load_cases(folder):
         yield {**row, "sharp": sharp, "psf": psf, "sigma": sigma, "b": b, "seed": int(row["seed"])}
 
 
-def gain(b, psf, sharp, gains, boundary="unknown", score=psnr):
+def gain(b, psf, sharp, gains, boundary="unknown", score=psnr, **options):
     """The result's score. What it gained over the input goes on the list `gains`."""
-    result = score(ta.deconvolve(b, psf, boundary=boundary), sharp)
+    result = score(ta.deconvolve(b, psf, boundary=boundary, **options), sharp)
     gains.append(result - score(b, sharp))
     return result
 
@@ -64,7 +65,7 @@ def synthetic(cases, gains):
         report(f"  the layer: TV, automatic ρ, {type(stop).__name__}", np.mean(scores), unit=" dB")
 
 
-def captures(folder, gains):
+def capture_scores(folder, gains, **options):
     scores = []
     for path in sorted(folder.glob("captures/*_shake_*.png")):
         scene, kernel = path.stem.split("_", 1)
@@ -72,7 +73,12 @@ def captures(folder, gains):
             read_grey(path.with_name(f"{scene}_sharp.png")),
             np.load(folder / f"kernels/{kernel}.npy"),
         )
-        scores.append(gain(read_grey(path), psf, sharp, gains, score=psnr_when_aligned))
+        scores.append(gain(read_grey(path), psf, sharp, gains, score=psnr_when_aligned, **options))
+    return scores
+
+
+def captures(folder, gains):
+    scores = capture_scores(folder, gains)
     report(
         f"{len(scores)} real captures, aligned", np.mean(scores), 34.0, at_least=True, unit=" dB"
     )
@@ -123,7 +129,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="holds the folders that docs/results.md lists")
     parser.add_argument("--model", type=Path, help="also score a file from `torch-admm train`")
-    parser.add_argument("--quick", action="store_true", help="leave out stacks and night scenes")
+    parser.add_argument(
+        "--quick", action="store_true", help="leave out colour, stacks and night scenes"
+    )
     options = parser.parse_args()
     cases, gains = list(load_cases(options.data)), []
     shaken = [c for c in cases if c["kernel"].startswith("shake") and c["sigma"] == 0.01]
@@ -135,6 +143,10 @@ def main():
     bounds(options.data)
     instruments.nebula(options.data)
     if not options.quick:
+        for sigma, score, target in zip(
+            SIGMAS, cbsd68(options.data), (30.5, 27, 25.6), strict=True
+        ):
+            report(f"CBSD68 at σ = {sigma}", score, target, at_least=True, unit=" dB")
         for part in (instruments.widefield, instruments.bead, instruments.night):
             part(options.data)
     if options.model:

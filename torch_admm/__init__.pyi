@@ -5,6 +5,7 @@ from ._files.images import write_image as write_image
 from ._files.models import load as load
 from ._files.models import save as save
 from ._files.picture import Picture as Picture
+from ._files.pretrained import pretrained as pretrained
 from ._files.psfs import read_psf as read_psf
 from ._layer import ADMM as ADMM
 from ._noise import GaussianNoise as GaussianNoise
@@ -18,6 +19,7 @@ from ._operators import Mask as Mask
 from ._operators import Matrix as Matrix
 from ._operators import check_adjoint as check_adjoint
 from ._priors import AdaptivePrior as AdaptivePrior
+from ._priors import Denoiser as Denoiser
 from ._priors import Framelet as Framelet
 from ._priors import NetworkPrior as NetworkPrior
 from ._priors import Prior as Prior

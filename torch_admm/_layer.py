@@ -12,6 +12,7 @@ from ._common.public import public
 from ._noise import Noise
 from ._operators import Operator
 from ._priors import TotalVariation
+from ._priors.denoiser import with_its_sigma
 from ._solver.settings import Level, settings_of
 from ._solver.shortcuts import best_solution, best_x
 from ._solver.solution import Progress, Solution
@@ -34,7 +35,8 @@ class ADMM(Portable):
 
     Args:
         operator: A. It can be given with each call instead.
-        prior: W and f; `TotalVariation()` by default. Any other `nn.Module` becomes the y-update.
+        prior: W and f; `TotalVariation()` by default. Any other `nn.Module` becomes the y-update,
+            as a `Denoiser` if it needs a noise level.
         rho1, rho2: The penalties. `None` chooses them from the data, for each sample.
         stop: `Discrepancy()` by default, and `Tolerance()` with `weight`.
         weight: Solve ½‖Ax − b‖² + weight·f(Wx) instead: λ stays 0 and ρ₁ = 1/weight. A noise
@@ -84,7 +86,7 @@ class ADMM(Portable):
                 f"weight sets rho1 = 1/weight, so pass only one; got {weight=}, {rho1=}"
             )
         self.operator = None if operator is None else _operator(operator)
-        self.prior = TotalVariation() if prior is None else prior
+        self.prior = TotalVariation() if prior is None else with_its_sigma(prior)
         for name, value in (("rho1", rho1), ("rho2", rho2), ("weight", weight)):
             if isinstance(value, Tensor):
                 checks.levels(name, value.detach(), torch.empty(value.numel(), device=value.device))

@@ -157,11 +157,16 @@ def test_a_gain_can_be_stated_or_turned_off():
     assert restored(B)[1].gain == (None,)
 
 
+@pytest.mark.parametrize("width", [4, 8])
 @pytest.mark.parametrize("kind", ["steps", "peaks", "smooth"])
-def test_a_signal_gets_the_model_that_suits_it(kind):
-    rng, t, psf = np.random.default_rng(0), np.arange(500), ta.psf.gaussian([33], 4).numpy()
+def test_a_signal_gets_the_model_that_suits_it(kind, width):
+    rng, t, psf = (
+        np.random.default_rng(0),
+        np.arange(500),
+        ta.psf.gaussian([8 * width + 1], width).numpy(),
+    )
     truth = {
-        "steps": np.repeat(rng.random(5), 100),
+        "steps": np.repeat(rng.random(10), 50),
         "peaks": sum(np.exp(-(((t - at) / 5) ** 2) / 2) for at in (100, 260, 280)) + 2,
         "smooth": np.sin(t / 9) * np.cos(t / 40),
     }[kind]

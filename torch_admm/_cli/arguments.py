@@ -11,7 +11,7 @@ from .._files.suffixes import FORMATS, MAX_MEGAPIXELS
 
 _PSF_HELP = "motion:LENGTH,ANGLE, gaussian:SIGMA, disk:RADIUS, or an image, TIFF, .npy or text file"
 _PRIORS = ("tv", "framelet", "haar", "sparsity")
-_METHODS = ("emission", "steps", "peaks", "smooth")
+_METHODS = ("colour", "emission", "steps", "peaks", "smooth")
 _SWITCH = {"auto": True, "off": False}
 
 
@@ -132,7 +132,7 @@ def _deblur(command: argparse.ArgumentParser) -> None:
     add("--min", type=_level, help="keep the result at or above this value")
     add("--max", type=_level, help="keep the result at or below this value")
     add("--linear", action="store_true", help="deblur an sRGB photograph in linear light")
-    add("--model", type=Path, help="a file from `torch-admm train`")
+    add("--model", type=Path, help="photo, or a file from `torch-admm train`")
     add("--tile", type=_count, help="tile size in pixels (default: automatic)")
     add("--reference", type=Path, help="the sharp image, or a folder of them, for PSNR")
     add("--tensorboard", type=Path, metavar="FOLDER", help="log each solve there")

@@ -18,8 +18,8 @@ from tqdm import tqdm
 
 from .._common.checks import ConvergenceWarning
 from .._files.images import check_format, read_image, write_image
-from .._files.models import load
 from .._files.picture import Picture
+from .._files.pretrained import named_or_saved
 from .._files.psfs import read_psf_with_channels
 from .._restoring.report import Report
 from .._solver.solution import Progress
@@ -33,7 +33,7 @@ _COUNTED = {"missing": "missing", "margins": "in margins", "outliers": "outliers
 
 def run(options: Namespace) -> int:
     psf = read_psf_with_channels(options.psf, options.max_megapixels)
-    model = options.model and load(options.model)
+    model = options.model and named_or_saved(options.model)
     mask = options.mask and _read_mask(options)
     jobs = plan(options)
     with joined(options.device, backend="gloo") as place:

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 import torch
 
-from .._files.models import load
+from .._files.pretrained import named_or_saved
 from .._files.psfs import read_psf
 from .._layer import ADMM
 from .._priors import NetworkPrior
@@ -51,7 +51,7 @@ def run(options: Namespace) -> int:
 
 def _layer(options: Namespace) -> ADMM:
     if options.model is not None:
-        return load(options.model).requires_grad_()
+        return named_or_saved(options.model).requires_grad_()
     if options.prior != "network":
         return ADMM(prior=choices.prior(options.prior), stop=Fixed(options.depth), learn_rho=True)
     with torch.random.fork_rng(devices=[]):

@@ -2,6 +2,8 @@
 
 from .adaptive import AdaptivePrior, Step
 from .base import Prior
+from .colour_framelet import ColourFramelet
+from .denoiser import Denoiser
 from .framelet import Framelet
 from .network import NetworkPrior
 from .plug_and_play import PlugAndPlay
@@ -11,6 +13,8 @@ from .total_variation import TotalVariation
 
 __all__ = [
     "AdaptivePrior",
+    "ColourFramelet",
+    "Denoiser",
     "Framelet",
     "NetworkPrior",
     "PlugAndPlay",

@@ -11,6 +11,15 @@ from .base import Prior
 Memory = tuple[Tensor, ...]
 
 
+class Levels(NamedTuple):
+    """The parts of a `Step` that are fixed for a solve, and the steps of earlier ones."""
+
+    done: Tensor
+    sigma: Tensor
+    scale: Tensor
+    sharpness: Tensor
+
+
 @public
 class Step(NamedTuple):
     """What an `AdaptivePrior` is told. Each tensor has a row for every sample still running.
@@ -41,6 +50,8 @@ class AdaptivePrior(Prior):
 
     # What y starts from: W of "zero", of the "adjoint" of b, or of the best linear "estimate" of x.
     _start = "zero"
+    # Whether its own ρ₁ is the reciprocal of a weight, so that λ stays 0.
+    _is_weighted = False
 
     @abstractmethod
     def update(self, v: Tensor, step: Step) -> tuple[Tensor, Memory]:
@@ -64,9 +75,9 @@ class AdaptivePrior(Prior):
     def _is_identity(self) -> bool:
         return type(self).forward is AdaptivePrior.forward
 
-    def _penalties(self, noise: Tensor, sharpness: Tensor, steps: int | None) -> Tensor | None:
+    def _penalties(self, levels: Levels, steps: int | None) -> Tensor | None:
         """Its own automatic (ρ₁, ρ₂) for unit contrast and gain, as (steps, 2, B), if it has any.
 
-        `noise` is σ over the contrast. `steps` is `None` if the rule watches the data.
+        `steps` is `None` if the rule watches the data.
         """
         return None

@@ -11,7 +11,7 @@ from .._common.derivatives import kept_within
 from .._common.public import public
 from .._common.tensors import per_sample
 from . import colour
-from .adaptive import AdaptivePrior, Memory, Step
+from .adaptive import AdaptivePrior, Levels, Memory, Step
 from .unet import CODE, UNet
 
 # A usual noise level, over the contrast, and a usual blur. The network sees ratios to these.
@@ -88,10 +88,10 @@ class NetworkPrior(AdaptivePrior):
         level_code = self.level_code(torch.stack(levels, 1).to(self.step_codes.dtype))
         return F.silu(self.step_codes[step.k.clamp(max=self.steps) - 1] + level_code) / 2
 
-    def _penalties(self, noise: Tensor, sharpness: Tensor, steps: int | None) -> Tensor:
-        log_noise, log_sharpness = _log_levels(noise, sharpness)
-        levels = torch.stack([torch.ones_like(log_noise), log_noise, log_sharpness])
-        log_ratio, log_rho2 = (self.schedule.to(levels)[..., None] * levels).sum(2).unbind(1)
+    def _penalties(self, levels: Levels, steps: int | None) -> Tensor:
+        log_noise, log_sharpness = _log_levels(levels.sigma / levels.scale, levels.sharpness)
+        terms = torch.stack([torch.ones_like(log_noise), log_noise, log_sharpness])
+        log_ratio, log_rho2 = (self.schedule.to(terms)[..., None] * terms).sum(2).unbind(1)
         logs = torch.stack([log_ratio + log_rho2, log_rho2], 1)
         return kept_within(logs, -_LOG_LIMIT, _LOG_LIMIT).exp()
 

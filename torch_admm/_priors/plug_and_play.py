@@ -19,15 +19,22 @@ class PlugAndPlay(Prior):
         return y
 
     def prox(self, v: Tensor, rho: Tensor) -> Tensor:
-        dtype = next(self.module.parameters(), v).dtype
-        y = self.module(v.to(dtype.to_complex() if v.is_complex() else dtype))
-        if not isinstance(y, Tensor) or y.shape != v.shape:
-            got = tuple(y.shape) if isinstance(y, Tensor) else type(y).__name__
-            raise ValueError(
-                f"prior must return a tensor shaped like its input, {tuple(v.shape)}, got {got}; "
-                "pad its convolutions and keep the number of channels"
-            )
-        return y.to(v.dtype)
+        return called(self.module, v)
 
     def symbol(self, x: Tensor) -> float:
         return 1.0
+
+
+def called(module: nn.Module, v: Tensor, *levels: Tensor) -> Tensor:
+    """The module's result, computed in its own precision."""
+    dtype = next(module.parameters(), v.real).dtype
+    y = module(
+        v.to(dtype.to_complex() if v.is_complex() else dtype), *(s.to(dtype) for s in levels)
+    )
+    if not isinstance(y, Tensor) or y.shape != v.shape:
+        got = tuple(y.shape) if isinstance(y, Tensor) else type(y).__name__
+        raise ValueError(
+            f"prior must return a tensor shaped like its input, {tuple(v.shape)}, got {got}; "
+            "pad its convolutions and keep the number of channels"
+        )
+    return y.to(v.dtype)

@@ -8,20 +8,11 @@ import torch
 from torch import Tensor
 
 from .._common.tensors import per_sample, rows_of
-from .adaptive import AdaptivePrior, Memory, Step
+from .adaptive import AdaptivePrior, Levels, Memory, Step
 from .base import Prior
 
 # Bounds add the rows c·I to W, so their penalty is c²ρ₂.
 BOUND_GAIN = 1.0
-
-
-class Levels(NamedTuple):
-    """The parts of a `Step` that are fixed for a solve, and the steps of earlier ones."""
-
-    done: Tensor
-    sigma: Tensor
-    scale: Tensor
-    sharpness: Tensor
 
 
 class Split(NamedTuple):

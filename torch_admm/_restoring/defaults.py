@@ -7,7 +7,7 @@ from torch import nn
 
 from .._common.devices import moved
 from .._layer import ADMM
-from .._priors import Framelet, TotalVariation
+from .._priors import ColourFramelet, Denoiser, Framelet, NetworkPrior, TotalVariation
 from .._solver.settings import Settings, settings_of
 from .._solver.stopping import Discrepancy, Fixed, Stop
 from .frames import Frame
@@ -63,7 +63,8 @@ def default_layer(
 ) -> ADMM:
     if method == "tv":
         return _layer_with(TotalVariation(couple_channels=True, spacing=spacing), stop)
-    framelet = Framelet(isotropic=True, couple_channels=True)
+    in_colour = method == "colour"
+    framelet = ColourFramelet() if in_colour else Framelet(isotropic=True, couple_channels=True)
     if stop is not None or rank != 2:
         return _layer_with(framelet, stop)
     layer = ADMM(prior=framelet, stop=Fixed(len(IMAGE_SCHEDULE)))
@@ -72,8 +73,12 @@ def default_layer(
 
 
 def _layer_with(prior: nn.Module | None, stop: Stop | None) -> ADMM:
-    calibrated = isinstance(prior, (TotalVariation, Framelet))
-    return ADMM(prior=prior, stop=stop or (Fixed(DEPTH) if calibrated else Discrepancy()))
+    usual: Stop = Discrepancy()
+    if isinstance(prior, (TotalVariation, Framelet)):
+        usual = Fixed(DEPTH)
+    elif isinstance(prior, (Denoiser, NetworkPrior)):
+        usual = Fixed(prior.steps)
+    return ADMM(prior=prior, stop=stop or usual)
 
 
 def _is_on(module: nn.Module, device: torch.device) -> bool:

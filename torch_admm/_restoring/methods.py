@@ -11,13 +11,14 @@ from .._layer import ADMM
 from .._noise import GaussianNoise, Noise, repair
 from .._noise.levels import NoiseCurve
 from .._noise.models import without
+from .._priors import Denoiser
 from .._solver.penalties import NOISE_FLOOR
 from .._solver.settings import Settings, box, settings_of
 from .._solver.stopping import Discrepancy, Fixed
 from . import emission, signals
 from .defaults import choose_settings
 from .frames import Frame
-from .inspection import Channel, Scale, noise_level
+from .inspection import Channel, Scale, is_rgb, noise_level
 from .options import Options
 
 # A scene glows on a dark ground if its median is this low between its darkest and highest levels.
@@ -47,7 +48,13 @@ class Method(NamedTuple):
     atom: Tensor | None = None
 
 
-def choose_name(rank: int, channels: Sequence[Channel], options: Options) -> str:
+def choose_name(frame: Frame, channels: Sequence[Channel], options: Options) -> str:
+    rank = len(frame.shape)
+    if options.prior == "colour" and (rank, frame.channels) != (2, 3):
+        raise ValueError(
+            f"prior='colour' is for an RGB picture, got {frame.channels} channel(s) of shape "
+            f"{tuple(frame.shape)}; pass channel_axis, or use 'framelet'"
+        )
     if isinstance(options.prior, str):
         return options.prior
     if options.model is not None or options.prior is not None:
@@ -59,7 +66,7 @@ def choose_name(rank: int, channels: Sequence[Channel], options: Options) -> str
     if options.stop is None and rank == 1:
         return "signal"
     # A 3-D framelet has 27 bands, which is too much memory for a default.
-    return "framelet" if rank == 2 else "tv"
+    return "tv" if rank != 2 else "colour" if is_rgb(frame) else "framelet"
 
 
 def _glows(channel: Channel, rank: int) -> bool:
@@ -118,10 +125,12 @@ def _for_signal(method: Method, frame: Frame, psf: Tensor, channels: Sequence[Ch
         measured = without(measured, b >= method.saturation)
     sigma = torch.maximum(method.sigma, NOISE_FLOOR * method.contrast)
     names = signals.MODELS if method.name == "signal" else (method.name,)
-    name, atom, baseline = signals.best_model(b, measured, psf[None], sigma, bounds, names)
+    name, atom, strength, baseline = signals.best_model(
+        b, measured, psf[None], sigma, bounds, names
+    )
     if baseline is not None:
         scale = scale._replace(offset=scale.undo(baseline).detach())
-    layer = signals.layer(name, signals.widened(psf[None], atom), sigma, bounds)
+    layer = signals.layer(name, signals.widened(psf[None], atom), strength * sigma, bounds)
     saturation = _saturation(channels, scale, frame)
     return method._replace(
         name=name, scale=scale, settings=settings_of(layer), saturation=saturation, atom=atom
@@ -130,7 +139,8 @@ def _for_signal(method: Method, frame: Frame, psf: Tensor, channels: Sequence[Ch
 
 def _scale(name: str, frame: Frame, options: Options, mean: Tensor, contrast: Tensor) -> Scale:
     if name in ("model", "prior"):
-        return Scale(torch.zeros_like(mean), frame.white() if name == "model" else 1.0)
+        as_white = name == "model" or isinstance(options.prior, Denoiser)
+        return Scale(torch.zeros_like(mean), frame.white() if as_white else 1.0)
     # Dividing by a power of two is exact, and brings data of any scale near 1.
     unit = 2.0 ** math.frexp(float(contrast.detach()))[1]
     # Only the default priors are known to ignore a constant. All channels share their bounds.

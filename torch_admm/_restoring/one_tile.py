@@ -73,7 +73,7 @@ def _settings(
     b: Tensor, measured: Tensor | None, clipped: Tensor | None, method: Method, options: Options
 ) -> Settings:
     saturation = None if clipped is None else method.saturation
-    own_depth = method.name in ("framelet", "tv") and options.stop is None
+    own_depth = method.name in ("framelet", "colour", "tv") and options.stop is None
     if own_depth and clipped is not None and lights.are_in(b, clipped, measured):
         return lights.settings_for(method.settings, measured, saturation, method.fine_share)
     if method.settings.noise is not None:  # A model's own.

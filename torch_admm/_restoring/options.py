@@ -13,11 +13,12 @@ from .._common import checks
 from .._layer import ADMM
 from .._operators.blur import BOUNDARIES
 from .._priors import AdaptivePrior
+from .._priors.denoiser import with_its_sigma
 from .._solver.solution import Progress
 from .._solver.stopping import Stop
 
-# The methods that `prior` may name. All but the first two choose their own depth.
-METHODS = ("framelet", "tv", "emission", "steps", "peaks", "smooth")
+# The methods that `prior` may name. All but the first three choose their own depth.
+METHODS = ("framelet", "tv", "colour", "emission", "steps", "peaks", "smooth")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,10 +48,16 @@ class Options:
     watch: Callable[[list], Iterable] = iter
 
     @property
+    def own_prior(self) -> nn.Module | None:
+        """The user's, or that of the user's model."""
+        if self.prior is None and self.model is not None:
+            return self.model.prior
+        return with_its_sigma(self.prior) if isinstance(self.prior, nn.Module) else None
+
+    @property
     def hand_tuned(self) -> bool:
-        """Whether the user's own prior or model runs, which expects even noise on all channels."""
-        prior = self.prior or (self.model and self.model.prior)
-        return isinstance(prior, nn.Module) and not isinstance(prior, AdaptivePrior)
+        """Whether that is of a kind whose numbers were set for even noise on all channels."""
+        return self.own_prior is not None and not isinstance(self.own_prior, AdaptivePrior)
 
     def settled(self) -> Self:
         """Checked, and with each finding that was left open either on or off."""
@@ -61,7 +68,7 @@ class Options:
             )
         if isinstance(self.prior, str):
             checks.choice("prior", self.prior, METHODS)
-        if self.prior in METHODS[2:] and self.stop is not None:
+        if self.prior in METHODS[3:] and self.stop is not None:
             raise ValueError(
                 f"prior={self.prior!r} has a fixed depth, got stop={self.stop}; leave it out"
             )
@@ -81,4 +88,5 @@ class Options:
             least = 0.0 if name == "gain" else -math.inf
             switch = isinstance(value, (bool, np.bool_))
             findings[name] = bool(value) if switch else checks.number(name, value, above=least)
-        return replace(self, outliers=bool(self.outliers), **findings)
+        prior = with_its_sigma(self.prior) if isinstance(self.prior, nn.Module) else self.prior
+        return replace(self, prior=prior, outliers=bool(self.outliers), **findings)

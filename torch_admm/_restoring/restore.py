@@ -10,10 +10,11 @@ from torch import Tensor
 from .._common import checks, fourier
 from .._common.tensors import without_autocast
 from .._operators import Blur
+from .._priors import NetworkPrior
 from .._solver.settings import box
 from . import gaps, methods, signals
 from .frames import Frame
-from .inspection import Channel, are_alike, survey
+from .inspection import Channel, are_alike, is_rgb, survey
 from .methods import Method
 from .one_tile import Outcome, solve_tile
 from .options import Options
@@ -40,6 +41,12 @@ def restore(image: Any, psf: Any, options: Options) -> tuple[Any, Report]:
     """`deconvolve`, with what it found."""
     options = options.settled()
     frame = Frame(image, options.channel_axis, options.device)
+    if isinstance(options.own_prior, NetworkPrior) and len(frame.shape) != 2:
+        kind = "a signal" if len(frame.shape) == 1 else "a volume"
+        raise ValueError(
+            f"the network restores 2-D pictures, got {kind} of shape "
+            f"{tuple(frame.shape)}; leave out the model, or for a colour image pass channel_axis"
+        )
     psf = normalised(psf, frame, options.psf_origin, periodic=options.boundary == "periodic")
     # A layer's parameters alone are no reason to keep a graph.
     graph = any(getattr(v, "requires_grad", False) for v in (frame.pixels, psf, options.sigma))
@@ -106,15 +113,21 @@ def _warn_if_unexplained(misfit: float, method: Method, channels: Sequence[Chann
 
 def _groups(frame: Frame, channels: Sequence[Channel], options: Options) -> list[slice]:
     """Channels that are alike share their edges and their noise level. Others are solved apart."""
-    glowing = methods.choose_name(len(frame.shape), channels, options) == "emission"
-    if options.hand_tuned or (are_alike(channels) and not glowing):
-        return [slice(0, frame.channels)]
-    return [slice(index, index + 1) for index in range(frame.channels)]
+    together = frame.channels == 1 or options.hand_tuned or options.prior == "colour"
+    if not together and isinstance(options.own_prior, NetworkPrior):
+        together = is_rgb(frame) and are_alike(channels)
+    elif not together:
+        # A user's network may need all the channels at once.
+        together = options.own_prior is not None or (
+            are_alike(channels) and methods.choose_name(frame, channels, options) != "emission"
+        )
+    count = frame.channels if together else 1
+    return [slice(start, start + count) for start in range(0, frame.channels, count)]
 
 
 def _restore_group(group: _Group, options: Options) -> tuple[Method, list[Outcome]]:
     frame, psf, channels, result, part = group
-    name = methods.choose_name(len(frame.shape), channels, options)
+    name = methods.choose_name(frame, channels, options)
     bounds = box(options.bounds)
     if bounds and all(bounds[0] <= c.lowest and c.highest <= bounds[1] for c in channels):
         # Bounds change the iteration even where they do not act, so try without them.

@@ -31,6 +31,8 @@ LENGTH, CHANNELS = 2048, 4
 _WIDTH_RATIO, _WIDEST = 1.35, 1 / 40
 # Enough for the weighted models to come close to their minimisers.
 _CONVERGED = 300
+# For steps, the weight that suits depends on how many there are.
+_STRENGTHS = (1.0, 0.4, 0.15, 0.06)
 # The nudge that measures the degrees of freedom, in σ: small, but far above rounding.
 _NUDGE = 0.3
 # The baseline is the level that this share of the smoothed signal is under.
@@ -41,6 +43,8 @@ class Model(NamedTuple):
     name: str
     # The Gaussian, as (1, 1, size).
     atom: Tensor
+    # A factor on the usual weight.
+    strength: float
     # For the peaks, (1, C, 1). It is taken off b.
     baseline: Tensor | None
 
@@ -86,13 +90,16 @@ def best_model(
 
     risks = {}
     for name in names:
-        tried = widths[:1] if name == "steps" else widths
-        psfs = widened(psf[:, :CHANNELS], _gaussians(tried, b)).repeat(2, 1, 1)
+        tried = [(0.0, s) for s in _STRENGTHS] if name == "steps" else [(w, 1.0) for w in widths]
+        strengths = b.new_tensor([strength for _, strength in tried] * 2)
+        psfs = widened(psf[:, :CHANNELS], _gaussians([width for width, _ in tried], b)).repeat(
+            2, 1, 1
+        )
         data = b - baseline[:, :CHANNELS] * (name == "peaks")
         both = torch.cat(
             [v.expand(len(tried), -1, -1) for v in (data, data + _NUDGE * sigma * nudge)]
         )
-        solution = layer(name, psfs, sigma, bounds).solve(
+        solution = layer(name, psfs, sigma * strengths, bounds).solve(
             both, Blur(psfs, "unknown"), sigma=sigma, noise=noise
         )
         fit, nudged_fit = fourier.crop(Blur(psfs)(solution.state.x), b.shape[2:]).chunk(2)
@@ -100,9 +107,9 @@ def best_model(
         freedom = total(nudge * (nudged_fit - fit)) / (_NUDGE * sigma)
         # A model that cannot fit at all may answer a nudge in any way.
         scores = (misfit + 2 * freedom.clamp(min=0)).nan_to_num(math.inf).tolist()
-        risks.update({(name, width): risk for width, risk in zip(tried, scores, strict=True)})
-    name, width = min(risks, key=risks.__getitem__)
-    return Model(name, _gaussians([width], b), baseline if name == "peaks" else None)
+        risks.update({(name, *each): risk for each, risk in zip(tried, scores, strict=True)})
+    name, width, strength = min(risks, key=risks.__getitem__)
+    return Model(name, _gaussians([width], b), strength, baseline if name == "peaks" else None)
 
 
 def _liveliest(b: Tensor) -> int:

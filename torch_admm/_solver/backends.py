@@ -4,6 +4,7 @@ import torch
 
 from .._common.tensors import transformed
 from .._kernels import health
+from .._priors import ColourFramelet
 from .iteration import Iteration, Stepper
 from .problem import Problem
 from .solution import State
@@ -34,4 +35,6 @@ def _obstacle(problem: Problem) -> str | None:
         return "it needs a real x"
     if problem.split.prior._stencil(blank) is None:
         return f"it has no kernel for {type(problem.split.prior).__name__}, so use a built-in prior"
+    if isinstance(problem.split.prior, ColourFramelet) and problem.split.bounds is not None:
+        return "its bounds would act on luminance and chroma"
     return health.fault()

@@ -10,6 +10,7 @@ from .._common import fourier
 from .._common.tensors import per_sample
 from .._kernels import fft, launch
 from .._kernels.stencil import Stencil
+from .._priors import ColourFramelet, colour
 from .._priors.bands import BandPrior
 from .._priors.split import BOUND_GAIN, Split
 from .._systems import PeriodicSystem
@@ -47,6 +48,12 @@ class _Fused(Iteration):
         )
         low, high = split.bounds or (0.0, 0.0)
         self.constants = [problem.relaxation, BOUND_GAIN * low, BOUND_GAIN * high]
+        # The kernels know nothing of colour, so x and q change their basis on the way.
+        self.basis = None
+        if isinstance(split.prior, ColourFramelet):
+            self.basis = colour.to_opponent(torch.eye(3, dtype=weights.dtype, device="cpu")[None])[
+                0
+            ]
         self.system = problem.system if isinstance(problem.system, PeriodicSystem) else None
 
 
@@ -62,6 +69,7 @@ class InPlace(_Fused):
         self.data_kernel: launch.DataKernel | None = None
         self.term_kernel: launch.TermKernel | None = None
         self.q = problem.blank.new_empty(shape)
+        self.mixed_q = self.q if self.basis is None else torch.empty_like(self.q)
         self.axes = fourier.axes(self.q)
         self.pairs = None if shape[-1] % 2 else fft.as_pairs(self.q)
 
@@ -107,7 +115,12 @@ class InPlace(_Fused):
 
     def apply_prior(self, x: Tensor, now: Iterate, rho2: Tensor, next_rho2: Tensor) -> PriorStep:
         y, mu = now.y, now.mu
-        s, dy = self.prior_kernel.forward(x, y, mu, rho2, next_rho2, y, mu, self.q)
+        if self.basis is None:
+            s, dy = self.prior_kernel.forward(x, y, mu, rho2, next_rho2, y, mu, self.q)
+        else:
+            x = (self.basis @ x.flatten(2)).view_as(x)
+            s, dy = self.prior_kernel.forward(x, y, mu, rho2, next_rho2, y, mu, self.mixed_q)
+            torch.matmul(self.basis.T, self.mixed_q.flatten(2), out=self.q.flatten(2))
         return PriorStep(y, mu, self.q, s, dy)
 
 
@@ -137,6 +150,8 @@ class Differentiable(_Fused):
         return DataStep(system.irfft(X, system.shape), lam, now.z, r, self.zero, r)
 
     def apply_prior(self, x: Tensor, now: Iterate, rho2: Tensor, next_rho2: Tensor) -> PriorStep:
+        if self.basis is not None:
+            return super().apply_prior(x, now, rho2, next_rho2)
         tensors = (x, now.y, now.mu, rho2, next_rho2, self.problem.split.nu, self.weights)
         y, mu, q, s, dy = self.ops.apply_prior(
             *tensors, self.integers, self.coefficients, self.constants

@@ -10,7 +10,7 @@ from .._common.sizes import elements
 from .._common.tensors import per_sample, readable
 from .._operators import Operator
 from .._priors import AdaptivePrior, Framelet, Split
-from .._priors.split import Levels
+from .._priors.adaptive import Levels
 from . import penalties
 from .measuring import data_term, measure
 from .penalties import Rho, Schedule, Units
@@ -49,13 +49,14 @@ def set_up(
     factors = None
     if settings.log_rho is not None:
         factors = penalties.learned_factors(settings.log_rho.to(blank.real))
-    levels = None
+    levels, weighted = None, False
     if isinstance(settings.prior, AdaptivePrior):
         done = torch.zeros_like(gain, dtype=torch.long) if done is None else done.to(gain.device)
         units = _units(settings, operator, data, gain, blank)
         sigma = _relative_noise(settings, data).clamp(min=penalties.NOISE_FLOOR) * units.contrast
         levels = Levels(done, sigma, units.contrast, _sharpness(operator, data, gain))
         tables = [factors, _own_factors(settings, settings.prior, rho, units, levels)]
+        weighted = settings.prior._is_weighted and tables[1] is not None
         if tables := [table for table in tables if table is not None]:
             factors = penalties.continued(tables, done)
     split = Split.of(settings.prior, blank, nu, settings.bounds, levels)
@@ -68,7 +69,7 @@ def set_up(
         term=data_term(settings, system, data, relaxation),
         split=split,
         schedule=Schedule(rho, factors),
-        classical=settings.weight is not None and settings.noise is None,
+        classical=weighted or (settings.weight is not None and settings.noise is None),
         relaxation=relaxation,
         gain=gain.detach(),
         automatic=settings.automatic,
@@ -160,7 +161,7 @@ def _own_factors(
     if any(level is not None for level in (settings.rho1, settings.rho2, settings.weight)):
         return None
     steps = None if settings.stop._watches_data else settings.stop.max_iter
-    own = prior._penalties(levels.sigma / levels.scale, levels.sharpness, steps)
+    own = prior._penalties(levels, steps)
     if own is None:
         return None
     return torch.stack(units.restore(*own.unbind(1)), 1) / torch.stack(base)

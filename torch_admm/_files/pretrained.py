@@ -1,0 +1,34 @@
+"""The trained models that come with the package."""
+
+import os
+from importlib import resources
+from pathlib import Path
+
+from .._common import checks
+from .._common.public import public
+from .._layer import ADMM
+from .models import load
+
+# A name with a version always gives the same numbers. One without gives the newest.
+_VERSIONS = {"photo": "photo-1", "photo-1": "photo-1"}
+
+
+@public
+def pretrained(name: str) -> ADMM:
+    """A trained layer from the package's own files, on the CPU and frozen. Nothing is downloaded.
+
+    It has no operator: give one with each call, or pass the layer to `deconvolve` as `model=`.
+    Call `requires_grad_()` to fine-tune it.
+
+    Args:
+        name: "photo", for grey and RGB photographs. "photo-1" is today's, in every later release.
+    """
+    file = f"{_VERSIONS[checks.choice('name', name, _VERSIONS)]}.pt"
+    with resources.as_file(resources.files("torch_admm") / "weights" / file) as path:
+        return load(path).requires_grad_(False)
+
+
+def named_or_saved(source: Path) -> ADMM:
+    """For `--model`. A file that has a model's name is still that file."""
+    named = str(source) in _VERSIONS and not os.path.isfile(source)
+    return pretrained(str(source)) if named else load(source)

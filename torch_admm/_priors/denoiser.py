@@ -1,0 +1,69 @@
+"""A ready-made denoiser as the y-update."""
+
+import inspect
+
+import torch
+from torch import Tensor, nn
+
+from .._common import checks
+from .._common.public import public
+from .._common.tensors import per_sample
+from .adaptive import AdaptivePrior, Levels, Memory, Step
+from .base import Prior
+from .plug_and_play import called
+
+# The first strength over the contrast, as in Zhang et al.'s DPIR (2021).
+_FIRST_STRENGTH = 0.8
+# The prior's weight over σ². DPIR has 0.23, but no μ; with μ, under 0.5 lets noise through.
+_WEIGHT = 0.75
+# The last is this multiple of σ, and no less than this share of the contrast.
+_LAST_STRENGTH, _FAINTEST = 1.0, 0.01
+
+
+@public
+class Denoiser(AdaptivePrior):
+    """y = module(x + μ/ρ₂, sigma) with sigma = 1/√ρ₂, of shape (B, 1, ...).
+
+    With automatic ρ that strength falls geometrically, from most of the image's contrast to its
+    noise level, and λ stays 0 as with `weight`. The layer wraps a module in this by itself
+    if it needs a second argument.
+
+    Args:
+        module: A denoiser of the form `module(x, sigma)`, such as DeepInverse's.
+        steps: Over how many steps the strength falls, unless the layer's rule is `Fixed`.
+    """
+
+    _start, _is_weighted = "estimate", True
+
+    def __init__(self, module: nn.Module, steps: int = 8) -> None:
+        super().__init__()
+        if not isinstance(module, nn.Module):
+            raise TypeError(f"module must be an nn.Module that takes (x, sigma), got {module!r}")
+        self.module, self.steps = module, checks.count("steps", steps)
+
+    def update(self, v: Tensor, step: Step) -> tuple[Tensor, Memory]:
+        return called(self.module, v, per_sample(step.rho.rsqrt(), v)), ()
+
+    def _penalties(self, levels: Levels, steps: int | None) -> Tensor:
+        noise = (levels.sigma / levels.scale).clamp(min=_FAINTEST / 10)
+        last = (_LAST_STRENGTH * noise).clamp(min=_FAINTEST)
+        # The last y-update of a solve is the one before its last step.
+        count = self.steps if steps is None else steps
+        progress = torch.arange(count, device=noise.device)[:, None] / max(count - 2, 1)
+        strength = last * (_FIRST_STRENGTH / last).clamp(min=1) ** (1 - progress.clamp(max=1))
+        variances = torch.stack(
+            [_WEIGHT * noise.square().expand_as(strength), strength.square()], 1
+        )
+        return 1 / (variances * levels.scale)
+
+
+def with_its_sigma(prior: nn.Module) -> nn.Module:
+    """A `Denoiser` around a module that needs a second argument; any other as it is."""
+    if isinstance(prior, Prior) or not isinstance(prior, nn.Module):
+        return prior
+    try:
+        parameters = inspect.signature(prior.forward).parameters.values()
+    except (TypeError, ValueError):  # TorchScript keeps no signature.
+        return prior
+    needed = [p for p in parameters if p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD]
+    return Denoiser(prior) if len(needed) == 2 else prior
