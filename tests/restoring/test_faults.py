@@ -229,7 +229,7 @@ def test_a_psf_with_another_origin(stated, message, origin):
 
 
 @pytest.mark.parametrize(
-    "options", [{"psf": ta.psf.motion(41, 0)}, {"sigma": 1e-4}, {"bounds": (0.3, 0.6)}], ids=list
+    "options", [{"psf": ta.psf.gaussian(49, 8)}, {"sigma": 1e-4}, {"bounds": (0.3, 0.6)}], ids=list
 )
 def test_a_result_that_does_not_explain_the_data_says_so(options):
     soft = ta.psf.gaussian(13, 1.5).numpy()

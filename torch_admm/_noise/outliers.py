@@ -22,7 +22,9 @@ _LEAST_ISOLATION = 8.0
 # Either way, its surprise is this many times the median further out, and this share is height.
 _LEAST_PROMINENCE, _LEAST_HEIGHT = 12.0, 0.4
 # A gross fault needs no prominence: it is this many scatters out, and this share of the contrast.
-_GROSS_SCATTERS, _GROSS_HEIGHT = 4.0, 0.5
+_GROSS_SCATTERS, _GROSS_HEIGHT = 4.0, 0.8
+# At the frame's edge, this share of its height must remain beyond a straight line.
+_LEAST_BEND = 0.5
 # All faults together must amount to one of this many σ, or they do no harm.
 _HARMLESS = 22.0
 # For each of those two, a value is the scene's if a PSF under it reaches this share of its height.
@@ -113,6 +115,7 @@ def _outliers_among(
     around = torch.cartesian_prod(*[steps] * min(rank, 2)).reshape(-1, min(rank, 2))
     around, centre = F.pad(around, (rank - around.shape[1], 0)), len(around) // 2
     pattern = taps[0, 0][(around + taps.shape[-1] // 2).unbind(1)]
+    last = torch.tensor(b.shape[2:], device=b.device) - 1
     parts, (least, high, top) = [], heights
     for chunk in places.split(_CHUNK):
         values, surprises = (_at(v, chunk[:, None] + around) for v in (b, surprise))
@@ -125,7 +128,14 @@ def _outliers_among(
         allowed = torch.where(isolated, _FIT_IF_ISOLATED, _FIT_IF_APART)
         texture = _at(surprise, chunk[:, None] + 2 * around).abs().sort().values[:, centre]
         gross = offset.abs() > torch.maximum(_GROSS_SCATTERS * scatter, offset.new_tensor(high))
-        chosen = (apart | isolated) & (gross | (own.abs() > _LEAST_PROMINENCE * texture))
+        # A faint line is more likely a wire in the scene.
+        alone = isolated | (((values - middle[:, None]) / offset[:, None] > 0.5).sum(1) < 4)
+        prominent = alone & (own.abs() > _LEAST_PROMINENCE * texture)
+        chosen = (apart | isolated) & (gross | prominent)
+        # At the frame's edge a mere slope looks like a peak, but a straight line predicts it.
+        inward = ((chunk == 0).long() - (chunk == last).long()) * (around != 0).any(0)
+        bend = values[:, centre] - 2 * _at(b, chunk + inward) + _at(b, chunk + 2 * inward)
+        chosen &= (inward == 0).all(1) | (bend / offset > _LEAST_BEND)
         # Clipping leaves notches around a light.
         clipped = (values == top).sum(1) + (_at(b, chunk[:, None] + 2 * around) == top).sum(1)
         chosen &= (values[:, centre] == top) | (clipped < 3)
@@ -158,7 +168,8 @@ def _fit(peaks: Tensor, psf: Tensor, places: Tensor) -> Tensor:
         under = torch.where(
             outside, _at(peaks, chunk)[:, None, None] * _FLANK_TAPS, _at(peaks, others)
         )
-        visible = 2 * outside.sum(2) <= strong
+        # Light from beside the frame shows as more than a single value, except in a signal.
+        visible = (~outside).sum(2) >= min(strong, peaks.ndim - 2, 2)
         fits.append(
             ((under / heights[:strong]).amin(2) * flank * visible).amax(1) / _at(peaks, chunk)
         )

@@ -24,6 +24,8 @@ _LEAST_PILE, _PILE_RATIO = 4, 3.0
 _RIPPLE = 0.012
 # The noise is measured this many pixels from clipped ones, if this share of the image is left then.
 _CLEARANCE, _LEAST_CLEAR = 15, 0.1
+# And from holes too, if this share is left. Otherwise they are filled with care.
+_MOSTLY_CLEAR = 0.6
 # Channels whose noise or contrast differ by these factors are solved apart.
 _UNLIKE_NOISE, _UNLIKE_CONTRAST = 1.7, 4.0
 # In a photograph, one colour's edges are correlated with both others' by more than this.
@@ -219,7 +221,11 @@ def noise_level(
         b, trusted = scale.read(frame, window)
         b = b if trusted is None else repair.filled(b, trusted)
         how: dict[str, Any] = {"periodic": periodic, "overall": overall}
+        holes = None
+        if trusted is not None and (weights := _away_from(~trusted)).mean() > _MOSTLY_CLEAR:
+            how["weights"], holes, trusted = weights, ~trusted, None
         if saturation is not None and (clipped := b >= saturation).any():
+            clipped = clipped if holes is None else clipped | holes
             if (weights := _away_from(clipped)).mean() > _LEAST_CLEAR:
                 how["weights"] = weights
             else:

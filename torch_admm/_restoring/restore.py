@@ -23,8 +23,8 @@ from .report import Report
 from .tiling import blend, plan_tiles
 
 # A residual this many times the noise is no chance. It matters from this share of the contrast on,
-# or from the second where σ allows for it, since JPEG alone leaves up to 0.03.
-_MOST_MISFIT, _VISIBLE, _GLARING = 3.0, 0.01, 0.035
+# or from the second where σ allows for it, since JPEG alone leaves up to 0.04.
+_MOST_MISFIT, _VISIBLE, _GLARING = 3.0, 0.01, 0.05
 
 
 class _Group(NamedTuple):
