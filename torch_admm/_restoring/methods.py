@@ -16,10 +16,13 @@ from .._solver.penalties import NOISE_FLOOR
 from .._solver.settings import Settings, box, settings_of
 from .._solver.stopping import Discrepancy, Fixed
 from . import emission, signals
+from .channels import is_rgb
 from .defaults import choose_settings
 from .frames import Frame
-from .inspection import Channel, Scale, is_rgb, noise_level
+from .inspection import Channel
 from .options import Options
+from .scale import Scale
+from .sigma import noise_level
 
 # A scene glows on a dark ground if its median is this low between its darkest and highest levels.
 _GLOWING, _GLOWING_COUNTS = 0.06, 0.25

@@ -13,8 +13,9 @@ from .._operators import Blur
 from .._priors import NetworkPrior
 from .._solver.settings import box
 from . import gaps, methods, signals
+from .channels import are_alike, is_rgb
 from .frames import Frame
-from .inspection import Channel, are_alike, is_rgb, survey
+from .inspection import Channel, survey
 from .methods import Method
 from .one_tile import Outcome, solve_tile
 from .options import Options

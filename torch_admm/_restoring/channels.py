@@ -1,0 +1,42 @@
+"""Whether the channels of an image belong together."""
+
+from collections.abc import Sequence
+
+import torch
+
+from .._noise import levels
+from .frames import Frame
+from .inspection import Channel
+
+# Channels whose noise or contrast differ by these factors are solved apart.
+_UNLIKE_NOISE, _UNLIKE_CONTRAST = 1.7, 4.0
+# In a photograph, one colour's edges are correlated with both others' by more than this.
+_LEAST_CORRELATION = 0.3
+
+
+def are_alike(channels: Sequence[Channel]) -> bool:
+    noise, contrast = (
+        [getattr(channel, name) for channel in channels] for name in ("noise", "contrast")
+    )
+    return max(noise) <= _UNLIKE_NOISE * min(noise) and max(contrast) <= _UNLIKE_CONTRAST * min(
+        contrast
+    )
+
+
+@torch.no_grad()
+def is_rgb(frame: Frame) -> bool:
+    """Whether three channels share their edges, as colours do and different dyes do not."""
+    if frame.channels != 3 or len(frame.shape) != 2:
+        return False
+    products = torch.zeros(3, 3, dtype=torch.float64, device="cpu")
+    for window in frame.some_windows([1, 1]):
+        b, measured = frame.read(window), frame.read_measured(window)
+        b = b if measured is None else b.where(measured, torch.nan)
+        coarse = levels.block_means(b)[0].cpu().double()
+        edges = torch.cat([coarse.diff(dim=axis).flatten(1) for axis in (1, 2)], 1)
+        edges = edges[:, edges.isfinite().all(0)]
+        products += edges @ edges.T
+    sizes = products.diagonal().sqrt()
+    # With no edges to go by, three channels are most likely colours.
+    unrelated_pairs = int((products < _LEAST_CORRELATION * sizes * sizes[:, None]).sum()) // 2
+    return unrelated_pairs < 2 and bool(sizes.all() or not sizes.any())
