@@ -42,13 +42,14 @@ def clean_score():
     [
         (CHANCE < 0.002, 1),
         ((ROWS == 60) & (COLUMNS == 70), 1e4),
+        (CHANCE < 0.002, np.where(CHANCE < 0.0003, 1e30, 1)),
         ((ROWS == 0) & (COLUMNS == 127), -50),
         (COLUMNS == 40, 0),
         (ROWS == 90, B + 0.1),
         ((ROWS == COLUMNS // 2 + 5) & (COLUMNS < 50), B + 0.6),
         (CHANCE < 0.02, np.where(CHANCE < 0.01, 0, 1)),
     ],
-    ids=["hot", "very hot", "corner", "dead column", "warm row", "streak", "impulses"],
+    ids=["hot", "very hot", "absurd", "corner", "dead column", "warm row", "streak", "impulses"],
 )
 def test_outliers_are_found_and_cost_little(wrong, value, clean_score):
     faulty = np.where(wrong, value, B).astype(np.float32)

@@ -15,12 +15,9 @@ _LEAST_CORRELATION = 0.3
 
 
 def are_alike(channels: Sequence[Channel]) -> bool:
-    noise, contrast = (
-        [getattr(channel, name) for channel in channels] for name in ("noise", "contrast")
-    )
-    return max(noise) <= _UNLIKE_NOISE * min(noise) and max(contrast) <= _UNLIKE_CONTRAST * min(
-        contrast
-    )
+    noises, contrasts = [c.noise for c in channels], [c.contrast for c in channels]
+    alike_noise = max(noises) <= _UNLIKE_NOISE * min(noises)
+    return alike_noise and max(contrasts) <= _UNLIKE_CONTRAST * min(contrasts)
 
 
 @torch.no_grad()

@@ -70,9 +70,9 @@ class Frame:
             return 1.0
         return float((torch if self.is_tensor else np).iinfo(self.pixels.dtype).max)
 
-    def channel(self, index: int) -> Self:
-        part, chosen = copy.copy(self), slice(index, index + 1)
-        part.pixels, part.channels = self.pixels[chosen], 1
+    def some_channels(self, chosen: slice) -> Self:
+        part = copy.copy(self)
+        part.pixels, part.channels = self.pixels[chosen], chosen.stop - chosen.start
         part.measured = None if self.measured is None else self.measured[chosen]
         return part
 

@@ -57,13 +57,17 @@ def _as_mask(mask: Any, frame: Frame) -> Tensor:
     return mask
 
 
-def leave_out_margins(frame: Frame, psf: Tensor, fill: float | None) -> tuple[Tensor, float] | None:
+def leave_out_margins(
+    frame: Frame, psf: Tensor, fill: bool | float | None
+) -> tuple[Tensor, float] | None:
     """Where a constant reaches in from the edges and ends abruptly, with that constant.
 
-    A given `fill` is taken on trust. True black is no margin, for the blur leads into it gently.
+    A `fill` of `True` is searched for, and a number is taken on trust.
+    True black is no margin, for the blur leads into it gently.
     """
-    stated = fill is not None
-    if fill is None and (fill := _value_on_the_rim(frame)) is None:
+    stated = not isinstance(fill, bool)
+    fill = fill if stated else _value_on_the_rim(frame) if fill else None
+    if fill is None:
         return None
     filled = torch.empty(frame.shape, dtype=torch.bool, device=frame.home)
     for window in frame.windows([1] * len(frame.shape)):

@@ -1,6 +1,6 @@
 """What an image shows of itself before it is solved: its faults, and how noisy it is."""
 
-import math
+import statistics
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._noise import levels
 from .._noise.levels import NoiseCurve
+from .._noise.models import without
 from .._noise.outliers import screen
 from .frames import Frame
 from .options import Options
@@ -17,6 +18,8 @@ from .options import Options
 _LEAST_PILE, _PILE_RATIO = 4, 3.0
 # JPEG leaves a clipped region up to this share under white.
 _RIPPLE = 0.012
+# In units of the rough scale. Beyond this, float32 would lose the noise beside a value.
+_HIGHEST = 1e5
 
 
 class Channel(NamedTuple):
@@ -44,52 +47,66 @@ def survey(frame: Frame, psf: Tensor, options: Options) -> list[Channel]:
     ]
 
 
-def _survey(frame: Frame, index: int, psf: Tensor, options: Options) -> Channel:
-    outliers, tops, lowest, parts = 0, [], math.inf, []
-    for window in frame.windows(psf.shape[2:]):
-        raw, measured = (
-            frame.channel(index).read(window),
-            frame.channel(index).read_measured(window),
-        )
-        if measured is not None and not measured.any():
-            continue
-        middle, unit = _rough_scale(raw, measured)
-        b = ((raw - middle) / unit).float().to(frame.device)
-        seen = None if measured is None else measured.to(frame.device)
-        b = b if seen is None else torch.where(seen, b, 0)
-        found, b, surprise = screen(b, psf.float(), seen, find=options.outliers)
-        if found is not None:
-            outliers += frame.leave_out(found[0, 0], window, index)
-            measured, seen = (
-                frame.channel(index).read_measured(window),
-                ~found if seen is None else seen & ~found,
-            )
-        values = raw.flatten() if measured is None else raw[measured]
-        lowest = min(lowest, float(values.min()))
-        tops.append(_top(values))
-        if tops[-1].piled >= _LEAST_PILE:
-            unclipped = (raw < tops[-1].level).to(frame.device)
-            seen = unclipped if seen is None else seen & unclipped
-        means, variances = (v.double() for v in levels.blocks(b, surprise, seen))
-        noise = levels.typical_size(surprise, seen)
-        sample = levels.some_of(b, None).double()
-        parts.append(
-            (means * unit + middle, variances * unit**2, sample * unit + middle, noise * unit)
-        )
+class _Window(NamedTuple):
+    """What one window of one channel shows, on the image's scale."""
 
-    *lists, noises = zip(*parts, strict=True)
-    means, variances, sample = (torch.cat(each) for each in lists)
-    highest, noise = (
-        max(top.level for top in tops),
-        float(torch.tensor(noises, dtype=torch.float64).median()),
-    )
+    outliers: int
+    lowest: float
+    top: "_Top"
+    noise: float
+    # Of its blocks, and of some of its values.
+    means: Tensor
+    variances: Tensor
+    sample: Tensor
+
+
+def _survey(frame: Frame, index: int, psf: Tensor, options: Options) -> Channel:
+    looks = (_look(frame, index, spans, psf, options) for spans in frame.windows(psf.shape[2:]))
+    windows = [window for window in looks if window is not None]
+    counts, lows, tops, noises, *lists = zip(*windows, strict=True)
+    means, variances, sample = map(torch.cat, lists)
+    dark = levels.darkest(means) if len(means) else min(lows)
     curve = levels.fitted_curve(means, variances) if options.gain is True else None
-    dark = levels.darkest(means) if len(means) else lowest
     if isinstance(options.gain, float):
         curve = levels.curve_for_gain(means, variances, options.gain, dark)
-    saturation = _saturation(tops, lowest, frame, options)
-    contrast, usual = float(sample.std(correction=0)), float(sample.median())
-    return Channel(outliers, saturation, lowest, highest, noise, contrast, dark, usual, curve)
+    return Channel(
+        outliers=sum(counts),
+        saturation=_saturation(tops, min(lows), frame, options),
+        lowest=min(lows),
+        highest=max(top.level for top in tops),
+        noise=statistics.median(noises),
+        contrast=float(sample.std(correction=0)),
+        dark=dark,
+        usual=float(sample.median()),
+        curve=curve,
+    )
+
+
+def _look(
+    frame: Frame, index: int, spans: Sequence[range], psf: Tensor, options: Options
+) -> _Window | None:
+    """`None` if nothing in the window was measured."""
+    channel = frame.some_channels(slice(index, index + 1))
+    raw, measured = channel.read(spans), channel.read_measured(spans)
+    if measured is not None and not measured.any():
+        return None
+    middle, unit = _rough_scale(raw, measured)
+    b = ((raw - middle) / unit).clamp_(-_HIGHEST, _HIGHEST).float().to(frame.device)
+    seen = None if measured is None else measured.to(frame.device)
+    b = b if seen is None else torch.where(seen, b, 0)
+    outliers, b, surprise = screen(b, psf.float(), seen, find=options.outliers)
+    count = 0 if outliers is None else frame.leave_out(outliers[0, 0], spans, index)
+    seen = without(seen, outliers)
+
+    values = raw.flatten() if seen is None else raw[seen.to(raw.device)]
+    top = _top(values)
+    if top.piled:
+        seen = without(seen, (raw >= top.level).to(frame.device))
+    means, variances = (each.double() for each in levels.blocks(b, surprise, seen))
+    sample = levels.some_of(b, None).double()
+    noise = unit * levels.typical_size(surprise, seen)
+    lists = (means * unit + middle, variances * unit**2, sample * unit + middle)
+    return _Window(count, float(values.min()), top, noise, *lists)
 
 
 def _rough_scale(raw: Tensor, measured: Tensor | None) -> tuple[float, float]:
@@ -99,7 +116,9 @@ def _rough_scale(raw: Tensor, measured: Tensor | None) -> tuple[float, float]:
     middle = float(values.median())
     distances = (values - middle).abs()
     largest = float((raw.flatten() if measured is None else raw[measured]).sub(middle).abs().max())
-    return middle, max(float(distances.quantile(0.99)), 1e-6 * largest) or 1.0
+    usual = float(distances.quantile(0.99))
+    # A sky may be all but empty, and its few stars must still fit. A value like 1e30 need not.
+    return middle, min(max(usual, largest / _HIGHEST), 30 * usual or largest / 100) or 1.0
 
 
 class _Top(NamedTuple):

@@ -53,25 +53,15 @@ def restore(image: Any, psf: Any, options: Options) -> tuple[Any, Report]:
     graph = any(getattr(v, "requires_grad", False) for v in (frame.pixels, psf, options.sigma))
     with torch.set_grad_enabled(graph and torch.is_grad_enabled()), without_autocast(psf):
         missing = gaps.leave_out_missing(frame, image, options.mask)
-        margin = None
-        if options.margins is not False:
-            margin = gaps.leave_out_margins(
-                frame, psf, None if options.margins is True else options.margins
-            )
+        margin = gaps.leave_out_margins(frame, psf, options.margins)
         channels = survey(frame, psf, options)
 
         result = torch.zeros(frame.pixels.shape, dtype=frame.dtype, device=frame.home)
         used, outcomes = [], []
         for part in _groups(frame, channels, options):
-            whole = part.stop - part.start == frame.channels
-            piece, kernel = (
-                (frame, psf)
-                if whole
-                else (frame.channel(part.start), psf[part.start % len(psf)][None])
-            )
-            method, solved = _restore_group(
-                _Group(piece, kernel, channels[part], result, part), options
-            )
+            piece, kernel = frame.some_channels(part), psf if len(psf) == 1 else psf[part]
+            group = _Group(piece, kernel, channels[part], result, part)
+            method, solved = _restore_group(group, options)
             _warn_if_unexplained(max(each.misfit for each in solved), method, channels[part])
             used += [method] * piece.channels
             outcomes += solved
