@@ -11,8 +11,12 @@ from torch import Tensor
 from .._common import fourier
 from .._noise import GaussianNoise
 from .._noise.levels import some_of
-from .._solver.settings import Settings
+from .._noise.repair import smoothed
+from .._operators import Blur
+from .._solver.settings import Settings, settings_of
+from .._solver.solve import Call, checked, solve
 from .._solver.stopping import Fixed
+from .defaults import default_layer
 
 # A flank is steep if one pixel takes it this share of the way down, and a light has this many such.
 _STEEP, _LEAST_FLANK = 0.25, 8
@@ -25,6 +29,10 @@ _THRESHOLD, _LEAST_THRESHOLD = 2.5, 0.8
 # Logarithms of factors on ρ. With a low ρ₁, z rises fast where it is free. This is the best of a
 # few tries on generated night scenes.
 _SCHEDULE = ((-3.0, -1.5),) * 32 + ((-1.0, 0.0),) * 8
+# A network gets help if there are lights, or if this share of the values is clipped.
+MUCH_CLIPPED = 0.02
+# Of what the convex result leaves unexplained, it sees none where that exceeds this many σ.
+_KEPT_SIGMAS = 2.0
 
 
 class _Flanks(GaussianNoise):
@@ -56,3 +64,30 @@ def settings_for(
         stop=Fixed(len(_SCHEDULE)),
         log_rho=torch.tensor(_SCHEDULE, device="cpu"),
     )
+
+
+def tamed(
+    call: Call, measured: Tensor | None, saturation: Tensor, fine_share: float
+) -> tuple[Tensor, Tensor]:
+    """b as if nothing had been brighter than the saturation level, and the part of x that was.
+
+    The convex default finds both. They are for a network, whose few steps cannot.
+    """
+    blur, mean = call.operator, call.b.mean(fourier.axes(call.b), keepdim=True)
+    assert isinstance(blur, Blur)
+    assert isinstance(call.sigma, Tensor)
+    b, level = call.b - mean, saturation - mean
+    settings = settings_of(
+        default_layer("colour" if b.shape[1] == 3 else "framelet", 2).to(b.device)
+    )
+    if are_in(b, b >= level, measured):
+        settings = settings_for(settings, measured, level, fine_share)
+    else:
+        settings = settings._replace(noise=GaussianNoise(mask=measured, saturation=level))
+    x = solve(*checked(settings, call._replace(b=b)), brief=True).state.x
+    assert x is not None
+    excess, size = (x - level).clamp(min=0), b.shape[2:]
+    fit, glare = (fourier.crop(Blur(blur.psf)(part), size) for part in (x, excess))
+    wrong = (b >= level) | (smoothed((b - fit).square()) > (_KEPT_SIGMAS * call.sigma).square())
+    detail = torch.where(smoothed(wrong.to(b.dtype)) > 0, 0, b - fit)
+    return fit - glare + detail + mean, fourier.crop(excess, size)

@@ -11,6 +11,7 @@ from .._common import fourier
 from .._noise.levels import convolved
 from .._noise.models import without
 from .._operators import Blur
+from .._priors import Denoiser, NetworkPrior
 from .._solver.penalties import NOISE_FLOOR
 from .._solver.settings import Settings
 from .._solver.solution import Progress
@@ -50,6 +51,14 @@ def solve_tile(
     if not number:
         return scale.undo(b)[0], Outcome(0, True, 0.0)
 
+    excess = None
+    if clipped is not None and _needs_help(b, clipped, measured, options):
+        assert method.saturation is not None
+        call = Call(b, blur, method.sigma, contrast=method.contrast)
+        (b, excess), clipped = (
+            lights.tamed(call, measured, method.saturation, method.fine_share),
+            None,
+        )
     settings = _settings(b, measured, clipped, method, options)
     stated = settings.noise is not None and settings.noise._states_its_level()
     call = Call(b, blur, None if stated else method.sigma, contrast=method.contrast)
@@ -61,12 +70,19 @@ def solve_tile(
         x = emission.with_its_flux(whole, b, blur.psf, usable)
     if method.atom is not None:
         x = fourier.crop(Blur(method.atom)(whole), x.shape[2:])
-    x = scale.undo(x)[0]
+    x = scale.undo(x if excess is None else x + excess)[0]
 
     level = torch.maximum(solution.sigma, NOISE_FLOOR * method.contrast.detach())
     misfit = float(solution.history.data_residual[-1] / level) / number**0.5
     outcome = Outcome(int(solution.iterations), bool(solution.converged), misfit)
     return x if method.floor == -math.inf else x.clamp(min=method.floor), outcome
+
+
+def _needs_help(b: Tensor, clipped: Tensor, measured: Tensor | None, options: Options) -> bool:
+    if not isinstance(options.own_prior, (NetworkPrior, Denoiser)) or b.ndim != 4:
+        return False
+    much = int(clipped.count_nonzero()) > lights.MUCH_CLIPPED * clipped.numel()
+    return much or lights.are_in(b, clipped, measured)
 
 
 def _settings(
