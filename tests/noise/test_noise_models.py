@@ -80,7 +80,9 @@ def test_with_a_weight_it_converges_to_the_minimiser(model, operator):
     A, b = measured(operator)
     W, weight = ta.TotalVariation(nu=0.05), 0.05 if sigma_for(model) else 2.0
     made = MODELS.get(model, lambda b: ta.PoissonNoise(0.05, -3.0, saturation=level(b)))(b)
-    layer = ta.ADMM(A, W, weight=weight, stop=ta.Tolerance(1e-5), noise=made)
+    # With two masks most of x hangs on the prior alone, and settles very slowly.
+    stop = ta.Tolerance(1e-5 if model == operator == "mask" else 1e-6)
+    layer = ta.ADMM(A, W, weight=weight, stop=stop, noise=made)
     matrix, gradient = dense.matrices(A, W, SHAPE[1:])
     x = cp.Variable(matrix.shape[1])
     f = cp.sum(cp.norm(cp.reshape(gradient @ x, (2, -1), order="C"), axis=0))

@@ -59,7 +59,7 @@ def test_what_it_is_told(device):
 
     b = rand(*SHAPE).float().to(device)
     layer = ta.ADMM(ta.Blur(2 * torch.ones(2, 2) / 4), Listening(), rho2=3, stop=ta.Fixed(3))
-    layer(b, sigma=0.02)
+    layer.solve(b, sigma=0.02)
     assert [step.k.tolist() for step in steps] == [[1, 1], [2, 2], [3, 3]]
     first, second, _ = steps
     assert (first.memory, first.rho.tolist()) == ((), [3, 3])

@@ -23,9 +23,13 @@ from .solve import Call, Callback, checked, solve, solve_for_x
 
 # With less of a sample measured, z lags so far that conjugate gradients are worth their cost.
 _LEAST_MEASURED = 0.6
+_USUAL_CG = ConjugateGradient()
 
 
 def best_x(settings: Settings, call: Call) -> Tensor:
+    if torch.compiler.is_compiling() and isinstance(call.operator, Composition):
+        # Both the choice of a way and conjugate gradients depend on values.
+        return torch.compiler.disable(best_x)(settings, call)
     settings, call = checked(settings, call)
     movable = _masks_that_move(settings, call)
     if _may_drop_bounds(settings, call) or any(movable) != all(movable):
@@ -53,7 +57,7 @@ def _masks_that_move(settings: Settings, call: Call) -> list[bool]:
         and type(operator.outer) is Mask
         and type(operator.inner) is Blur
         and settings.untuned
-        and settings.cg == ConjugateGradient()
+        and settings.cg == _USUAL_CG
         and not settings.stop._runs_to_convergence
         and not (operator.outer.mask.requires_grad or b.is_meta or b.shape[0] == 0)
         # A start that came from conjugate gradients may be on another grid.
@@ -61,8 +65,7 @@ def _masks_that_move(settings: Settings, call: Call) -> list[bool]:
         and settings.prior.symbol(b) is not None
     ):
         return [False]
-    decide = torch.compiler.disable(_is_full) if torch.compiler.is_compiling() else _is_full
-    return decide(operator.outer._fitted(b))
+    return _is_full(operator.outer._fitted(b))
 
 
 def _is_full(mask: Tensor) -> list[bool]:

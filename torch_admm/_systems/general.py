@@ -76,7 +76,8 @@ class GeneralSystem(System):
     def factor(self, rho1: Tensor, rho2: Tensor) -> Solve:
         inverse = self.diagonalisation.inverse(rho1, rho2)
 
-        def residual(h: Tensor | float, q: Tensor | float, x: Tensor) -> Tensor:
+        # In quotes, for the compiler of torch 2.9 cannot build a union.
+        def residual(h: "Tensor | float", q: "Tensor | float", x: Tensor) -> Tensor:
             # Subtracting before Aᵀ keeps the rounding of the large ρ₁ term out of A's null space.
             misfit = h - per_sample(rho1, self.b) * self.A(x)
             return self.At(misfit) + q - per_sample(rho2, x) * self.split.Wt(self.split.W(x))
