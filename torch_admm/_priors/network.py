@@ -22,6 +22,8 @@ _NOISE_RANGE, _SHARPNESS_RANGE = (0.002, 2.0), (0.004, 1.0)
 _ERROR_SHARE = 0.7
 # No optimiser step can take a learned logarithm of ρ past this.
 _LOG_LIMIT = 20.0
+# Photographs stay under this. On harsh black and white, an unlimited memory can grow without end.
+_MEMORY_LIMIT = 20.0
 
 
 @public
@@ -74,7 +76,8 @@ class NetworkPrior(AdaptivePrior):
             code = code.repeat_interleave(channels, 0)
         features = _in_blocks(torch.cat(inputs, 1)).to(self._precision or code.dtype)
         features = features.contiguous(memory_format=torch.channels_last)
-        change, memory = self.unet(features, code, tuple(m.flatten(0, 1) for m in step.memory))
+        recalled = tuple(m.flatten(0, 1).clamp(-_MEMORY_LIMIT, _MEMORY_LIMIT) for m in step.memory)
+        change, memory = self.unet(features, code, recalled)
 
         change = F.pixel_shuffle(change, 2)[..., :height, :width].to(v.dtype)
         change = colour.to_rgb(change) if in_colour else change[:, 0].reshape(v.shape)
