@@ -17,6 +17,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 CLAIMS = {
     "calibrate_psf": ("calibrated", "guess", 5),
     "end_to_end": ("trained", "untrained", 1),
+    "fine_tune": ("fine-tuned", "pretrained", 2),
     "inference": ("ADMM", "blurred", 10),
     "inpainting": ("ADMM", "measured", 15),
     "learn_rho": ("learned", "untrained", 0.5),

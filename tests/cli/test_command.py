@@ -193,6 +193,8 @@ def test_demo(command):
     before, after = np.split(load("demo/before_after.png") / 255, 2, axis=1)
     assert status == 0
     assert psnr(after, data.astronaut() / 255) > psnr(before, data.astronaut() / 255) + 8
+    learned = np.split(load("demo/photo_model.png") / 255, 2, axis=1)[1]
+    assert psnr(learned, data.astronaut() / 255) > psnr(after, data.astronaut() / 255) + 2
     steps = len(events(next(Path("demo/logs").iterdir())).Scalars("admm/psnr"))
     assert f"stopped at iteration {steps}\n" in out
 

@@ -10,6 +10,7 @@ from torch.utils.tensorboard import SummaryWriter
 from .. import psf
 from .._files.images import write_image
 from .._files.picture import Picture
+from .._files.pretrained import pretrained
 from .._layer import ADMM
 from .._operators import Blur
 from .._training.logger import TensorBoardLogger, psnr
@@ -27,12 +28,16 @@ def run(options: Namespace) -> int:
     with SummaryWriter(str(logs / time.strftime("%Y%m%d-%H%M%S"))) as writer:
         solution = ADMM(blur).solve(blurred, callback=TensorBoardLogger(writer, target=sharp))
 
-    pair = torch.cat([blurred[0], solution.x[0]], 2).permute(1, 2, 0).numpy()
-    path = options.output / "before_after.png"
-    write_image(path, Picture(255 * pair, "YXS", np.dtype(np.uint8), "rgb"), overwrite=True)
+    learned = pretrained("photo")(blurred, blur)
+
+    paths = [options.output / name for name in ("before_after.png", "photo_model.png")]
+    for path, x in zip(paths, (solution.x, learned), strict=True):
+        pair = torch.cat([blurred[0], x[0]], 2).permute(1, 2, 0).numpy()
+        write_image(path, Picture(255 * pair, "YXS", np.dtype(np.uint8), "rgb"), overwrite=True)
     print(f"noise found: {solution.sigma.item():.4f} (added: {SIGMA})")
     print(f"stopped at iteration {solution.iterations.item()}")
     before, after = (psnr(image, sharp).item() for image in (blurred, solution.x))
     print(f"PSNR: {before:.2f} dB blurred, {after:.2f} dB restored")
-    print(f"picture: {path}\nlog: tensorboard --logdir {logs}")
+    print(f"with the photo model: {psnr(learned, sharp).item():.2f} dB")
+    print(f"picture: {paths[0]}, {paths[1]}\nlog: tensorboard --logdir {logs}")
     return 0
