@@ -259,7 +259,7 @@ def _fitted(name: str, values: Tensor, b: Tensor) -> Tensor:
     if (
         ambiguous
         or len(shape) != b.ndim
-        or any((size != 1) & (size != length) for size, length in zip(shape, b.shape, strict=True))
+        or any(size != 1 and size != length for size, length in zip(shape, b.shape, strict=True))
     ):
         ones = ", 1" * (b.ndim - 2)
         raise ValueError(

@@ -39,7 +39,7 @@ class Mask(Operator):
     def _fitted(self, x: Tensor) -> Tensor:
         shape = (1,) * (x.ndim - self.mask.ndim) + tuple(self.mask.shape)
         if len(shape) != x.ndim or any(
-            (size != 1) & (size != length) for size, length in zip(shape, x.shape, strict=True)
+            size != 1 and size != length for size, length in zip(shape, x.shape, strict=True)
         ):
             raise ValueError(
                 f"mask must broadcast to the data's shape {tuple(x.shape)}, got "

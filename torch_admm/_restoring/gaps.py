@@ -88,7 +88,9 @@ def leave_out_margins(
                 steps = _abrupt_ends(frame, fill, depth, axis, inward)
                 abrupt, tested = abrupt + int(steps.sum()), tested + len(steps)
         margin |= filled.all(axis, keepdim=True)
-    if margin.all() or not margin.any() or not (stated or 2 * abrupt > tested):
+    # A few hot pixels on the rim end abruptly too.
+    large = margin.ndim == 1 or 2 * int(margin.count_nonzero()) > min(frame.shape)
+    if margin.all() or not margin.any() or not (stated or (large and 2 * abrupt > tested)):
         return None
     wider = margin.clone()
     for axis in list(range(margin.ndim)) * _MIXED:
