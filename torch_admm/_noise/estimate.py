@@ -61,7 +61,7 @@ _POWER_VARIANCE, _LOG_POWER_VARIANCE = 1.4, 2.3
 _EULER = 0.5772
 
 # The side of a block, by the number of spatial axes: long enough to tell fine from coarse detail.
-_BLOCK_SIDES = {1: 16, 2: 8, 3: 4}
+BLOCK_SIDES = {1: 16, 2: 8, 3: 4}
 # Most scenes are flat in one block out of eight.
 _BLOCKS_PER_FLAT_ONE = 8
 # This many values give σ to about 3%.
@@ -116,7 +116,7 @@ def in_flat_regions(b: Tensor) -> Tensor:
     """σ from the finest detail of the blocks whose coarser detail is weakest."""
     blocks, fineness = b - b.mean(fourier.axes(b), keepdim=True), b.new_zeros(())
     for axis in fourier.axes(b):
-        size = smaller(_BLOCK_SIDES[b.ndim - 2], b.shape[axis])
+        size = smaller(BLOCK_SIDES[b.ndim - 2], b.shape[axis])
         index = torch.arange(size, dtype=b.dtype, device=b.device)
         cosines = torch.cos(math.pi / size * (index[:, None] + 0.5) * index)
         whole = blocks.narrow(axis, 0, b.shape[axis] // size * size)

@@ -12,9 +12,8 @@ from .._common import fourier
 from .._common.sizes import fast_length
 from . import estimate, repair
 
-# By the number of spatial axes: how far the prediction of a value looks, and the side of a block.
+# By the number of spatial axes: how far the prediction of a value looks.
 _REACH = {1: 4, 2: 3, 3: 2}
-_BLOCK_SIDES = {1: 16, 2: 8, 3: 4}
 # Edges and stars are far stronger than a scene's average, and must not pass for noise either.
 _CAUTION = 30.0
 # The darkest level leaves out this share of the blocks.
@@ -152,7 +151,7 @@ def blocks(b: Tensor, surprise: Tensor, kept: Tensor | None) -> tuple[Tensor, Te
 
 def block_means(values: Tensor) -> Tensor:
     """Of (1, C, *spatial), as (1, C, *blocks)."""
-    sides = [min(_BLOCK_SIDES[values.ndim - 2], length) for length in values.shape[2:]]
+    sides = [min(estimate.BLOCK_SIDES[values.ndim - 2], length) for length in values.shape[2:]]
     pool = (F.avg_pool1d, F.avg_pool2d, F.avg_pool3d)[values.ndim - 3]
     return pool(values, sides)
 

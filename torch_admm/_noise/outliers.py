@@ -19,6 +19,8 @@ _SIGMAS = 5.5
 _SCATTERS, _LEAST_SHARE = 2.0, 0.08
 # Or if its surprise is this many times what remains around it. That works within texture.
 _LEAST_ISOLATION = 8.0
+# For each of those two, a value is the scene's if a PSF under it reaches this share of its height.
+_FIT_IF_APART, _FIT_IF_ISOLATED = 0.25, 0.6
 # Either way, its surprise is this many times the median further out, and this share is height.
 _LEAST_PROMINENCE, _LEAST_HEIGHT = 12.0, 0.4
 # A gross fault needs no prominence: it is this many scatters out, and this share of the contrast.
@@ -27,8 +29,6 @@ _GROSS_SCATTERS, _GROSS_HEIGHT = 4.0, 0.8
 _LEAST_BEND = 0.5
 # All faults together must amount to one of this many σ, or they do no harm.
 _HARMLESS = 22.0
-# For each of those two, a value is the scene's if a PSF under it reaches this share of its height.
-_FIT_IF_APART, _FIT_IF_ISOLATED = 0.25, 0.6
 # The PSF's shape is that of its strongest values, down to this share of its peak.
 _TAPS, _FAINTEST_TAP = 14, 0.2
 # Its flank has up to this many values, each known only to this share of the peak.

@@ -16,8 +16,8 @@ from .plug_and_play import called
 _FIRST_STRENGTH = 0.8
 # The prior's weight over σ². DPIR has 0.23, but no μ; with μ, under 0.5 lets noise through.
 _WEIGHT = 0.75
-# The last is this multiple of σ, and no less than this share of the contrast.
-_LAST_STRENGTH, _FAINTEST = 1.0, 0.01
+# The last is σ, but no less than this share of the contrast.
+_FAINTEST = 0.01
 
 
 @public
@@ -46,7 +46,7 @@ class Denoiser(AdaptivePrior):
 
     def _penalties(self, levels: Levels, steps: int | None) -> Tensor:
         noise = (levels.sigma / levels.scale).clamp(min=_FAINTEST / 10)
-        last = (_LAST_STRENGTH * noise).clamp(min=_FAINTEST)
+        last = noise.clamp(min=_FAINTEST)
         # The last y-update of a solve is the one before its last step.
         count = self.steps if steps is None else steps
         progress = torch.arange(count, device=noise.device)[:, None] / max(count - 2, 1)

@@ -25,18 +25,17 @@ class Filter(nn.Module):
 
 
 class Modulation(nn.Linear):
-    """Some vectors over the channels, from the code of a step. All start at zero."""
+    """A value for each channel, from the code of a step. All start at zero."""
 
-    def __init__(self, channels: int, vectors: int) -> None:
-        super().__init__(CODE, vectors * channels)
-        self.vectors = vectors
+    def __init__(self, channels: int) -> None:
+        super().__init__(CODE, channels)
 
     def reset_parameters(self) -> None:
         nn.init.zeros_(self.weight)
         nn.init.zeros_(self.bias)
 
-    def of(self, code: Tensor, like: Tensor) -> tuple[Tensor, ...]:
-        return self(code).to(like.dtype)[:, :, None, None].chunk(self.vectors, 1)
+    def of(self, code: Tensor, like: Tensor) -> Tensor:
+        return self(code).to(like.dtype)[:, :, None, None]
 
 
 class Block(nn.Module):
@@ -46,10 +45,10 @@ class Block(nn.Module):
         super().__init__()
         self.first = Filter(channels, channels, 3)
         self.second = Filter(channels, channels, 3, gain=0.3)
-        self.shift = Modulation(channels, 1)
+        self.shift = Modulation(channels)
 
     def forward(self, x: Tensor, code: Tensor) -> Tensor:
-        (shift,) = self.shift.of(code, x)
+        shift = self.shift.of(code, x)
         return x + self.second(F.silu(self.first(x) + shift))
 
 
@@ -62,10 +61,8 @@ class UNet(nn.Module):
         self.down, self.up = Filter(width, 2 * width, 2), Filter(2 * width, 4 * width, 1, gain=0.3)
         self.encoder, self.decoder = Block(width), Block(width)
         self.middle = nn.ModuleList(Block(2 * width) for _ in range(2))
-        self.gains = nn.ModuleList(
-            [Modulation(inputs, 1), Modulation(outputs, 1)],
-        )
-        self.gates = nn.ModuleList([Modulation(width, 1), Modulation(2 * width, 1)])
+        self.gains = nn.ModuleList([Modulation(inputs), Modulation(outputs)])
+        self.gates = nn.ModuleList([Modulation(width), Modulation(2 * width)])
 
     def forward(
         self, x: Tensor, code: Tensor, memory: tuple[Tensor, ...]
@@ -79,11 +76,11 @@ class UNet(nn.Module):
         return self._amplify(1, self.tail(fine), code), (fine, coarse)
 
     def _amplify(self, index: int, x: Tensor, code: Tensor) -> Tensor:
-        (log_gain,) = self.gains[index].of(code, x)  # type: ignore[operator]
+        log_gain = self.gains[index].of(code, x)  # type: ignore[operator]
         return x * log_gain.exp()
 
     def _recall(self, index: int, x: Tensor, code: Tensor, memory: tuple[Tensor, ...]) -> Tensor:
         if not memory:
             return x
-        (gate,) = self.gates[index].of(code, x)  # type: ignore[operator]
+        gate = self.gates[index].of(code, x)  # type: ignore[operator]
         return torch.addcmul(x, memory[index].to(x.dtype), (gate - 1).sigmoid())

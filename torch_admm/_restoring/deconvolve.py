@@ -47,9 +47,9 @@ def deconvolve(
         sigma: The noise per pixel, on the image's scale. The default is estimated.
         boundary: "unknown" for a real frame, or "periodic".
         channel_axis: The axis of the colour channels, if there is one.
-        prior: A prior, or the name of a method: "framelet" for pictures, "tv", "emission" for
-            light on a dark ground, or for signals "steps", "peaks" or "smooth". The default suits
-            the data.
+        prior: A prior, or the name of a method: "framelet" for pictures, "colour" for RGB, "tv",
+            "emission" for light on a dark ground, or for signals "steps", "peaks" or "smooth". The
+            default suits the data.
         stop: The default is a fixed depth, for the automatic ρ follows the noise. With a prior
             other than TV or a framelet it is `Discrepancy()`.
         bounds: (low, high) for the result, on the image's scale.

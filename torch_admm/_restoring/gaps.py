@@ -137,11 +137,11 @@ def _abrupt_ends(frame: Frame, fill: float, depth: Tensor, axis: int, inward: in
     places = ((depth > 0) & (depth + 2 * _MIXED < length)).nonzero()
     places = places[:: math.ceil(len(places) / 1000) or 1]
     start, places = depth[places.unbind(1)].cpu(), places.cpu()
+    pixels = frame.pixels if frame.floating or not frame.is_tensor else frame.pixels.float()
     values = []
     for further in (_MIXED - 1, _MIXED + 1, _MIXED + 2):
         places[:, axis] = start + further if inward > 0 else length - 1 - start - further
         index = (slice(None), *(places.T if frame.is_tensor else places.T.numpy()))
-        pixels = frame.pixels if frame.floating or not frame.is_tensor else frame.pixels.float()
         values.append(checks.real_tensor("image", pixels[index]).detach().cpu().double().mean(0))
     first, second, third = values
     return (first - fill).abs() > _ABRUPTNESS * ((second - first).abs() + (third - second).abs())
