@@ -28,12 +28,13 @@ def measure(
 ) -> Measurements:
     data = _read(settings, operator, b)
     stated = data.reading and data.reading.sigma
-    given = [f"{name}={v}" for name, v in (("sigma", sigma), ("delta", delta)) if v is not None]
-    if len(given) > 1:
-        raise ValueError(f"pass at most one of sigma and delta, got {' and '.join(given)}")
+    given = sigma is not None or delta is not None
+    if sigma is not None and delta is not None:
+        raise ValueError(f"pass at most one of sigma and delta, got {sigma=} and {delta=}")
     if given and stated is not None:
+        shown = f"{delta=}" if sigma is None else f"{sigma=}"
         raise ValueError(
-            f"pass at most one noise level, got {given[0]} with noise={settings.noise}, which "
+            f"pass at most one noise level, got {shown} with noise={settings.noise}, which "
             "states its own"
         )
     estimated = not given and stated is None and _needs_sigma(settings)
