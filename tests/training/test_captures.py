@@ -6,7 +6,7 @@ import torch
 from problems import photo
 from scipy import signal
 
-from torch_admm._training.camera import Camera, random_psf
+from torch_admm._training.camera import Camera, random_camera, random_psf
 from torch_admm._training.captures import Captures
 from torch_admm._training.scenes import generated
 
@@ -29,6 +29,15 @@ def test_generated_scenes_are_varied_pictures():
     scenes = torch.stack([generated(64, rng) for _ in range(20)])
     assert 0 <= scenes.min() < scenes.max() <= 1
     assert scenes.std((2, 3)).median() > 0.08
+
+
+def test_a_wrong_psf_is_only_slightly_wrong():
+    rng = np.random.default_rng(0)
+    cameras = [random_camera(25, 0.01, rng) for _ in range(150)]
+    errors = [float((c.psf - c.true_psf).abs().sum()) for c in cameras if c.true_psf is not c.psf]
+    assert 15 < len(errors) < 45
+    assert 0.05 < np.median(errors) < 0.4
+    assert all(camera.true_psf.sum() == pytest.approx(1, abs=1e-5) for camera in cameras)
 
 
 def test_an_ideal_camera_blurs_and_adds_its_noise():

@@ -16,7 +16,9 @@ from .._operators import Blur
 from .samples import random_shake
 
 # The share of the captures that have each fault.
-_WRONG_PSF, _EIGHT_BITS, _JPEG, _GRAINY, _SHOT_NOISE = 0.17, 0.3, 0.13, 0.06, 0.06
+_WRONG_PSF, _EIGHT_BITS, _JPEG, _GRAINY, _SHOT_NOISE = 0.13, 0.3, 0.11, 0.05, 0.05
+# The length and angle of a straight motion are most often judged by eye.
+_MISJUDGED_MOTION = 0.45
 _BLURS = {"shake": 0.48, "motion": 0.12, "gaussian": 0.15, "disk": 0.09, "box": 0.06, "slight": 0.1}
 
 
@@ -48,10 +50,18 @@ class Camera(NamedTuple):
         return (255 * b.clamp(0, 1)).round() / 255 if self.eight_bits else b
 
 
-def random_camera(stated: Tensor, sigma: float, rng: np.random.Generator) -> Camera:
+def random_camera(blur: Tensor | int, sigma: float, rng: np.random.Generator) -> Camera:
+    """`blur` is the stated PSF, or the size of a random one."""
+    kind = None if isinstance(blur, Tensor) else rng.choice(list(_BLURS), p=list(_BLURS.values()))
+    stated = true = blur if isinstance(blur, Tensor) else random_psf(blur, rng, kind)
+    if kind == "motion" and rng.random() < _MISJUDGED_MOTION:
+        true = _warped(stated, rng.normal(0, 0.05), math.exp(rng.normal(0, 0.04)))
+        true = true / true.sum()
+    elif rng.random() < _WRONG_PSF:
+        true = _mistaken(stated, rng)
     return Camera(
         psf=stated,
-        true_psf=_mistaken(stated, rng) if rng.random() < _WRONG_PSF else stated,
+        true_psf=true,
         sigma=sigma,
         grain=rng.uniform(0.35, 0.7) if rng.random() < _GRAINY else 0.0,
         shot_noise=rng.random() < _SHOT_NOISE,
@@ -60,15 +70,17 @@ def random_camera(stated: Tensor, sigma: float, rng: np.random.Generator) -> Cam
     )
 
 
-def random_psf(size: int, rng: np.random.Generator) -> Tensor:
+def random_psf(size: int, rng: np.random.Generator, kind: str | None = None) -> Tensor:
     """(size, size), for an odd size."""
-    kind = rng.choice(list(_BLURS), p=list(_BLURS.values()))
+    kind = kind or rng.choice(list(_BLURS), p=list(_BLURS.values()))
     if kind == "shake":
         kernel = random_shake(2 * int(rng.integers(4, size // 2 + 1)) + 1)
         # Measured shake is often crisper than that.
         kernel = kernel ** rng.uniform(0.8, 1.6)
     elif kind == "motion":
-        kernel = psf.motion(rng.uniform(3, size - 2), rng.uniform(0, 180))
+        angle = rng.uniform(0, math.pi)
+        longest = (size - 3) / max(abs(math.cos(angle)), math.sin(angle))
+        kernel = psf.motion(rng.triangular(3, longest, longest), math.degrees(angle))
     elif kind == "gaussian":
         widths = rng.uniform(0.8, size / 10) * np.exp(rng.normal(0, 0.25, 2) * rng.integers(2))
         kernel = _warped(psf.gaussian(size, widths.tolist()).float(), rng.uniform(0, math.pi), 1)

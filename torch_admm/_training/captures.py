@@ -13,16 +13,18 @@ from .._common import fourier
 from .._operators import Blur
 from .._priors import colour
 from .._solver.penalties import contrast
-from .camera import Camera, random_camera, random_psf
+from .camera import Camera, random_camera
 from .data import Example, Source, pixels_of, seeded
 from .scenes import generated
 
 # Shares of the batches. An unknown boundary spends most of the work outside the frame.
-_GREY, _UNKNOWN_BOUNDARY = 0.3, 0.2
+_GREY, _UNKNOWN_BOUNDARY = 0.27, 0.15
 _PSF_SIZES = {"periodic": 31, "unknown": 25}
 LARGEST_PSF = max(_PSF_SIZES.values())
 # Shares of the crops.
-_GENERATED, _WITH_LIGHTS, _ESTIMATED_IF_IDEAL = 0.1, 0.03, 0.3
+_WITH_LIGHTS, _ESTIMATED_IF_IDEAL = 0.02, 0.3
+# Print and diagrams are mostly grey.
+_GENERATED_IN_GREY, _GENERATED_IN_COLOUR = 0.33, 0.06
 # σ is estimated on a window this many times as wide as the crop, as it would be on a whole image.
 _WINDOW = 2
 
@@ -54,27 +56,30 @@ class Captures(Dataset):
         boundary = "unknown" if unknown < _UNKNOWN_BOUNDARY else "periodic"
         with seeded(self.seed, index):
             rng = np.random.default_rng([*self.seed, 1, index])
-            stated = random_psf(_PSF_SIZES[boundary], rng) if self.psf is None else self.psf
-            window, spread = self._window(rng)
-            if self.channels == "grey" or (self.channels == "both" and grey < _GREY):
-                window = window.mean(0, keepdim=True)
-            # Triangular in the logarithm half of the time, for middling noise is the most usual.
-            place = rng.triangular(0, 0.7, 1) if rng.random() < 0.5 else rng.random()
+            in_grey = self.channels == "grey" or (self.channels == "both" and grey < _GREY)
+            drawn = rng.random() < (_GENERATED_IN_GREY if in_grey else _GENERATED_IN_COLOUR)
+            if self.varied and drawn:
+                window = generated(_WINDOW * self.size, rng)
+                # Drawings gain most from a prior where there is little noise.
+                spread, place = contrast(window[None], None)[0], rng.triangular(0, 0.15, 1)
+            else:
+                window, spread = self._photographed(rng)
+                # Triangular in the logarithm for most, since middling noise is the most usual.
+                place = rng.triangular(0, 0.7, 1) if rng.random() < 0.65 else rng.random()
+            window = window.mean(0, keepdim=True) if in_grey else window
             low, high = self.noise
-            camera = random_camera(stated, low * (high / low) ** place, rng)
+            blur = _PSF_SIZES[boundary] if self.psf is None else self.psf
+            camera = random_camera(blur, low * (high / low) ** place, rng)
             sharp, b = self._crop(window, camera, boundary)
             sigma = self._sigma(window, camera, boundary, rng)
         # An image may be little more than this window, or very much more.
         local, share = contrast(window[None], None)[0], rng.random()
         spread = (0.85 * local**share * spread ** (1 - share)).hypot(sigma).clamp(min=0.02)
-        return Example(sharp, b, stated[None], sigma, spread, boundary == "unknown")
+        return Example(sharp, b, camera.psf[None], sigma, spread, boundary == "unknown")
 
-    def _window(self, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    def _photographed(self, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """A square of RGB, and the contrast of the image that it comes from."""
         size = _WINDOW * self.size
-        if self.varied and rng.random() < _GENERATED:
-            window = generated(size, rng)
-            return window, contrast(window[None], None)[0]
         zoomed = self.varied and rng.random() < 0.75
         side = round(size * (0.85 * 3.2 ** rng.random() if zoomed else 1))
         # Flat crops teach little, so most are the busiest of a few.

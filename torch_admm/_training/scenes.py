@@ -15,12 +15,18 @@ _LETTERS = np.array(
 
 def generated(size: int, rng: np.random.Generator) -> Tensor:
     """(3, size, size) in [0, 1]."""
-    draw: Callable = (_text, _shapes, _dead_leaves)[rng.choice(3, p=(0.4, 0.3, 0.3))]
+    draw: Callable = (_text, _shapes, _dead_leaves)[rng.choice(3, p=(0.45, 0.43, 0.12))]
     # Drawn at full size, edges are hard steps, as in a phantom or a screenshot.
-    zoom = int(rng.choice((1, 2), p=(0.3, 0.7)))
+    zoom = int(rng.choice((1, 2), p=(0.6, 0.4)))
     canvas = Image.new("RGB", (size * zoom, size * zoom), _colour(rng))
     draw(canvas, zoom, rng)
-    return torch.from_numpy(np.array(canvas.reduce(zoom), np.float32) / 255).permute(2, 0, 1)
+    scene = torch.from_numpy(np.array(canvas.reduce(zoom), np.float32) / 255).permute(2, 0, 1)
+    if rng.random() < (0.5 if draw is _text else 0.1):
+        # Two tones, as from a scanner or a fax.
+        grey = scene.mean(0)
+        level = grey.min().lerp(grey.max(), rng.uniform(0.3, 0.7))
+        scene = (grey > level).float().expand_as(scene)
+    return scene
 
 
 def _colour(rng: np.random.Generator, grey: float | None = None) -> tuple[int, ...]:
@@ -33,7 +39,7 @@ def _text(canvas: Image.Image, zoom: int, rng: np.random.Generator) -> None:
     paper, ink = (max(paper, ink), min(paper, ink)) if rng.random() < 0.6 else (paper, ink)
     background = _colour(rng, paper)
     canvas.paste(background, (0, 0, *canvas.size))
-    height = zoom * 9 * 4 ** rng.random()
+    height = zoom * 9 * 4 ** rng.random() ** 1.5
     # Only the middle is trained on, and letters are slow to draw.
     rows, columns = int(0.6 * canvas.height / height) + 1, int(1.5 * canvas.width / height) + 1
     ImageDraw.Draw(canvas).multiline_text(
