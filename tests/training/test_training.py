@@ -14,6 +14,7 @@ from torch.testing import assert_close
 
 import torch_admm as ta
 from torch_admm._files.models import write_archive
+from torch_admm._training.stretching import stretched
 
 TRAIN = "train --size 32 --batch-size 4 --depth 3 --psf motion:7,20"
 STORED = Path(__file__).parents[1] / "stored"
@@ -115,3 +116,16 @@ def test_two_processes_train_a_network_like_one(command, two_ranks):
     one, two = (ta.load(name).prior for name in ("one.pt", "two.pt"))
     assert (one.schedule - ta.NetworkPrior(2).schedule).abs().max() > 0.01
     assert_close(two.schedule, one.schedule, atol=1e-3, rtol=0)
+
+
+def test_a_deeper_network_starts_where_a_trained_one_stands(command):
+    model = ta.pretrained("photo")
+    assert_close(stretched(model.prior, model.prior.steps).state_dict(), model.prior.state_dict())
+    line = "train --size 32 --batch-size 2 --steps 1 --depth 10"
+    new, started = (
+        float(command(f"{line} {start} --overwrite")[1].split()[2])
+        for start in ("--prior network", "--start-from photo")
+    )
+    assert (started > new + 1, ta.load("model.pt").prior.steps) == (True, 10)
+    ta.save(ta.ADMM(), "plain.pt")
+    assert "needs a model with a NetworkPrior" in command("train --start-from plain.pt -o x.pt")[2]

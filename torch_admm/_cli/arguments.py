@@ -162,6 +162,9 @@ def _train(command: argparse.ArgumentParser) -> None:
     start = command.add_mutually_exclusive_group()
     start.add_argument("--prior", choices=(*_PRIORS, "network"), default="tv", help="default: tv")
     start.add_argument("--model", type=Path, help="fine-tune this: photo, or a file")
+    start.add_argument(
+        "--start-from", type=Path, help="train a new network of any --depth from these weights"
+    )
     command.add_argument(
         "--channels",
         choices=("grey", "colour", "both"),

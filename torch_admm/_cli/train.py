@@ -11,6 +11,7 @@ from .._priors import NetworkPrior
 from .._solver.stopping import Fixed
 from .._training.distributed import joined
 from .._training.loop import Recipe, train
+from .._training.stretching import stretched
 from . import choices
 
 
@@ -52,6 +53,14 @@ def run(options: Namespace) -> int:
 def _layer(options: Namespace) -> ADMM:
     if options.model is not None:
         return named_or_saved(options.model).requires_grad_()
+    if options.start_from is not None:
+        network = named_or_saved(options.start_from).prior
+        if not isinstance(network, NetworkPrior):
+            raise ValueError(
+                f"--start-from needs a model with a NetworkPrior, but {options.start_from} has "
+                f"{type(network).__name__}; use --model to train that further"
+            )
+        return ADMM(prior=stretched(network, options.depth), stop=Fixed(options.depth))
     if options.prior != "network":
         return ADMM(prior=choices.prior(options.prior), stop=Fixed(options.depth), learn_rho=True)
     with torch.random.fork_rng(devices=[]):
