@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image, ImageDraw
 from problems import photo, psnr, rand
 from scipy import ndimage
@@ -41,7 +42,9 @@ def test_luminance_and_chroma_beat_coupled_channels(bounds):
 
 def test_the_kernel_and_plain_torch_agree_in_colour():
     b, blur = rand(2, 3, 20, 24), ta.Blur(ta.psf.motion(5, 30), "unknown")
-    assert ta.check_adjoint(ColourFramelet(), b) < 1e-12
+    prior = ColourFramelet()
+    assert ta.check_adjoint(prior, b) < 1e-12
+    assert_close(torch.fft.irfft2(prior.symbol(b) * torch.fft.rfft2(b)), prior.adjoint(prior(b)))
     layers = (
         ta.ADMM(blur, ColourFramelet(), stop=ta.Fixed(4), backend=k) for k in ("torch", "numba")
     )

@@ -97,7 +97,7 @@ class Framelet(BandPrior):
             x = bands[0]
         return x
 
-    def symbol(self, x: Tensor) -> float:
+    def symbol(self, x: Tensor) -> Tensor | float:
         return 1.0
 
     def _per_level(self, rank: int) -> int:

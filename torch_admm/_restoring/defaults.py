@@ -36,6 +36,25 @@ IMAGE_SCHEDULE = (
     (-0.95, -0.03),
     (-1.14, 2.32),
 )
+# The same for the colour framelet, by `scripts/fit_colour.py`.
+COLOUR_SCHEDULE = (
+    (-1.62, -5.52),
+    (-0.79, -5.17),
+    (-0.86, -0.28),
+    (0.56, -1.93),
+    (2.29, -3.35),
+    (-1.53, -0.81),
+    (0.65, -2.26),
+    (-1.19, 0.58),
+    (0.73, -1.82),
+    (-2.67, 0.03),
+    (-0.29, -0.99),
+    (-2.29, 0.9),
+    (-0.52, -0.49),
+    (-1.49, 1.66),
+    (-1.12, 0.24),
+    (-1.45, 2.63),
+)
 
 
 def choose_settings(options: Options, frame: Frame, method: str) -> Settings:
@@ -67,8 +86,9 @@ def default_layer(
     framelet = ColourFramelet() if in_colour else Framelet(isotropic=True, couple_channels=True)
     if stop is not None or rank != 2:
         return _layer_with(framelet, stop)
-    layer = ADMM(prior=framelet, stop=Fixed(len(IMAGE_SCHEDULE)))
-    layer.log_rho = nn.Parameter(torch.tensor(IMAGE_SCHEDULE, device="cpu"), requires_grad=False)
+    schedule = COLOUR_SCHEDULE if in_colour else IMAGE_SCHEDULE
+    layer = ADMM(prior=framelet, stop=Fixed(len(schedule)))
+    layer.log_rho = nn.Parameter(torch.tensor(schedule, device="cpu"), requires_grad=False)
     return layer
 
 

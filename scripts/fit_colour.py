@@ -1,0 +1,46 @@
+"""Learn the colour framelet's gains and ρ schedule on a folder of photographs, and print them."""
+
+import argparse
+from pathlib import Path
+
+import torch
+from torch.utils.data import DataLoader
+from torchvision.transforms import v2
+
+import torch_admm as ta
+from torch_admm._files.folders import images_in
+from torch_admm._priors.colour_framelet import GAINS, ColourFramelet
+from torch_admm._restoring.defaults import IMAGE_SCHEDULE, default_layer
+from torch_admm._training.data import Pairs
+
+STEPS, BATCH = 200, 4
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    pairs = Pairs(
+        images_in(parser.parse_args().folder), 96, None, (0.005, 0.06), (0,), in_colour=True
+    )
+    # Bilinear resizing would make the crops softer than photographs are.
+    pairs.transform = v2.RandomResizedCrop(96, (0.04, 0.25), (1, 1), v2.InterpolationMode.BICUBIC)
+    layer, logs = default_layer("colour", 2), torch.zeros(len(GAINS), requires_grad=True)
+    layer.log_rho, layer.backend = torch.nn.Parameter(torch.tensor(IMAGE_SCHEDULE)), "torch"
+    optimiser = torch.optim.Adam([{"params": logs}, {"params": layer.log_rho, "lr": 0.02}], 0.04)
+    annealing = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0, STEPS)
+    batches = DataLoader(pairs, BATCH, sampler=range(STEPS * BATCH))
+    for step, (sharp, blurred, psf, sigma, *_) in enumerate(batches):
+        layer.prior = ColourFramelet(dict(zip(GAINS, logs.exp(), strict=True)))
+        blur = ta.Blur(psf)
+        if step % 3 == 0:  # The middle of the crop has an unknown boundary.
+            inner = v2.CenterCrop(sharp.shape[-1] - psf.shape[-1] + 1)
+            sharp, blurred, blur = inner(sharp), inner(blurred), ta.Blur(psf, "unknown")
+        mean = blurred.mean((2, 3), keepdim=True)
+        x = layer(blurred - mean, blur, sigma=sigma) + mean
+        optimiser.zero_grad()
+        # The floor keeps crops that are nearly flat from deciding.
+        ((x - sharp).square().mean((1, 2, 3)) + 3e-4).log().mean().backward()
+        torch.nn.utils.clip_grad_norm_([logs, layer.log_rho], 0.25)
+        optimiser.step()
+        annealing.step()
+    print("GAINS =", {k: round(v, 2) for k, v in zip(GAINS, logs.exp().tolist(), strict=True)})
+    print("COLOUR_SCHEDULE =", tuple((round(a, 2), round(b, 2)) for a, b in layer.log_rho.tolist()))
