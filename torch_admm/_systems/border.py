@@ -28,13 +28,14 @@ class BorderSystem(PeriodicSystem):
     def likely_data(
         self, b: Tensor, certainty: Tensor, stiffness: Tensor, steps: Sequence[int]
     ) -> Tensor:
-        return super().likely_data(self._blended(b), certainty, stiffness, steps)
+        return super().likely_data(blended(b, self.shape), certainty, stiffness, steps)
 
-    def _blended(self, b: Tensor) -> Tensor:
-        """b, continued by a straight line from each edge round to the opposite one."""
-        for axis, (inside, whole) in enumerate(zip(self.frame, self.shape, strict=True), start=2):
-            steps = torch.arange(1, whole - inside + 1, dtype=b.dtype, device=b.device)
-            share = (steps / (whole - inside + 1)).reshape(-1, *[1] * (b.ndim - 1 - axis))
-            first, last = b.narrow(axis, 0, 1), b.narrow(axis, inside - 1, 1)
-            b = torch.cat([b, last + share * (first - last)], axis)
-        return b
+
+def blended(b: Tensor, shape: Sequence[int]) -> Tensor:
+    """b on a larger grid, continued by a straight line from each edge round to the opposite one."""
+    for axis, (inside, whole) in enumerate(zip(b.shape[2:], shape, strict=True), start=2):
+        steps = torch.arange(1, whole - inside + 1, dtype=b.dtype, device=b.device)
+        share = (steps / (whole - inside + 1)).reshape(-1, *[1] * (b.ndim - 1 - axis))
+        first, last = b.narrow(axis, 0, 1), b.narrow(axis, inside - 1, 1)
+        b = torch.cat([b, last + share * (first - last)], axis)
+    return b
