@@ -10,9 +10,8 @@ from torch import Tensor
 from .. import psf as builders
 from .._common.public import public
 from .images import read_image
-from .picture import check_size
 from .suffixes import FORMATS, MAX_MEGAPIXELS
-from .tables import parse_table
+from .tables import MAX_BYTES, parse_table
 
 # Each with its usage, and its width given its first number.
 _SHAPES = {
@@ -74,7 +73,11 @@ def _stored(path: Path, max_megapixels: float) -> np.ndarray:
     """The values, with channels last."""
     if path.suffix.lower() not in FORMATS:
         try:
-            check_size(path.stat().st_size // 2, max_megapixels)
+            if (size := path.stat().st_size) > MAX_BYTES:
+                raise ValueError(
+                    f"it has {size / 1e6:,.0f} MB, over the limit of {MAX_BYTES / 1e6:g} MB for a "
+                    "text table; crop the PSF, or save it as .npy"
+                )
             data = path.read_bytes()
             if b"\0" in data[2:200] and b"\0" not in data[:4]:
                 raise ValueError("it is not a text table, PNG, JPEG, TIFF or .npy file; convert it")

@@ -1,85 +1,138 @@
-"""A table of numbers as MATLAB or a spreadsheet saves it."""
+"""The numbers of a text table, without its title, its header and its index."""
 
-import codecs
+import itertools
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+from . import labels
+from .cells import NUMBER, Row, split
+
+# Enough for 1024 × 1024 values at full precision. Reading takes a few seconds.
+MAX_BYTES = 32 * 10**6
+# What stands where a value is lost or mistyped.
+_BROKEN = re.compile(
+    r"#.*|[+-]?(nan?|n/a|inf(inity)?)|[+-]?([\d.,]+ ?%?|\d*[.,]\d+\D)", re.IGNORECASE
 )
-# A spreadsheet's error cell, such as #N/A or ###, is no comment: its row must not vanish.
-_COMMENT = re.compile(r"^%.*|(^|\s)#(?![A-Z]+[/!?]|#+([,;\t]|$)).*")
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
 
 
 def parse_table(data: bytes) -> np.ndarray:
-    """Rows of equal length, split by semicolons, tabs, commas or spaces. Nothing is guessed."""
-    lines = [(number, line) for number, line in enumerate(_decode(data).splitlines(), start=1)]
-    lines = [(n, _COMMENT.sub("", line.strip(" \x1a"))) for n, line in lines]
-    lines = [(n, line) for n, line in lines if line.strip(' \t,;"') and not line.startswith("sep=")]
-    if not lines:
+    """What can be read in two ways raises `ValueError`, which names both."""
+    rows, comments = split(data)
+    if not any(NUMBER.match(cell) for row in rows for cell in row.cells):
         raise ValueError("it holds no numbers")
-    text = "\n".join(line.rstrip().rstrip(";") for _, line in lines)
-    separator = _separator(text)
-    rows = [(number, _cells(line, separator)) for number, line in lines]
+    form = _form(rows[-1])
+    body = list(itertools.takewhile(lambda row: _form(row) == form, reversed(rows)))[::-1]
+    above, (*named, count) = rows[: -len(body)], form
     # A spreadsheet keeps the empty columns to the left of the table.
-    while all(cells and not cells[0] for _, cells in rows):
-        rows = [(number, cells[1:]) for number, cells in rows]
-    table = [[_number(cell, number) for cell in cells] for number, cells in rows]
-    for (number, _), row in zip(rows, table, strict=True):
-        if len(row) != len(table[0]):
-            raise ValueError(
-                f"line {number} has {len(row)} values but line {rows[0][0]} has {len(table[0])}; "
-                "give every row the same length"
-            )
-    values = np.array(table)
-    for edge, where in ((values[0], "row"), (values[:, 0], "column")):
-        counts = edge[0] in (0, 1) and (np.diff(edge) == 1).all()
-        if len(edge) > 2 and counts and values.size > len(edge) and values[1:, 1:].sum() < 1.5:
-            raise ValueError(f"its first {where} counts up like labels; save the numbers alone")
-    return values
+    margin = len(list(itertools.takewhile(lambda name: not name, named)))
+    if not count or not _is_index([row.cells[margin : len(named)] for row in body]):
+        raise _fault(_first_faulty(rows))
+    above = [Row(row.line, row.cells[margin * (not any(row.cells[:margin])) :]) for row in above]
+    text = np.array([row.cells[len(named) :] for row in body], object)
+    values = _values(text)
+
+    header = _header(above, body[0], len(named) - margin, text)
+    remarks = [row.cells for row in comments if row.line == body[0].line - 1]
+    table = labels.Table(text, values, header, remarks[0] if remarks else [], len(named) > margin)
+    psf = labels.unlabelled(table)
+    _refuse_planes([row.line for row in body], psf)
+    return psf
 
 
-def _decode(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding)
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", errors="replace")
-    # Numbers are ASCII in every code page, and anything else is refused later.
-    return data.decode("utf-8-sig", errors="replace").replace("\xa0", " ")
+def _form(row: Row) -> tuple:
+    """The pattern of each name at the row's start, then how many numbers follow."""
+    cells = row.cells
+    count = len(list(itertools.takewhile(NUMBER.fullmatch, reversed(cells))))
+    return (*map(labels.pattern, cells[: len(cells) - count]), count)
 
 
-def _separator(text: str) -> str | None:
-    if ";" in text:
-        return ";"
-    if re.search(r"[^\s,]\t+[^\s,]", text):
-        return None if " " in text and "\t\t" not in text else "\t"
-    # Commas separate, unless spaces do and the commas are decimal.
-    return "," if "," in text and not re.search(r'[\d"] +["\d+-]', text) else None
+def _is_index(names: list[list[str]]) -> bool:
+    """Whether the text before the numbers names each row. ImageJ counts the rows before that."""
+    if not names[0]:
+        return True
+    last = [row[-1] for row in names]
+    distinct = len(set(last)) == len(last) > 1 and not any(map(_BROKEN.fullmatch, last))
+    return distinct and len(names[0]) <= 2
 
 
-def _cells(line: str, separator: str | None) -> list[str]:
-    if separator is None:
-        cells = line.rstrip().rstrip(";").split()
-    else:
-        outside_quotes = f'{separator}(?=(?:[^"]*"[^"]*")*[^"]*$)' if '"' in line else separator
-        cells = re.split(outside_quotes, line.rstrip().rstrip(";"))
-    cells = [cell.strip().strip('"').strip() for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+def _header(above: list[Row], first: Row, named: int, text: np.ndarray) -> list[str] | None:
+    """A name for each column of numbers. Whatever else is above must be no part of the table."""
+    header, width = None, text.shape[1]
+    # Some programs state the table's size first.
+    above = [row for row in above if row.cells != [str(length) for length in text.shape]]
+    if above and len(cells := above[-1].cells) - width in (-1, 0, named):
+        # R leaves out the name of the index.
+        names = cells[-width:] if len(cells) >= width else ["", *cells]
+        if _are_names(names) and (len(cells) >= width or labels.may_be_labels(text[:, 0])):
+            header, above = names, above[:-1]
+    for row in reversed(above):
+        numbers = [cell for cell in row.cells if NUMBER.fullmatch(cell)]
+        if numbers == row.cells:
+            raise _interrupted(row, [*above, first])
+        doubtful = sum(not cell or bool(_BROKEN.fullmatch(cell)) for cell in row.cells)
+        mostly = 2 * max(doubtful, len(numbers)) > len(row.cells)
+        if mostly and (len(row.cells) == width + named or len(numbers) > width):
+            raise _fault(row)
+    return header
 
 
-def _number(cell: str, line: int) -> float:
-    plain = cell.replace("−", "-").replace(",", ".")
-    if not _NUMBER.fullmatch(plain):
+def _are_names(names: list[str]) -> bool:
+    """Text, or numbers that count up or give coordinates. A row with a broken cell is neither."""
+    numbers = list(itertools.takewhile(NUMBER.fullmatch, reversed(names)))[::-1]
+    words = names[: len(names) - len(numbers)]
+    if any(_BROKEN.fullmatch(word) and word.lower() != "nan" for word in words):
+        return False
+    if not numbers:
+        return any(word and word.lower() != "nan" for word in words)
+    return labels.may_be_labels(numbers) or (len(numbers) > 2 and labels.is_even(numbers))
+
+
+def _first_faulty(rows: Sequence[Row]) -> Row:
+    figures = (r for r in rows if all(_BROKEN.fullmatch(c) or NUMBER.fullmatch(c) for c in r.cells))
+    return next((row for row in figures if len(_form(row)) > 1), rows[-1])
+
+
+def _fault(row: Row) -> ValueError:
+    cell = next((cell for cell in row.cells if not NUMBER.fullmatch(cell)), None)
+    if cell is None:
+        return ValueError(f"line {row.line} does not line up with the rows near it; mend it")
+    return ValueError(
+        f"line {row.line} has {cell[:30]!r}, which is not a number; fill every cell with a plain "
+        "number, and put # before any text below the header"
+    )
+
+
+def _interrupted(row: Row, rows: list[Row]) -> ValueError:
+    """For a row of numbers that is cut off from those below it."""
+    later = rows[rows.index(row) + 1]
+    if len(_form(later)) > 1 or len(later.cells) == len(row.cells):
+        return _fault(later)
+    return ValueError(
+        f"line {later.line} has {len(later.cells)} values but line {row.line} has "
+        f"{len(row.cells)}; give every row the same length"
+    )
+
+
+def _values(text: np.ndarray) -> np.ndarray:
+    commas = [cell for cell in text.flat if "," in cell]
+    if commas and all(map(_THOUSANDS.fullmatch, commas)) and len(commas) < text.size:
         raise ValueError(
-            f"line {line} has {cell[:30]!r}, which is not a number; save the numbers alone, with "
-            "no titles, empty cells or thousands separators"
+            f"the comma in {commas[0]!r} marks either decimals or thousands; write decimal "
+            "points and no thousands separators"
         )
-    return float(plain)
+    return np.array([float(cell.replace(",", ".")) for cell in text.flat]).reshape(text.shape)
+
+
+def _refuse_planes(lines: list[int], psf: np.ndarray) -> None:
+    """A volume is often saved plane by plane, with a gap after each."""
+    starts = [0, *(np.flatnonzero(np.diff(lines) > 1) + 1), len(lines)]
+    heights = set(np.diff(starts).tolist())
+    tall = psf.ndim == 2 and len(psf) == len(lines) >= 2 * psf.shape[1] > 2
+    if tall and len(starts) > 2 and len(heights) == 1 and heights.pop() > 2:
+        raise ValueError(
+            f"it is either {len(starts) - 1} planes of a volume, or one table with gaps; save a "
+            "volume as .npy or TIFF, or remove the gaps"
+        )

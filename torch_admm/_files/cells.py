@@ -1,0 +1,112 @@
+"""Text as MATLAB, R, pandas or a spreadsheet saves it, split into rows of cells."""
+
+import codecs
+import csv
+import itertools
+import re
+from typing import NamedTuple
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+# A spreadsheet's error cell is no comment: its row must not vanish.
+_ERROR = r"#(?:N/[AD]\b|NV\b|DIV/0!|¡?[A-Z]+[!?](?=[,;\t\"]|$| +[-\d.])|#+(?=[,;\t]))"
+_COMMENT = re.compile(rf"^%.*|^#+$|(?<!#)(?!{_ERROR})(?<![\w\"])#(?!$).*|(?<=\d)#.*|(^| )#$")
+# Numbers, perhaps after the names of their row.
+_FIGURES = re.compile(r'("[^"]*"|[^,;\t]*[,;\t]|\S*)([,;\t]"?[A-Z]\d+)?[-+\d\s.,;"eE]*')
+_ONE_DECIMAL = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?", re.IGNORECASE)
+# No whole number starts with a zero, or has an exponent after several digits.
+_SURELY_DECIMAL = re.compile(r",0\d|,\d\d+e", re.IGNORECASE)
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def split(data: bytes) -> tuple[list[Row], list[Row]]:
+    """The rows that hold something, and the words of each line that is all comment."""
+    lines, comments = [], []
+    for number, line in enumerate(_decode(data).replace("−", "-").splitlines(), start=1):
+        line = line.strip(" \x1a")
+        kept = _COMMENT.sub("", line) if "#" in line or line.startswith("%") else line
+        if kept.strip(' \t,;"') and not kept.strip('"').startswith("sep="):
+            lines.append((number, kept.rstrip().rstrip(";")))
+        elif words := re.findall(r"\w+", re.sub(r"[(\[].*?[)\]]", "", line)):
+            comments.append(Row(number, words))
+    separator = _separator([line for _, line in lines])
+    return [Row(number, _cells(line, separator)) for number, line in lines], comments
+
+
+def _decode(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return data.decode(encoding)
+    if b"\0" in data[:2]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", errors="replace")
+    # Numbers are ASCII in every code page, and titles are not read.
+    return data.decode("utf-8-sig", errors="replace").replace("\xa0", " ")
+
+
+def _separator(lines: list[str]) -> str | None:
+    """Judged from the numbers alone, since a title may hold any punctuation. `None` is spaces."""
+    start = len(lines) - 1
+    while (
+        start > 0
+        and _FIGURES.fullmatch(lines[start - 1])
+        and lines[start - 1][-1] in '0123456789",'
+    ):
+        start -= 1
+    start = max(start, 0)
+    # A line such as "Size: 5" or "Pixel;0.1" may end a preamble.
+    while start < len(lines) - 1 and _is_worded(lines[start]) and not _is_worded(lines[-1]):
+        start += 1
+    body = lines[start:]
+    text = "\n".join(body)
+    if ";" in text:
+        return ";"
+    if re.search(r"[^\s,]\t+[^\s,]", text):
+        return None if re.search(r"\d +[-\d]", text) and "\t\t" not in text else "\t"
+    if body and all(map(_ONE_DECIMAL.fullmatch, body)) and "," in text:
+        return None if _is_one_column(body, lines[start - 1] if start else "") else ","
+    # Commas separate, unless spaces do and the commas are decimal.
+    return "," if "," in text and not re.search(r'[\d"\]] +["\d+-]', text) else None
+
+
+def _is_worded(line: str) -> bool:
+    return re.search(r"[^-+\d\s.,;\"eE]|\d-\d", line) is not None
+
+
+def _is_one_column(lines: list[str], above: str) -> bool:
+    """Whether lines such as 0,25 hold one number each, and not two whole ones."""
+    firsts = [float(line.partition(",")[0]) for line in lines]
+    steps = {b - a for a, b in itertools.pairwise(firsts)}
+    if any(map(_SURELY_DECIMAL.search, lines)) or (len(lines) > 1 and not any(firsts)):
+        return True
+    if len(lines) < 3 and all("," in line for line in lines):
+        return False
+    if not all("," in line for line in lines):
+        return len(lines) > 2
+    if (len(steps) == 1 and 0 not in steps) or re.fullmatch(r"[^,]*,[^, ][^,]*", above):
+        return False
+    raise ValueError(
+        f"lines such as {lines[-1]!r} are either one column with decimal commas, or two columns "
+        "of whole numbers; write decimal points"
+    )
+
+
+def _cells(line: str, separator: str | None) -> list[str]:
+    if separator is None:
+        cells = re.findall(r'"[^"]*"|\S+', line) if '"' in line else line.split()
+    elif '"' in line:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    else:
+        cells = line.split(separator)
+    cells = [cell.strip().strip('"').strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
