@@ -77,8 +77,12 @@ def write_archive(path: str | os.PathLike, layer: ADMM, **extras: Any) -> None:
     described = {"layer": _describe(layer), "log_rho": _describe(layer.log_rho)}
     _rebuild(described["layer"])  # What could not be loaded is refused now.
     checksums = config.patch("save.compute_crc32", True)  # type: ignore[attr-defined]
-    with atomic_write(path, overwrite=True) as file, checksums:
-        torch.save({"format": FORMAT, "version": VERSION, **described, **extras}, file)
+    # In memory first, for torch reports a full disk as an obscure RuntimeError.
+    data = io.BytesIO()
+    with checksums:
+        torch.save({"format": FORMAT, "version": VERSION, **described, **extras}, data)
+    with atomic_write(path, overwrite=True) as file:
+        file.write(data.getbuffer())
 
 
 def read_archive(path: str | os.PathLike) -> tuple[ADMM, dict[str, Any]]:
