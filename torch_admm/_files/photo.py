@@ -1,4 +1,4 @@
-"""PNG and JPEG."""
+"""PNG and JPEG, and what all formats for photographs share."""
 
 import io
 import struct
@@ -7,22 +7,25 @@ from typing import Any, BinaryIO
 
 import imagecodecs
 import numpy as np
-from PIL import ExifTags, Image, JpegImagePlugin, PngImagePlugin
+from PIL import ExifTags, Image, JpegImagePlugin, MpoImagePlugin, PngImagePlugin
 
+from . import xmp
+from .losses import LONGEST_JPEG_XMP
 from .picture import Picture, check_size, from_samples, to_samples, upright
 
 _JPEG_QUALITY = 95
 # They say what the values mean, and do not depend on the layout of the pixels.
 _COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
 _AFTER_HEADER = 33
+_XMP_KEYWORD = b"XML:com.adobe.xmp\0"
+_MPO_ENTRIES = 0xB002
 
 
 def read_png(file: BinaryIO, max_megapixels: float) -> Picture:
     # Image.open would apply Pillow's own size limit, which only a global can change.
     header = PngImagePlugin.PngImageFile(file)
     check_size(header.width * header.height, max_megapixels)
-    if getattr(header, "n_frames", 1) > 1:
-        raise ValueError("it is an animated PNG; save its frames as separate files or as a TIFF")
+    refuse_animation(header)
     file.seek(0)
     data = file.read()
     chunks = _chunks(data)
@@ -31,20 +34,23 @@ def read_png(file: BinaryIO, max_megapixels: float) -> Picture:
     exif = Image.Exif()
     if found := chunks.get(b"eXIf") or header.info.get("exif"):
         exif.load(found)
-    colour = "rgb" if samples.ndim == 3 and samples.shape[2] > 2 else "grey"
+    if text := chunks.get(b"iTXt"):
+        text = text.removeprefix(_XMP_KEYWORD)
+        packet = text[2:].split(b"\0", 2)[2]
+        header.info["xmp"] = zlib.decompressobj().decompress(packet, 2**26) if text[0] else packet
     kept = {name: chunks[name] for name in _COLOUR_CHUNKS if name in chunks}
-    return _picture(samples, colour, header.info, exif, png_chunks=kept)
+    return from_pillow(samples, header.info, exif, png_chunks=kept)
 
 
 def read_jpeg(file: BinaryIO, max_megapixels: float) -> Picture:
     image = JpegImagePlugin.JpegImageFile(file)
     check_size(image.width * image.height, max_megapixels)
     colour = {"L": "grey", "RGB": "rgb", "CMYK": "cmyk"}[image.mode]
-    return _picture(np.asarray(image), colour, image.info, image.getexif())
+    samples, exif = np.asarray(image), image.getexif()
+    return from_pillow(samples, image.info, exif, colour, dropped=_beside_jpeg(file, image.info))
 
 
 def write_png(file: BinaryIO, picture: Picture) -> None:
-    require_png(picture)
     data = imagecodecs.png_encode(to_samples(picture)[0], level=4)
     chunks = dict(picture.metadata.get("png_chunks", {}))
     if picture.icc_profile:
@@ -54,6 +60,8 @@ def write_png(file: BinaryIO, picture: Picture) -> None:
         chunks[b"pHYs"] = struct.pack(">IIB", *(min(round(d / 0.0254), 2**31 - 1) for d in dpi), 1)
     if exif := picture.metadata.get("exif"):
         chunks[b"eXIf"] = exif.removeprefix(b"Exif\0\0")
+    if packet := picture.metadata.get("xmp"):
+        chunks[b"iTXt"] = _XMP_KEYWORD + bytes(4) + packet
     file.write(data[:_AFTER_HEADER])
     for name, body in chunks.items():
         file.write(struct.pack(">I", len(body)) + name + body)
@@ -62,15 +70,15 @@ def write_png(file: BinaryIO, picture: Picture) -> None:
 
 
 def write_jpeg(file: BinaryIO, picture: Picture) -> None:
-    require_jpeg(picture)
-    samples = to_samples(picture)[0]
-    mode = {"grey": "L", "rgb": "RGB", "cmyk": "CMYK"}[picture.colour]
-    image = Image.frombytes(mode, (samples.shape[1], samples.shape[0]), samples.tobytes())
-    extras = {name: picture.metadata[name] for name in ("dpi", "exif") if name in picture.metadata}
+    extras = {
+        key: picture.metadata[key] for key in ("dpi", "exif", "xmp") if key in picture.metadata
+    }
+    if len(extras.get("xmp", "")) > LONGEST_JPEG_XMP:
+        del extras["xmp"]
     if max(extras.get("dpi", [0])) >= 2**16:
         del extras["dpi"]  # A microscope's resolution does not fit the field.
     encoded = io.BytesIO()
-    image.save(
+    to_pillow(picture).save(
         encoded,
         "JPEG",
         quality=_JPEG_QUALITY,
@@ -82,16 +90,21 @@ def write_jpeg(file: BinaryIO, picture: Picture) -> None:
 
 
 def require_png(picture: Picture) -> None:
-    extra = 0 if picture.alpha is None else picture.alpha.shape[-1]
-    fits = picture.dtype in (np.uint8, np.uint16) and picture.colour != "cmyk" and extra <= 1
-    _require("PNG", picture, fits and not picture.metadata.get("premultiplied"))
+    require("PNG", picture, is_plain(picture, np.uint8, np.uint16))
 
 
 def require_jpeg(picture: Picture) -> None:
-    _require("JPEG", picture, picture.dtype == np.uint8 and picture.alpha is None)
+    require("JPEG", picture, picture.dtype == np.uint8 and picture.alpha is None)
 
 
-def _require(name: str, picture: Picture, fits: bool) -> None:
+def is_plain(picture: Picture, *dtypes: type) -> bool:
+    """Grey or RGB in one of those types, with at most a straight alpha."""
+    extra = 0 if picture.alpha is None else picture.alpha.shape[-1]
+    fits = picture.dtype in dtypes and picture.colour != "cmyk" and extra <= 1
+    return fits and not picture.metadata.get("premultiplied")
+
+
+def require(name: str, picture: Picture, fits: bool) -> None:
     if not fits or picture.axes != ("YX" if picture.colour == "grey" else "YXS"):
         alpha = "" if picture.alpha is None else " and alpha"
         raise ValueError(
@@ -100,17 +113,55 @@ def _require(name: str, picture: Picture, fits: bool) -> None:
         )
 
 
-def _picture(
-    samples: np.ndarray, colour: str, info: dict, exif: Image.Exif, **kept: Any
+def refuse_animation(image: Image.Image) -> None:
+    if getattr(image, "n_frames", 1) > 1:
+        raise ValueError(
+            f"it is an animated {image.format}; save its frames as separate files or as a TIFF"
+        )
+
+
+def further_frames(count: int) -> list[str]:
+    return ["second frame" if count == 1 else f"{count} further frames"] if count > 0 else []
+
+
+def from_pillow(
+    samples: np.ndarray, info: dict, exif: Image.Exif, colour: str | None = None, **kept: Any
 ) -> Picture:
+    """From samples as they are stored, and what Pillow found beside them."""
     axes = "YXS"[: samples.ndim]
+    colour = colour or ("rgb" if samples.ndim == 3 and samples.shape[2] > 2 else "grey")
+    kept["xmp"] = xmp.cleaned(info.get("xmp"), upright=ExifTags.Base.Orientation in exif)
     orientation = exif.pop(ExifTags.Base.Orientation, 1)
     if len(exif):
         kept["exif"] = exif.tobytes()
     if all(value > 0 for value in info.get("dpi", [0])):
         kept["dpi"] = tuple(map(float, info["dpi"]))[:: -1 if orientation in (5, 6, 7, 8) else 1]
     samples = upright(samples, axes, orientation)
-    return from_samples(samples, axes, colour, icc_profile=info.get("icc_profile"), metadata=kept)
+    kept = {name: value for name, value in kept.items() if value}
+    profile = info.get("icc_profile") or None
+    return from_samples(samples, axes, colour, icc_profile=profile, metadata=kept)
+
+
+def to_pillow(picture: Picture) -> Image.Image:
+    samples = to_samples(picture)[0]
+    mode = {"grey": "L", "rgb": "RGB", "cmyk": "CMYK"}[picture.colour]
+    mode += "A" * (picture.alpha is not None)
+    return Image.frombytes(mode, (samples.shape[1], samples.shape[0]), samples.tobytes())
+
+
+def _beside_jpeg(file: BinaryIO, info: dict) -> list[str]:
+    """A gain map is stored as a second frame, and so is a camera's preview, which is no loss."""
+    file.seek(0)
+    if "mp" not in info:
+        return xmp.companions(info.get("xmp", b""))
+    found = xmp.companions(file.read())
+    file.seek(0)
+    try:
+        entries = (MpoImagePlugin.MpoImageFile(file).mpinfo or {})[_MPO_ENTRIES][1:]
+    except (SyntaxError, ValueError):  # An editor cut off the frames, and left their index.
+        return found
+    count = sum("Thumbnail" not in entry["Attribute"]["MPType"] for entry in entries)
+    return found + further_frames(count - ("gain map" in found))
 
 
 def _chunks(data: bytes) -> dict[bytes, bytes]:
@@ -118,7 +169,8 @@ def _chunks(data: bytes) -> dict[bytes, bytes]:
     found, position = {}, 8
     while position + 12 <= len(data):
         length, name = struct.unpack_from(">I4s", data, position)
-        if name != b"IDAT":
+        is_other_text = name == b"iTXt" and not data.startswith(_XMP_KEYWORD, position + 8)
+        if name != b"IDAT" and not is_other_text:
             found[name] = data[position + 8 : position + 8 + length]
         position += length + 12
     if b"IEND" not in found:

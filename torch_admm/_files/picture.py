@@ -1,12 +1,21 @@
 """An image with everything that must survive its deblurring."""
 
 import math
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from .._common.public import public
+
+
+class Scaling(NamedTuple):
+    """A file stores each value as (value − zero) / step, and a missing one as `blank`."""
+
+    dtype: np.dtype
+    step: float
+    zero: float
+    blank: int | None
 
 
 @public
@@ -44,6 +53,13 @@ class Picture:
     def white(self) -> float:
         """The largest value of an integer dtype, and 1 for floats."""
         return float(np.iinfo(self.dtype).max) if np.dtype(self.dtype).kind in "iu" else 1.0
+
+    def as_float(self) -> Self:
+        """To be stored as floats on the same scale, so that nothing is rounded or clipped."""
+        metadata = {name: value for name, value in self.metadata.items() if name != "scaling"}
+        dtype = np.dtype(np.float64 if np.dtype(self.dtype).itemsize > 4 else np.float32)
+        alpha = None if self.alpha is None else self.alpha.astype(dtype)
+        return replace(self, dtype=dtype, alpha=alpha, metadata=metadata)
 
 
 def from_samples(samples: np.ndarray, axes: str, colour: str, **details: Any) -> Picture:
@@ -84,6 +100,15 @@ def to_samples(picture: Picture) -> tuple[np.ndarray, str]:
     return np.concatenate([stored, picture.alpha], -1), picture.axes
 
 
+def stretched(samples: np.ndarray, white: int) -> np.ndarray:
+    """From 0 to `white`, onto the whole range of 8 or 16 bits."""
+    dtype = np.uint8 if white < 256 else np.uint16
+    if white == np.iinfo(dtype).max:
+        return samples.astype(dtype, copy=False)
+    levels = np.linspace(0, np.iinfo(dtype).max, white + 1).round().astype(dtype)
+    return levels[np.minimum(samples.astype(dtype), white)]
+
+
 def upright(samples: np.ndarray, axes: str, orientation: int) -> np.ndarray:
     """Apply an EXIF orientation."""
     if orientation not in range(2, 9):
@@ -95,7 +120,11 @@ def upright(samples: np.ndarray, axes: str, orientation: int) -> np.ndarray:
 
 def check_size(pixels: int, max_megapixels: float) -> None:
     if pixels > 1e6 * max_megapixels:
+        found, limit = (
+            np.format_float_positional(value, 4, fractional=False, trim="-")
+            for value in (pixels / 1e6, max_megapixels)
+        )
         raise ValueError(
-            f"it has {pixels / 1e6:.3g} megapixels, over the limit of {max_megapixels:g}; raise "
+            f"it has {found} megapixels, over the limit of {limit}; raise "
             "it with --max-megapixels, or max_megapixels in Python"
         )

@@ -11,7 +11,8 @@ from xml.etree import ElementTree
 import numpy as np
 import tifffile
 
-from .picture import Picture, check_size, from_samples, to_samples, upright
+from . import xmp
+from .picture import Picture, check_size, from_samples, stretched, to_samples, upright
 
 _COLOURS = {0: "grey", 1: "grey", 2: "rgb", 3: "rgb", 5: "cmyk", 6: "rgb"}
 _MICRONS = {"pm": 1e-6, "Å": 1e-4, "nm": 1e-3, "µm": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
@@ -40,8 +41,8 @@ def read_tiff(file: BinaryIO, max_megapixels: float) -> Picture:
             samples, axes = _from_palette(samples, page.colormap), axes + "S"
         elif page.photometric == 3:
             colour = "grey"  # ImageJ's palette is only a way to show measured values.
-        elif samples.dtype == bool:
-            samples = samples * np.uint8(255)
+        elif np.max(page.bitspersample) < 8 and np.ndim(page.bitspersample) == 0:
+            samples = stretched(samples, 2**page.bitspersample - 1)
         metadata, spacing = _metadata(tiff, page)
         orientation = int(page.tags.valueof("Orientation", 1))
         icc_profile = page.iccprofile
@@ -82,6 +83,8 @@ def write_tiff(file: BinaryIO, picture: Picture) -> None:
         if flavour in kept:
             options[flavour] = True
             options["metadata"].update(kept[flavour])
+    if "xmp" in kept:
+        options["extratags"] = [("XMP", "B", len(kept["xmp"]), kept["xmp"], True)]
     if picture.spacing and not {"imagej", "ome"} & set(kept):
         sizes = zip("ZYX", picture.spacing, strict=True)
         options["ome"] = True
@@ -136,6 +139,7 @@ def _metadata(tiff: Any, page: Any) -> tuple[dict[str, Any], tuple[float, float,
         "dpi": resolution and per_inch and tuple(per_inch * value for value in resolution),
         "inverted": page.photometric == 0,
         "premultiplied": 1 in page.extrasamples,
+        "xmp": xmp.cleaned(page.tags.valueof("XMP"), upright="Orientation" in page.tags),
     }
     spacing = None
     if tiff.is_ome:
