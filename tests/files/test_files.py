@@ -2,6 +2,7 @@
 
 import dataclasses
 import struct
+import warnings
 import zlib
 
 import imagecodecs
@@ -13,6 +14,7 @@ from PIL import Image, ImageCms, ImageOps
 import torch_admm as ta
 
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+WRITTEN = ["png", "jpg", "tif", "npy", "bmp", "webp", "avif", "pgm", "fits"]
 
 
 def pixels(*shape, dtype=np.uint8):
@@ -147,7 +149,10 @@ def test_plain_pages_are_depth_and_planar_colour_is_colour(tmp_path):
 )
 @pytest.mark.parametrize("name", ["a.npy", "a.tif"])
 def test_integers_are_rounded_and_clipped(tmp_path, dtype, expected, name):
-    ta.write_image(tmp_path / name, ta.Picture(np.array([[-5, 1.6, 1e30]]), "YX", np.dtype(dtype)))
+    picture = ta.Picture(np.array([[-5, 1.6, 1e30]]), "YX", np.dtype(dtype))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        ta.write_image(tmp_path / name, picture)
+    assert ["are clipped" in str(each.message) for each in caught] == [True] * (dtype != "f4")
     np.testing.assert_array_equal(
         ta.read_image(tmp_path / name).pixels, np.array([expected], dtype), strict=True
     )
@@ -172,14 +177,14 @@ def test_writing_is_whole_or_nothing(tmp_path, monkeypatch):
     assert path.read_text() == "precious"
 
 
-@pytest.mark.parametrize("name", ["a.png", "a.jpg", "a.tif", "stack.tif", "a.npy"])
+@pytest.mark.parametrize("name", ["stack.tif", *(f"a.{suffix}" for suffix in WRITTEN)])
 @pytest.mark.parametrize("kept", [0, 0.01, 0.5, 0.9])
 def test_a_cut_file_is_refused_by_name(tmp_path, name, kept):
     path, axes = tmp_path / name, "ZYX" if name == "stack.tif" else "YX"
     if name == "stack.tif":
         tifffile.imwrite(path, pixels(5, 64, 64), metadata=None, compression="zlib")
     else:
-        ta.write_image(path, ta.Picture(pixels(64, 64), axes, np.uint8))
+        ta.write_image(path, ta.Picture(pixels(96, 90), axes, np.uint8))
     path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
     with pytest.raises(ValueError, match=name):
         ta.read_image(path)
@@ -191,7 +196,7 @@ def test_the_size_limit_is_judged_from_the_header(tmp_path):
     (tmp_path / "huge.png").write_bytes(
         small[:12] + header + struct.pack(">I", zlib.crc32(header)) + small[33:]
     )
-    with pytest.raises(ValueError, match="megapixels, over the limit of 250"):
+    with pytest.raises(ValueError, match="has 10000 megapixels, over the limit of 250"):
         ta.read_image(tmp_path / "huge.png")
     for name in ("a.jpg", "a.tif", "a.npy"):
         ta.write_image(tmp_path / name, ta.Picture(pixels(100, 100, 3), "YXS", np.uint8, "rgb"))

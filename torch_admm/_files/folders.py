@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from .suffixes import FORMATS
+from .suffixes import READABLE
 
 
 def images_in(folder: Path) -> list[Path]:
@@ -10,7 +10,7 @@ def images_in(folder: Path) -> list[Path]:
     return sorted(
         path
         for path in folder.rglob("*")
-        if path.suffix.lower() in FORMATS
+        if path.suffix.lower() in READABLE
         and not path.is_dir()
         and not any(part.startswith(".") for part in path.relative_to(folder).parts)
     )

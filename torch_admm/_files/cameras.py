@@ -1,0 +1,42 @@
+"""What cameras write and this package only reads: HEIC, and raw."""
+
+from typing import BinaryIO
+
+import numpy as np
+from PIL import ExifTags, Image
+
+from . import photo
+from .extras import imported
+from .picture import Picture, check_size, stretched
+from .web import heif_companions
+
+
+def read_heif(file: BinaryIO, max_megapixels: float) -> Picture:
+    data = file.read()
+    heif = imported("pillow_heif", "heic", "HEIC").open_heif(
+        data, convert_hdr_to_8bit=False, hdr_to_16bit=False
+    )
+    check_size(heif.size[0] * heif.size[1], max_megapixels)
+    samples, info = stretched(np.asarray(heif), 2 ** heif.info["bit_depth"] - 1), heif.info
+    exif = Image.Exif()
+    if info.get("exif"):
+        exif.load(info["exif"])
+    exif[ExifTags.Base.Orientation] = 1  # The decoder has turned it already.
+    dropped = heif_companions(data) + photo.further_frames(len(heif) - 1)
+    dropped += ["depth map"] * bool(info.get("depth_images"))
+    return photo.from_pillow(samples, info, exif, dropped=dropped)
+
+
+def read_raw(file: BinaryIO, max_megapixels: float) -> Picture:
+    """Developed to 16-bit sRGB, with the camera's white balance and no tone curve or sharpening."""
+    with imported("rawpy", "raw", "camera raw").imread(file) as raw:
+        check_size(raw.sizes.width * raw.sizes.height, max_megapixels)
+        samples = raw.postprocess(
+            output_bps=16,
+            use_camera_wb=True,
+            gamma=(2.4, 12.92),
+            # White is the sensor's, so that equal exposures stay equal.
+            no_auto_bright=True,
+            adjust_maximum_thr=0,
+        )
+    return photo.from_pillow(samples, {}, Image.Exif(), developed=True)

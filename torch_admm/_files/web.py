@@ -1,0 +1,69 @@
+"""WebP and AVIF."""
+
+import io
+from typing import Any, BinaryIO
+
+import imagecodecs
+import numpy as np
+from PIL import AvifImagePlugin, WebPImagePlugin
+
+from . import photo, xmp
+from .picture import Picture, check_size, stretched
+
+_LARGEST_WEBP = 16383
+_AVIF_QUALITY = 95
+
+
+def read_webp(file: BinaryIO, max_megapixels: float) -> Picture:
+    image = _still(WebPImagePlugin.WebPImageFile(file), max_megapixels)
+    return photo.from_pillow(np.asarray(image), image.info, image.getexif())
+
+
+def read_avif(file: BinaryIO, max_megapixels: float) -> Picture:
+    image = _still(AvifImagePlugin.AvifImageFile(file), max_megapixels)
+    file.seek(0)
+    data = file.read()
+    # Pillow would cut 10 and 12 bits to 8. The codec's own header has a flag for each.
+    flags = data[data.index(b"av1C") + 6]
+    if flags & 0x40:
+        samples = stretched(imagecodecs.avif_decode(data), 4095 if flags & 0x20 else 1023)
+    else:
+        samples = np.asarray(image)
+    return photo.from_pillow(samples, image.info, image.getexif(), dropped=heif_companions(data))
+
+
+def heif_companions(data: bytes) -> list[str]:
+    """ISO's gain map is an item of the type `tmap`."""
+    found = xmp.companions(data)
+    return found + ["gain map"] * (b"\0\0tmap" in data[: 2**16] and "gain map" not in found)
+
+
+def write_webp(file: BinaryIO, picture: Picture) -> None:
+    # For a lossless file, quality is only the effort spent.
+    _write(file, picture, "WEBP", lossless=True, exact=True, quality=25, method=2)
+
+
+def write_avif(file: BinaryIO, picture: Picture) -> None:
+    _write(file, picture, "AVIF", quality=_AVIF_QUALITY, subsampling="4:4:4", speed=8)
+
+
+def require_webp(picture: Picture) -> None:
+    small = max(picture.pixels.shape) <= _LARGEST_WEBP
+    photo.require("WebP", picture, small and photo.is_plain(picture, np.uint8))
+
+
+def require_avif(picture: Picture) -> None:
+    photo.require("AVIF", picture, photo.is_plain(picture, np.uint8))
+
+
+def _still(image: Any, max_megapixels: float) -> Any:
+    check_size(image.width * image.height, max_megapixels)
+    photo.refuse_animation(image)
+    return image
+
+
+def _write(file: BinaryIO, picture: Picture, name: str, **options: Any) -> None:
+    options |= {key: picture.metadata[key] for key in ("exif", "xmp") if key in picture.metadata}
+    encoded = io.BytesIO()
+    photo.to_pillow(picture).save(encoded, name, icc_profile=picture.icc_profile, **options)
+    file.write(encoded.getbuffer())
