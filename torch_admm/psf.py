@@ -6,6 +6,7 @@ dtype and device of the data.
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -39,8 +40,8 @@ def gaussian(
 
     `sigma` is the standard deviation in pixels, for all axes or for each.
     """
-    sizes = list(size) if isinstance(size, Sequence) else [size, size]
-    sigmas = list(sigma) if isinstance(sigma, Sequence) else [sigma] * len(sizes)
+    sizes = _listed(size, 2)
+    sigmas = _listed(sigma, len(sizes))
     if not 1 <= len(sizes) <= 3 or len(sigmas) != len(sizes):
         raise ValueError(
             f"size must name 1 to 3 axes and sigma one value or one per axis, got size={size!r} "
@@ -69,6 +70,11 @@ def disk(radius: float, *, dtype: torch.dtype = torch.float64) -> Tensor:
     area = y * full_height + under_arc(x) - under_arc(full_height)
     shares = (area * edges.sign()[:, None] * edges.sign()).diff(dim=0).diff(dim=1)
     return _normalised(torch.where(shares < 64 * _EPS * radius**2, 0, shares), dtype)
+
+
+def _listed(value: Any, count: int) -> list:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return list(value) if isinstance(value, Sequence) else [value] * count
 
 
 def _offsets(length: int) -> Tensor:

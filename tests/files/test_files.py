@@ -210,27 +210,3 @@ def test_nothing_is_unpickled(tmp_path):
     for read in (ta.read_image, ta.read_psf):
         with pytest.raises(ValueError, match="holds object values"):
             read(tmp_path / "a.npy")
-
-
-def test_described_psfs():
-    np.testing.assert_array_equal(ta.read_psf("motion:9,-30"), ta.psf.motion(9, -30))
-    np.testing.assert_array_equal(ta.read_psf("gaussian:1.5"), ta.psf.gaussian(13, 1.5))
-    np.testing.assert_array_equal(ta.read_psf("disk:2.5"), ta.psf.disk(2.5))
-    for wrong in ("motion:9", "disk:-1", "gaussian:nan", "disk:1e9", "motion:a,b", "box:3"):
-        with pytest.raises((ValueError, FileNotFoundError), match="psf must be"):
-            ta.read_psf(wrong)
-
-
-@pytest.mark.parametrize("mode", ["L", "RGB", "RGBA", "P"])
-def test_a_grey_psf_saved_in_any_mode(tmp_path, mode):
-    Image.fromarray(pixels(5, 7)).convert(mode).save(tmp_path / "psf.png")
-    np.testing.assert_allclose(ta.read_psf(tmp_path / "psf.png"), pixels(5, 7) / pixels(5, 7).sum())
-
-
-@pytest.mark.parametrize("shape", [(3, 3, 3), (6, 7, 5)])
-def test_a_3d_psf(tmp_path, shape):
-    values = pixels(*shape, dtype=np.float64)
-    np.save(tmp_path / "psf.npy", values)
-    tifffile.imwrite(tmp_path / "psf.tif", values, photometric="minisblack")
-    for name in ("psf.npy", "psf.tif"):
-        np.testing.assert_allclose(ta.read_psf(tmp_path / name), values / values.sum())

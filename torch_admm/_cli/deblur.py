@@ -20,7 +20,7 @@ from .._common.checks import ConvergenceWarning
 from .._files.images import check_format, read_image, write_image
 from .._files.picture import Picture
 from .._files.pretrained import named_or_saved
-from .._files.psfs import read_psf_with_channels
+from .._files.psfs import load_psf
 from .._restoring.report import Report
 from .._solver.solution import Progress
 from .._training.distributed import joined
@@ -32,12 +32,12 @@ _COUNTED = {"missing": "missing", "margins": "in margins", "outliers": "outliers
 
 
 def run(options: Namespace) -> int:
-    psf = read_psf_with_channels(options.psf, options.max_megapixels)
+    psf = load_psf(options.psf, options.max_megapixels)
     model = options.model and named_or_saved(options.model)
     mask = options.mask and _read_mask(options)
     jobs = plan(options)
     with joined(options.device, backend="gloo") as place:
-        method, failed = pictures.Method(options, *psf, model, mask, place.device), False
+        method, failed = pictures.Method(options, psf, model, mask, place.device), False
         mine = jobs[place.rank :: place.world]
         hidden = place.rank > 0 or None
         with tqdm(mine, unit="file", disable=hidden, leave=False) as bar:

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from .._files import srgb
 from .._files.picture import Picture
+from .._files.psfs import StoredPSF
 from .._layer import ADMM
 from .._restoring.options import METHODS, Options
 from .._restoring.report import Report
 from .._restoring.restore import restore
 from .._solver.solution import Progress
-from . import choices
+from . import choices, psfs
 from .arguments import Level
 
 # Uniform rounding alone has σ = 0.29.
@@ -27,8 +27,7 @@ _PREVIEW_SIDE = 2048
 
 class Method(NamedTuple):
     options: Namespace
-    psf: Tensor
-    psf_has_channels: bool
+    psf: StoredPSF
     model: ADMM | None
     mask: np.ndarray | None
     device: torch.device
@@ -42,8 +41,8 @@ def deblur(
 ) -> tuple[Picture, list[Report]]:
     """Colour samples are solved together. Channels, times and so on are solved one by one."""
     options, axes = method.options, picture.axes
-    psf = _fitted_psf(picture, method)
-    spatial = "ZYX"[-(psf.ndim - method.psf_has_channels) :]
+    (psf, per_channel, _), origin = psfs.fitted(method.psf, picture, options)
+    spatial = "ZYX"[per_channel - psf.ndim :]
     apart = [axis for axis, letter in enumerate(axes) if letter not in spatial + "S"]
     spacing = picture.spacing if len(spatial) == 3 else None
     # The flags "tv" and "framelet" keep their meaning: those priors at a plain fixed depth.
@@ -79,7 +78,7 @@ def deblur(
         margins=margins,
         saturation=saturation,
         gain=options.gain,
-        psf_origin=options.psf_origin,
+        psf_origin=origin,
         spacing=spacing,
         watch=watch,
     )
@@ -90,7 +89,7 @@ def deblur(
         pixels, kernel = picture.pixels[index], psf
         if options.linear:
             pixels = srgb.to_linear(np.divide(pixels, unit, dtype=np.float32))
-        if method.psf_has_channels and "S" not in axes:
+        if per_channel and "S" not in axes:
             kernel = psf[..., chosen[axes.index("C")]]
         own_mask = None if mask is None else mask[index]
         image, part = restore(pixels, kernel, dataclasses.replace(chosen_options, mask=own_mask))
@@ -159,24 +158,6 @@ def side_by_side(before: Picture, after: Picture) -> Picture:
         pair = (1 - pair[..., :3]) * (1 - pair[..., 3:])
     colour = "rgb" if pair.ndim == 3 else "grey"
     return Picture(255 * pair, "YXS"[: pair.ndim], np.dtype(np.uint8), colour)
-
-
-def _fitted_psf(picture: Picture, method: Method) -> Tensor:
-    psf, rank = method.psf, sum(letter in "ZYX" for letter in picture.axes)
-    if rank == 1 and not method.psf_has_channels:
-        psf = torch.atleast_1d(psf.squeeze())  # A table is a row or a column.
-    if psf.ndim - method.psf_has_channels > rank:
-        raise ValueError(
-            f"the PSF has shape {tuple(psf.shape)} but the image has only {rank} spatial axes "
-            f"({picture.axes}); give a PSF with {rank}"
-        )
-    channels = 1 if picture.channel_axis is None else picture.pixels.shape[picture.channel_axis]
-    if method.psf_has_channels and psf.shape[-1] != channels:
-        raise ValueError(
-            f"the PSF has {psf.shape[-1]} different channels but the image has {channels}; save "
-            "the PSF as grey"
-        )
-    return psf
 
 
 def _check_flags(picture: Picture, options: Namespace) -> None:

@@ -8,6 +8,7 @@ from .._files.pretrained import named_or_saved
 from .._files.psfs import read_psf
 from .._layer import ADMM
 from .._priors import NetworkPrior
+from .._restoring.psfs import without_single_axes
 from .._solver.stopping import Fixed
 from .._training.distributed import joined
 from .._training.loop import Recipe, train
@@ -31,7 +32,7 @@ def run(options: Namespace) -> int:
         learning_rate=options.learning_rate,
         held_out=options.held_out,
         seed=options.seed,
-        psf=None if options.psf is None else read_psf(options.psf).float(),
+        psf=None if options.psf is None else without_single_axes(read_psf(options.psf), 2).float(),
         channels=options.channels or usual_channels,
         bfloat16=options.bfloat16,
         model=options.model and options.model.name,

@@ -2,95 +2,148 @@
 
 import os
 from pathlib import Path
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .. import psf as builders
+from .._common import checks
 from .._common.public import public
-from .images import read_image
-from .suffixes import FORMATS, MAX_MEGAPIXELS
+from . import npy, signatures
+from .archives import read_archive
+from .images import blamed_on, read_image
+from .picture import Picture
+from .suffixes import MAX_MEGAPIXELS, READABLE
 from .tables import MAX_BYTES, parse_table
 
-# Each with its usage, and its width given its first number.
+# Each with its usage, how many numbers it takes, and its width over its size.
 _SHAPES = {
-    "motion": ("motion:LENGTH,ANGLE", builders.motion, 1),
-    "gaussian": (
-        "gaussian:SIGMA",
-        lambda s: builders.gaussian(2 * int(4 * abs(s) + 0.5) + 1, s),
-        8,
-    ),
-    "disk": ("disk:RADIUS", builders.disk, 2),
+    "motion": ("motion:LENGTH,ANGLE", (2,), 1),
+    "gaussian": ("gaussian:SIGMA (or one for each axis)", (1, 2, 3), 8),
+    "disk": ("disk:RADIUS", (1,), 2),
 }
-_LARGEST_WIDTH = 4096
+_LARGEST_WIDTH, _LARGEST_WIDTH_IN_3D = 4096, 256
+
+
+class StoredPSF(NamedTuple):
+    values: Tensor
+    # Whether the last axis is channels.
+    has_channels: bool
+    # The size of a pixel and its unit, for each axis letter whose size the file states.
+    voxel: dict[str, tuple[float, str]]
 
 
 @public
-def read_psf(source: str | os.PathLike, *, max_megapixels: float = MAX_MEGAPIXELS) -> Tensor:
+def read_psf(
+    source: str | os.PathLike, *, max_megapixels: float = MAX_MEGAPIXELS, ndim: int = 2
+) -> Tensor:
     """A float64 PSF that sums to one.
 
-    `source` is "motion:LENGTH,ANGLE", "gaussian:SIGMA", "disk:RADIUS", or the path of an image,
-    a TIFF stack, a .npy file or a text table. A grey PSF saved in colour comes back grey; one
-    whose channels differ keeps them on its last axis, each summing to one.
+    `source` is "motion:LENGTH,ANGLE", "disk:RADIUS", "gaussian:SIGMA" with `ndim` axes, a
+    Gaussian with a σ for each axis such as "gaussian:3,1,1", or the path of an image, a stack, a
+    .npy, .npz or .mat file or a text table. A grey PSF saved in colour comes back grey; one whose
+    channels differ keeps them on its last axis, each summing to one.
     """
-    return read_psf_with_channels(source, max_megapixels)[0]
+    if checks.count("ndim", ndim) > 3:
+        raise ValueError(f"ndim must be 1, 2 or 3, got {ndim}")
+    return load_psf(source, max_megapixels, ndim).values
 
 
-def read_psf_with_channels(source: str | os.PathLike, max_megapixels: float) -> tuple[Tensor, bool]:
-    """The PSF, and whether its last axis is channels."""
-    name, colon, numbers = os.fspath(source).partition(":")
-    if colon and name.lower() in _SHAPES:
-        return _described(name.lower(), numbers), False
+def load_psf(source: str | os.PathLike, max_megapixels: float, ndim: int = 2) -> StoredPSF:
+    if is_described(source):
+        return StoredPSF(_described(os.fspath(source), ndim), False, {})
     if not Path(source).is_file():
         usages = ", ".join(usage for usage, _, _ in _SHAPES.values())
         raise FileNotFoundError(
             f"psf must be {usages} or an existing file, got {os.fspath(source)!r}"
         )
-    values = _stored(Path(source), max_megapixels)
+    values, voxel = _stored(Path(source), max_megapixels)
     mass = values.sum(tuple(range(values.ndim - 1)))
     if not (np.isfinite(mass) & (mass > 0)).all():
         raise ValueError(f"{source}: a PSF must be finite with a positive sum, got {mass.tolist()}")
     psf = torch.from_numpy(values / mass)
-    return (psf, True) if len(mass) > 1 else (psf[..., 0], False)
+    return StoredPSF(psf if len(mass) > 1 else psf[..., 0], len(mass) > 1, voxel)
 
 
-def _described(name: str, numbers: str) -> Tensor:
-    usage, build, width = _SHAPES[name]
+def is_described(source: str | os.PathLike) -> bool:
+    name, colon, _ = os.fspath(source).partition(":")
+    return bool(colon) and name.lower() in _SHAPES
+
+
+def _described(source: str, ndim: int) -> Tensor:
+    name, _, numbers = source.lower().partition(":")
+    usage, counts, width = _SHAPES[name]
     try:
         values = [float(number) for number in numbers.split(",")]
     except ValueError:
         values = []
-    if len(values) != usage.count(",") + 1 or not 0 < values[0] * width <= _LARGEST_WIDTH:
+    sizes = values[:1] if name != "gaussian" else values * (ndim if len(values) == 1 else 1)
+    largest = _LARGEST_WIDTH if len(sizes) < 3 else _LARGEST_WIDTH_IN_3D
+    if len(values) not in counts or not all(0 < size * width <= largest for size in sizes):
         raise ValueError(
-            f"psf must be {usage}, with a positive size and at most {_LARGEST_WIDTH} pixels "
-            f"across, got '{name}:{numbers}'"
+            f"psf must be {usage}, with a positive size and at most {largest} pixels across, "
+            f"got {source!r}"
         )
-    return build(*values)  # type: ignore[operator]
+    if name == "gaussian":
+        return builders.gaussian([2 * int(4 * sigma + 0.5) + 1 for sigma in sizes], sizes)
+    return builders.motion(values[0], values[1]) if name == "motion" else builders.disk(values[0])
 
 
-def _stored(path: Path, max_megapixels: float) -> np.ndarray:
-    """The values, with channels last."""
-    if path.suffix.lower() not in FORMATS:
-        try:
-            if (size := path.stat().st_size) > MAX_BYTES:
-                raise ValueError(
-                    f"it has {size / 1e6:,.0f} MB, over the limit of {MAX_BYTES / 1e6:g} MB for a "
-                    "text table; crop the PSF, or save it as .npy"
-                )
-            data = path.read_bytes()
-            if b"\0" in data[2:200] and b"\0" not in data[:4]:
-                raise ValueError("it is not a text table, PNG, JPEG, TIFF or .npy file; convert it")
-            return parse_table(data)[..., None]
-        except ValueError as error:
-            raise ValueError(f"{path}: {error}") from error
+def _stored(path: Path, max_megapixels: float) -> tuple[np.ndarray, dict]:
+    """The values with channels last, and the size of a pixel."""
+    with open(path, "rb") as file, blamed_on(path):
+        values = _unless_an_image(file, path, max_megapixels)
+    if values is not None:
+        return values, {}
     picture = read_image(path, max_megapixels=max_megapixels)
-    values, axis = picture.pixels.astype(np.float64), picture.channel_axis
-    if path.suffix.lower() == ".npy" and values.shape[-1] <= 4 and min(values.shape[:2]) <= 4:
-        axis = None  # A small 3-D kernel, not a colour image.
-    values = values[..., None] if axis is None else np.moveaxis(values, axis, -1)
     if picture.metadata.get("inverted") or picture.colour == "cmyk":
         raise ValueError(f"{path}: it stores ink, not light; save the PSF as white on black")
+    return _of_picture(picture), picture.metadata.get("voxel", {})
+
+
+def _unless_an_image(file: BinaryIO, path: Path, max_megapixels: float) -> np.ndarray | None:
+    start, suffix = file.read(signatures.LENGTH), path.suffix.lower()
+    file.seek(0)
+    kind, is_binary = signatures.format_of(start), b"\0" in start[2:] and b"\0" not in start[:4]
+    if kind == "npy":
+        return _of_array(npy.read_array(file, max_megapixels))
+    if start.startswith(b"MATLAB") or (suffix in (".mat", ".npz") and b"\0" in start):
+        return _of_array(read_archive(file, max_megapixels))
+    if kind or suffix in READABLE:
+        return None
+    if (known := signatures.refused_name(start, suffix)) or is_binary:
+        raise ValueError(
+            f"it is {known or 'not a text table or a known image'}; save the PSF as CSV, TIFF or "
+            ".npy"
+        )
+    if (size := path.stat().st_size) > MAX_BYTES:
+        raise ValueError(
+            f"it has {size / 1e6:,.0f} MB, over the limit of {MAX_BYTES / 1e6:g} MB for a text "
+            "table; crop the PSF, or save it as .npy"
+        )
+    return parse_table(file.read())[..., None]
+
+
+def _of_array(array: np.ndarray) -> np.ndarray:
+    array = array.astype(np.float64)
+    if array.ndim == 4 and array.shape[-1] == 1:
+        return array
+    # A batch of one with one channel, or the like.
+    while array.ndim > 3 and 1 in array.shape:
+        array = array.squeeze(array.shape.index(1))
+    # A small 3-D kernel is not a colour image.
+    if array.ndim == 3 and min(array.shape[:2]) <= npy.MOST_CHANNELS:
+        return array[..., None]
+    return _of_picture(npy.as_picture(array))
+
+
+def _of_picture(picture: Picture) -> np.ndarray:
+    values, axis = picture.pixels.astype(np.float64), picture.channel_axis
     if picture.alpha is not None:
-        values = values * picture.alpha[..., :1]
+        values = values * (picture.alpha[..., :1] if "S" in picture.axes else picture.alpha[..., 0])
+    values = values[..., None] if axis is None else np.moveaxis(values, axis, -1)
+    while values.ndim > 4 and 1 in values.shape[:-1]:
+        values = values.squeeze(values.shape.index(1))
     return values[..., :1] if (values == values[..., :1]).all() else values

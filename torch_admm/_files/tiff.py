@@ -15,7 +15,8 @@ from . import xmp
 from .picture import Picture, check_size, from_samples, stretched, to_samples, upright
 
 _COLOURS = {0: "grey", 1: "grey", 2: "rgb", 3: "rgb", 5: "cmyk", 6: "rgb"}
-_MICRONS = {"pm": 1e-6, "Å": 1e-4, "nm": 1e-3, "µm": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
+_MICRONS = {"pm": 1e-6, "Å": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6}
+_MICRONS |= dict.fromkeys(("µm", "μm", "um", "\\u00B5m", "micron", "microns", "micrometer"), 1.0)
 # tifffile derives these from the array.
 _IMAGEJ_LAYOUT = {"ImageJ", "images", "channels", "slices", "frames", "hyperstack"}
 
@@ -55,6 +56,9 @@ def read_tiff(file: BinaryIO, max_megapixels: float) -> Picture:
         metadata["resolution"] = metadata["resolution"] and metadata["resolution"][::-1]
         metadata["dpi"] = metadata["dpi"] and metadata["dpi"][::-1]
         spacing = spacing and (spacing[0], spacing[2], spacing[1])
+        metadata["voxel"] = {
+            {"X": "Y", "Y": "X"}.get(a, a): v for a, v in metadata["voxel"].items()
+        }
     metadata = {name: value for name, value in metadata.items() if value}
     samples, axes = upright(samples, axes, orientation), _named(axes)
     return from_samples(
@@ -141,7 +145,7 @@ def _metadata(tiff: Any, page: Any) -> tuple[dict[str, Any], tuple[float, float,
         "premultiplied": 1 in page.extrasamples,
         "xmp": xmp.cleaned(page.tags.valueof("XMP"), upright="Orientation" in page.tags),
     }
-    spacing = None
+    spacing, sizes = None, {}
     if tiff.is_ome:
         pixels = ElementTree.fromstring(tiff.ome_metadata).find(".//{*}Pixels")
         found = {} if pixels is None else pixels.attrib
@@ -150,6 +154,9 @@ def _metadata(tiff: Any, page: Any) -> tuple[dict[str, Any], tuple[float, float,
         if names and all(names):
             ome["Channel"] = {"Name": names}
         metadata["ome"] = ome or {"Name": "Image0"}
+        for axis in "ZYX":
+            unit = ome.get(f"PhysicalSize{axis}Unit", "µm")
+            sizes[axis] = float(ome.get(f"PhysicalSize{axis}", 0)) * _MICRONS.get(unit, 0)
         if all(f"PhysicalSize{axis}" in ome for axis in "ZYX"):
             z, y, x = (
                 float(ome[f"PhysicalSize{a}"])
@@ -163,4 +170,10 @@ def _metadata(tiff: Any, page: Any) -> tuple[dict[str, Any], tuple[float, float,
         same_unit = imagej.get("zunit", imagej.get("unit")) == imagej.get("unit")
         if resolution and imagej.get("spacing") and same_unit:
             spacing = (abs(float(imagej["spacing"])), 1 / resolution[1], 1 / resolution[0])
+        across, down = (1 / count for count in resolution or (math.inf, math.inf))
+        for axis, size in zip("ZYX", (imagej.get("spacing", 0), down, across), strict=True):
+            unit = imagej.get(f"{axis.lower()}unit", imagej.get("unit"))
+            sizes[axis] = abs(float(size)) * _MICRONS.get(unit, 0)
+    # A resolution in dots per inch is about printing, so it is no voxel size.
+    metadata["voxel"] = {axis: (size, "µm") for axis, size in sizes.items() if size > 0}
     return metadata, spacing

@@ -14,6 +14,8 @@ from .frames import Frame
 ORIGINS = ("centre", "corner", "peak", "centroid")
 # A PSF is off centre if its centroid is further out than this many pixels and its own width.
 _LEAST_SHIFT = 2.0
+# An axis that is no longer than this may be colours.
+_MOST_COLOURS = 4
 
 
 def normalised(psf: Any, frame: Frame, origin: Any, *, periodic: bool) -> Tensor:
@@ -21,6 +23,8 @@ def normalised(psf: Any, frame: Frame, origin: Any, *, periodic: bool) -> Tensor
     kernel = checks.real_tensor("psf", psf)
     checks.finite("psf", kernel)
     rank, given = len(frame.shape), tuple(kernel.shape)
+    if frame.channel_axis is None or kernel.ndim != rank + 1 or not _per_channel(kernel, frame):
+        kernel = without_single_axes(kernel, rank)
     if kernel.ndim == rank:
         kernel = kernel[None]
     elif kernel.ndim == rank + 1 and frame.channel_axis is not None:
@@ -28,7 +32,7 @@ def normalised(psf: Any, frame: Frame, origin: Any, *, periodic: bool) -> Tensor
     if kernel.ndim != rank + 1 or len(given) < rank or len(kernel) not in (1, frame.channels):
         raise ValueError(
             f"psf must have the image's {rank} spatial axes {tuple(frame.shape)}, or all its axes "
-            f"for one PSF per channel, got shape {given}; for a colour image pass channel_axis"
+            f"for one PSF per channel, got shape {given}; {_advice(len(given), frame)}"
         )
     axes = tuple(range(1, rank + 1))
     wide = best_dtype(torch.promote_types(kernel.dtype, frame.dtype), kernel.device)
@@ -39,7 +43,7 @@ def normalised(psf: Any, frame: Frame, origin: Any, *, periodic: bool) -> Tensor
             "a kernel that is not a blur, use the ADMM layer"
         )
     kernel = (kernel / mass).to(frame.solved_dtype).to(frame.device)
-    kernel = _recentred(kernel, origin)
+    kernel = recentred(kernel, origin)
     for axis in axes if not kernel.requires_grad else ():
         used = kernel.movedim(axis, 0).flatten(1).any(1).nonzero()
         centre = kernel.shape[axis] // 2
@@ -56,7 +60,27 @@ def normalised(psf: Any, frame: Frame, origin: Any, *, periodic: bool) -> Tensor
     return kernel
 
 
-def _recentred(kernel: Tensor, origin: Any) -> Tensor:
+def _per_channel(kernel: Tensor, frame: Frame) -> bool:
+    return len(frame.channels_first(kernel)) in (1, frame.channels)
+
+
+def without_single_axes(psf: Tensor, most: int) -> Tensor:
+    """Axes of length one are dropped, from the first on, until at most that many are left."""
+    while psf.ndim > most and 1 in psf.shape:
+        psf = psf.squeeze(psf.shape.index(1))
+    return psf
+
+
+def _advice(psf_rank: int, frame: Frame) -> str:
+    if psf_rank > len(frame.shape) or frame.channel_axis is not None:
+        return "give it one axis for each of those"
+    if min(frame.shape[0], frame.shape[-1]) <= _MOST_COLOURS:
+        return "for a colour image pass channel_axis"
+    return "to deblur each plane or row on its own, pass psf[None]"
+
+
+def recentred(kernel: Tensor, origin: Any) -> Tensor:
+    """(C, *size), with `origin` moved to the centre."""
     sizes, weights = kernel.shape[1:], kernel.detach().abs().sum(0).cpu().double()
     if origin is None:
         _warn_if_off_centre(weights)

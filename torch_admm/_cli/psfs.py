@@ -1,0 +1,76 @@
+"""The PSF of `--psf`, made to fit one picture."""
+
+import math
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._common import checks
+from .._files.picture import Picture
+from .._files.psfs import StoredPSF, is_described, load_psf
+from .._restoring.psfs import recentred, without_single_axes
+
+# Voxel sizes that agree to this share are the same. Beyond that factor, a unit is wrong.
+_SAME, _ABSURD = 0.01, 30.0
+
+
+def fitted(psf: StoredPSF, picture: Picture, options: Namespace) -> tuple[StoredPSF, Any]:
+    """With no more axes than the picture and with its voxel size; and where its origin then is."""
+    rank = sum(letter in "ZYX" for letter in picture.axes)
+    if is_described(options.psf):
+        psf = load_psf(options.psf, options.max_megapixels, rank)
+    values = without_single_axes(psf.values, rank + psf.has_channels)
+    if values.ndim - psf.has_channels > rank:
+        raise ValueError(
+            f"the PSF has shape {tuple(values.shape)} but the image has only {rank} spatial axes "
+            f"({picture.axes}); give a PSF with {rank}"
+        )
+    channels = 1 if picture.channel_axis is None else picture.pixels.shape[picture.channel_axis]
+    if psf.has_channels and values.shape[-1] != channels:
+        raise ValueError(
+            f"the PSF has {values.shape[-1]} different channels but the image has {channels}; save "
+            "the PSF as grey"
+        )
+    psf = psf._replace(values=values)
+    zooms = _zooms(psf, picture)
+    if all(zoom == 1 for zoom in zooms):
+        return psf, options.psf_origin
+    kernel = values.movedim(-1, 0) if psf.has_channels else values[None]
+    array = recentred(kernel, options.psf_origin).numpy()
+    for axis, zoom in enumerate(zooms, start=1):
+        array = array if zoom == 1 else _resampled(array, axis, zoom)
+    kernel = torch.from_numpy(array)
+    return psf._replace(values=kernel.movedim(0, -1) if psf.has_channels else kernel[0]), "centre"
+
+
+def _zooms(psf: StoredPSF, picture: Picture) -> list[float]:
+    """The PSF's voxel over the image's, along each axis. It says so where they differ."""
+    zooms, said = [], []
+    for axis in "ZYX"[psf.has_channels - psf.values.ndim :]:
+        theirs, unit = psf.voxel.get(axis, (1.0, ""))
+        ours, own_unit = picture.metadata.get("voxel", {}).get(axis, (1.0, ""))
+        differs = unit and unit == own_unit and abs(theirs / ours - 1) > _SAME
+        zooms.append(theirs / ours if differs else 1.0)
+        said += [f"from {theirs:.4g} to {ours:.4g} {unit} along {axis}"] if differs else []
+    if not all(1 / _ABSURD < zoom < _ABSURD for zoom in zooms):
+        raise ValueError(
+            f"the PSF's voxels would have to go {', '.join(said)}; correct the unit in one of the "
+            "files, or save the PSF as .npy to use it as it is"
+        )
+    if said:
+        checks.warn(f"the PSF is resampled to the image's voxels, {', '.join(said)}", UserWarning)
+    return zooms
+
+
+def _resampled(values: np.ndarray, axis: int, zoom: float) -> np.ndarray:
+    """Each new voxel gets the light that falls on it, so the sum and the origin stay."""
+    from scipy.interpolate import PchipInterpolator
+
+    length = values.shape[axis]
+    edges = zoom * (np.arange(length + 1) - length // 2 - 0.5)
+    reach = math.ceil(-edges[0] - 0.5)
+    total = np.insert(values.cumsum(axis), 0, 0, axis)
+    new_edges = (np.arange(-reach, reach + 2) - 0.5).clip(edges[0], edges[-1])
+    return np.diff(PchipInterpolator(edges, total, axis)(new_edges), axis=axis)
