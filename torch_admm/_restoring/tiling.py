@@ -13,6 +13,8 @@ from .frames import Frame
 
 # Bytes of image in one tile. A solve holds some fifty times as much.
 _TILE_BYTES = 8 * 2**20
+# Tiles that together cover the image more often than this are a mistake.
+_MOST_WORK = 50
 
 
 class Span(NamedTuple):
@@ -50,7 +52,16 @@ def plan_tiles(
             raise ValueError(f"tile must be one size, or one for each of {rank} axes, got {tile!r}")
     wrap = periodic and any(core < length for core, length in zip(cores, frame.shape, strict=True))
     axes = zip(frame.shape, cores, margins, psf.shape[1:], strict=True)
-    return list(itertools.product(*(_spans(*axis, wrap) for axis in axes)))
+    spans = [list(_spans(*axis, wrap)) for axis in axes]
+    work = math.prod(sum(len(span.read) for span in each) for each in spans) / math.prod(
+        frame.shape
+    )
+    if tile is not None and work > _MOST_WORK:
+        raise ValueError(
+            f"tile={tile!r} is nearly all overlap with this PSF, and would take {work:,.0f} times "
+            f"the work; use at least {2 * max(margins)}, or leave it out"
+        )
+    return list(itertools.product(*spans))
 
 
 def blend(result: Tensor, channels: slice, piece: Tensor, tile: Tile) -> None:
