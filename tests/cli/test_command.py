@@ -108,7 +108,7 @@ def test_time_and_channels_are_never_mixed(command, rank):
 def test_a_damaged_file_does_not_stop_the_others(command):
     Path("in/0 cut.png").write_bytes(Path("in/a.png").read_bytes()[:500])
     status, out, err = command(f"{DEBLUR} in -o out")
-    assert (status, out.count("\n"), err.count("\n")) == (1, 3, 1)
+    assert (status, out.count("\n"), err.count(" error: ")) == (1, 3, 1)
     assert "0 cut.png: the PNG is cut short" in err
     assert {p.as_posix() for p in Path("out").rglob("*.*")} == {
         "out/a.png",
@@ -141,29 +141,39 @@ def test_nothing_is_overwritten_without_the_flag(command):
 
 
 @pytest.mark.parametrize(
-    ("line", "message"),
+    ("line", "expected", "message"),
     [
-        ("in/a.png in/sub/a.png -o out", "would both be written to"),
-        ("sharp.png in/a.png in/sub/a.png -o in --overwrite", "would"),
-        ("in -o out.png", "must be a folder"),
-        ("in/a.png -o out.gif", "must end in one of"),
-        ("missing.png -o out.png", "missing.png: No such file"),
-        ("in/notes.txt -o out.png", "not a PNG, JPEG"),
-        ("in/a.png -o out.png --psf motion:9", "motion:LENGTH,ANGLE"),
-        ("in/a.png -o out.png --psf disk:60", "larger than the image"),
-        ("in/a.png -o out.png --sigma -1", "--sigma: must be"),
-        ("in/a.png -o out.png --sigma 0.01", "--sigma 1%"),
-        ("in/a.png -o out.png --device warp", "device 'warp' cannot be used"),
-        ("in/a.png -o out.png --model sharp.png", "not a torch_admm model"),
-        ("in/a.png -o out.png --max-megapixels 0.001", "over the limit"),
-        ("in/a.png -o out.png --min 9 --max 3", "low < high"),
-        ("in/a.png -o sharp.png/out.png", "sharp.png"),
+        ("in/a.png in/sub/a.png -o out", 1, "would both be written to"),
+        ("sharp.png in/a.png in/sub/a.png -o in --overwrite", 1, "would"),
+        ("missing.png -o out.png", 1, "missing.png: No such file"),
+        ("in/notes.txt -o out.png", 1, "not a PNG, JPEG"),
+        ("in/a.png -o out.png --psf disk:60", 1, "larger than the image"),
+        ("in/a.png -o out.png --psf in/notes.txt", 1, "holds no numbers"),
+        ("in/a.png -o out.png --sigma 0.01", 1, "--sigma 1%"),
+        ("in/a.png -o out.png --model sharp.png", 1, "not a torch_admm model"),
+        ("in/a.png -o out.png --max-megapixels 0.001", 1, "over the limit"),
+        ("in/a.png -o out.png --tile 5", 1, "nearly all overlap"),
+        ("in/a.png -o sharp.png/out.png", 1, "sharp.png is a file"),
+        ("in/a.png -o in/../in/a.png", 1, "the original would be lost"),
+        ("in -o out.png", 2, "must be a folder"),
+        ("in/a.png -o out.gif", 2, "must end in one of"),
+        ("in/a.png --output=", 2, "must be a name"),
+        ("in/a.png -o out.png --float", 2, "--float needs a .tif"),
+        ("in/a.png -o out.png --psf motion:9", 2, "motion:LENGTH,ANGLE"),
+        ("in/a.png -o out.png --psf gauss:2", 2, "gaussian:SIGMA"),
+        ("in/a.png -o out.png --psf-origin 90,0", 2, "an index into"),
+        ("in/a.png -o out.png --sigma -1", 2, "--sigma: must be"),
+        ("in/a.png -o out.png --device gpu", 2, "device 'gpu' cannot be used"),
+        ("in/a.png -o out.png --model foto", 2, "photo or an existing file"),
+        ("in/a.png -o out.png --mask none.png", 2, "does not exist"),
+        ("in/a.png -o out.png --min 200 --max 100", 2, "--min must be under --max"),
+        ("in/a.png -o out.png --prior emission --stop 3", 2, "leave out --stop"),
+        ("in/a.png -o out.png --tile 1", 2, "at least 4"),
     ],
 )
-def test_user_errors_are_one_line(command, line, message):
+def test_user_errors_are_one_line(command, line, expected, message):
     status, out, err = command(f"{DEBLUR} {line}")
-    assert status != 0
-    assert (out, err.count("\n")) == ("", 1)
+    assert (status, out, err.count("\n")) == (expected, "", 1)
     assert message in err
     assert not list(Path().glob("out*"))
 

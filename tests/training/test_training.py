@@ -74,7 +74,7 @@ def test_two_processes_train_like_one(command, two_ranks):
 )
 def test_training_errors(command, flags, message):
     status, _, err = command(f"{TRAIN} {flags}")
-    assert (status, err.count("\n")) == (1, 1)
+    assert (status, err.count("\n")) == (2 if flags.startswith("--") else 1, 1)
     assert message in err
 
 

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from .arguments import parser
+from .terminal import FlagError, complain, is_out_of_memory, one_line
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -16,16 +17,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         return importlib.import_module(f".{options.command}", __name__).run(options)
     except (ValueError, OSError) as error:
-        print(f"torch-admm: error: {one_line(error)}", file=sys.stderr)
+        complain("error", one_line(error))
+        return 2 if isinstance(error, FlagError) else 1
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        advice = "lower --batch-size or --size" if options.command == "train" else "free some"
+        complain("error", f"out of memory; {advice}")
         return 1
     except KeyboardInterrupt:
-        print("torch-admm: interrupted; add --resume to go on", file=sys.stderr)
+        complain("interrupted", "add --resume to go on")
         return 130
-
-
-def one_line(error: BaseException) -> str:
-    text = str(error) or type(error).__name__
-    if isinstance(error, OSError) and error.filename:
-        text = f"{error.filename}: {error.strerror}"
-    # An error from a DataLoader's worker has its traceback in front.
-    return " ".join(text.rpartition("ValueError: ")[2].split())

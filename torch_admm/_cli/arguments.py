@@ -8,8 +8,9 @@ from typing import Any, NamedTuple, NoReturn
 
 from .. import __version__
 from .._files.suffixes import FORMATS, MAX_MEGAPIXELS
+from .terminal import printable
 
-_PSF_HELP = "motion:LENGTH,ANGLE, gaussian:SIGMA, disk:RADIUS, or an image, TIFF, .npy or text file"
+_PSF_HELP = "motion:LENGTH,ANGLE, gaussian:SIGMA, disk:RADIUS, or an image, array or table"
 _PRIORS = ("tv", "framelet", "haar", "sparsity")
 _METHODS = ("colour", "emission", "steps", "peaks", "smooth")
 _SWITCH = {"auto": True, "off": False}
@@ -31,7 +32,7 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **options)
 
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
+        self.exit(2, f"{self.prog}: error: {printable(message)} (see --help)\n")
 
 
 def _checked(convert: Callable[[str], Any], holds: Callable[[Any], bool], wanted: str) -> Callable:
@@ -55,6 +56,10 @@ def _to_range(text: str) -> tuple[float, float]:
     return float(low), float(high or low)
 
 
+_name = _checked(str, bool, "a name")
+_path = _checked(lambda text: text and Path(text), bool, "a name")
+# Any PSF makes a smaller tile nearly all overlap.
+_tile = _checked(int, lambda n: n >= 4, "at least 4, and is best some hundreds")
 _count = _checked(int, lambda n: n > 0, "a whole number above 0")
 _natural = _checked(int, lambda n: n >= 0, "a whole number of at least 0")
 _positive = _checked(float, lambda v: 0 < v < math.inf, "a number above 0")
@@ -109,19 +114,20 @@ def parser() -> argparse.ArgumentParser:
 
 def _deblur(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add(
-        "inputs", nargs="+", type=Path, metavar="INPUT", help="PNG, JPEG, TIFF or .npy, or a folder"
-    )
+    add("inputs", nargs="+", type=_path, metavar="INPUT", help="an image or array, or a folder")
     add("--psf", required=True, help=_PSF_HELP)
-    add("-o", "--output", required=True, help="a file for one input file, else a folder")
+    add(
+        "-o", "--output", required=True, type=_name, help="a file for one input file, else a folder"
+    )
     add("--format", choices=[s[1:] for s in FORMATS], help="in a folder (default: each input's)")
+    add("--float", action="store_true", help="write floats, so that nothing is clipped")
     add(
         "--sigma",
         type=_noise,
         help="noise in pixel values, or as 1%% of white (default: estimated)",
     )
     add("--prior", choices=(*_PRIORS, *_METHODS), help="default: whichever suits the data")
-    add("--mask", type=Path, help="an image that is non-zero where a pixel was measured")
+    add("--mask", type=_path, help="an image that is non-zero where a pixel was measured")
     add("--psf-origin", type=_origin, help="centre, corner, peak, centroid, or an index as Y,X")
     add("--outliers", choices=("auto", "off"), default="auto", help="hot and dead pixels")
     add("--margins", type=_finding, help="auto, off, or the value that fills them")
@@ -132,10 +138,10 @@ def _deblur(command: argparse.ArgumentParser) -> None:
     add("--min", type=_level, help="keep the result at or above this value")
     add("--max", type=_level, help="keep the result at or below this value")
     add("--linear", action="store_true", help="deblur an sRGB photograph in linear light")
-    add("--model", type=Path, help="photo, or a file from `torch-admm train`")
-    add("--tile", type=_count, help="tile size in pixels (default: automatic)")
-    add("--reference", type=Path, help="the sharp image, or a folder of them, for PSNR")
-    add("--tensorboard", type=Path, metavar="FOLDER", help="log each solve there")
+    add("--model", type=_path, help="photo, or a file from `torch-admm train`")
+    add("--tile", type=_tile, help="tile size in pixels (default: automatic)")
+    add("--reference", type=_path, help="the sharp image, or a folder of them, for PSNR")
+    add("--tensorboard", type=_path, metavar="FOLDER", help="log each solve there")
     add("--side-by-side", action="store_true", help="also write NAME_side_by_side.png")
     add("--json", action="store_true", help="print one JSON object per file")
     add(
@@ -149,21 +155,21 @@ def _deblur(command: argparse.ArgumentParser) -> None:
 
 def _demo(command: argparse.ArgumentParser) -> None:
     command.add_argument(
-        "-o", "--output", type=Path, default=Path("results/demo"), help="default: %(default)s"
+        "-o", "--output", type=_path, default=Path("results/demo"), help="default: %(default)s"
     )
 
 
 def _train(command: argparse.ArgumentParser) -> None:
-    command.add_argument("folder", nargs="?", type=Path, help="sharp images (default: samples)")
+    command.add_argument("folder", nargs="?", type=_path, help="sharp images (default: samples)")
     command.add_argument(
-        "-o", "--output", type=Path, default=Path("model.pt"), help="default: %(default)s"
+        "-o", "--output", type=_path, default=Path("model.pt"), help="default: %(default)s"
     )
     command.add_argument("--psf", help=f"{_PSF_HELP} (default: random blurs)")
     start = command.add_mutually_exclusive_group()
     start.add_argument("--prior", choices=(*_PRIORS, "network"), default="tv", help="default: tv")
-    start.add_argument("--model", type=Path, help="fine-tune this: photo, or a file")
+    start.add_argument("--model", type=_path, help="fine-tune this: photo, or a file")
     start.add_argument(
-        "--start-from", type=Path, help="train a new network of any --depth from these weights"
+        "--start-from", type=_path, help="train a new network of any --depth from these weights"
     )
     command.add_argument(
         "--channels",
@@ -174,7 +180,7 @@ def _train(command: argparse.ArgumentParser) -> None:
         "--bfloat16", action="store_true", help="for a network: faster where the hardware has it"
     )
     command.add_argument(
-        "--tensorboard", type=Path, metavar="FOLDER", help="default: runs/NAME beside the output"
+        "--tensorboard", type=_path, metavar="FOLDER", help="default: runs/NAME beside the output"
     )
     for flag, kind, default, meaning in (
         ("--depth", _count, 5, "ADMM steps"),

@@ -1,15 +1,13 @@
 """`torch-admm deblur`."""
 
-import itertools
-import json
+import dataclasses
+import errno
 import os
-import statistics
-import sys
 import time
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,34 +15,42 @@ import torch
 from tqdm import tqdm
 
 from .._common.checks import ConvergenceWarning
+from .._files.atomic import check_writable
+from .._files.folders import in_words
 from .._files.images import check_format, read_image, write_image
 from .._files.picture import Picture
 from .._files.pretrained import named_or_saved
-from .._files.psfs import load_psf
-from .._restoring.report import Report
-from .._solver.solution import Progress
 from .._training.distributed import joined
-from .._training.logger import TensorBoardLogger
-from . import one_line, pictures
+from . import flags, pictures, reports
 from .jobs import Job, plan
+from .logs import logging
+from .terminal import complain, is_out_of_memory, one_line
 
-_COUNTED = {"missing": "missing", "margins": "in margins", "outliers": "outliers"}
+# What is wrong with a folder, and so with every file that is to go there.
+_OF_THE_FOLDER = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EACCES, errno.ENOTDIR)
+# Others are compressed, and are only sure to need this share of their pixels' bytes.
+_UNCOMPRESSED, _LEAST_SHARE = ("tiff", "npy", "bmp", "netpbm", "fits"), 0.01
 
 
 def run(options: Namespace) -> int:
-    psf = load_psf(options.psf, options.max_megapixels)
+    flags.check_deblur(options)
+    psf = flags.psf_of(options.psf, options.max_megapixels)
+    flags.check_origin(psf, options)
+    jobs, passed_over = plan(options)
     model = options.model and named_or_saved(options.model)
     mask = options.mask and _read_mask(options)
-    jobs = plan(options)
     with joined(options.device, backend="gloo") as place:
         method, failed = pictures.Method(options, psf, model, mask, place.device), False
-        mine = jobs[place.rank :: place.world]
-        hidden = place.rank > 0 or None
+        if passed_over and place.rank == 0:
+            complain("warning", in_words(passed_over))
+        mine, hidden = jobs[place.rank :: place.world], place.rank > 0 or None
+        blocked: dict[Path, str] = {}
         with tqdm(mine, unit="file", disable=hidden, leave=False) as bar:
             for job in bar:
-                report = _attempt(job, method, bar)
+                is_news = _blockage(job, blocked) is None
+                report = {**_attempt(job, method, bar, blocked), "passed_over": passed_over}
                 failed |= report["status"] == "failed"
-                _print(report, as_json=options.json)
+                reports.show(report, as_json=options.json, with_error=is_news)
         if place.world > 1:
             # torchrun ends all ranks as soon as one fails, so none may leave early.
             torch.distributed.barrier()
@@ -58,138 +64,87 @@ def _read_mask(options: Namespace) -> np.ndarray:
     return measured.any(-1) if picture.colour == "rgb" else measured
 
 
-def _attempt(job: Job, method: pictures.Method, bar: tqdm) -> dict[str, Any]:
+def _attempt(
+    job: Job, method: pictures.Method, bar: tqdm, blocked: dict[Path, str]
+) -> dict[str, Any]:
+    """`blocked` holds the folders that have turned out to be full or read-only, and why."""
     names = {"input": str(job.source), "output": str(job.target)}
-    if method.options.resume and job.target.exists():
+    if method.options.resume and os.path.exists(job.target):
         return {**names, "status": "skipped"}
+    if (cause := _blockage(job, blocked)) is not None:
+        return {**names, "status": "failed", "error": f"not tried, for its folder failed: {cause}"}
     try:
         with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
             warnings.simplefilter("ignore", ConvergenceWarning)  # The line says that itself.
             report = _process(job, method, bar)
         said = list(dict.fromkeys(str(warning.message) for warning in caught))
         return {**names, "status": "done", **report, "warnings": said}
-    except (ValueError, OSError, MemoryError, torch.OutOfMemoryError) as error:
-        return {
-            **names,
-            "status": "failed",
-            "error": one_line(error).removeprefix(f"{job.source}: "),
-        }
+    except (ValueError, OSError, MemoryError, RuntimeError) as error:
+        text = one_line(error, job.source)
+        if is_out_of_memory(error):
+            text = "out of memory; pass a smaller --tile, such as 256, or free some memory"
+        elif isinstance(error, RuntimeError):
+            raise
+        elif isinstance(error, OSError) and error.filename == str(job.target):
+            text = f"cannot write {job.target}: {error.strerror}"
+            if error.errno in _OF_THE_FOLDER:
+                blocked[next(filter(os.path.exists, job.target.parents))] = error.strerror or ""
+                text += "; no other file is tried there. Mend that, and add --resume"
+        return {**names, "status": "failed", "error": text}
+
+
+def _blockage(job: Job, blocked: dict[Path, str]) -> str | None:
+    return blocked.get(next(filter(os.path.exists, job.target.parents)))
 
 
 def _process(job: Job, method: pictures.Method, bar: tqdm) -> dict[str, Any]:
     options, started = method.options, time.perf_counter()
-    for target in (job.target, None if options.resume else job.side_by_side):
-        if target and os.path.lexists(target) and not options.overwrite:
-            raise ValueError(f"{target} already exists; add --overwrite, or --resume to skip it")
+    _refuse_to_overwrite(job, options)
+    check_writable(job.target)
     picture = read_image(job.source, max_megapixels=options.max_megapixels)
-    check_format(job.target, picture)
-    reference = None
-    if job.reference:
-        reference = read_image(job.reference, max_megapixels=options.max_megapixels)
-    if reference and reference.pixels.shape != picture.pixels.shape:
-        raise ValueError(
-            f"--reference {job.reference} has shape {reference.pixels.shape}, not the image's "
-            f"{picture.pixels.shape}"
-        )
-    if reference and not np.isfinite(reference.pixels).all():
-        raise ValueError(f"--reference {job.reference} holds NaN or infinity")
+    stored = picture.as_float() if options.float else picture
+    share = 1 if check_format(job.target, stored) in _UNCOMPRESSED else _LEAST_SHARE
+    check_writable(job.target, int(share * stored.pixels.size * stored.dtype.itemsize))
+    reference = _read_reference(job.reference, picture, options) if job.reference else None
 
     def watch(tiles: list) -> Iterable:
         return tqdm(tiles, unit="tile", leave=False, disable=bar.disable or len(tiles) == 1)
 
-    with _logging(job, options, picture, reference) as callback:
+    with logging(job, options, picture, reference) as callback:
         result, parts = pictures.deblur(picture, method, callback, watch)
     # The output comes last, for --resume takes it to mean that the job is done.
     if job.side_by_side and not (options.resume and job.side_by_side.exists()):
         preview = pictures.side_by_side(picture, result)
         write_image(job.side_by_side, preview, overwrite=options.overwrite)
-    write_image(job.target, result, overwrite=options.overwrite)
-    report = {
-        "sigma": statistics.median(sigma for part in parts for sigma in part.sigma),
-        "iterations": max(part.iterations for part in parts),
-        "converged": all(part.converged for part in parts),
-        "tiles": sum(part.tiles for part in parts),
-        **_findings(parts),
-        "seconds": round(time.perf_counter() - started, 3),
-    }
+    stored = dataclasses.replace(stored, pixels=result.pixels)
+    write_image(job.target, stored, overwrite=options.overwrite)
+    report = {**reports.summary(parts), "seconds": round(time.perf_counter() - started, 3)}
     if reference:
         report["input_psnr"], report["psnr"] = (
-            pictures.psnr(p, reference) for p in (picture, result)
+            pictures.psnr(each, reference, picture.white) for each in (picture, stored)
         )
     return report
 
 
-def _findings(parts: list[Report]) -> dict[str, Any]:
-    """Counts add up. The lists have an entry for each channel of each plane that was solved."""
-    found: dict[str, Any] = {name: sum(getattr(part, name) for part in parts) for name in _COUNTED}
-    for name in ("saturation", "gain", "method"):
-        found[name] = [value for part in parts for value in getattr(part, name)]
-    found["sigmas"] = [sigma for part in parts for sigma in part.sigma]
-    return {**found, "misfit": round(max(part.misfit for part in parts), 3)}
+def _refuse_to_overwrite(job: Job, options: Namespace) -> None:
+    for target in (job.target, None if options.resume else job.side_by_side):
+        if options.overwrite or not (target and os.path.lexists(target)):
+            continue
+        if target.exists() and job.source.exists() and target.samefile(job.source):
+            raise ValueError(
+                "the output is the input itself; choose another --output. With --overwrite the "
+                "original would be lost"
+            )
+        raise ValueError(f"{target} already exists; add --overwrite, or --resume to skip it")
 
 
-def _in_words(report: dict[str, Any]) -> str:
-    words = [f"{report[name]} {noun}" for name, noun in _COUNTED.items() if report[name]]
-    for name, phrase in (("saturation", "saturated at"), ("gain", "photon noise of gain")):
-        if levels := [level for level in report[name] if level is not None]:
-            words.append(f"{phrase} {statistics.median(levels):.5g}")
-    words.append("method " + "/".join(dict.fromkeys(report["method"])))
-    return ", ".join(words)
-
-
-@contextmanager
-def _logging(
-    job: Job, options: Namespace, picture: Picture, reference: Picture | None
-) -> Iterator[Callable[[Progress], None] | None]:
-    """Each tile and each plane is a solve with a prefix of its own."""
-    if options.tensorboard is None:
-        yield None
-        return
-    from torch.utils.tensorboard import SummaryWriter
-
-    target = None
-    if reference:
-        pixels = reference.pixels.astype(np.float32) * (picture.white / reference.white)
-        target = torch.from_numpy(
-            np.moveaxis(pixels, -1, 0) if "S" in picture.axes else pixels[None]
+def _read_reference(path: Path, picture: Picture, options: Namespace) -> Picture:
+    reference = read_image(path, max_megapixels=options.max_megapixels)
+    if reference.pixels.shape != picture.pixels.shape:
+        raise ValueError(
+            f"--reference {path} has shape {reference.pixels.shape}, not the image's "
+            f"{picture.pixels.shape}"
         )
-    solves = itertools.count()
-    loggers: list[TensorBoardLogger] = []
-
-    def log(progress: Progress) -> None:
-        if progress.iteration == 1:
-            whole = target is not None and target.shape == progress.x.shape[1:]
-            prefix = f"admm_{number}" if (number := next(solves)) else "admm"
-            loggers[:] = [
-                TensorBoardLogger(
-                    writer, target if whole else None, peak=picture.white, prefix=prefix
-                )
-            ]
-        loggers[0](progress)
-
-    with SummaryWriter(str(options.tensorboard / job.name)) as writer:
-        yield log
-
-
-def _print(report: dict[str, Any], *, as_json: bool) -> None:
-    if report["status"] == "failed":
-        _emit(f"torch-admm: error: {report['input']}: {report['error']}", sys.stderr)
-    for warning in report.get("warnings", ()):
-        _emit(f"torch-admm: warning: {report['input']}: {warning}", sys.stderr)
-    if as_json:
-        _emit(json.dumps(report), sys.stdout)
-    elif report["status"] == "skipped":
-        _emit("{input}: skipped, {output} exists".format(**report), sys.stdout)
-    elif report["status"] == "done":
-        line = "{input} -> {output}: noise {sigma:.3g}, {iterations} iterations, {seconds:.2f} s"
-        if "psnr" in report:
-            line += ", PSNR {input_psnr:.2f} -> {psnr:.2f} dB"
-        if not report["converged"]:
-            line += " (did not converge: try a larger --sigma, or leave out --stop)"
-        _emit(f"{line.format(**report)}; {_in_words(report)}", sys.stdout)
-
-
-def _emit(line: str, stream: Any) -> None:
-    # In one piece, so that the lines of several ranks do not mix.
-    tqdm.write(line + "\n", stream, end="")
-    stream.flush()
+    if not np.isfinite(reference.pixels).all():
+        raise ValueError(f"--reference {path} holds NaN or infinity")
+    return reference

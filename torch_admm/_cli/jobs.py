@@ -3,11 +3,13 @@
 import os
 import unicodedata
 from argparse import Namespace
+from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
-from .._files.folders import images_in
-from .._files.suffixes import FORMATS
+from .._files.folders import in_words, listing
+from .._files.suffixes import FORMATS, HOLD_FLOATS, WRITTEN_AS
+from .terminal import FlagError
 
 
 class Job(NamedTuple):
@@ -19,74 +21,88 @@ class Job(NamedTuple):
     reference: Path | None
 
 
-def plan(options: Namespace) -> list[Job]:
+def plan(options: Namespace) -> tuple[list[Job], dict[str, int]]:
+    """Also how many files of each kind are passed over in the folders."""
     output = Path(options.output)
     to_file = _is_file_output(options)
     found: dict[Path, tuple[Path, Path]] = {}
-    for given in options.inputs:
-        for source, name in _expand(given, output):
+    passed_over = Counter[str]()
+    for given in dict.fromkeys(options.inputs):
+        for source, name in _expand(given, output, passed_over):
             found.setdefault(source.resolve(), (source, name))
-    if options.reference and not options.reference.is_dir() and not options.reference.is_file():
-        raise ValueError(f"--reference {options.reference} does not exist")
 
-    jobs = []
+    jobs, wanted = [], Counter(_key(_renamed(name, options)) for _, name in found.values())
+    stems = Counter(_key(name.with_suffix("")) for _, name in found.values())
     for source, name in found.values():
-        target = output
-        if not to_file:
-            target = output / (name.with_suffix(f".{options.format}") if options.format else name)
-        beside = (
-            target.with_name(f"{target.stem}_side_by_side.png") if options.side_by_side else None
-        )
+        renamed = _renamed(name, options)
+        if renamed != name and wanted[_key(renamed)] > 1:
+            renamed = name.with_name(name.name + renamed.suffix)  # a.heic beside a.png
+        target = output if to_file else output / renamed
+        stem = target.stem if to_file or stems[_key(name.with_suffix(""))] == 1 else target.name
+        beside = target.with_name(f"{stem}_side_by_side.png") if options.side_by_side else None
         reference = options.reference
         if reference and reference.is_dir():
             reference = reference / name
         jobs.append(Job(source, name, target, beside, reference))
     _refuse_collisions(jobs)
-    return jobs
+    return jobs, dict(passed_over)
+
+
+def _renamed(name: Path, options: Namespace) -> Path:
+    """With the suffix of the output."""
+    suffix = name.suffix.lower()
+    wanted = f".{options.format}" if options.format else WRITTEN_AS.get(suffix, suffix)
+    if options.float and FORMATS.get(wanted) not in HOLD_FLOATS:
+        wanted = ".tif"
+    return name if wanted == suffix and not options.format else name.with_suffix(wanted)
 
 
 def _is_file_output(options: Namespace) -> bool:
     output = Path(options.output)
-    if output.is_dir() or options.output.endswith(("/", os.sep)):
-        return False
+    is_folder = output.is_dir() or options.output.endswith(("/", os.sep))
     one_file = len(options.inputs) == 1 and not options.inputs[0].is_dir()
-    if one_file and output.suffix:
-        if output.suffix.lower() not in FORMATS or options.format:
-            raise ValueError(
-                f"--output must end in one of {', '.join(FORMATS)}, without --format, or in / "
-                f"for a folder, got {output}"
-            )
-        return True
-    if output.suffix.lower() in FORMATS or output.exists():
-        raise ValueError(f"--output must be a folder for these inputs, got the file {output}")
-    return False
+    to_file = not is_folder and one_file and bool(output.suffix)
+    if to_file and (output.suffix.lower() not in FORMATS or options.format):
+        raise FlagError(
+            f"--output must end in one of {', '.join(FORMATS)}, without --format, or in / for a "
+            f"folder, got {output}"
+        )
+    if not (to_file or is_folder) and (output.suffix.lower() in FORMATS or output.exists()):
+        raise FlagError(f"--output must be a folder for these inputs, got the file {output}")
+    chosen = output.suffix.lower() if to_file else f".{options.format or 'tif'}"
+    if options.float and FORMATS[chosen] not in HOLD_FLOATS:
+        raise FlagError(f"--float needs a .tif, .fits or .npy output, got {chosen}")
+    return to_file
 
 
-def _expand(given: Path, output: Path) -> list[tuple[Path, Path]]:
+def _expand(given: Path, output: Path, passed_over: Counter[str]) -> list[tuple[Path, Path]]:
     if not given.is_dir():
         # A missing file is reported in its turn, and the others go on.
         return [(given, Path(given.name))]
-    sources, written = images_in(given), output.resolve()
-    if written != given.resolve() and written.is_relative_to(given.resolve()):
-        sources = [path for path in sources if not path.resolve().is_relative_to(written)]
+    sources, others = listing(given, without=output.resolve())
     if not sources:
-        raise ValueError(f"{given} holds no file ending in {', '.join(FORMATS)}")
+        raise ValueError(
+            f"{given} holds no image of a known type" + f"; {in_words(others)}" * bool(others)
+        )
+    passed_over.update(others)
     return [(source, source.relative_to(given)) for source in sources]
 
 
-def _refuse_collisions(jobs: list[Job]) -> None:
-    def key(path: Path) -> str:
-        # Some file systems ignore case and the composition of accents.
-        return unicodedata.normalize("NFC", str(path.resolve())).casefold()
+def _key(path: Path) -> str:
+    # Some file systems ignore case and the composition of accents.
+    return unicodedata.normalize("NFC", str(path)).casefold()
 
+
+def _refuse_collisions(jobs: list[Job]) -> None:
     readers = {job.source.resolve(): job.source for job in jobs}
     writers: dict[str, Path] = {}
     for job in jobs:
         for target in filter(None, (job.target, job.side_by_side)):
-            if writers.setdefault(key(target), job.source) != job.source:
+            key = _key(target.resolve())
+            if writers.setdefault(key, job.source) != job.source:
                 raise ValueError(
-                    f"{writers[key(target)]} and {job.source} would both be written to {target}; "
-                    "rename one, or run them separately"
+                    f"{writers[key]} and {job.source} would both be written to {target}; rename "
+                    "one, or run them separately"
                 )
             if readers.get(target.resolve(), job.source) != job.source:
                 raise ValueError(f"the result of {job.source} would replace the input {target}")

@@ -13,7 +13,7 @@ from .._files import srgb
 from .._files.picture import Picture
 from .._files.psfs import StoredPSF
 from .._layer import ADMM
-from .._restoring.options import METHODS, Options
+from .._restoring.options import FIXED_DEPTH_METHODS, Options
 from .._restoring.report import Report
 from .._restoring.restore import restore
 from .._solver.solution import Progress
@@ -41,14 +41,16 @@ def deblur(
 ) -> tuple[Picture, list[Report]]:
     """Colour samples are solved together. Channels, times and so on are solved one by one."""
     options, axes = method.options, picture.axes
+    # Raw is developed with the sRGB curve alone, so undoing that gives the light that was blurred.
+    linear = options.linear or "developed" in picture.metadata
     (psf, per_channel, _), origin = psfs.fitted(method.psf, picture, options)
     spatial = "ZYX"[per_channel - psf.ndim :]
     apart = [axis for axis, letter in enumerate(axes) if letter not in spatial + "S"]
     spacing = picture.spacing if len(spatial) == 3 else None
     # The flags "tv" and "framelet" keep their meaning: those priors at a plain fixed depth.
-    named = options.prior is None or options.prior in METHODS[2:]
+    named = options.prior in (None, "colour", *FIXED_DEPTH_METHODS)
     # Linear light has white at 1.
-    unit = picture.white if options.linear else 1.0
+    unit = picture.white if linear else 1.0
     sigma, low, high, margins, saturation = (
         level.on_scale(picture.white) / unit if isinstance(level, Level) else level
         for level in (options.sigma, options.min, options.max, options.margins, options.saturation)
@@ -57,7 +59,7 @@ def deblur(
     _check_flags(picture, options)
 
     def report(progress: Progress) -> None:
-        if callback is not None and options.linear:
+        if callback is not None and linear:
             x = srgb.from_linear(progress.x.numpy(force=True).copy()) * unit
             progress = dataclasses.replace(progress, x=torch.from_numpy(x))
         if callback is not None:
@@ -87,13 +89,13 @@ def deblur(
         chosen = dict(zip(apart, position, strict=True))
         index = tuple(chosen.get(axis, slice(None)) for axis in range(len(axes)))
         pixels, kernel = picture.pixels[index], psf
-        if options.linear:
+        if linear:
             pixels = srgb.to_linear(np.divide(pixels, unit, dtype=np.float32))
         if per_channel and "S" not in axes:
             kernel = psf[..., chosen[axes.index("C")]]
         own_mask = None if mask is None else mask[index]
         image, part = restore(pixels, kernel, dataclasses.replace(chosen_options, mask=own_mask))
-        if options.linear:
+        if linear:
             np.multiply(srgb.from_linear(image), unit, out=image)
         if apart:
             result = np.empty(picture.pixels.shape, image.dtype) if result is None else result
@@ -125,10 +127,13 @@ def _fitted_mask(picture: Picture, mask: np.ndarray | None) -> np.ndarray | None
     return np.broadcast_to(mask[..., None] if coloured else mask, shape)
 
 
-def psnr(picture: Picture, reference: Picture) -> float:
-    """Of the values as they are stored. White is the peak, or a float reference's own if higher."""
+def psnr(picture: Picture, reference: Picture, white: float) -> float:
+    """Of the values as they are stored, on a scale with that white.
+
+    White is the peak, or a float reference's own peak if that is higher.
+    """
     peak = reference.white if reference.dtype.kind != "f" else max(1.0, reference.pixels.max())
-    scale = reference.white / picture.white
+    scale = reference.white / white
     squares = 0.0
     for ours, true in zip(
         np.atleast_2d(picture.pixels), np.atleast_2d(reference.pixels), strict=True
@@ -157,7 +162,7 @@ def side_by_side(before: Picture, after: Picture) -> Picture:
     if before.colour == "cmyk":
         pair = (1 - pair[..., :3]) * (1 - pair[..., 3:])
     colour = "rgb" if pair.ndim == 3 else "grey"
-    return Picture(255 * pair, "YXS"[: pair.ndim], np.dtype(np.uint8), colour)
+    return Picture(255 * pair.clip(0, 1), "YXS"[: pair.ndim], np.dtype(np.uint8), colour)
 
 
 def _check_flags(picture: Picture, options: Namespace) -> None:

@@ -4,24 +4,30 @@ from argparse import Namespace
 
 import torch
 
+from .._files.atomic import check_writable
+from .._files.folders import in_words, listing
 from .._files.pretrained import named_or_saved
-from .._files.psfs import read_psf
+from .._files.suffixes import MAX_MEGAPIXELS
 from .._layer import ADMM
 from .._priors import NetworkPrior
 from .._restoring.psfs import without_single_axes
 from .._solver.stopping import Fixed
 from .._training.distributed import joined
-from .._training.loop import Recipe, train
+from .._training.loop import Recipe, check_recipe, train
 from .._training.stretching import stretched
-from . import choices
+from . import choices, flags
+from .terminal import FlagError, complain, printable
 
 
 def run(options: Namespace) -> int:
     output = options.output
+    flags.check_shared(options)
+    psf = None if options.psf is None else flags.psf_of(options.psf, MAX_MEGAPIXELS).values
     if output.is_dir():
-        raise ValueError(f"--output must be a file, but {output} is a folder; add a name")
+        raise FlagError(f"--output must be a file, but {output} is a folder; add a name")
     if output.exists() and not (options.resume or options.overwrite):
         raise ValueError(f"{output} already exists; add --resume to go on, or --overwrite")
+    check_writable(output)
     layer = _layer(options)
     usual_channels = "both" if isinstance(layer.prior, NetworkPrior) else "grey"
     recipe = Recipe(
@@ -32,13 +38,22 @@ def run(options: Namespace) -> int:
         learning_rate=options.learning_rate,
         held_out=options.held_out,
         seed=options.seed,
-        psf=None if options.psf is None else without_single_axes(read_psf(options.psf), 2).float(),
+        psf=None if psf is None else without_single_axes(psf, 2).float(),
         channels=options.channels or usual_channels,
         bfloat16=options.bfloat16,
         model=options.model and options.model.name,
     )
     log_folder = options.tensorboard or output.parent / "runs" / output.stem
     with joined(options.device) as place:
+        with flags.blamed_on():
+            check_recipe(layer, recipe, place)
+        if (
+            options.folder
+            and options.folder.is_dir()
+            and place.rank == 0
+            and (others := listing(options.folder).passed_over)
+        ):
+            complain("warning", in_words(others))
         before, after = train(
             *(layer, recipe, options.folder, output, log_folder, place),
             resume=options.resume,
@@ -47,7 +62,8 @@ def run(options: Namespace) -> int:
         )
     if place.rank == 0:
         print(f"held-out PSNR {before:.2f} dB untrained, {after:.2f} dB trained")
-        print(f"model: {output}\nlog: tensorboard --logdir {log_folder}")
+        print(printable(f"model: {output}"))
+        print(printable(f"log: tensorboard --logdir {log_folder}"))
     return 0
 
 
@@ -57,7 +73,7 @@ def _layer(options: Namespace) -> ADMM:
     if options.start_from is not None:
         network = named_or_saved(options.start_from).prior
         if not isinstance(network, NetworkPrior):
-            raise ValueError(
+            raise FlagError(
                 f"--start-from needs a model with a NetworkPrior, but {options.start_from} has "
                 f"{type(network).__name__}; use --model to train that further"
             )

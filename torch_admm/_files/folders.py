@@ -1,16 +1,48 @@
-"""The images in a folder."""
+"""The images in a folder, and what else is there."""
 
+import os
+from collections import Counter
 from pathlib import Path
+from typing import NamedTuple
 
 from .suffixes import READABLE
 
 
+class Listing(NamedTuple):
+    images: list[Path]
+    # How many there are of each other kind: a suffix, or a description.
+    passed_over: dict[str, int]
+
+
+def listing(folder: Path, without: Path | None = None) -> Listing:
+    """Of every subfolder too, except the resolved path `without`, in a fixed order."""
+    images, others = [], Counter[str]()
+    for parent, folders, names in os.walk(
+        folder, onerror=lambda _: others.update(["unreadable folder"])
+    ):
+        for path in [Path(parent, name) for name in folders]:
+            kind = (
+                "hidden folder"
+                if path.name.startswith(".")
+                else "linked folder" * path.is_symlink()
+            )
+            if kind or path.resolve() == without:
+                folders.remove(path.name)
+                others.update([kind] if kind else [])
+        for path in (Path(parent, name) for name in names):
+            if path.name.startswith("."):
+                others["hidden"] += 1
+            elif path.suffix.lower() in READABLE:
+                images.append(path)
+            else:
+                others[path.suffix.lower() or "without a suffix"] += 1
+    return Listing(sorted(images), dict(sorted(others.items())))
+
+
 def images_in(folder: Path) -> list[Path]:
-    """Those of every subfolder too, in a fixed order. Hidden files and folders are passed over."""
-    return sorted(
-        path
-        for path in folder.rglob("*")
-        if path.suffix.lower() in READABLE
-        and not path.is_dir()
-        and not any(part.startswith(".") for part in path.relative_to(folder).parts)
-    )
+    return listing(folder).images
+
+
+def in_words(passed_over: dict[str, int]) -> str:
+    kinds = ", ".join(f"{count} {kind}" for kind, count in passed_over.items())
+    return f"passed over {sum(passed_over.values())}: {kinds}"

@@ -29,6 +29,10 @@ def pretrained(name: str) -> ADMM:
 
 
 def named_or_saved(source: Path) -> ADMM:
-    """For `--model`. A file that has a model's name is still that file."""
-    named = str(source) in _VERSIONS and not os.path.isfile(source)
-    return pretrained(str(source)) if named else load(source)
+    """For `--model`."""
+    return pretrained(str(source)) if is_named(source) else load(source)
+
+
+def is_named(source: Path) -> bool:
+    """A file that has a model's name is still that file."""
+    return str(source) in _VERSIONS and not os.path.isfile(source)

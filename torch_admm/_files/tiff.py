@@ -172,7 +172,7 @@ def _metadata(tiff: Any, page: Any) -> tuple[dict[str, Any], tuple[float, float,
             spacing = (abs(float(imagej["spacing"])), 1 / resolution[1], 1 / resolution[0])
         across, down = (1 / count for count in resolution or (math.inf, math.inf))
         for axis, size in zip("ZYX", (imagej.get("spacing", 0), down, across), strict=True):
-            unit = imagej.get(f"{axis.lower()}unit", imagej.get("unit"))
+            unit = imagej.get(f"{axis.lower()}unit", imagej.get("unit", ""))
             sizes[axis] = abs(float(size)) * _MICRONS.get(unit, 0)
     # A resolution in dots per inch is about printing, so it is no voxel size.
     metadata["voxel"] = {axis: (size, "µm") for axis, size in sizes.items() if size > 0}

@@ -17,8 +17,9 @@ from .._priors.denoiser import with_its_sigma
 from .._solver.solution import Progress
 from .._solver.stopping import Stop
 
-# The methods that `prior` may name. All but the first three choose their own depth.
-METHODS = ("framelet", "tv", "colour", "emission", "steps", "peaks", "smooth")
+# The methods that `prior` may name.
+FIXED_DEPTH_METHODS = ("emission", "steps", "peaks", "smooth")
+METHODS = ("framelet", "tv", "colour", *FIXED_DEPTH_METHODS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +69,7 @@ class Options:
             )
         if isinstance(self.prior, str):
             checks.choice("prior", self.prior, METHODS)
-        if self.prior in METHODS[3:] and self.stop is not None:
+        if self.prior in FIXED_DEPTH_METHODS and self.stop is not None:
             raise ValueError(
                 f"prior={self.prior!r} has a fixed depth, got stop={self.stop}; leave it out"
             )

@@ -20,16 +20,26 @@ from .samples import PHOTOGRAPHS, photograph, random_blur
 
 Source = Path | str
 RANDOM_PSF_SIZE = 25
+# Release 1.0.0 read only these, so a run that it began must go on without any others.
+_FIRST_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".npy")
 # Decoding takes longer than a step, so images are kept until they fill this many bytes.
 _CACHE_BYTES = 2**31
 _cache: dict[tuple[Source, int], Tensor] = {}
 
 
-def split_sources(folder: Path | None, held_out: float, seed: int) -> tuple[list[Source], ...]:
-    """The images to train on, and those held out: at least one of each."""
+def split_sources(
+    folder: Path | None, held_out: float, seed: int, resumed: Sequence[str] | None = None
+) -> tuple[list[Source], ...]:
+    """The images to train on, and those held out: at least one of each.
+
+    `resumed` names those of a run that is to go on.
+    """
     if folder is not None and not folder.is_dir():
         raise ValueError(f"{folder} is not a folder; give a folder of sharp images, or none")
     sources: list[Source] = list(PHOTOGRAPHS if folder is None else images_in(folder))
+    if resumed is not None and folder is not None:
+        suffixes = {*_FIRST_SUFFIXES, *(Path(name).suffix.lower() for name in resumed)}
+        sources = [source for source in sources if Path(source).suffix.lower() in suffixes]
     if len(sources) < 2:
         raise ValueError(
             f"{folder} holds {len(sources)} image(s); training needs two, to hold one out"

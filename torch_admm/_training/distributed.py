@@ -20,7 +20,9 @@ class Place(NamedTuple):
 def joined(device_name: str, *, backend: str | None = None) -> Iterator[Place]:
     """Take a device, and join the process group if there are others."""
     world = int(os.environ.get("WORLD_SIZE", 1))
-    place = Place(int(os.environ.get("RANK", 0)) if world > 1 else 0, world, _device(device_name))
+    place = Place(
+        int(os.environ.get("RANK", 0)) if world > 1 else 0, world, own_device(device_name)
+    )
     if world == 1:
         yield place
         return
@@ -40,7 +42,7 @@ def _backend(name: str, device: torch.device) -> str:
     return dist.get_default_backend_for_device(device)
 
 
-def _device(name: str) -> torch.device:
+def own_device(name: str) -> torch.device:
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
     try:

@@ -61,8 +61,9 @@ def train(
 
     Returns the held-out PSNR of the untrained and of the trained layer.
     """
-    _check(layer, recipe, place)
-    sources, held_out = split_sources(folder, recipe.held_out, recipe.seed)
+    resumed = resume and output.exists()
+    known = read_archive(output)[1].get("training", {}).get("identity", {}) if resumed else {}
+    sources, held_out = split_sources(folder, recipe.held_out, recipe.seed, known.get("images"))
     pairs = _dataset(layer, recipe, sources, 0, recipe.batch_size)
     unseen = _dataset(layer, recipe, held_out, 1, _HELD_OUT_PAIRS)
     probes = default_collate([unseen[i] for i in range(_HELD_OUT_PAIRS)])
@@ -78,7 +79,7 @@ def train(
         layer, recipe.learning_rate, recipe.steps, fine_tuning=bool(recipe.model)
     )
     before = _validate(objective, probes, None, 0)
-    done = _restore(output, layer, optimiser, identity) if resume and output.exists() else 0
+    done = _restore(output, layer, optimiser, identity) if resumed else 0
 
     model: nn.Module = objective
     if place.world > 1:
@@ -110,7 +111,7 @@ def train(
     return before, _validate(objective, probes, None, recipe.steps)
 
 
-def _check(layer: ADMM, recipe: Recipe, place: Place) -> None:
+def check_recipe(layer: ADMM, recipe: Recipe, place: Place) -> None:
     if recipe.batch_size % place.world:
         raise ValueError(
             f"--batch-size must be a multiple of the {place.world} processes, got "

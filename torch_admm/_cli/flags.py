@@ -1,0 +1,61 @@
+"""Checks of the flags that argparse cannot make, all before any work."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from .._files.pretrained import is_named
+from .._files.psfs import StoredPSF, is_described, load_psf
+from .._restoring.options import FIXED_DEPTH_METHODS
+from .._restoring.psfs import recentred
+from .._training.distributed import own_device
+from .terminal import FlagError
+
+
+@contextmanager
+def blamed_on(flag: str = "") -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, FileNotFoundError) as error:
+        raise FlagError(f"{flag}: {error}" if flag else str(error)) from error
+
+
+def psf_of(source: str, max_megapixels: float) -> StoredPSF:
+    """A damaged file is no wrong flag, but a wrong description or name is."""
+    if Path(source).is_file() and not is_described(source):
+        return load_psf(source, max_megapixels)
+    with blamed_on("--psf"):
+        return load_psf(source, max_megapixels)
+
+
+def check_shared(options: Namespace) -> None:
+    with blamed_on("--device"):
+        own_device(options.device)
+    for name in ("model", "start_from"):
+        path = getattr(options, name, None)
+        if path and not (is_named(path) or path.is_file()):
+            flag = name.replace("_", "-")
+            raise FlagError(f"--{flag} must be photo or an existing file, got {path}")
+
+
+def check_deblur(options: Namespace) -> None:
+    check_shared(options)
+    for name in ("mask", "reference"):
+        if (path := getattr(options, name)) and not path.exists():
+            raise FlagError(f"--{name} {path} does not exist")
+    low, high = options.min, options.max
+    if low and high and low.percent == high.percent and low.value >= high.value:
+        raise FlagError(f"--min must be under --max, got {low.value:g} and {high.value:g}")
+    if options.prior in FIXED_DEPTH_METHODS and options.stop:
+        raise FlagError(f"--prior {options.prior} has a fixed depth; leave out --stop")
+
+
+def check_origin(psf: StoredPSF, options: Namespace) -> None:
+    """Where the PSF's axes do not depend on the picture."""
+    fixed = 1 not in psf.values.shape and not options.psf.lower().startswith("gaussian:")
+    if fixed and isinstance(options.psf_origin, tuple):
+        with blamed_on("--psf-origin"):
+            recentred(
+                (psf.values[..., 0] if psf.has_channels else psf.values)[None], options.psf_origin
+            )

@@ -1,0 +1,48 @@
+"""The TensorBoard log of one file."""
+
+import itertools
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+
+from .._files.picture import Picture
+from .._solver.solution import Progress
+from .._training.logger import TensorBoardLogger
+from .jobs import Job
+
+
+@contextmanager
+def logging(
+    job: Job, options: Namespace, picture: Picture, reference: Picture | None
+) -> Iterator[Callable[[Progress], None] | None]:
+    """Each tile and each plane is a solve with a prefix of its own."""
+    if options.tensorboard is None:
+        yield None
+        return
+    from torch.utils.tensorboard import SummaryWriter
+
+    target = None
+    if reference:
+        pixels = reference.pixels.astype(np.float32) * (picture.white / reference.white)
+        target = torch.from_numpy(
+            np.moveaxis(pixels, -1, 0) if "S" in picture.axes else pixels[None]
+        )
+    solves = itertools.count()
+    loggers: list[TensorBoardLogger] = []
+
+    def log(progress: Progress) -> None:
+        if progress.iteration == 1:
+            whole = target is not None and target.shape == progress.x.shape[1:]
+            prefix = f"admm_{number}" if (number := next(solves)) else "admm"
+            loggers[:] = [
+                TensorBoardLogger(
+                    writer, target if whole else None, peak=picture.white, prefix=prefix
+                )
+            ]
+        loggers[0](progress)
+
+    with SummaryWriter(str(options.tensorboard / job.name)) as writer:
+        yield log

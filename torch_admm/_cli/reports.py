@@ -1,0 +1,53 @@
+"""What the command says of each file, as a line or as JSON."""
+
+import json
+import statistics
+import sys
+from typing import Any
+
+from .._restoring.report import Report
+from .terminal import complain, emit
+
+_COUNTED = {"missing": "missing", "margins": "in margins", "outliers": "outliers"}
+
+
+def summary(parts: list[Report]) -> dict[str, Any]:
+    """Counts add up. The lists have an entry for each channel of each plane that was solved."""
+    sigmas = [sigma for part in parts for sigma in part.sigma]
+    found: dict[str, Any] = {
+        "sigma": statistics.median(sigmas),
+        "iterations": max(part.iterations for part in parts),
+        "converged": all(part.converged for part in parts),
+    }
+    for name in ("tiles", *_COUNTED):
+        found[name] = sum(getattr(part, name) for part in parts)
+    for name in ("saturation", "gain", "method"):
+        found[name] = [value for part in parts for value in getattr(part, name)]
+    return {**found, "sigmas": sigmas, "misfit": round(max(part.misfit for part in parts), 3)}
+
+
+def show(report: dict[str, Any], *, as_json: bool, with_error: bool) -> None:
+    if report["status"] == "failed" and with_error:
+        complain("error", f"{report['input']}: {report['error']}")
+    for warning in report.get("warnings", ()):
+        complain("warning", f"{report['input']}: {warning}")
+    if as_json:
+        emit(json.dumps(report), sys.stdout)
+    elif report["status"] == "skipped":
+        emit("{input}: skipped, {output} exists".format(**report), sys.stdout)
+    elif report["status"] == "done":
+        line = "{input} -> {output}: noise {sigma:.3g}, {iterations} iterations, {seconds:.2f} s"
+        if "psnr" in report:
+            line += ", PSNR {input_psnr:.2f} -> {psnr:.2f} dB"
+        if not report["converged"]:
+            line += " (did not converge: try a larger --sigma, or leave out --stop)"
+        emit(f"{line.format(**report)}; {_in_words(report)}", sys.stdout)
+
+
+def _in_words(report: dict[str, Any]) -> str:
+    words = [f"{report[name]} {noun}" for name, noun in _COUNTED.items() if report[name]]
+    for name, phrase in (("saturation", "saturated at"), ("gain", "photon noise of gain")):
+        if levels := [level for level in report[name] if level is not None]:
+            words.append(f"{phrase} {statistics.median(levels):.5g}")
+    words.append("method " + "/".join(dict.fromkeys(report["method"])))
+    return ", ".join(words)
