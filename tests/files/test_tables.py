@@ -72,12 +72,14 @@ GRIDS = {
     "bare x, y, value": lambda p: plain(points(p).sample(frac=1, random_state=0)),
     "y, x in a comment": lambda p: plain(points(p, "yx"), header="y (um) x (um) value"),
     "row, col, value": lambda p: points(p, ("row", "col")).to_csv(),
+    "value, y, x": lambda p: points(p).iloc[:, ::-1].to_csv(index=False),
     "stacked": lambda p: frame(p).stack().to_csv(),
 }
 RESPONSES = {
     "time, value": lambda p: plain(np.c_[0.02 * np.arange(len(p)) - 0.1, p]),
     "with a header": lambda p: pd.DataFrame({"t (s)": np.arange(len(p)), "h": p}).to_csv(),
     "backwards": lambda p: plain(np.c_[np.arange(len(p)), p][::-1], delimiter=";"),
+    "value, time": lambda p: pd.DataFrame({"h": p, "time": range(len(p))}).to_csv(index=False),
     "series": lambda p: pd.Series(p).to_csv(),
     "named column": lambda p: pd.Series(p, name="counts").to_csv(index=False),
     "decimal commas": lambda p: plain(p, fmt="%.10f").replace(".", ","),
@@ -214,6 +216,7 @@ def test_separators_and_encodings(tmp_path, text, encoding):
     [
         ("#DIV/0!,2\n3,4", "line 1 has '#DIV/0!'"),
         ("5 %;3 %\n1 %;2 %", "line 1 has '5 %'"),
+        ("t,h\nabout 0,0.1\n1,0.5\n2,0.3\n3,0.1", "line 2 has 'about 0'"),
         ("1,2\n3", "line 2 has 1 values"),
         ("1,,2\n3,4,5", "line 1 has ''"),
         ("1,5,1\n2,7,2\nSum,12,3", "line 3 has 'Sum'"),

@@ -164,6 +164,8 @@ def _is_lone_label(text: np.ndarray, rest: np.ndarray) -> bool:
 
 def _response(table: Table) -> np.ndarray | None:
     """From two columns of (time, value)."""
+    if table.header and re.match(r"(t|time|x)\b", table.header[1], re.IGNORECASE):
+        table = table._replace(text=table.text[:, ::-1], values=table.values[:, ::-1])
     times, values = table.values.T
     if len(times) < 3 or not _is_monotonic(times):
         return None
@@ -179,9 +181,23 @@ def _response(table: Table) -> np.ndarray | None:
 
 
 def _from_coordinates(table: Table) -> np.ndarray | None:
-    """From three columns of (x, y, value), or four of (x, y, z, value)."""
+    """From three columns of (x, y, value), or four of (x, y, z, value), with the value anywhere."""
+    width = table.values.shape[1]
+    for place in reversed(range(width)) if width in (3, 4) else ():
+        order = [*range(place), *range(place + 1, width), place]
+        header, remark = (
+            [names[i - width] for i in order if len(names) >= width]
+            for names in (table.header or [], table.remark)
+        )
+        moved = Table(table.text[:, order], table.values[:, order], header or None, remark, True)
+        if (grid := _on_a_grid(moved)) is not None:
+            return grid
+    return None
+
+
+def _on_a_grid(table: Table) -> np.ndarray | None:
     count, rank = len(table.values), table.values.shape[1] - 1
-    if rank not in (2, 3) or count < 2**rank:
+    if count < 2**rank:
         return None
     columns = [np.unique(c, return_index=True, return_inverse=True) for c in table.values.T[:-1]]
     shape, places = [len(c[0]) for c in columns], tuple(c[2] for c in columns)
@@ -208,7 +224,7 @@ def _named_axes(table: Table, rank: int) -> list[int] | None:
     header = table.header
     if header is not None and not any(header[:rank]):
         return list(range(-rank, 0))  # A stacked frame from pandas.
-    names = header or table.remark[-rank - 1 :]
+    names = header or table.remark
     words = [
         name.lower() if name.lower() in _AXES else re.split(r"[^a-z]", name.lower())[0]
         for name in names[:rank]

@@ -74,6 +74,7 @@ def _header(above: list[Row], first: Row, named: int, text: np.ndarray) -> list[
             raise _interrupted(row, [*above, first])
         doubtful = sum(not cell or bool(_BROKEN.fullmatch(cell)) for cell in row.cells)
         mostly = 2 * max(doubtful, len(numbers)) > len(row.cells)
+        mostly |= bool(numbers) and all(re.search(r"\d", cell) for cell in row.cells)
         if mostly and (len(row.cells) == width + named or len(numbers) > width):
             raise _fault(row)
     return header
