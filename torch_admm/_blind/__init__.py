@@ -1,0 +1,1 @@
+"""Estimating the PSF from the blurred image alone."""

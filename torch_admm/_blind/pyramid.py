@@ -1,0 +1,141 @@
+"""Windows of an image, and a PSF, at each scale from coarse to fine.
+
+Images are (B, windows, H, W), and their PSFs (B, 1, size, size) with an odd size.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._common.devices import matmul
+
+ZOOM = 2**0.5
+# The largest PSF spans this many pixels at the coarsest scale.
+_COARSEST = 7
+# A PSF ends where this share of its mass is left outside, on each side.
+_TAIL = 0.004
+# Values under this share of the peak are left out of a result.
+_NOTHING = 0.002
+# It may grow by this share and this many pixels at each scale.
+_GROWTH, _ROOM = 0.15, 3
+
+
+class Level(NamedTuple):
+    """One scale. `b` has unit contrast, and `trusted` is 0 where it is clipped or filled in."""
+
+    b: Tensor
+    trusted: Tensor
+    sigma: Tensor  # (B,)
+    scale: float
+    limit: int  # the size of the largest PSF
+
+    def coarser(self, steps: int) -> "Level":
+        scale = ZOOM**-steps
+        # Even sizes, for the network works on blocks of 2 × 2 pixels.
+        shape = [max(2, int(length * scale) // 2 * 2) for length in self.b.shape[2:]]
+        b, trusted = (_shrunk(values, scale, shape) for values in (self.b, self.trusted))
+        limit = 2 * math.ceil((self.limit * scale - 1) / 2) + 1
+        return Level(b, (2 * trusted - 1).clamp(0, 1), self.sigma * scale, scale, limit)
+
+
+def finest(b: Tensor, trusted: Tensor, sigma: Tensor, limit: int) -> Level:
+    b = b - b.mean((2, 3), keepdim=True)
+    # Broad shading says nothing about the height of the edges.
+    detail = b - _filtered(b, [_gaussian(length, b) for length in b.shape[2:]])
+    contrast = torch.maximum(detail.square().mean((1, 2, 3)).sqrt(), sigma)
+    return Level(b / contrast[:, None, None, None], trusted, sigma / contrast, 1.0, limit)
+
+
+def depth(limit: int) -> int:
+    """How many coarser scales a PSF of this size needs."""
+    return max(0, round(math.log(limit / _COARSEST, ZOOM)))
+
+
+def enlarged(psf: Tensor, limit: int) -> Tensor:
+    """At the next finer scale, with room to grow."""
+    psf = boxed(psf)
+    low, high = ends(psf)
+    reach = ZOOM * float((high - low).max() + 1) / 2
+    size = min(limit, 2 * math.ceil((1 + _GROWTH) * reach + _ROOM) + 1)
+    places = offsets(size, psf)[:, None] / ZOOM
+    linear = (1 - (places - offsets(psf.shape[-1], psf)).abs()).clamp(min=0)
+    return normalised(_filtered(psf, [linear, linear]))
+
+
+def boxed(psf: Tensor) -> Tensor:
+    """Moved by whole pixels, so that it has the same room on either side."""
+    low, high = ends(psf)
+    return shifted(psf, ((low + high) / 2).trunc())
+
+
+def centred(psf: Tensor) -> Tensor:
+    """One PSF, with its centroid on the middle pixel, and no more room than that needs."""
+    psf = F.pad(psf, [psf.shape[-1] // 2] * 4)
+    index = offsets(psf.shape[-1], psf)
+    psf = shifted(psf, (torch.cat([psf.sum(3), psf.sum(2)], 1) * index).sum(2).round())
+    used = psf[0, 0] > _NOTHING * psf.max()
+    reach = int(torch.where(used.any(0) | used.any(1), index.abs(), 0).max())
+    return resized(psf * used, 2 * reach + 1)
+
+
+def resized(psf: Tensor, size: int) -> Tensor:
+    """Padded or cut to a square, about its middle."""
+    down, across = ((size - length) // 2 for length in psf.shape[2:])
+    return normalised(F.pad(psf, (across, across, down, down)))
+
+
+def shifted(psf: Tensor, by: Tensor) -> Tensor:
+    """With the whole offset `by`, (B, 2), at its centre."""
+    index = offsets(psf.shape[-1], psf)
+    rows, columns = ((index[:, None] + at[:, None, None, None] == index).to(psf) for at in by.T)
+    return normalised(_filtered(psf, [rows, columns]))
+
+
+def ends(psf: Tensor) -> tuple[Tensor, Tensor]:
+    """Its first and last offsets along each axis, as (B, 2)."""
+    profiles, half = torch.cat([psf.sum(3), psf.sum(2)], 1), psf.shape[-1] // 2
+    before, after = ((p.cumsum(2) < _TAIL).sum(2).to(psf) for p in (profiles, profiles.flip(2)))
+    return before - half, half - after
+
+
+def extent(psf: Tensor) -> int:
+    """The longer side of one PSF, in pixels."""
+    low, high = ends(psf)
+    return int((high - low).max()) + 1
+
+
+def normalised(psf: Tensor) -> Tensor:
+    return psf / psf.sum((-2, -1), keepdim=True)
+
+
+def point(size: int, like: Tensor) -> Tensor:
+    """The PSF of no blur."""
+    return F.pad(like.new_ones(like.shape[0], 1, 1, 1), [size // 2] * 4)
+
+
+def offsets(size: int, like: Tensor) -> Tensor:
+    return torch.arange(size, dtype=like.dtype, device=like.device) - size // 2
+
+
+def _shrunk(values: Tensor, scale: float, shape: list[int]) -> Tensor:
+    if scale == 1:
+        return values[..., : shape[0], : shape[1]]
+    filters = []
+    for new, old in zip(shape, values.shape[2:], strict=True):
+        distance = offsets(new, values)[:, None] - scale * offsets(old, values)
+        lanczos = distance.sinc() * (distance / 2).sinc() * (distance.abs() < 2)
+        filters.append(lanczos / lanczos.sum(1, keepdim=True))
+    return _filtered(values, filters)
+
+
+def _gaussian(length: int, like: Tensor) -> Tensor:
+    index = offsets(length, like)
+    weights = (-((index[:, None] - index) / (length / 16)).square() / 2).exp()
+    return weights / weights.sum(1, keepdim=True)
+
+
+def _filtered(values: Tensor, matrices: list[Tensor]) -> Tensor:
+    return matmul(matmul(matrices[0], values), matrices[1].mT)
