@@ -74,7 +74,7 @@ def screen(
         return ~outliers if measured is None else measured & ~outliers
 
     b = b if measured is None else repair.filled(b, measured)
-    if find and (lines := _bad_lines(b, psf, max(noise, levels.quantum(b, measured)))) is not None:
+    if find and (lines := bad_lines(b, psf, max(noise, levels.quantum(b, measured)))) is not None:
         outliers = lines & kept()
         b = repair.filled(b, kept())
     if measured is not None or outliers.any():
@@ -193,7 +193,7 @@ def _at(values: Tensor, places: Tensor) -> Tensor:
     return values[0, 0][(last - (last - places.abs()).abs()).clamp(min=0).unbind(-1)]
 
 
-def _bad_lines(b: Tensor, psf: Tensor, noise: float) -> Tensor | None:
+def bad_lines(b: Tensor, psf: Tensor, noise: float) -> Tensor | None:
     """Whole columns and rows, which show in the median along them even if they are faint."""
     found = None
     for axis in (-1, -2) if b.ndim > 3 and min(b.shape[-2:]) >= _LINE else ():
