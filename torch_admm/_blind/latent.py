@@ -1,0 +1,64 @@
+"""Two quick restorations with a PSF that is still a guess: a cartoon, and a linear one."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._common import fourier
+from .._common.sizes import fast_length
+from .._common.tensors import per_sample
+from .._layer import ADMM
+from .._operators import Blur
+from .._priors import TotalVariation
+from .._solver.stopping import Fixed
+from .._systems.border import blended
+from .pyramid import Level
+
+# The price of one edge pixel at unit contrast, and its growth with the noise's variance.
+_EDGE_PRICE, _PRICE_OF_NOISE = 0.06, 1.5
+# It falls to this share at the finest scale, where the PSF is nearly known and faint edges help.
+_FINEST_SHARE = 0.3
+# ρ₂ starts at 1 and grows by this factor's logarithm in each step, which hardens the edges.
+_STEPS, _LOG_GROWTH = 6, 1.2
+# A guessed PSF amounts to this much noise, and a scene's gradients have about this variance.
+_GUESS_NOISE, _GRADIENT_VARIANCE = 0.04, 0.2
+
+
+class _Edges(TotalVariation):
+    """g counts the gradients that are not zero."""
+
+    def prox(self, v: Tensor, rho: Tensor) -> Tensor:
+        return v * (v.square().sum(1, keepdim=True) > 2 / rho)
+
+
+class Latent(NamedTuple):
+    """On a periodic grid with the frame at its origin. `b` goes on as the cartoon suggests."""
+
+    b: Tensor
+    cartoon: Tensor
+    linear: Tensor
+
+
+def continued(level: Level, size: int) -> Tensor:
+    """The frame on a grid with room for a PSF of that size."""
+    return blended(level.b, [fast_length(length + size) for length in level.b.shape[2:]])
+
+
+@torch.no_grad()
+def restorations(level: Level, b: Tensor, psf: Tensor) -> Latent:
+    """`b` is from `continued`, or from the last call."""
+    price = (
+        _EDGE_PRICE * max(_FINEST_SHARE, 1 - level.scale**2)
+        + _PRICE_OF_NOISE * level.sigma.square()
+    )
+    layer = ADMM(prior=_Edges(nu=0), weight=price, rho2=1.0, stop=Fixed(_STEPS), backend="torch")
+    growth = _LOG_GROWTH * torch.arange(_STEPS, dtype=b.dtype, device=b.device)
+    layer.log_rho = nn.Parameter(torch.stack([torch.zeros_like(growth), growth], 1))
+    cartoon, H = layer(b, Blur(psf)), fourier.transfer(psf, b.shape[2:])
+    # Going on with the residual too leaves no step at the frame's edge.
+    fit = fourier.multiply(cartoon, H)
+    b = fit + blended(level.b - fourier.crop(fit, level.b.shape[2:]), b.shape[2:])
+    stiffness = per_sample((level.sigma.square() + _GUESS_NOISE**2) / _GRADIENT_VARIANCE, b)
+    wiener = H.conj() / (fourier.power(H) + stiffness * fourier.laplacian(b))
+    return Latent(b, cartoon, fourier.multiply(b, wiener))
