@@ -58,7 +58,8 @@ def within(psf: Tensor, shape: Sequence[int]) -> Tensor:
     for axis, length in enumerate(shape, start=2):
         size = psf.shape[axis]
         kept = smaller(size, length)
-        place = (torch.arange(size, device=psf.device) - size // 2 + kept // 2) % kept
+        place = torch.arange(size, device=psf.device) - size // 2 + kept // 2
+        place = place % (0 * place + kept)  # ONNX takes a remainder only by a tensor.
         psf = torch.zeros_like(psf.narrow(axis, 0, kept)).index_add(axis, place, psf)
     return psf
 
@@ -94,8 +95,12 @@ def frequencies(x: Tensor) -> list[Tensor]:
     """Cycles per sample along each axis, shaped to broadcast against `rfft(x)`."""
     grids = []
     for axis in axes(x):
-        ruler = torch.fft.rfftfreq if axis == x.ndim - 1 else torch.fft.fftfreq
-        values = ruler(x.shape[axis], dtype=x.dtype, device=x.device)
+        # `torch.fft.fftfreq` would tie a compiled graph to one size.
+        length = x.shape[axis]
+        cycles = torch.arange(length // 2 + 1 if axis == x.ndim - 1 else length, device=x.device)
+        if axis < x.ndim - 1:
+            cycles = torch.where(2 * cycles < length, cycles, cycles - length)
+        values = cycles.to(x.dtype) * (1 / x.new_ones(()).mul(length))
         grids.append(values.reshape([-1 if other == axis else 1 for other in range(x.ndim)]))
     return grids
 

@@ -1,10 +1,11 @@
-"""Arithmetic on sizes that `torch.jit.trace` can follow.
+"""Arithmetic on sizes that a tracer or a compiler can follow.
 
-Under the tracer a size is a tensor. Python's `min`, `int` and `if`, and `Size.numel`, would freeze
-its value, and the traced layer would be wrong at any other size.
+Under `torch.jit.trace` a size is a tensor, and under a compiler a symbol. Python's `min`, `int` and
+`if`, and `Size.numel`, would freeze its value, and the graph would serve no other size.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -29,7 +30,7 @@ def smaller(first: Any, second: Any) -> Any:
     return (
         (first + second - abs(first - second)) // 2
         if _traced(first, second)
-        else min(first, second)
+        else torch.sym_min(first, second)
     )
 
 
@@ -47,7 +48,30 @@ def fast_length(least: Any) -> Any:
     if _traced(least):
         lengths = torch.tensor(_FAST_LENGTHS, device=least.device)
         return lengths[lengths >= least].min()
+    if torch.compiler.is_compiling() and not is_fixed(least):
+        # Looked up when the graph runs, so that the compiler assumes nothing about it.
+        lengths = torch.tensor(_FAST_LENGTHS, device="cpu")
+        quarter: Any = (torch.where(lengths >= least, lengths, lengths[-1]).min() // 4).item()
+        torch._check(quarter >= 1)
+        torch._check(4 * quarter >= least)
+        return 4 * quarter
     return next(length for length in _FAST_LENGTHS if length >= least)
+
+
+def same(first: Sequence[Any], second: Sequence[Any]) -> bool:
+    """Whether two shapes are. A compiler's `fast_length` counts as unlike any other length."""
+    if not torch.compiler.is_compiling():
+        return list(first) == list(second)
+    from torch.fx.experimental.symbolic_shapes import guard_or_false
+
+    return all(guard_or_false(one == other) for one, other in zip(first, second, strict=True))
+
+
+def is_fixed(size: Any) -> bool:
+    """Whether a compiler takes it as a constant. The late import spares eager use SymPy."""
+    from torch.fx.experimental.symbolic_shapes import has_static_value
+
+    return has_static_value(size)
 
 
 def _traced(*sizes: Any) -> bool:

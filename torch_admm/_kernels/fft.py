@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._common import fourier
+from .._common.spectra import Spectra
 from . import packing
 from .health import KernelError
 from .threads import spread, thread_count
@@ -27,6 +28,14 @@ def irfft(spectrum: Tensor, shape: Sequence[int]) -> Tensor:
     if spectrum.requires_grad and torch.is_grad_enabled():
         return _Inverse.apply(spectrum, shape)
     return _inverse(spectrum, shape)
+
+
+class FastSpectra(Spectra):
+    def encode(self, x: Tensor) -> Tensor:
+        return rfft(x)
+
+    def decode(self, spectrum: Tensor) -> Tensor:
+        return irfft(spectrum, self.shape)
 
 
 def as_pairs(x: Tensor) -> Tensor:

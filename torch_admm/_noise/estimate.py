@@ -24,6 +24,7 @@ from torch import Tensor
 from .._common import fourier
 from .._common.devices import matmul
 from .._common.sizes import larger, share_of, smaller
+from .._common.spectra import on_grid_of
 from .._common.tensors import median, per_sample, safe_sqrt, total
 
 # Frequencies are in cycles per pixel. Under 0.02 there is only the scene's shading.
@@ -119,8 +120,7 @@ def in_flat_regions(b: Tensor) -> Tensor:
         size = smaller(BLOCK_SIDES[b.ndim - 2], b.shape[axis])
         index = torch.arange(size, dtype=b.dtype, device=b.device)
         cosines = torch.cos(math.pi / size * (index[:, None] + 0.5) * index)
-        whole = blocks.narrow(axis, 0, b.shape[axis] // size * size)
-        blocks = whole.unflatten(axis, (-1, size)).movedim(axis + 1, -1)
+        blocks = _in_runs(blocks, axis, size).movedim(axis + 1, -1)
         blocks = matmul(blocks, cosines / cosines.square().sum(0).sqrt())
         fineness = fineness[..., None] + index
     energy = blocks.flatten(b.ndim).flatten(1, b.ndim - 1).square()
@@ -150,25 +150,37 @@ def between_gaps(b: Tensor, observed: Tensor) -> Tensor:
 def blur_gain(psf: Tensor, shape: Sequence[int]) -> Tensor:
     """|H|², at most 1, on a grid that may be smaller than the PSF."""
     psf = psf / per_sample(total(psf.abs()), psf)
-    return fourier.power(fourier.transfer(fourier.within(psf, shape), shape))
+    psf = fourier.centred(fourier.within(psf, shape), shape)
+    grid = on_grid_of(psf)
+    return grid.power(grid.encode(psf))
+
+
+def _in_runs(values: Tensor, axis: int, size: int) -> Tensor:
+    """An axis as two, (runs, size), without what is left over."""
+    runs = values.shape[axis] // size
+    if not torch.compiler.is_compiling():
+        return values.narrow(axis, 0, runs * size).unflatten(axis, (-1, size))
+    # A view would need one graph for lengths that leave something over, and one for the others.
+    first, within = (torch.arange(count, device=values.device) for count in (runs, size))
+    return values[(*[slice(None)] * axis, size * first[:, None] + within)]
 
 
 def _spectra(b: Tensor, psf: Tensor, periodic: bool, weights: Tensor | None) -> _Spectra:
-    shape = b.shape[2:]
+    shape, grid = b.shape[2:], on_grid_of(b)
     gain = blur_gain(psf, shape)
     if not periodic or weights is not None:
         window = _window(b)
         if weights is not None:
             # The scene's shading would leak through such a window into all frequencies.
             fine = fourier.laplacian(b).square()
-            b = fourier.multiply(b, fine / (fine + _SHADING))
+            b = grid.filtering(fine / (fine + _SHADING))(b)
             window = window * weights
             window = window / window.square().mean().sqrt()
         b = b * window
         # The window smears the spectrum, and so fills in the nulls of the blur.
-        overlap = fourier.irfft(fourier.power(fourier.rfft(window)), shape) / window.numel()
-        gain = fourier.rfft(fourier.irfft(gain, shape) * overlap).real
-    power = fourier.power(fourier.rfft(b)) / math.prod(shape)
+        overlap = grid.decode(grid.from_real(grid.power(grid.encode(window)))) / window.numel()
+        gain = grid.real_part(grid.encode(grid.decode(grid.from_real(gain)) * overlap))
+    power = grid.power(grid.encode(b)) / math.prod(shape)
     radius = sum(f.square() for f in fourier.frequencies(b)) ** 0.5 + torch.zeros_like(gain[:1, :1])
     return _Spectra(power, gain.clamp(min=_LEAST_GAIN).expand_as(power), radius)
 
@@ -185,7 +197,7 @@ def _with_middle_bands(variance: Tensor, spectra: _Spectra, b: Tensor, overall: 
         levels = torch.stack([variance, *surely]).cummax(0).values
         return torch.stack([share * levels[i] for i, share in enumerate(_BAND_SHARES)]).sum(0)
     # Noise that grows towards low frequencies goes on growing where the signal hides it.
-    growth = (surely[0] / (variance + _TINY)).clamp(1, _MOST_COLOUR**2)
+    growth = (surely[0] / (variance + _TINY)).clamp(1.0, _MOST_COLOUR**2)
     limits = [surely[0] * growth**2, _HIDDEN_ALLOWANCE * at_most[1], at_most[2]]
     hidden = torch.stack(limits).amin(0)
     # Any excess may also mean a wrong PSF. Its error peaks in the lowest band, where a frame's

@@ -1,12 +1,12 @@
 """Quick repairs of holes and spikes, good enough for statistics and for a first guess."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from .._common import fourier
-from .._common.descent import descend
+from .._common import fourier, spectra
+from .._common.descent import Map, descend
 from .._common.tensors import median, per_sample, safe_sqrt, total
 from . import estimate
 
@@ -43,7 +43,7 @@ def likely(
     certainty: Tensor,
     signal: Tensor,
     steps: Sequence[int],
-    multiply: Callable[[Tensor, Tensor], Tensor] = fourier.multiply,
+    grid: spectra.Spectra | None = None,
 ) -> Tensor:
     """The most likely blurred scene that keeps to b as far as `certainty`, from 0 to 1, says.
 
@@ -51,19 +51,20 @@ def likely(
     the noise. A boolean `certainty` is faster. `steps` are those of conjugate gradients, which
     restart after each run.
     """
+    grid = grid or spectra.on_grid_of(b)
     roughness = fourier.laplacian(b) ** 1.5 + 1e-12
-    # The inverse covariance of b, up to a factor. Products of two complex tensors are the fastest.
-    precision = roughness / (roughness + signal)
-    precision, preconditioner = (part + 0j for part in (precision, (precision + 1e-3) ** -0.7))
+    # The inverse covariance of b, up to a factor.
+    symbol = roughness / (roughness + signal)
+    precision, preconditioner = map(grid.filtering, (symbol, (symbol + 1e-3) ** -0.7))
     # The unknown is the change to b over this, so b is held where it is certain.
     doubt = safe_sqrt(1 - certainty.to(b.dtype))
 
-    def matrix(symbol: Tensor, values: Tensor) -> Tensor:
+    def matrix(multiply: Map, values: Tensor) -> Tensor:
         if certainty.dtype == torch.bool:
-            return doubt * multiply(values, symbol)
-        return torch.addcmul(certainty * values, doubt, multiply(doubt * values, symbol))
+            return doubt * multiply(values)
+        return torch.addcmul(certainty * values, doubt, multiply(doubt * values))
 
-    pull = -doubt * multiply(b - b.mean(fourier.axes(b), keepdim=True), precision)
+    pull = -doubt * precision(b - b.mean(fourier.axes(b), keepdim=True))
     change = torch.zeros_like(b)
     for run, length in enumerate(steps):
         change = (

@@ -4,9 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
-from .._common import checks, fourier
+from .._common import checks, fourier, spectra
 from .._common.public import public
-from .._common.sizes import fast_length, smaller
+from .._common.sizes import fast_length, same, smaller
 from .._common.tensors import per_sample, readable, total, working
 from .._noise import estimate, repair
 from .._systems import BorderSystem, PeriodicSystem, System
@@ -81,8 +81,9 @@ class Blur(Operator):
         self._check_fits(x)
         if x.shape[0] == 0:
             return x * psf.sum()
-        H = fourier.transfer(psf, x.shape[2:])
-        return fourier.multiply(working(x), H.conj() if adjoint else H).to(x.dtype)
+        grid = spectra.on_grid_of(working(x))
+        multiply = grid.product(grid.transfer(psf), adjoint=adjoint)
+        return grid.decode(multiply(grid.encode(working(x)))).to(x.dtype)
 
     def _size(self, x: Tensor) -> tuple[int, ...]:
         return tuple(self.psf.shape[2 - x.ndim :])
@@ -117,7 +118,8 @@ class Blur(Operator):
             return self._blank(b)
         # A gap keeps the prior from tying the opposite ends of the scene together.
         shape = [
-            1 + (n > 1) * (fast_length(n + smaller(2 + n // 16, 16)) - 1) for n in self._scene(b)
+            1 + smaller(n - 1, 1) * (fast_length(n + smaller(2 + n // 16, 16)) - 1)
+            for n in self._scene(b)
         ]
         return b.new_zeros((*b.shape[:2], *shape))
 
@@ -125,7 +127,7 @@ class Blur(Operator):
         if self.boundary == "periodic":
             return x
         # The padded domain is never just the scene, and it has the frame at its origin.
-        start = self._lead(b) if list(x.shape[2:]) == self._scene(b) else None
+        start = self._lead(b) if same(x.shape[2:], self._scene(b)) else None
         return fourier.crop(x, b.shape[2:], start)
 
     def _gain(self, b: Tensor) -> Tensor:

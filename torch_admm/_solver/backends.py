@@ -5,6 +5,7 @@ import torch
 from .._common.tensors import transformed
 from .._kernels import health
 from .._priors import ColourFramelet
+from .._systems import PeriodicSystem
 from .iteration import Iteration, Stepper
 from .problem import Problem
 from .solution import State
@@ -27,7 +28,9 @@ def choose_backend(backend: str, problem: Problem, start: State | None) -> Stepp
 
 def _obstacle(problem: Problem) -> str | None:
     blank = problem.blank
-    if transformed() or torch.autograd.forward_ad._current_level >= 0:
+    # After a graph break this runs eagerly, on a system that was made for the compiler.
+    paired = isinstance(problem.system, PeriodicSystem) and not problem.system.H.is_complex()
+    if paired or transformed() or torch.autograd.forward_ad._current_level >= 0:
         return "its kernels cannot be compiled, traced or transformed, so call the layer eagerly"
     if blank.device.type != "cpu" or type(blank) is not torch.Tensor:
         return f"it needs plain CPU tensors, got {type(blank).__name__} on {blank.device}"

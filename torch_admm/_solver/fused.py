@@ -24,7 +24,7 @@ def fused_stepper(problem: Problem, start: State | None) -> Stepper:
     prior, blank = cast(BandPrior, problem.split.prior), problem.blank
     weights = prior._weights(blank.ndim - 2, blank)
     if isinstance(problem.system, PeriodicSystem):
-        problem.system.rfft, problem.system.irfft = fft.rfft, fft.irfft
+        problem.system.spectra = fft.FastSpectra(blank)
     # Decided once, because overwriting in one step would spoil the graph of another.
     inputs = [weights, problem.split.nu, *problem.schedule.at(1), *(start or ())]
     inputs += [*vars(problem.system).values(), *(problem.term.tensors() if problem.term else ())]
@@ -144,10 +144,17 @@ class Differentiable(_Fused):
             return super().fit_data(now, rho)
         ascend = not self.problem.classical
         X, lam, r = self.ops.fit_data(
-            system.rfft(now.q), now.lam, now.z, system.H, *rho, system.WtW, system.shape[-1], ascend
+            system.encode(now.q),
+            now.lam,
+            now.z,
+            system.H,
+            *rho,
+            system.WtW,
+            system.shape[-1],
+            ascend,
         )
         self.ops.attach_reference(X, functools.partial(_plain_data, system.WtW, ascend))
-        return DataStep(system.irfft(X, system.shape), lam, now.z, r, self.zero, r)
+        return DataStep(system.decode(X), lam, now.z, r, self.zero, r)
 
     def apply_prior(self, x: Tensor, now: Iterate, rho2: Tensor, next_rho2: Tensor) -> PriorStep:
         if self.basis is not None:
