@@ -1,0 +1,114 @@
+"""The layer outside eager torch: one graph for all sizes, `torch.export` and ONNX."""
+
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from torch import nn
+from torch._dynamo.testing import CompileCounter
+from torch.testing import assert_close
+
+import torch_admm as ta
+from torch_admm._common import fourier, spectra
+
+# Odd and even, square, and with several grids for the unknown boundary.
+SIZES = [(50, 70), (33, 47), (64, 64), (121, 90), (17, 129)]
+ANY_SIZE = (
+    {axis: torch.export.Dim(name, min=16, max=4096) for axis, name in ((2, "h"), (3, "w"))},
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+
+
+class Model(nn.Module):
+    def __init__(self, layer, boundary, sigma=0.01):
+        super().__init__()
+        self.layer, self.sigma = layer, sigma
+        self.blur = ta.Blur(torch.rand(5, 6).softmax(0) / 6, boundary)
+        self.eval().requires_grad_(False)
+
+    def forward(self, b):
+        return self.layer(b, self.blur, sigma=self.sigma)
+
+
+def fixed(**options):
+    return ta.ADMM(stop=ta.Fixed(2), learn_rho=True, **options)
+
+
+def photo_model():
+    """Its second step has all that the later ones have, and exporting them takes long."""
+    layer = ta.pretrained("photo")
+    layer.stop = ta.Fixed(3)
+    return layer
+
+
+def assert_same_at(sizes, model, other, device="cpu"):
+    for size in sizes:
+        b = ta.Blur(ta.psf.disk(2))(torch.rand(2, 3, *size, device=device))
+        assert_close(other(b), model(b), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "unknown"])
+def test_one_compiled_graph_serves_all_sizes(boundary, real_device):
+    model, counter = Model(fixed(), boundary).to(real_device), CompileCounter()
+    torch._dynamo.reset()
+    compiled = torch.compile(model, backend=counter, dynamic=True, fullgraph=True)
+    assert_same_at(SIZES, model, compiled, real_device)
+    assert counter.frame_count == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "boundary"),
+    [({}, "periodic"), ({"prior": ta.Framelet("haar"), "bounds": (0, 1)}, "unknown")],
+)
+def test_export_takes_a_range_of_sizes(options, boundary, real_device):
+    model = Model(fixed(**options), boundary).to(real_device)
+    example = torch.rand(2, 3, 40, 30, device=real_device)
+    program = torch.export.export(model, (example,), dynamic_shapes=ANY_SIZE)
+    assert_same_at(SIZES, model, program.module(), real_device)
+
+
+@pytest.mark.parametrize(
+    ("layer", "boundary", "shapes"),
+    [(fixed, "periodic", ANY_SIZE), (fixed, "unknown", None), (photo_model, "periodic", None)],
+    ids=["any size", "unknown boundary", "photo model"],
+)
+def test_onnx_runtime_matches_eager(layer, boundary, shapes, tmp_path):
+    model, path = Model(layer(), boundary), tmp_path / "model.onnx"
+    example = torch.rand(2, 3, *SIZES[0])
+    torch.onnx.export(model, (example,), path, dynamic_shapes=shapes, optimize=False)
+    session = onnxruntime.InferenceSession(path)
+
+    def exported(b):
+        return torch.from_numpy(session.run(None, {"b": b.numpy()})[0])
+
+    assert_same_at(SIZES if shapes else SIZES[:1], model, exported)
+
+
+@pytest.mark.parametrize("form", ["_Paired", "_OfAnyWidth", "_ByMatrices"])
+@pytest.mark.parametrize("shape", [(9,), (6, 7), (5, 8), (3, 4, 6)])
+def test_every_form_of_spectra_agrees_with_numpy(form, shape, real_device):
+    x, kernel = torch.randn(2, 2, 3, *shape, dtype=torch.float64, device=real_device)
+    grid, axes = getattr(spectra, form)(x), fourier.axes(x)
+    X, H = (np.fft.fftn(values.cpu(), axes=axes) for values in (x, kernel))
+    for adjoint, symbol in ((False, H), (True, H.conj())):
+        product = grid.product(grid.encode(kernel), adjoint=adjoint)(grid.encode(x))
+        assert np.allclose(grid.decode(product).cpu(), np.fft.ifftn(symbol * X, axes=axes).real)
+    power = grid.power(grid.encode(kernel))
+    assert np.allclose(grid.filtering(power)(x).cpu(), np.fft.ifftn(abs(H) ** 2 * X, axes=axes))
+    assert_close(grid.real_part(grid.encode(grid.decode(grid.from_real(power)))), power)
+    assert_close(grid.squared_norm(grid.encode(x)), x.flatten(1).square().sum(1))
+
+
+def test_frequencies_are_those_of_fftfreq_to_the_last_bit():
+    # The noise estimate compares them with the edges of its bands, such as 0.1.
+    for length in range(1, 300):
+        rows, columns = fourier.frequencies(torch.empty(0, 0, length, length))
+        assert torch.equal(rows.flatten(), torch.fft.fftfreq(length))
+        assert torch.equal(columns.flatten(), torch.fft.rfftfreq(length))
+
+
+def test_a_rule_that_breaks_the_graph_still_gives_the_eager_result():
+    model = Model(ta.ADMM(stop=ta.Discrepancy(max_iter=30)), "periodic", sigma=0.03)
+    torch._dynamo.reset()
+    assert_same_at(SIZES[:1], model, torch.compile(model, backend="eager"))
