@@ -10,11 +10,14 @@ import torch
 from hypothesis import settings
 
 from torch_admm._cli import main
+from torch_admm._kernels import waiting
 
 REAL_DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+# Tests are too small to repay compiling, and "auto" would never meet a kernel.
+waiting.allow()
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     # Workers that each spin on every core slow each other down many times over.

@@ -8,6 +8,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_admm as ta
+from torch_admm._kernels import waiting
 
 PRIORS = {
     "tv": lambda rank: ta.TotalVariation(spacing=(1.5, 2, 1)[:rank]),
@@ -95,3 +96,21 @@ def test_a_subclass_is_not_run_by_its_parents_kernel():
         ta.ADMM(ta.Identity(), Unshrunk(), stop=ta.Fixed(3), backend=b) for b in ("auto", "torch")
     )
     assert torch.equal(auto(rand(1, 1, 8, 8)), plain(rand(1, 1, 8, 8)))
+
+
+def test_what_repays_compiling(monkeypatch):
+    def repays(job):
+        monkeypatch.setattr(waiting, "_allowed", False)
+        monkeypatch.setattr(waiting, "_done", 0)
+        job()
+        return waiting._allowed
+
+    image, psf = rand(200, 200), ta.psf.disk(1)
+    monkeypatch.setattr(waiting, "worth_trying", lambda: False)
+    monkeypatch.setattr(waiting, "count", lambda work: None)
+    # A little under the whole image's 9 bands in 2 steps, and far over a tile's.
+    monkeypatch.setattr(waiting, "WORTH_COMPILING", 17 * image.numel())
+    assert repays(lambda: ta.deconvolve(image, psf, stop=ta.Fixed(2), tile=100, sigma=1))
+    assert not repays(lambda: ta.deconvolve(image[:100], psf, stop=ta.Fixed(2), sigma=1))
+    assert not repays(lambda: ta.ADMM(ta.Identity(), stop=ta.Fixed(5))(image[None, None]))
+    assert repays(lambda: ta.ADMM(ta.Identity(), stop=ta.Fixed(9))(image[None, None]))

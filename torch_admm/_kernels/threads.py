@@ -13,8 +13,9 @@ from typing import Any
 
 import numba
 import torch
+from numba.core import event
 
-from . import health
+from . import health, waiting
 
 # Under this many elements, waking threads costs more than it saves.
 _LEAST_PARALLEL = 40_000
@@ -37,6 +38,20 @@ parallel = functools.partial(_cached, parallel=True)
 leaf = numba.njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
 
 
+class _Gate(event.Listener):
+    """Numba tells it of each compilation, once the cache has been searched in vain."""
+
+    def on_start(self, compilation: Any) -> None:
+        if compilation.data["dispatcher"].py_func.__module__.startswith(f"{__package__}."):
+            waiting.before_compiling()
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Gate())
+
+
 def thread_count(size: int) -> int:
     """How many threads to use on `size` elements: never more than torch does."""
     threads = torch.get_num_threads()
@@ -51,11 +66,10 @@ def spread(serial: Any, threaded: Callable, threads: int, *arguments: Any) -> No
         raise health.KernelError(fault)
     try:
         _launch(serial, threaded, threads, arguments)
-    except MemoryError:
+    except (MemoryError, waiting.NotCompiledError):
         raise
-    except (
-        Exception
-    ) as error:  # A kernel raises nothing itself, so it is the compiler or its cache.
+    except Exception as error:
+        # A kernel raises nothing itself, so it is the compiler or its cache.
         folder = serial.stats.cache_path
         cause = (
             f"a Numba kernel failed to load ({type(error).__name__}: {str(error)[:100]}), so "

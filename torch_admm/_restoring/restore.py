@@ -12,6 +12,7 @@ from .._common.tensors import without_autocast
 from .._operators import Blur
 from .._priors import NetworkPrior
 from .._solver.settings import box
+from .._solver.solve import foresee
 from . import gaps, methods, signals
 from .channels import are_alike, is_rgb
 from .frames import Frame
@@ -141,6 +142,7 @@ def _solve_tiles(group: _Group, method: Method, options: Options) -> list[Outcom
         psf = fourier.within(psf[None], frame.shape)[0] if periodic else psf
     tiles = plan_tiles(frame, psf, options.tile, periodic=periodic)
     blur = Blur(psf[None], options.boundary if len(tiles) == 1 else "unknown")
+    foresee(method.settings, [frame.channels, *frame.shape], frame.device)
     outcomes = []
     for tile in options.watch(tiles):
         x, outcome = solve_tile(frame, tile, blur, method, options)

@@ -145,7 +145,7 @@ def run(
     if save_memory and torch.is_grad_enabled() and not transformed():
         while not state.over:
             # About √K stretches of √K steps hold the fewest tensors.
-            depth = state.k + _LIKELY_STEPS if stop._watches_data else stop.max_iter
+            depth = likely_steps(stop) + (state.k if stop._watches_data else 0)
             state = state.replayable(state.k + math.isqrt(depth))
     else:
         state.advance(stop.max_iter)
@@ -154,6 +154,10 @@ def run(
         _warn_if_unfinished(outcome, stop, problem)
         outcome = _void_if_not_finite(outcome)
     return outcome
+
+
+def likely_steps(stop: Stop) -> int:
+    return _LIKELY_STEPS if stop._watches_data else stop.max_iter
 
 
 def _take(outcome: Outcome, rows: Tensor) -> Outcome:

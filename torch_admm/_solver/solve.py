@@ -3,6 +3,7 @@
 The settings and the call must have been through `checked`.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from .._common import checks
 from .._common.tensors import snapshot, without_autocast, working
+from .._kernels import waiting
 from .._kernels.health import KernelError
 from .._operators import Operator
 from .._priors.bands import BandPrior
@@ -73,6 +75,14 @@ def solve(
         )
 
 
+def foresee(settings: Settings, shape: Sequence[int], device: torch.device) -> None:
+    """A sample of this shape is to be solved in tiles, which together may repay compiling."""
+    prior = settings.prior
+    if isinstance(prior, BandPrior) and device.type == "cpu" and settings.backend == "auto":
+        bands = sum(prior._groups(len(shape) - 1))
+        waiting.expect(loop.likely_steps(settings.stop) * bands * math.prod(shape))
+
+
 def checked(settings: Settings, call: Call) -> tuple[Settings, Call]:
     """Both, with their tensors where b is."""
     if isinstance(call.b, Tensor):
@@ -106,7 +116,10 @@ def _run(
     state = None if start is None else _starting_state(start, problem)
 
     def attempt() -> loop.Outcome:
-        stepper = choose_backend(settings.backend, problem, state)
+        steps = loop.likely_steps(settings.stop)
+        stepper = choose_backend(
+            settings.backend, problem, state, steps, replayed=settings.checkpoint
+        )
         return loop.run(
             problem, state, settings.stop, stepper, recorder, save_memory=settings.checkpoint
         )
@@ -114,7 +127,8 @@ def _run(
     try:
         return attempt()
     except KernelError:
-        return attempt()  # The kernels are now known to fail, so this one is in plain torch.
+        # The kernels are now known to fail or to be missing, so this one is in plain torch.
+        return attempt()
 
 
 def _present(x: Tensor, settings: Settings, call: Call) -> Tensor:
