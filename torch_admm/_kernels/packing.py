@@ -61,6 +61,12 @@ def mirror_of(row: int, rows: int, height: int) -> int:
     return -(row // height) % (rows // height) * height + -row % height
 
 
+@leaf
+def leading_rows(rows: int, height: int) -> int:
+    """A row goes with its mirror image, so only the first half of the depth has work."""
+    return (rows // height // 2 + 1) * height if height < rows else rows // 2 + 1
+
+
 @kernel
 def convert(part: int, parts: int, arguments: tuple) -> None:
     """Arrays are (planes, rows, values). The wider of the two is X."""

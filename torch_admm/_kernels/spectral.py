@@ -10,7 +10,7 @@ import numpy as np
 from numba import prange
 from numpy import ndarray as Array
 
-from .packing import butterfly, edges_of, mirror_of, pair_of_edges, reversed_pair
+from .packing import butterfly, edges_of, leading_rows, mirror_of, pair_of_edges, reversed_pair
 from .simd import add_up, if_at_most, lanes, load, load_complex, reverse, store_complex, zeros
 from .threads import kernel, leaf, parallel
 
@@ -105,9 +105,7 @@ def forward(part: int, parts: int, arguments: tuple) -> None:
     lam, new_lam, b, Hs, WtWs, rho1, rho2, ascend, width = arguments[6:]
     batch, channels, rows, values = Q.shape
     packed, scale = values < b.shape[3], 1 / (rows * width)
-    # A packed row goes with its mirror image, so only the first half of the depth has work.
-    leading = (rows // height // 2 + 1) * height if height < rows else rows // 2 + 1
-    leading = leading if packed else rows
+    leading = leading_rows(rows, height) if packed else rows
     count = batch * channels * leading
     for index in range(count * part // parts, count * (part + 1) // parts):
         plane, i = divmod(index, leading)
