@@ -49,6 +49,7 @@ def test_fused_equals_plain(shape, prior, boundary, options):
         solution = layer.solve(b, sigma=0.05)
         with torch.no_grad():
             in_place = layer.solve(b, sigma=0.05)
+            assert_close(layer(b, sigma=0.05), in_place.x)
         loss = sum(part.sin().sum() for part in solution.state)
         gradients = torch.autograd.grad(loss, [b, *layer.parameters()])
         results.append(

@@ -111,7 +111,8 @@ def test_a_failing_numba_means_plain_torch_and_one_warning(fault, boundary, vari
 
 THREADED = """
 import torch, torch_admm as ta
-from torch_admm._kernels import gradient, packing, pointwise, shrink, shrink_backward, spectral
+from torch_admm._kernels import filters, gradient, packing, pointwise
+from torch_admm._kernels import shrink, shrink_backward, spectral
 torch.set_num_threads(2)
 torch.manual_seed(0)
 KINDS = ("periodic", "unknown")
@@ -125,15 +126,16 @@ for prior in (ta.TotalVariation(), ta.Framelet(isotropic=True, couple_channels=T
         with torch.no_grad():
             in_place = [layer(b, ta.Blur(layer.operator.psf, kind), sigma=0.05) for kind in KINDS]
         results.append([x, in_place, torch.autograd.grad(x.sin().sum(), [b, layer.log_rho])])
+        results[-1].append(layer(b, ta.Blur(layer.operator.psf, "unknown"), sigma=0.05))
     torch.testing.assert_close(*results)
-for module in (gradient, packing, pointwise, shrink, shrink_backward, spectral):
+for module in (filters, gradient, packing, pointwise, shrink, shrink_backward, spectral):
     print(*(bool(f.signatures) for name, f in vars(module).items() if name.endswith("_threaded")))
 """
 
 
 def test_every_threaded_kernel_equals_plain_torch():
     # In its own process, because the workers of pytest-xdist are held to one thread.
-    assert python(THREADED, OMP_NUM_THREADS="2", NUMBA_NUM_THREADS="2").split() == ["True"] * 8
+    assert python(THREADED, OMP_NUM_THREADS="2", NUMBA_NUM_THREADS="2").split() == ["True"] * 10
 
 
 FIRST_CALLS = """

@@ -150,6 +150,7 @@ def test_every_path_gives_the_same(model, boundary, device, tmp_path):
     assert_close(loaded.history.data_residual.cpu(), expected.history.data_residual)
     assert_close(layer(3)(b, start=layer(2).solve(b).state), expected.x)
     assert_close(layer(5, checkpoint=True)(b.clone().requires_grad_()), expected.x)
+    assert_close(layer(5, checkpoint=True)(b), expected.x)
 
 
 @pytest.mark.parametrize("weight", [None, 0.5])

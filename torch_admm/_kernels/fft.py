@@ -5,6 +5,7 @@ the width is quicker than torch's real one, and about twice as quick as its real
 derivatives use the same pair, where torch's use a complex FFT of the full width.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from contextlib import suppress
@@ -14,8 +15,8 @@ import torch
 from torch import Tensor
 
 from .._common import fourier
-from .._common.spectra import Spectra
-from . import packing
+from .._common.spectra import Map, Spectra
+from . import launch, packing
 from .health import KernelError
 from .threads import spread, thread_count
 
@@ -37,11 +38,30 @@ class FastSpectra(Spectra):
     def decode(self, spectrum: Tensor) -> Tensor:
         return irfft(spectrum, self.shape)
 
+    def filtering(self, symbol: Tensor) -> Map:
+        symbol = symbol.contiguous()
+        plain = functools.cache(functools.partial(super().filtering, symbol))
+
+        def multiply(x: Tensor) -> Tensor:
+            graph = torch.is_grad_enabled() and (x.requires_grad or symbol.requires_grad)
+            if x.shape[-1] % 2 == 0 and not graph:
+                with suppress(KernelError):
+                    Z = pair_spectrum(x.detach())
+                    launch.filter_pairs(Z, symbol)
+                    return from_pair_spectrum(Z)
+            return plain()(x)
+
+        return multiply
+
 
 def as_pairs(x: Tensor) -> Tensor:
     if not x.is_contiguous() or x.storage_offset() % 2:
         x = x.clone(memory_format=torch.contiguous_format)
     return x.view(-1).view(x.dtype.to_complex()).view(*x.shape[:-1], -1)
+
+
+def pair_spectrum(x: Tensor) -> Tensor:
+    return torch.fft.fftn(as_pairs(x), dim=fourier.axes(x)).contiguous()
 
 
 def from_pair_spectrum(Z: Tensor) -> Tensor:
@@ -97,8 +117,7 @@ def _column_weights(spectrum: Tensor, shape: Sequence[int]) -> Tensor:
 def _forward(x: Tensor) -> Tensor:
     if x.shape[-1] % 2 == 0:
         with suppress(KernelError):
-            Z = torch.fft.fftn(as_pairs(x.detach()), dim=fourier.axes(x))
-            return _convert(Z, x.shape[-1], 0.5, 0.5, to_pairs=False)
+            return _convert(pair_spectrum(x.detach()), x.shape[-1], 0.5, 0.5, to_pairs=False)
     return fourier.rfft(x)
 
 

@@ -65,8 +65,10 @@ def _add_adjoint(i: int, u: tuple, before: Vector, rows: tuple, geometry: tuple)
 @leaf
 def _pull(i: int, Wx: Vector, band: tuple, rho2: float, relaxation: float) -> tuple[Vector, Vector]:
     """v and the old y."""
-    prefetch(band[0], i + band[0].size)
     prefetch(band[1], i + band[1].size)
+    if not band[0].size:
+        return rho2 * Wx + load(band[1], i), Wx
+    prefetch(band[0], i + band[0].size)
     y = load(band[0], i)
     return rho2 * relaxed(Wx, y, relaxation) + load(band[1], i), y
 
@@ -77,7 +79,8 @@ def _push(
 ) -> tuple[Vector, tuple]:
     """Store y and μ. Returns ρ₂y − μ, and the norms so far."""
     mu, gap, change = pulled[0] - rho[0] * y, Wx - y, y - pulled[1]
-    store(band[2], i, y)
+    if band[2].size:
+        store(band[2], i, y)
     store(band[3], i, mu)
     return rho[1] * y - mu, (norms[0] + gap * gap, norms[1] + change * change)
 

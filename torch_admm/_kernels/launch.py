@@ -10,7 +10,7 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from . import gradient, packing, pointwise, shrink, shrink_backward, spectral
+from . import filters, gradient, packing, pointwise, shrink, shrink_backward, spectral
 from .stencil import UNIT, Stencil
 from .threads import spread, thread_count
 
@@ -87,6 +87,8 @@ class PriorKernel:
         weights: Tensor,
         nu: Tensor,
         constants: Sequence[float],
+        *,
+        keeps_y: bool = True,
     ) -> None:
         table, coefficients = tables
         bands, halo, slabs, coupled, box, is_gradient, _ = table[0].tolist()
@@ -96,7 +98,9 @@ class PriorKernel:
         x_shape = (*shape[:2], *_volume(shape[2:]))
         self.x = lambda values: _array(values).reshape(x_shape)
         self.y = lambda values: _array(values).reshape(-1, bands, *x_shape[1:])
-        self.views = _Views(self.x, self.y, self.y, _array, _array, self.y, self.y, self.x)
+        no_y = np.empty((shape[0], bands, *x_shape[1:-1], 0), self.real)
+        y = self.y if keeps_y else lambda _: no_y
+        self.views = _Views(self.x, y, self.y, _array, _array, y, self.y, self.x)
         numbers = np.array(constants, self.real)
         self.fixed = (_array(nu), _array(weights), numbers, table, coefficients.astype(self.real))
         self.norms = np.zeros((2, *shape[:2], slabs))
@@ -166,26 +170,69 @@ class DataKernel:
         return torch.from_numpy(drho.sum(2).astype(self.real))
 
 
+class SolveKernel:
+    """The x-update under a data term, for one H."""
+
+    def __init__(self, H: Tensor, WtW: Tensor, width: int) -> None:
+        self.rows = lambda v: _array(v).view(symbol.dtype).reshape(*v.shape[:2], rows, -1)
+        symbol, rows = _array(WtW), math.prod(H.shape[2:-1])
+        self.fixed = (self.rows(H), self.rows(WtW))
+        self.packing = (packing.twiddles(width, symbol.dtype), H.shape[-2] if H.ndim > 3 else 1)
+        self.scratch = _aligned((torch.get_num_threads(), 16, width), WtW)
+
+    def forward(self, Q: Tensor, h: Tensor, rho1: Tensor, rho2: Tensor) -> None:
+        """Overwrites the spectra of q and h, or those of their pairs, with those of x and Ax."""
+        arguments = (self.rows(Q), self.rows(h), *self.fixed, _array(rho1), _array(rho2))
+        threads = min(thread_count(4 * Q.numel()), len(self.scratch))
+        spread(
+            filters.solve, filters.solve_threaded, threads, *arguments, *self.packing, self.scratch
+        )
+
+
 class TermKernel:
     """The z- and λ-updates of one data term. λ is held unless `ascend`."""
 
-    def __init__(self, b: Tensor, *others: Tensor | None, ascend: bool) -> None:
-        """The others are w, Huber's limit and where b is saturated."""
-        self.real = _array(b).dtype
-        self.rows = lambda v: _array(v).reshape(*v.shape[:2], -1, b.shape[-1])
-        nowhere = np.empty((1, 1, 0, 1), self.real)
-        self.fixed = [
-            nowhere if part is None else self.rows(part.to(b.dtype).expand(-1, -1, *b.shape[2:]))
-            for part in (b, *others)
-        ]
+    def __init__(
+        self, parts: Sequence[Tensor | None], sigma: Tensor, trim: Tensor, *, ascend: bool
+    ) -> None:
+        """The `parts` are as in `pointwise.forward`, from b to the shifts."""
+        b = parts[0]
+        assert b is not None
+        self.real, width = _array(b).dtype, b.shape[-1]
+        self.rows = lambda v: _array(v).reshape(*v.shape[:2], -1, width)
+        nowhere = np.empty((1, 1, 1, 0), self.real)
+
+        def laid_out(part: Tensor) -> Array:
+            # One row serves where all are alike.
+            rows = b.shape[2:-1] if math.prod(part.shape[2:-1]) > 1 else part.shape[2:-1]
+            return self.rows(part.to(b.dtype).expand(-1, -1, *rows, width))
+
+        self.fixed = [nowhere if part is None else laid_out(part) for part in parts]
+        self.fixed += [_array(values.flatten().expand(b.shape[0])) for values in (sigma, trim)]
         self.ascend = self.real.type(ascend)
-        self.norms = np.empty((2, math.prod(b.shape[:-1])))
+        self.sums = np.zeros((8, math.prod(b.shape[:-1])))
         self.threads = thread_count(b.numel())
 
-    def forward(self, excess: Tensor, z: Tensor, lam: Tensor, rho1: Tensor) -> list[Tensor]:
-        """Overwrites ρ₁(Ax − z) + λ with Ax, and updates z and λ. Returns ‖Ax − z‖² and ‖Δz‖²."""
-        arrays = (*map(self.rows, (excess, z, lam)), *self.fixed, _array(rho1))
-        arguments = (*arrays, self.ascend, self.norms)
+    def forward(
+        self, Ax: Tensor, z: Tensor, lam: Tensor, rho1: Tensor, next_rho1: Tensor
+    ) -> tuple[Tensor, ...]:
+        """Updates z and λ, and overwrites Ax with the next ρ₁z − λ. Returns each sample's sums."""
+        arrays = map(self.rows, (Ax, z, lam))
+        arguments = (*arrays, *self.fixed, _array(rho1), _array(next_rho1), self.ascend, self.sums)
         spread(pointwise.forward, pointwise.forward_threaded, self.threads, *arguments)
-        norms = self.norms.reshape(2, z.shape[0], -1).sum(2).astype(self.real)
-        return [torch.from_numpy(norm) for norm in norms]
+        sums = self.sums.reshape(len(self.sums), lam.shape[0], -1).sum(2).astype(self.real)
+        return tuple(map(torch.from_numpy, sums))
+
+
+def filter_pairs(Z: Tensor, symbol: Tensor) -> None:
+    """Multiplies a spectrum of pairs by a real symbol, in place."""
+    rows, symbols = math.prod(Z.shape[2:-1]), _array(symbol)
+    threads, width = thread_count(2 * Z.numel()), 2 * Z.shape[-1]
+    arguments = (
+        _array(Z).view(symbols.dtype).reshape(*Z.shape[:2], rows, -1),
+        symbols.reshape(*symbols.shape[:2], rows, -1),
+        packing.twiddles(width, symbols.dtype),
+        Z.shape[-2] if Z.ndim > 3 else 1,
+        _aligned((threads, 16, width), symbol),
+    )
+    spread(filters.multiply, filters.multiply_threaded, threads, *arguments)

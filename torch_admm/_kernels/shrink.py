@@ -50,7 +50,7 @@ def accumulate(row: Array, fresh: bool, i: int, value: Vector) -> None:
 
 @kernel
 def forward(part: int, parts: int, arguments: tuple) -> None:
-    """y and μ may be their own outputs."""
+    """y and μ may be their own outputs. Without relaxation, y may be left out as empty rows."""
     x, y, mu, rho2s, next_rho2s, nu, weights, constants, table, coefficients = arguments[:10]
     new_y, new_mu, q, norms, scratch = arguments[10:]
     lines, factors = scratch[part % parts, 0], scratch[part % parts, 1, 0]
@@ -92,18 +92,20 @@ def forward(part: int, parts: int, arguments: tuple) -> None:
                         for i in range(0, width, step):
                             v = pulled(i, line, old_y, old_mu, rho2, relaxation)
                             # Many bands are more streams than the processor follows by itself.
-                            prefetch(old_y, i + width)
                             prefetch(old_mu, i + width)
                             if k < shrunk:
                                 value = load(factor, i) * v
                             else:
                                 value = clamped(i, width, v / rho2, constants)
-                            gap, change = load(line, i) - value, value - load(old_y, i)
-                            multiplier = v - rho2 * value
-                            store(out_y, i, value)
+                            if old_y.size:
+                                prefetch(old_y, i + width)
+                                change = value - load(old_y, i)
+                                store(out_y, i, value)
+                                dy = dy + change * change
+                            gap, multiplier = load(line, i) - value, v - rho2 * value
                             store(out_mu, i, multiplier)
                             store(line, i, next_rho2 * value - multiplier)
-                            s, dy = s + gap * gap, dy + change * change
+                            s = s + gap * gap
                     synthesise(lines[j], z, h, table, coefficients, q[n, first + j])
                 s_total, dy_total = s_total + add_up(s), dy_total + add_up(dy)
         norms[0, n, first, slab], norms[1, n, first, slab] = s_total, dy_total

@@ -14,6 +14,7 @@ weighted or Huber distance, as it adds up Ax − b there, and early stopping sti
 With `weight` the distance D is a part of the objective instead, and z is its proximal step.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -104,16 +105,29 @@ class DataTerm(NamedTuple):
                 full / self.sigma.square(),
                 exact * self.counts.gain * (self.b + self.counts.shift) / full,
             )
-        squares, number = measured * squared_modulus(r) / variance, total(exact)
+        squares = measured * squared_modulus(r) / variance
+        every = [total(part) for part in (squares, expected, exact)]
+        if (trim := self.trim()) is None:
+            return self.pooled(every, None)
+        inliers = exact & (squares <= trim)
+        return self.pooled(every, [total(inliers * part) for part in (squares, expected, exact)])
 
-        def mean(kept: Tensor) -> Tensor:
-            return total(kept * squares) / total(kept * expected).clamp(min=1)
-
-        if self.threshold is None:
-            return number * mean(measured)
-        inliers = exact & (squares <= (max(_LEAST_TRIM, 2 * self.threshold) * self.sigma).square())
+    @staticmethod
+    def pooled(every: Sequence[Tensor], inliers: Sequence[Tensor] | None) -> Tensor:
+        """The misfit, from the sums of the squares, of what is expected of them, and of values."""
+        squares, expected, number = every
+        mean = squares / expected.clamp(min=1)
+        if inliers is None:
+            return number * mean
+        squares, expected, kept = inliers
         # If most values are off, it is x that is wrong.
-        return number * torch.where(2 * total(inliers) > number, mean(inliers), mean(measured))
+        return number * torch.where(2 * kept > number, squares / expected.clamp(min=1), mean)
+
+    def trim(self) -> Tensor | None:
+        """The largest square that counts in the misfit."""
+        if self.threshold is None or self.sigma is None:
+            return None
+        return (max(_LEAST_TRIM, 2 * self.threshold) * self.sigma).square()
 
     def limit(self) -> Tensor | None:
         """Huber's threshold in the units of b."""

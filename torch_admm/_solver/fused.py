@@ -10,6 +10,7 @@ from .._common import fourier
 from .._common.tensors import per_sample
 from .._kernels import fft, launch
 from .._kernels.stencil import Stencil
+from .._noise.terms import DataTerm
 from .._priors import ColourFramelet, colour
 from .._priors.bands import BandPrior
 from .._priors.split import BOUND_GAIN, Split
@@ -64,54 +65,75 @@ class InPlace(_Fused):
         super().__init__(problem, k, weights, measure=measure)
         shape = (problem.gain.shape[0], *problem.split.x_shape)
         self.prior_kernel = launch.PriorKernel(
-            shape, self.tables, weights, problem.split.nu, self.constants
+            shape,
+            self.tables,
+            weights,
+            problem.split.nu,
+            self.constants,
+            keeps_y=problem.keeps_y,
         )
         self.data_kernel: launch.DataKernel | None = None
-        self.term_kernel: launch.TermKernel | None = None
+        self.term_kernels: tuple[launch.SolveKernel, launch.TermKernel] | None = None
         self.q = problem.blank.new_empty(shape)
         self.mixed_q = self.q if self.basis is None else torch.empty_like(self.q)
         self.axes = fourier.axes(self.q)
         self.pairs = None if shape[-1] % 2 else fft.as_pairs(self.q)
 
     def fit_data(self, now: Iterate, rho: Rho) -> DataStep:
-        system, term, z, lam = self.system, self.problem.term, now.z, now.lam
+        system, term = self.system, self.problem.term
         if system is None or (term is not None and term.penalty is not None):
             return super().fit_data(now, rho)
-        if term is None:
-            x, r = self._divide(system, now.q, lam, rho)
-            return DataStep(x, lam, z, r, self.zero, r)
+        if term is not None:
+            return self._fit_term(system, term, now, rho)
+        if self.data_kernel is None:
+            width, ascend = system.shape[-1], not self.problem.classical
+            self.data_kernel = launch.DataKernel(system.b, system.H, system.WtW, width, ascend)
+        X = self._spectrum(now.q)
+        r = self.data_kernel.forward(X, now.lam, *rho, X, now.lam)
+        return DataStep(self._x(X), now.lam, now.z, r, self.zero, r)
 
-        # The spectral kernel is given b = 0 and λ − ρ₁z as its λ, to which it adds ρ₁Ax.
-        spectrum = fft.rfft(torch.addcmul(lam, per_sample(-rho.rho1, z), z)).contiguous()
-        x, _ = self._divide(system, now.q, spectrum, rho)
-        Ax = fft.irfft(spectrum, system.shape).contiguous()
-        if self.term_kernel is None:
-            parts = (term.b, term.w, term.limit(), term.saturated)
-            self.term_kernel = launch.TermKernel(*parts, ascend=not self.problem.classical)
-        r, dz = self.term_kernel.forward(Ax, z, lam, rho.rho1)
-        misfit = term.misfit(Ax) if self.measure and term.spread is not None else r
+    def _fit_term(self, system: PeriodicSystem, term: DataTerm, now: Iterate, rho: Rho) -> DataStep:
+        z, lam = now.z, now.lam
+        if self.term_kernels is None:
+            solver = launch.SolveKernel(system.H, system.WtW, system.shape[-1])
+            self.term_kernels = solver, self._term_kernel(term)
+            self.h = per_sample(rho.rho1, z) * z - lam
+        solver, updater = self.term_kernels
+        X, AX = self._spectrum(now.q), self._spectrum(self.h)
+        solver.forward(X, AX, *rho)
+        x, self.h = self._x(X), self._signal(AX)
+        r, dz, *sums = updater.forward(self.h, z, lam, rho.rho1, self.rho.rho1)
+        misfit = r
+        if term.spread is not None and self.measure:
+            misfit = term.pooled(sums[:3], None if term.threshold is None else sums[3:])
         return DataStep(x, lam, z, r, dz, misfit)
 
-    def _divide(
-        self, system: PeriodicSystem, q: Tensor, lam: Tensor, rho: Rho
-    ) -> tuple[Tensor, Tensor]:
-        """x and ‖Ax − b‖². The spectrum `lam` is updated in place."""
-        if self.data_kernel is None:
-            plain = self.problem.term is None
-            b = system.b if plain else torch.zeros_like(lam)
-            ascend = not (plain and self.problem.classical)
-            self.data_kernel = launch.DataKernel(b, system.H, system.WtW, q.shape[-1], ascend)
+    def _term_kernel(self, term: DataTerm) -> launch.TermKernel:
+        parts = (term.b, term.w, term.limit(), term.saturated, term.spread)
+        sigma, trim = (self.zero if v is None else v for v in (term.sigma, term.trim()))
+        ascend = not self.problem.classical
+        return launch.TermKernel(
+            (*parts, *(term.counts or (None, None))), sigma, trim, ascend=ascend
+        )
+
+    def _spectrum(self, values: Tensor) -> Tensor:
+        """That of pairs, if the width is even."""
         if self.pairs is None:
-            X = fourier.rfft(q).contiguous()
-            r = self.data_kernel.forward(X, lam, *rho, X, lam)
-            return fourier.irfft(X, system.shape), r
-        Z = torch.fft.fftn(self.pairs if q is self.q else fft.as_pairs(q), dim=self.axes)
-        Z = Z.contiguous()
-        r = self.data_kernel.forward(Z, lam, *rho, Z, lam)
-        x = fft.from_pair_spectrum(Z)
-        # Z is spent and still in the cache, so it makes the cheapest home for the next q.
-        self.pairs, self.q = Z, Z.view(x.dtype)
-        return x, r
+            return fourier.rfft(values).contiguous()
+        pairs = self.pairs if values is self.q else fft.as_pairs(values)
+        return torch.fft.fftn(pairs, dim=self.axes).contiguous()
+
+    def _signal(self, spectrum: Tensor) -> Tensor:
+        if self.pairs is None:
+            return fourier.irfft(spectrum, self.q.shape[2:]).contiguous()
+        return fft.from_pair_spectrum(spectrum)
+
+    def _x(self, X: Tensor) -> Tensor:
+        x = self._signal(X)
+        if self.pairs is not None:
+            # X is spent and still in the cache, so it makes the cheapest home for the next q.
+            self.pairs, self.q = X, X.view(x.dtype)
+        return x
 
     def apply_prior(self, x: Tensor, now: Iterate, rho2: Tensor, next_rho2: Tensor) -> PriorStep:
         y, mu = now.y, now.mu

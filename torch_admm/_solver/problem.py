@@ -43,6 +43,8 @@ class Problem(NamedTuple):
     data: Measurements
     blank: Tensor
     system_for: Callable[[Tensor], System]
+    # Whether anyone reads y, or its change. The next step needs only μ and q.
+    keeps_y: bool = True
 
     def select(self, rows: Tensor) -> "Problem":
         return self._replace(

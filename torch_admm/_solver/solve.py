@@ -114,6 +114,8 @@ def _run(
     recorder: Recorder | None,
 ) -> loop.Outcome:
     state = None if start is None else _starting_state(start, problem)
+    only_x = (recorder is None or recorder.brief) and not settings.stop._runs_to_convergence
+    problem = problem._replace(keeps_y=not only_x or problem.relaxation != 1)
 
     def attempt() -> loop.Outcome:
         steps = loop.likely_steps(settings.stop)
