@@ -8,7 +8,8 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_admm as ta
-from torch_admm._kernels import waiting
+from torch_admm._kernels import framelet, waiting
+from torch_admm._priors import ColourFramelet
 
 PRIORS = {
     "tv": lambda rank: ta.TotalVariation(spacing=(1.5, 2, 1)[:rank]),
@@ -86,6 +87,20 @@ def test_two_ffts_per_iteration(prior, backend):
             )
         counts.append(sum("_fft_" in func.name() for func, _ in calls.seen))
     assert counts[1] - counts[0] == 2 * 5
+
+
+@pytest.mark.parametrize("shape", [(40, 37), (1, 16), (2, 2), (33, 1)])
+@pytest.mark.parametrize(
+    "prior", [ta.Framelet(weights=rand(8)), ta.Framelet(isotropic=True), ColourFramelet()]
+)
+def test_the_framelets_own_kernel_equals_plain_torch(prior, shape):
+    b, blur = rand(2, 3, *shape), ta.Blur(rand(*[min(2, length) for length in shape]))
+    # Under Discrepancy with so low a ρ₁, it is ‖Wx − y‖ that decides when to stop.
+    for options in ({"stop": ta.Fixed(4), "learn_rho": True}, {"rho1": 2, "rho2": 5}):
+        layers = [ta.ADMM(blur, prior, backend=name, **options) for name in ("torch", "numba")]
+        with torch.no_grad():
+            assert_close(*[layer(b, sigma=torch.tensor([0.01, 0.03])) for layer in layers])
+    assert framelet.forward.signatures
 
 
 def test_a_subclass_is_not_run_by_its_parents_kernel():

@@ -42,6 +42,16 @@ def test_threads_and_forked_workers(layer):
     assert python(CONCURRENT, NUMBA_THREADING_LAYER=layer, OMP_NUM_THREADS="2") == "12 True"
 
 
+def test_looking_for_outliers_imports_no_sympy():
+    code = """
+import sys, torch, torch_admm as ta
+b = ta.Blur(psf := ta.psf.disk(2))(torch.rand(1, 1, 40, 40))[0, 0]
+b[9, 9] = 50
+print(ta.deconvolve(b, psf, full_output=True)[1].outliers, "sympy" in sys.modules)
+"""
+    assert python("import sys; sys.modules['numba'] = None" + code) == "1 False"
+
+
 def test_imports_are_light_and_numba_is_optional():
     code = """
 import sys, torch, torch_admm as ta
@@ -111,15 +121,15 @@ def test_a_failing_numba_means_plain_torch_and_one_warning(fault, boundary, vari
 
 THREADED = """
 import torch, torch_admm as ta
-from torch_admm._kernels import filters, gradient, packing, pointwise
+from torch_admm._kernels import filters, framelet, gradient, packing, pointwise
 from torch_admm._kernels import shrink, shrink_backward, spectral
 torch.set_num_threads(2)
 torch.manual_seed(0)
-KINDS = ("periodic", "unknown")
+KINDS, BACKENDS = ("periodic", "unknown"), ("torch", "numba")
 b = torch.rand(2, 2, 120, 100, dtype=torch.float64, requires_grad=True)
 for prior in (ta.TotalVariation(), ta.Framelet(isotropic=True, couple_channels=True)):
     results = []
-    for backend in ("torch", "numba"):
+    for backend in BACKENDS:
         options = {"stop": ta.Fixed(3), "learn_rho": True, "backend": backend}
         layer = ta.ADMM(ta.Blur(ta.psf.motion(7, 30)), prior, **options).double()
         x = layer(b, sigma=0.05)
@@ -128,14 +138,16 @@ for prior in (ta.TotalVariation(), ta.Framelet(isotropic=True, couple_channels=T
         results.append([x, in_place, torch.autograd.grad(x.sin().sum(), [b, layer.log_rho])])
         results[-1].append(layer(b, ta.Blur(layer.operator.psf, "unknown"), sigma=0.05))
     torch.testing.assert_close(*results)
-for module in (filters, gradient, packing, pointwise, shrink, shrink_backward, spectral):
+layers = [ta.ADMM(ta.Identity(), ta.Framelet(), stop=ta.Fixed(3), backend=n) for n in BACKENDS]
+torch.testing.assert_close(*[layer(b.detach(), sigma=0.05) for layer in layers])
+for module in (filters, framelet, gradient, packing, pointwise, shrink, shrink_backward, spectral):
     print(*(bool(f.signatures) for name, f in vars(module).items() if name.endswith("_threaded")))
 """
 
 
 def test_every_threaded_kernel_equals_plain_torch():
     # In its own process, because the workers of pytest-xdist are held to one thread.
-    assert python(THREADED, OMP_NUM_THREADS="2", NUMBA_NUM_THREADS="2").split() == ["True"] * 10
+    assert python(THREADED, OMP_NUM_THREADS="2", NUMBA_NUM_THREADS="2").split() == ["True"] * 11
 
 
 FIRST_CALLS = """

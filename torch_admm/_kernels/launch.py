@@ -10,8 +10,8 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from . import filters, gradient, packing, pointwise, shrink, shrink_backward, spectral
-from .stencil import UNIT, Stencil
+from . import filters, framelet, gradient, packing, pointwise, shrink, shrink_backward, spectral
+from .stencil import FRAMELET, GRADIENT, UNIT, Stencil
 from .threads import spread, thread_count
 
 
@@ -52,7 +52,7 @@ def tables(stencil: Stencil, spatial: tuple[int, ...], box: float | None) -> tup
     slabs = max(1, depth // max(reach, 16 // height, 4) // 2 * 2)
     halo = max(abs(tap[2]) for tap in taps)
     summary = [len(bands), halo, slabs, stencil.couple_channels, box is not None]
-    summary += [stencil.is_gradient, min(tap[0] for tap in taps)]
+    summary += [stencil.kind, min(tap[0] for tap in taps)]
     table = np.array([summary, *headers, *[[*tap[:3], 0, 0, 0, 0] for tap in taps]], np.int64)
     return table, np.array([0.0] * (1 + len(bands)) + [tap[3] for tap in taps])
 
@@ -91,9 +91,12 @@ class PriorKernel:
         keeps_y: bool = True,
     ) -> None:
         table, coefficients = tables
-        bands, halo, slabs, coupled, box, is_gradient, _ = table[0].tolist()
-        self.simple = is_gradient and not box and constants[0] == 1
-        self.kernels = gradient if is_gradient else shrink
+        bands, halo, slabs, coupled, box, kind, _ = table[0].tolist()
+        bare = not box and constants[0] == 1
+        self.simple = kind == GRADIENT and bare
+        self.kernels = gradient if kind == GRADIENT else shrink
+        if kind == FRAMELET and bare and not keeps_y:
+            self.kernels = framelet
         self.real = _array(nu).dtype
         x_shape = (*shape[:2], *_volume(shape[2:]))
         self.x = lambda values: _array(values).reshape(x_shape)

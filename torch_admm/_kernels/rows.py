@@ -4,8 +4,7 @@ A volume is (depth, height, width). A band is a column filter, across rows, foll
 filter. `launch.tables` lays both out in the two arrays `table` and `coefficients`:
 
     table[0]         bands, halo, slabs; whether channels are coupled, whether the last band
-                     carries the bounds, and whether `gradient` can stand in for `shrink`;
-                     the least offset in depth
+                     carries the bounds; the stencil's kind, and the least offset in depth
     table[1 + band]  first and end tap of its column filter, the same of its row filter, its group
     table[tap]       the offset along depth, height and width, with coefficients[tap]
 

@@ -9,11 +9,14 @@ Band = tuple[Taps, ...]
 
 UNIT: Taps = ((0, 1.0),)
 
+# Two kinds have kernels of their own, for one channel at a time: isotropic TV in 2-D or 3-D, and
+# one level of the linear framelet in 2-D.
+GENERAL, GRADIENT, FRAMELET = range(3)
+
 
 class Stencil(NamedTuple):
     bands: tuple[Band, ...]
     # How many consecutive bands shrink together, group by group.
     groups: tuple[int, ...]
     couple_channels: bool
-    # Isotropic TV of one channel in 2-D or 3-D, which has a kernel of its own.
-    is_gradient: bool = False
+    kind: int = GENERAL

@@ -10,7 +10,7 @@ from .._common import checks
 from .._common.derivatives import kept_within
 from .._common.public import public
 from .._common.tensors import readable
-from .._kernels.stencil import UNIT, Band, Taps
+from .._kernels.stencil import FRAMELET, UNIT, Band, Stencil, Taps
 from .bands import BandPrior
 
 # A weight this large shrinks everything to zero already, and its threshold cannot overflow.
@@ -129,6 +129,12 @@ class Framelet(BandPrior):
         weights = kept_within(self.weights.to(like), 0.0, _LARGEST_WEIGHT)
         weights = weights[:, None].expand(-1, wanted // given)
         return torch.cat([weights.flatten(), like.new_zeros(1)])
+
+    def _stencil(self, x: Tensor) -> Stencil | None:
+        stencil, usual = super()._stencil(x), (self.kind, self.levels, x.ndim) == ("linear", 1, 4)
+        if stencil is None or stencil.couple_channels or not usual:
+            return stencil
+        return stencil._replace(kind=FRAMELET)
 
     def extra_repr(self) -> str:
         return (

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._common import checks, fourier
 from .._common.public import public
-from .._kernels.stencil import UNIT, Band, Stencil
+from .._kernels.stencil import GRADIENT, UNIT, Band, Stencil
 from .bands import BandPrior
 
 
@@ -75,9 +75,9 @@ class TotalVariation(BandPrior):
 
     def _stencil(self, x: Tensor) -> Stencil | None:
         stencil = super()._stencil(x)
-        if stencil is None or stencil.couple_channels:
+        if stencil is None or stencil.couple_channels or not self.isotropic or x.ndim == 3:
             return stencil
-        return stencil._replace(is_gradient=self.isotropic and x.ndim > 3)
+        return stencil._replace(kind=GRADIENT)
 
     def extra_repr(self) -> str:
         return (
