@@ -51,6 +51,11 @@ class Method(NamedTuple):
     atom: Tensor | None = None
 
 
+def is_usual(method: Method, options: Options) -> bool:
+    """Whether it is a convex default for pictures and volumes, at its own depth."""
+    return method.name in ("framelet", "colour", "tv") and options.stop is None
+
+
 def choose_name(frame: Frame, channels: Sequence[Channel], options: Options) -> str:
     rank = len(frame.shape)
     if options.prior == "colour" and (rank, frame.channels) != (2, 3):

@@ -18,7 +18,7 @@ from .._solver.solution import Progress
 from .._solver.solve import Call, checked, solve
 from . import emission, lights
 from .frames import Frame
-from .methods import Method
+from .methods import Method, is_usual
 from .options import Options
 from .tiling import Tile
 
@@ -62,6 +62,7 @@ def solve_tile(
     settings = _settings(b, measured, clipped, method, options)
     stated = settings.noise is not None and settings.noise._states_its_level()
     call = Call(b, blur, None if stated else method.sigma, contrast=method.contrast)
+    call = call._replace(in_strips=is_usual(method, options))
     solution = solve(*checked(settings, call), callback and report, brief=callback is None)
     # The iteration's whole domain also holds what lies beside the frame.
     x, whole = solution.x, solution.state.x
@@ -89,8 +90,7 @@ def _settings(
     b: Tensor, measured: Tensor | None, clipped: Tensor | None, method: Method, options: Options
 ) -> Settings:
     saturation = None if clipped is None else method.saturation
-    own_depth = method.name in ("framelet", "colour", "tv") and options.stop is None
-    if own_depth and clipped is not None and lights.are_in(b, clipped, measured):
+    if is_usual(method, options) and clipped is not None and lights.are_in(b, clipped, measured):
         return lights.settings_for(method.settings, measured, saturation, method.fine_share)
     if method.settings.noise is not None:  # A model's own.
         return method.settings._replace(noise=method.settings.noise._with_mask(b, measured))

@@ -140,7 +140,8 @@ def _solve_tiles(group: _Group, method: Method, options: Options) -> list[Outcom
     if method.atom is not None:
         psf = signals.widened(psf[None], method.atom)[0]
         psf = fourier.within(psf[None], frame.shape)[0] if periodic else psf
-    tiles = plan_tiles(frame, psf, options.tile, periodic=periodic)
+    light = methods.is_usual(method, options)
+    tiles = plan_tiles(frame, psf, options.tile, periodic=periodic, light=light)
     blur = Blur(psf[None], options.boundary if len(tiles) == 1 else "unknown")
     foresee(method.settings, [frame.channels, *frame.shape], frame.device)
     outcomes = []

@@ -35,14 +35,19 @@ Tile = tuple[Span, ...]
 
 
 def plan_tiles(
-    frame: Frame, psf: Tensor, tile: int | Sequence[int] | None, *, periodic: bool
+    frame: Frame, psf: Tensor, tile: int | Sequence[int] | None, *, periodic: bool, light: bool
 ) -> list[Tile]:
-    """No tile is smaller than the PSF. A single tile is the image itself."""
+    """No tile is smaller than the PSF. A single tile is the image itself.
+
+    A `light` method holds half as much as a network does, so its tiles are twice as large.
+    """
     margins, rank = _margins(psf), len(frame.shape)
     if tile is None:
-        # TV holds less than the framelet, and a volume loses more to overlap.
+        # Signals and volumes get such methods, and a volume loses more to overlap.
         budget = (
-            _TILE_BYTES * (1 if rank == 2 else 2) // (frame.channels * frame.solved_dtype.itemsize)
+            _TILE_BYTES
+            * (2 if light or rank != 2 else 1)
+            // (frame.channels * frame.solved_dtype.itemsize)
         )
         cores = _core_sizes(frame.shape, margins, budget)
     else:

@@ -207,7 +207,11 @@ def _first_z(problem: Problem, start: State | None) -> Tensor:
     steps: tuple[int, ...] = _BORDER_STEPS
     if reading is not None:
         steps = _NOISE_MODEL_STEPS if reading.trusted is None else _HOLE_STEPS
-    return term.allowed(system.likely_data(problem.data.b, problem.certainty(), rho1 / rho2, steps))
+    b, certainty, z = problem.data.b, problem.certainty(), None
+    plain = steps != _HOLE_STEPS and certainty.dtype == torch.bool
+    if plain and problem.in_strips and isinstance(system, BorderSystem):
+        z = system.likely_border(b, rho1 / rho2, steps)
+    return term.allowed(system.likely_data(b, certainty, rho1 / rho2, steps) if z is None else z)
 
 
 def _pull(split: Split, y: Tensor, mu: Tensor, rho2: Tensor) -> Tensor:

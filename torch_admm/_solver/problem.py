@@ -45,6 +45,8 @@ class Problem(NamedTuple):
     system_for: Callable[[Tensor], System]
     # Whether anyone reads y, or its change. The next step needs only μ and q.
     keeps_y: bool = True
+    # As in `Call`.
+    in_strips: bool = False
 
     def select(self, rows: Tensor) -> "Problem":
         return self._replace(

@@ -28,7 +28,11 @@ Callback = Callable[[Progress], object] | None
 
 
 class Call(NamedTuple):
-    """The arguments of `ADMM.solve`. A tile also gets the `contrast` of its whole image."""
+    """The arguments of `ADMM.solve`. A tile also gets the `contrast` of its whole image.
+
+    With `in_strips`, a large frame's border is first guessed from its edges alone. That is quicker,
+    but changes the numbers a little, so it is not for stored models.
+    """
 
     b: Tensor
     operator: Operator
@@ -36,6 +40,7 @@ class Call(NamedTuple):
     delta: Level = None
     start: Sequence[Tensor | None] | None = None
     contrast: Tensor | None = None
+    in_strips: bool = False
 
 
 def solve_for_x(settings: Settings, call: Call) -> Tensor:
@@ -104,7 +109,8 @@ def _problem(settings: Settings, call: Call) -> Problem:
             f"start must be of a batch of {b.shape[0]}, got one of {done.shape[0]}; take the state "
             "from a solve with the same sizes, prior and bounds"
         )
-    return set_up(settings, call.operator, b, call.sigma, call.delta, call.contrast, done)
+    problem = set_up(settings, call.operator, b, call.sigma, call.delta, call.contrast, done)
+    return problem._replace(in_strips=call.in_strips)
 
 
 def _run(

@@ -6,7 +6,15 @@ import torch
 from torch import Tensor
 
 from .._common import fourier
-from .periodic import PeriodicSystem
+from .._common.sizes import fast_length
+from .._common.tensors import per_sample
+from .._noise import repair
+from .periodic import FILL_TRUST, PeriodicSystem
+
+# What lies further inside the frame than the PSF's size and this says little about the border.
+_REACH = 24
+# Strips are worth their trouble if they hold under this share of the grid.
+_MOST_IN_STRIPS = 0.7
 
 
 class BorderSystem(PeriodicSystem):
@@ -15,7 +23,7 @@ class BorderSystem(PeriodicSystem):
     padded = True
 
     def __init__(self, b: Tensor, psf: Tensor, symbol: Tensor, shape: Sequence[int]) -> None:
-        self.frame = tuple(b.shape[2:])
+        self.frame, self.psf = tuple(b.shape[2:]), psf
         super().__init__(fourier.pad_to(b, shape), psf, symbol)
 
     def on_grid(self, measurements: Tensor) -> Tensor:
@@ -29,6 +37,38 @@ class BorderSystem(PeriodicSystem):
         self, b: Tensor, certainty: Tensor, stiffness: Tensor, steps: Sequence[int]
     ) -> Tensor:
         return super().likely_data(blended(b, self.shape), certainty, stiffness, steps)
+
+    def likely_border(self, b: Tensor, stiffness: Tensor, steps: Sequence[int]) -> Tensor | None:
+        """`likely_data` for a frame with no holes, from strips along its edges, if that pays."""
+        gaps = [whole - inside for whole, inside in zip(self.shape, self.frame, strict=True)]
+        lengths = [
+            fast_length(gap + 3 * (size + _REACH))
+            for gap, size in zip(gaps, self.psf.shape[2:], strict=True)
+        ]
+        if sum(n / whole for n, whole in zip(lengths, self.shape, strict=True)) > _MOST_IN_STRIPS:
+            return None
+        whole = blended(b, self.shape).clone()
+        for axis, length in enumerate(lengths):
+            inside = length - gaps[axis]
+            ends = _without_middle(b, 2 + axis, inside)
+            shape = (*self.shape[:axis], length, *self.shape[axis + 1 :])
+            strip, certain = (
+                blended(ends, shape),
+                fourier.pad_to(torch.ones_like(ends[:1, :1]), shape),
+            )
+            grid = type(self.spectra)(strip)
+            signal = per_sample(FILL_TRUST * stiffness, b) * grid.power(grid.transfer(self.psf))
+            found = repair.likely(strip, certain > 0, signal, steps, grid)
+            gap = whole.narrow(2 + axis, self.frame[axis], gaps[axis])
+            gap.copy_(found.narrow(2 + axis, inside, gaps[axis]))
+        return whole
+
+
+def _without_middle(b: Tensor, axis: int, length: int) -> Tensor:
+    """Both ends of an axis in `length` values, which fade into each other in the middle third."""
+    first, last = b.narrow(axis, 0, length), b.narrow(axis, b.shape[axis] - length, length)
+    share = torch.linspace(-1, 2, length, dtype=b.dtype, device=b.device).clamp(0, 1)
+    return first.lerp(last, share.reshape(-1, *[1] * (b.ndim - 1 - axis)))
 
 
 def blended(b: Tensor, shape: Sequence[int]) -> Tensor:

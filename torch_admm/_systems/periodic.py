@@ -12,7 +12,7 @@ from .base import Solve, Solved, System, require_regular
 # Against one step's ρ₁/ρ₂. It is what gradients of a quarter of the contrast call for at 1% noise.
 _WIENER_TRUST = 2.0
 # For guessing at b. Several steps of ρ₁ add up, so the result trusts the data more than one does.
-_FILL_TRUST = 4.0
+FILL_TRUST = 4.0
 
 
 class PeriodicSystem(System):
@@ -51,7 +51,7 @@ class PeriodicSystem(System):
     def likely_data(
         self, b: Tensor, certainty: Tensor, stiffness: Tensor, steps: Sequence[int]
     ) -> Tensor:
-        signal = per_sample(_FILL_TRUST * stiffness, b) * self.AtA
+        signal = per_sample(FILL_TRUST * stiffness, b) * self.AtA
         return repair.likely(b, certainty, signal, steps, self.spectra)
 
     def first_estimate(self, b: Tensor, stiffness: Tensor | None, gain: Tensor) -> Tensor:
