@@ -157,7 +157,8 @@ def _fit(peaks: Tensor, psf: Tensor, places: Tensor) -> Tensor:
     heights, index = shape.flatten().topk(min(_FLANK_TAPS, shape.numel()))
     if not heights[0] > 0.01 * psf.max():  # It has no peak at all.
         return peaks.new_zeros(len(places))
-    offsets = torch.stack(torch.unravel_index(index, shape.shape), 1)
+    # `torch.unravel_index` would first import SymPy, which takes over a second.
+    offsets = torch.ones_like(shape).nonzero()[index]
     strong = int((heights[:_TAPS] > _FAINTEST_TAP * heights[0]).sum())
     flank = torch.where(heights > 1e-3 * heights[0], heights + _FLANK_ERROR * heights[0], 0)
     fits, size = [], torch.tensor(peaks.shape[2:], device=places.device)
