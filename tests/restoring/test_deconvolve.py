@@ -209,3 +209,10 @@ def test_a_border_guessed_from_strips_is_as_good_as_one_from_the_whole(monkeypat
         error[12:-12, 12:-12] = 0
         errors.append(error.sum())
     assert 0 < abs(errors[1] / errors[0] - 1) < 0.03
+
+
+@pytest.mark.parametrize(("sigma", "least"), [(0.003, 45), (0.1, 22)])
+def test_with_no_blur_texture_stays_and_strong_noise_goes(sigma, least):
+    sharp = data.grass()[:128, :128] / 255
+    b = sharp + sigma * np.random.default_rng(0).standard_normal(sharp.shape)
+    assert -10 * np.log10(np.mean((ta.deconvolve(b, [[1.0]]) - sharp) ** 2)) > least

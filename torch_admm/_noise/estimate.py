@@ -115,6 +115,11 @@ def under_blur(
 
 def in_flat_regions(b: Tensor) -> Tensor:
     """σ from the finest detail of the blocks whose coarser detail is weakest."""
+    return safe_sqrt(flattest_blocks(b)[0])
+
+
+def flattest_blocks(b: Tensor) -> tuple[Tensor, Tensor]:
+    """Their mean squares of fine and of coarse detail. For white noise the two are alike."""
     blocks, fineness = b - b.mean(fourier.axes(b), keepdim=True), b.new_zeros(())
     for axis in fourier.axes(b):
         size = smaller(BLOCK_SIDES[b.ndim - 2], b.shape[axis])
@@ -127,11 +132,12 @@ def in_flat_regions(b: Tensor) -> Tensor:
     fineness = fineness.flatten()
     fine = (fineness > fineness.max() / 2).to(b.dtype)
     # Ranking and measuring use different coefficients, so the choice does not bias the result.
-    roughness = matmul(energy, (1 - fine) * (fineness > 0))
+    coarse = (1 - fine) * (fineness > 0)
     _, count, values = energy.shape
     kept = smaller(count, larger(count // _BLOCKS_PER_FLAT_ONE, _LEAST_FLAT_VALUES // values))
-    flattest = roughness.topk(kept, largest=False).indices
-    return safe_sqrt(matmul(energy, fine).gather(1, flattest).mean(1) / fine.sum())
+    roughness, flattest = matmul(energy, coarse).topk(kept, largest=False)
+    detail = matmul(energy, fine).gather(1, flattest)
+    return detail.mean(1) / fine.sum(), roughness.mean(1) / coarse.sum()
 
 
 def between_gaps(b: Tensor, observed: Tensor) -> Tensor:

@@ -21,6 +21,10 @@ _CLEARANCE, _LEAST_CLEAR = 15, 0.1
 _MOSTLY_CLEAR = 0.6
 # A sharp photograph's finest detail, over its contrast. It passes for noise if the blur lets it by.
 _GRAIN = 0.03
+# A photograph's texture has at least this many times the power in coarse detail as in fine.
+_TEXTURE = 3.5
+# A blur that passes less of some frequency shows the noise there.
+_NEARLY_SHARP = 0.1
 
 
 def noise_level(
@@ -38,7 +42,8 @@ def noise_level(
         return checks.levels("sigma", options.sigma, contrast, zero_allowed=True) / scale.unit
     windows = frame.some_windows(psf.shape[1:])
     periodic = options.boundary == "periodic" and len(windows) == 1
-    found = []
+    found, untuned = [], options.model is None and options.prior is None
+    passed = estimate.blur_gain(psf[None], [32] * (psf.ndim - 1)).amin()
     for window in windows:
         b, trusted = scale.read(frame, window)
         b = b if trusted is None else repair.filled(b, trusted)
@@ -56,12 +61,14 @@ def noise_level(
             found.append(estimate.under_blur(b, psf[None], **how))
         else:
             found.append(repair.noise_around_holes(b, trusted, psf[None], **how))
+        if untuned and b.ndim == 4 and passed > _NEARLY_SHARP and min(b.shape[2:]) > 2:
+            found[-1] = found[-1] * (1 - passed * _share_of_texture(b)).clamp(min=1e-6).sqrt()
     sigmas = torch.cat(found)
     sigma = median(
         torch.where(sigmas >= _BLANK * sigmas.nan_to_num(0.0).max(), sigmas, torch.nan)[None]
     )
-    if options.model is None and options.prior is None:
-        sigma = _without_grain(sigma, psf, contrast)
+    if untuned:
+        sigma = _without_grain(sigma, passed, contrast)
     return torch.fmax(sigma, NOISE_FLOOR * contrast)
 
 
@@ -73,8 +80,14 @@ def _away_from(clipped: Tensor) -> Tensor:
     return (1 - levels.convolved(near, box / box.sum())).clamp(min=0).square()
 
 
-def _without_grain(sigma: Tensor, psf: Tensor, contrast: Tensor) -> Tensor:
+def _share_of_texture(b: Tensor) -> Tensor:
+    """In the finest detail of the flattest blocks. A meadow or a rock face has no flat ones."""
+    fine, coarse = estimate.flattest_blocks(b)
+    ratio = coarse / (fine + torch.finfo(b.dtype).tiny ** 0.5)
+    return ((ratio - 1) / (_TEXTURE - 1)).clamp(0, 1)
+
+
+def _without_grain(sigma: Tensor, passed: Tensor, contrast: Tensor) -> Tensor:
     """With next to no blur, grain cannot be told from faint noise, and is better left in."""
-    passed = estimate.blur_gain(psf[None], [32] * (psf.ndim - 1)).amin()
     grain = passed * (_GRAIN * contrast).square()
     return sigma * sigma.square() / (sigma.square() + grain + torch.finfo(sigma.dtype).tiny)
