@@ -80,7 +80,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("-o", "--output", type=Path, default=Path("torch_admm/weights/refiner.pt"))
-    parser.add_argument("--steps", type=int, default=24000)
+    parser.add_argument("--steps", type=int, default=25000)
     parser.add_argument("--bfloat16", action="store_true", help="faster where the hardware has it")
     parser.add_argument("--checkpoint", type=Path, help="keep the state here, and go on from it")
     options = parser.parse_args()

@@ -1,0 +1,115 @@
+"""What an image says for and against each candidate PSF, as numbers for the judge.
+
+The refiner's network bets on the scene's true gradients. With a right PSF a linear restoration is
+near that bet and the blurred image is far from it; with a wrong one the restoration rings.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._common import fourier
+from . import errors, free_form, latent, pyramid
+from .pyramid import Level
+from .refiner import Refiner, gradients
+from .spectra import Spectrum
+
+# Beyond this many pixels, more say nothing that the judge was fitted on.
+_MOST_PIXELS = 384**2
+_TINY = 1e-4
+
+
+def gathered(refiner: Refiner, top: Level, spectrum: Spectrum, psfs: list[Tensor]) -> Tensor:
+    """A row for each PSF but the first, which is no blur. The second is the free-form one."""
+    side = 2 * max(psf.shape[-1] for psf in psfs) + 10
+    spectra = [errors.spectrum(psf, side) for psf in psfs]
+    misfits = spectrum.misfits([psf[0, 0] for psf in psfs])
+    misfits = (50 * torch.stack([misfits - misfits[0], misfits - misfits.min()], 1)).asinh()
+    rows = []
+    for psf, own, misfit in zip(psfs, spectra, misfits, strict=True):
+        signs, improved = _signs(refiner, top, psf)
+        truths = own, spectra[1], errors.spectrum(improved, side)
+        # For each of those as the truth: what this PSF would gain, and what it would miss.
+        gains = [_loss(spectra[0], true, top) - _loss(own, true, top) for true in truths]
+        misses = [(20 * _loss(own, true, top)).asinh() for true in truths[1:]]
+        shape = psf.square().sum().log(), psf.new_tensor(math.log(pyramid.extent(psf)))
+        rows.append(torch.cat([signs, misfit, torch.cat(gains + misses), torch.stack(shape)]))
+    (none, free, *_), table = rows, torch.stack(rows[1:])
+    whole = torch.cat([_of_image(top), _disagreement(refiner, top, psfs[1])])
+    kinds = torch.eye(len(table), device=table.device)
+    shared = torch.cat([none[: len(signs)], free, whole]).expand(len(table), -1)
+    return torch.cat([table, (table - none)[:, : len(signs)], shared, kinds], 1)
+
+
+def _loss(assumed: Tensor, true: Tensor, level: Level) -> Tensor:
+    worse, best = (errors.restored(each, true, level.sigma)[0] for each in (assumed, true))
+    return (worse / best).log()
+
+
+def _signs(refiner: Refiner, top: Level, psf: Tensor) -> tuple[Tensor, Tensor]:
+    """Of one PSF; and what the refiner would make of it."""
+    psf, frame = pyramid.resized(psf, psf.shape[-1] + 4), top.b.shape[2:]
+    whole = latent.restorations(top, latent.continued(top, psf.shape[-1]), psf).b
+    step = refiner(top, whole, psf, 1.0)
+    bet, weight = step.gradients, top.trusted.repeat_interleave(2, 1)
+    blurred, cartoon, linear = (fourier.crop(gradients(x), frame) for x in step.latent)
+    H = fourier.transfer(psf, whole.shape[2:])
+    fit = fourier.crop(gradients(fourier.multiply(step.latent.cartoon, H)), frame)
+    # Broad errors weigh more in the picture than in its gradients.
+    broad = (fourier.laplacian(bet) + 0.05).rsqrt()
+    gaps = [weight * (bet - other) for other in (linear, blurred, cartoon)]
+    gaps += [fourier.multiply(gap, broad) for gap in gaps[:2]] + [weight * (blurred - fit)]
+    maps = [gap.square() for gap in gaps] + [weight * bet.square(), weight * bet.abs()]
+    maps += [weight * linear.abs(), weight * linear.square(), weight * (cartoon.abs() > 0.05)]
+    parts = torch.stack([_quarters(values).mean((1, 2, 3)) for values in maps]) + _TINY
+    logs, local = parts.mean(1).log(), (parts[4] / parts[3]).log()
+    ratios = [logs[1] - logs[0], logs[4] - logs[3], 2 * logs[7] - logs[6], 2 * logs[8] - logs[9]]
+    ratios += [logs[0] - logs[6], logs[1] - logs[6], logs[5] - logs[6], logs[2] - logs[6]]
+    spread = [local.min(), local.max(), (parts[4] / parts[6]).log().std()]
+    signs = torch.stack([*ratios, *spread, logs[3], logs[5], logs[6], logs[10]])
+    return signs, torch.where(step.psf.isfinite().all(), step.psf, psf)
+
+
+def _of_image(top: Level) -> Tensor:
+    down, across = (
+        top.b.diff(dim=axis)[..., : top.b.shape[2] - 1, : top.b.shape[3] - 1] for axis in (2, 3)
+    )
+    a, b, c = (
+        (one * other).mean() for one, other in ((down, down), (across, across), (down, across))
+    )
+    one_sided = torch.hypot(a - b, 2 * c) / (a + b + _TINY)
+    pixels = top.b.new_tensor(math.log(min(top.b.numel(), _MOST_PIXELS)))
+    return torch.stack([top.sigma[0].log(), top.trusted.mean(), one_sided, pixels])
+
+
+def _disagreement(refiner: Refiner, top: Level, psf: Tensor) -> Tensor:
+    """How far each quarter of the image pulls the PSF its own way."""
+    b, trusted = (_quarters(values) for values in (top.b, top.trusted))
+    level = Level(b, trusted, top.sigma.expand(4), 1.0, top.limit).coarser(0)
+    psf = pyramid.resized(pyramid.boxed(psf), min(psf.shape[-1] + 8, 2 * pyramid.extent(psf) + 7))
+    own = free_form.refined(refiner, level, psf.expand(4, -1, -1, -1), 3)
+    side = 2 * psf.shape[-1] + 10
+    shared, own_spectra = (
+        errors.spectrum(psf, side).expand(4, -1, -1, -1),
+        errors.spectrum(own, side),
+    )
+    misses, widths = (
+        (20 * _loss(shared, own_spectra, level)).asinh(),
+        own.square().sum((1, 2, 3)).log(),
+    )
+    apart = (20 * _loss(own_spectra.flip(0), own_spectra, level)).asinh()
+    # A quarter with no edges has no say.
+    say = b.diff(dim=2).square().mean((1, 2, 3)) + b.diff(dim=3).square().mean((1, 2, 3)) + _TINY
+    say = say.sqrt() / say.sqrt().sum()
+    means = [(say * values).sum() for values in (misses, apart, (widths - widths.mean()).abs())]
+    return torch.stack([*means, misses.max(), misses.min(), apart.min(), widths.std(), say.min()])
+
+
+def _quarters(values: Tensor) -> Tensor:
+    """Four samples from one: its four windows, or the quarters of its only one."""
+    if values.shape[1] >= 4:
+        return values.reshape(4, -1, *values.shape[2:])
+    height, width = (length // 2 for length in values.shape[2:])
+    starts = [(y, x) for y in (0, height) for x in (0, width)]
+    return torch.cat([fourier.crop(values, (height, width), start) for start in starts])
