@@ -1,4 +1,5 @@
 from . import psf as psf
+from ._blind.estimate import estimate_psf as estimate_psf
 from ._common.checks import ConvergenceWarning as ConvergenceWarning
 from ._files.images import read_image as read_image
 from ._files.images import write_image as write_image

@@ -68,9 +68,9 @@ def test_a_night_scene_is_also_seen_without_its_lights():
         b += np.random.default_rng(0).normal(0, 0.002, b.shape) * (b < 1)
         return windows.finest_levels(Frame(b, None, None), b, None)
 
-    whole, dark = views(light=5)
+    whole, dark, _ = views(light=5)
     assert dark.b.max() / dark.sigma < 0.2 / 0.002 < whole.b.max() / whole.sigma
     assert dark.trusted[0, 0, 92:132, 92:122].sum() == 0
     assert dark.trusted.mean() > 0.9
     # A bright subject that is not clipped is no light.
-    assert len(views(light=0.2 + 0.8 * SCENE[140:170, 100:120])) == 1
+    assert len(views(light=0.2 + 0.8 * SCENE[140:170, 100:120])) == 2

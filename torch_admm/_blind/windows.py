@@ -27,13 +27,18 @@ _CLIPPED, _LEAST_NOISE = 0.01, 0.001
 _LIGHT, _DIM_SHARE, _GLOW = 2.0, 0.8, 5
 # Of lights at least this share is clipped, and they cover at most this share. Or it is the subject.
 _CLIPPED_SHARE, _LIT_SHARE = 0.1, 0.35
+# About that of a photograph. The blur acted on the light, and at strong edges that shows.
+_GAMMA = 2
 # The network needs this many pixels along each side.
 LEAST_SIDE = 32
 
 
 @torch.no_grad()
 def finest_levels(frame: Frame, image: Any, size: int | None, mask: Any = None) -> list[Level]:
-    """The image, and then a night scene without its lights. Empty if there is nothing to see."""
+    """The image, a night scene without its lights, and last the image in linear light.
+
+    Empty if there is nothing to see.
+    """
     gaps.leave_out_missing(frame, image, mask)
     if min(frame.shape) < LEAST_SIDE:
         return []
@@ -48,11 +53,14 @@ def finest_levels(frame: Frame, image: Any, size: int | None, mask: Any = None) 
     b, trusted, clipped = _cleaned(pixels, seen, slight[None])
     if not trusted.any() or not b.max() > b.min():
         return []
-    sigma, views = estimate.in_flat_regions(b).clamp(min=_LEAST_NOISE), [(b, trusted)]
+    linear = b**_GAMMA
+    sigma, linear_sigma = (estimate.in_flat_regions(v).clamp(min=_LEAST_NOISE) for v in (b, linear))
+    views = [(b, trusted, sigma)]
     if (lit := _lights(b, clipped)) is not None:
         dark = repair.filled(b.transpose(0, 1), ~lit.transpose(0, 1)).transpose(0, 1)
-        views.append((dark.contiguous(), trusted * ~lit))
-    return [pyramid.finest(*view, sigma, limit).coarser(0) for view in views]
+        views.append((dark.contiguous(), trusted * ~lit, sigma))
+    views.append((linear, trusted, linear_sigma))
+    return [pyramid.finest(*view, limit).coarser(0) for view in views]
 
 
 def _lights(b: Tensor, clipped: Tensor) -> Tensor | None:

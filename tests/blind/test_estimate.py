@@ -1,0 +1,151 @@
+"""`estimate_psf`, on scikit-image's photographs, which it was not fitted on."""
+
+import io
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from scipy import ndimage, signal
+from skimage import data
+
+import torch_admm as ta
+
+COLOUR = data.astronaut()[:400, 60:460].reshape(200, 2, 200, 2, 3).mean((1, 3)) / 255
+SCENE = COLOUR.mean(2)
+
+
+def hook(size=15):
+    """A shake that is no line, and differs from its own mirror images."""
+    t = np.linspace(0, 1, 500)
+    rows, columns = (size - 5) * (t**3 - 0.25), (size - 5) * (np.sin(2.2 * t) - 0.72)
+    edges = np.arange(size + 5) - (size + 4) / 2
+    psf = ndimage.gaussian_filter(np.histogram2d(rows, columns, [edges, edges])[0], 0.5)
+    return psf / psf.sum()
+
+
+def blurred(psf, scene=SCENE, sigma=0.004):
+    psf = np.asarray(psf)
+    b = ndimage.convolve(scene, psf if scene.ndim == 2 else psf[..., None], mode="reflect")
+    return (b + sigma * np.random.default_rng(0).standard_normal(b.shape)).astype("f4")
+
+
+def likeness(found, true):
+    """The correlation at the best shift."""
+    found, true = np.asarray(found), np.asarray(true)
+    return signal.correlate(found, true).max() / np.linalg.norm(found) / np.linalg.norm(true)
+
+
+def psnr(x, sharp=SCENE):
+    moved = (
+        ndimage.shift(x, shift, order=1) for shift in np.mgrid[-2:3, -2:3].reshape(2, -1).T / 2
+    )
+    return max(-10 * np.log10(np.mean((each - sharp)[20:-20, 20:-20] ** 2)) for each in moved)
+
+
+@pytest.fixture(scope="module")
+def shaken():
+    return blurred(hook()), ta.estimate_psf(blurred(hook()))
+
+
+def test_a_shake_is_found_the_right_way_round(shaken):
+    b, psf = shaken
+    assert likeness(psf, hook()) > 0.9 > likeness(psf[::-1, ::-1], hook())
+    assert psnr(ta.deconvolve(b, psf)) > psnr(b) + 6
+
+
+def test_the_form_of_the_result(shaken):
+    _, psf = shaken
+    assert isinstance(psf, np.ndarray)
+    assert psf.dtype == np.float32
+    assert psf.shape[0] == psf.shape[1] < 27
+    assert len(psf) % 2 == 1
+    assert psf.min() >= 0
+    assert psf.sum() == pytest.approx(1)
+    assert np.allclose(ndimage.center_of_mass(psf), len(psf) // 2, atol=0.55)
+
+
+def test_it_repeats_itself_and_draws_no_random_numbers(shaken):
+    b, psf = shaken
+    given, state = b.copy(), torch.get_rng_state()
+    with torch.autocast("cpu"), torch.inference_mode():
+        assert np.array_equal(ta.estimate_psf(given), psf)
+    assert np.array_equal(given, b)
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_a_tensor_on_any_device_and_scale(device):
+    b = torch.tensor(blurred(hook(11), COLOUR[10:138, 40:168])).permute(2, 0, 1) * 3e4 + 2e5
+    psf = ta.estimate_psf(b.to(device).requires_grad_(), 15, channel_axis=0)
+    assert psf.device == b.to(device).device
+    assert not psf.requires_grad
+    assert len(psf) <= 15
+    assert likeness(psf.cpu(), hook(11)) > 0.85
+
+
+@pytest.mark.parametrize(
+    ("psf", "gain"),
+    [(ta.psf.motion(33, 65), 6), (ta.psf.disk(4.5), 5), (ta.psf.gaussian(13, 1.6), 2)],
+    ids=["motion", "defocus", "softness"],
+)
+def test_regular_blurs(psf, gain):
+    b = blurred(psf)
+    found = ta.estimate_psf(b)
+    assert likeness(found, psf) > 0.93
+    assert psnr(ta.deconvolve(b, found)) > psnr(b) + gain
+
+
+def test_clipped_lights_bad_pixels_gamma_and_jpeg():
+    light = COLOUR**2.2
+    light[30:190:45, 20:190:50] = 80
+    photo = blurred(hook(), light, 0).clip(0, 1) ** (1 / 2.2)
+    Image.fromarray((255 * photo).round().astype("u1")).save(
+        file := io.BytesIO(), "JPEG", quality=90
+    )
+    b = np.array(Image.open(file), "f4")
+    b[5::23, 7::29], b[11::31, 3::37], b[60:64, 90:130] = 255, 0, np.nan
+    assert likeness(ta.estimate_psf(b, channel_axis=-1), hook()) > 0.85
+
+
+@pytest.mark.parametrize("scene", [SCENE, data.brick()[::2, ::2] / 255], ids=["portrait", "bricks"])
+def test_a_sharp_image_stays_as_it_is(scene, recwarn):
+    assert ta.estimate_psf(blurred([[1.0]], scene, 0.003)).tolist() == [[1.0]]
+    assert scene is not SCENE or not recwarn
+
+
+@pytest.mark.parametrize(
+    "image",
+    [
+        np.full((64, 64), 7, "u1"),
+        SCENE[:20],
+        blurred([[1.0]], np.linspace(0, 1, 128) * np.ones((128, 1)), 0.01),
+        np.hstack(
+            [blurred(ta.psf.motion(17, 0))[:, :100], blurred(ta.psf.motion(17, 80))[:, 100:]]
+        ),
+    ],
+    ids=["blank", "tiny", "no edges", "two blurs"],
+)
+def test_it_warns_and_does_no_harm(image):
+    with pytest.warns(UserWarning, match="no PSF can be trusted") as caught:
+        assert ta.estimate_psf(image).tolist() == [[1.0]]
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "words"),
+    [
+        ((COLOUR,), ValueError, "pass channel_axis"),
+        ((SCENE[0],), ValueError, "2-D picture"),
+        ((SCENE, 0), ValueError, "size"),
+        ((SCENE, 7.5), TypeError, "size"),
+        ((SCENE * np.nan,), ValueError, "finite"),
+    ],
+)
+def test_bad_input(arguments, error, words):
+    with pytest.raises(error, match=words):
+        ta.estimate_psf(*arguments)
+
+
+def test_a_real_capture(reference_data):
+    b = ta.read_image(reference_data / "captures/scene1_shake_2.png").pixels
+    assert likeness(ta.estimate_psf(b), np.load(reference_data / "kernels/shake_2.npy")) > 0.8
