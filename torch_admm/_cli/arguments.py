@@ -96,7 +96,7 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"torch-admm {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
     for name, add_flags, summary in (
-        ("deblur", _deblur, "deblur files or folders with a known PSF"),
+        ("deblur", _deblur, "deblur files or folders, with a given or an estimated PSF"),
         ("demo", _demo, "blur and restore a sample photograph"),
         (
             "train",
@@ -115,7 +115,9 @@ def parser() -> argparse.ArgumentParser:
 def _deblur(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("inputs", nargs="+", type=_path, metavar="INPUT", help="an image or array, or a folder")
-    add("--psf", required=True, help=_PSF_HELP)
+    add("--psf", required=True, help=f"auto, {_PSF_HELP}")
+    add("--psf-size", type=_count, metavar="PIXELS", help="with --psf auto: its greatest width")
+    add("--save-psf", action="store_true", help="with --psf auto: also write NAME_psf.png")
     add(
         "-o", "--output", required=True, type=_name, help="a file for one input file, else a folder"
     )
@@ -138,7 +140,11 @@ def _deblur(command: argparse.ArgumentParser) -> None:
     add("--min", type=_level, help="keep the result at or above this value")
     add("--max", type=_level, help="keep the result at or below this value")
     add("--linear", action="store_true", help="deblur an sRGB photograph in linear light")
-    add("--model", type=_path, help="photo, or a file from `torch-admm train`")
+    add(
+        "--model",
+        type=_path,
+        help="photo (the default with --psf auto), none, or a file from `torch-admm train`",
+    )
     add("--tile", type=_tile, help="tile size in pixels (default: automatic)")
     add("--reference", type=_path, help="the sharp image, or a folder of them, for PSNR")
     add("--tensorboard", type=_path, metavar="FOLDER", help="log each solve there")

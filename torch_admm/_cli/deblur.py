@@ -14,14 +14,17 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
+from .._blind.estimate import Finding
 from .._common.checks import ConvergenceWarning
-from .._files.atomic import check_writable
+from .._files.atomic import atomic_write, check_writable
 from .._files.folders import in_words
 from .._files.images import check_format, read_image, write_image
 from .._files.picture import Picture
 from .._files.pretrained import named_or_saved
+from .._files.psfs import StoredPSF
+from .._files.suffixes import FORMATS
 from .._training.distributed import joined
-from . import flags, pictures, reports
+from . import blind, flags, pictures, reports
 from .jobs import Job, plan
 from .logs import logging
 from .terminal import complain, is_out_of_memory, one_line
@@ -33,9 +36,11 @@ _UNCOMPRESSED, _LEAST_SHARE = ("tiff", "npy", "bmp", "netpbm", "fits"), 0.01
 
 
 def run(options: Namespace) -> int:
+    flags.settle_model(options)
     flags.check_deblur(options)
-    psf = flags.psf_of(options.psf, options.max_megapixels)
-    flags.check_origin(psf, options)
+    psf = None if blind.is_wanted(options) else flags.psf_of(options.psf, options.max_megapixels)
+    if psf is not None:
+        flags.check_origin(psf, options)
     jobs, passed_over = plan(options)
     model = options.model and named_or_saved(options.model)
     mask = options.mask and _read_mask(options)
@@ -110,15 +115,27 @@ def _process(job: Job, method: pictures.Method, bar: tqdm) -> dict[str, Any]:
     def watch(tiles: list) -> Iterable:
         return tqdm(tiles, unit="tile", leave=False, disable=bar.disable or len(tiles) == 1)
 
-    with logging(job, options, picture, reference) as callback:
-        result, parts = pictures.deblur(picture, method, callback, watch)
+    found = blind.finding(picture, method) if method.psf is None else None
+    if found is not None:
+        psf = StoredPSF(found.psf.cpu().double(), False, {})
+        method = method._replace(psf=psf, psf_error=found.error)
+    with logging(job, options, picture, reference, found) as callback:
+        if found is None or found.is_blur:
+            result, parts = pictures.deblur(picture, method, callback, watch)
+        else:
+            result, parts = pictures.only_bounded(picture, options), []
     # The output comes last, for --resume takes it to mean that the job is done.
-    if job.side_by_side and not (options.resume and job.side_by_side.exists()):
-        preview = pictures.side_by_side(picture, result)
-        write_image(job.side_by_side, preview, overwrite=options.overwrite)
+    _write_extras(job, options, picture, result, found)
     stored = dataclasses.replace(stored, pixels=result.pixels)
-    write_image(job.target, stored, overwrite=options.overwrite)
+    if result is picture and not options.float and _same_format(job):
+        # Compressing it again would lose a little.
+        with atomic_write(job.target, overwrite=options.overwrite) as copy:
+            copy.write(job.source.read_bytes())
+    else:
+        write_image(job.target, stored, overwrite=options.overwrite)
     report = {**reports.summary(parts), "seconds": round(time.perf_counter() - started, 3)}
+    if found is not None:
+        report["psf"] = blind.summary(found)
     if reference:
         report["input_psnr"], report["psnr"] = (
             pictures.psnr(each, reference, picture.white) for each in (picture, stored)
@@ -126,9 +143,26 @@ def _process(job: Job, method: pictures.Method, bar: tqdm) -> dict[str, Any]:
     return report
 
 
+def _same_format(job: Job) -> bool:
+    return FORMATS.get(job.source.suffix.lower()) == FORMATS[job.target.suffix.lower()]
+
+
+def _write_extras(
+    job: Job, options: Namespace, picture: Picture, result: Picture, found: Finding | None
+) -> None:
+    due = [path for path in job.extras if not (options.resume and path.exists())]
+    if job.side_by_side in due:
+        preview = pictures.side_by_side(picture, result)
+        if found is not None:
+            blind.inset(preview, found.psf)
+        write_image(job.side_by_side, preview, overwrite=options.overwrite)
+    if job.psf in due and found is not None:
+        write_image(job.psf, blind.as_picture(found.psf), overwrite=options.overwrite)
+
+
 def _refuse_to_overwrite(job: Job, options: Namespace) -> None:
-    for target in (job.target, None if options.resume else job.side_by_side):
-        if options.overwrite or not (target and os.path.lexists(target)):
+    for target in (job.target, *([] if options.resume else job.extras)):
+        if options.overwrite or not os.path.lexists(target):
             continue
         if target.exists() and job.source.exists() and target.samefile(job.source):
             raise ValueError(

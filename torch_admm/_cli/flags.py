@@ -10,6 +10,7 @@ from .._files.psfs import StoredPSF, is_described, load_psf
 from .._restoring.options import FIXED_DEPTH_METHODS
 from .._restoring.psfs import recentred
 from .._training.distributed import own_device
+from . import blind
 from .terminal import FlagError
 
 
@@ -39,8 +40,20 @@ def check_shared(options: Namespace) -> None:
             raise FlagError(f"--{flag} must be photo or an existing file, got {path}")
 
 
+def settle_model(options: Namespace) -> None:
+    """An estimated PSF gets the photo model, unless a flag asks for another method."""
+    if options.model == Path("none") and not options.model.is_file():
+        options.model = None
+    elif blind.is_wanted(options) and not (options.model or options.prior or options.stop):
+        options.model = Path("photo")
+
+
 def check_deblur(options: Namespace) -> None:
     check_shared(options)
+    if blind.is_wanted(options) and options.psf_origin:
+        raise FlagError("--psf auto centres its PSF; leave out --psf-origin")
+    if not blind.is_wanted(options) and (options.psf_size or options.save_psf):
+        raise FlagError(f"--psf-size and --save-psf are for --psf auto, got --psf {options.psf}")
     for name in ("mask", "reference"):
         if (path := getattr(options, name)) and not path.exists():
             raise FlagError(f"--{name} {path} does not exist")

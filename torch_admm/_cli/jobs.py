@@ -19,6 +19,12 @@ class Job(NamedTuple):
     target: Path
     side_by_side: Path | None
     reference: Path | None
+    psf: Path | None
+
+    @property
+    def extras(self) -> list[Path]:
+        """What is written beside the target."""
+        return [path for path in (self.side_by_side, self.psf) if path]
 
 
 def plan(options: Namespace) -> tuple[list[Job], dict[str, int]]:
@@ -43,7 +49,8 @@ def plan(options: Namespace) -> tuple[list[Job], dict[str, int]]:
         reference = options.reference
         if reference and reference.is_dir():
             reference = reference / name
-        jobs.append(Job(source, name, target, beside, reference))
+        psf = target.with_name(f"{stem}_psf.png") if options.save_psf else None
+        jobs.append(Job(source, name, target, beside, reference, psf))
     _refuse_collisions(jobs)
     return jobs, dict(passed_over)
 
@@ -97,7 +104,7 @@ def _refuse_collisions(jobs: list[Job]) -> None:
     readers = {job.source.resolve(): job.source for job in jobs}
     writers: dict[str, Path] = {}
     for job in jobs:
-        for target in filter(None, (job.target, job.side_by_side)):
+        for target in (job.target, *job.extras):
             key = _key(target.resolve())
             if writers.setdefault(key, job.source) != job.source:
                 raise ValueError(

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 import torch
 
+from .._blind.estimate import Finding
 from .._files.picture import Picture
 from .._solver.solution import Progress
 from .._training.logger import TensorBoardLogger
@@ -16,7 +17,7 @@ from .jobs import Job
 
 @contextmanager
 def logging(
-    job: Job, options: Namespace, picture: Picture, reference: Picture | None
+    job: Job, options: Namespace, picture: Picture, reference: Picture | None, found: Finding | None
 ) -> Iterator[Callable[[Progress], None] | None]:
     """Each tile and each plane is a solve with a prefix of its own."""
     if options.tensorboard is None:
@@ -45,4 +46,7 @@ def logging(
         loggers[0](progress)
 
     with SummaryWriter(str(options.tensorboard / job.name)) as writer:
+        if found is not None:
+            writer.add_image("psf/estimate", found.psf / found.psf.max(), 0, dataformats="HW")
+            writer.add_scalar("psf/confidence", found.confidence, 0)
         yield log

@@ -27,10 +27,17 @@ _PREVIEW_SIDE = 2048
 
 class Method(NamedTuple):
     options: Namespace
-    psf: StoredPSF
+    # It is `None` where each file has its own, until that is estimated.
+    psf: StoredPSF | None
     model: ADMM | None
     mask: np.ndarray | None
     device: torch.device
+    psf_error: float = 0.0
+
+
+def is_linear(picture: Picture, options: Namespace) -> bool:
+    """Raw is developed with the sRGB curve alone, so undoing that gives the light as blurred."""
+    return options.linear or "developed" in picture.metadata
 
 
 def deblur(
@@ -41,8 +48,8 @@ def deblur(
 ) -> tuple[Picture, list[Report]]:
     """Colour samples are solved together. Channels, times and so on are solved one by one."""
     options, axes = method.options, picture.axes
-    # Raw is developed with the sRGB curve alone, so undoing that gives the light that was blurred.
-    linear = options.linear or "developed" in picture.metadata
+    linear = is_linear(picture, options)
+    assert method.psf is not None
     (psf, per_channel, _), origin = psfs.fitted(method.psf, picture, options)
     spatial = "ZYX"[per_channel - psf.ndim :]
     apart = [axis for axis, letter in enumerate(axes) if letter not in spatial + "S"]
@@ -55,8 +62,8 @@ def deblur(
         level.on_scale(picture.white) / unit if isinstance(level, Level) else level
         for level in (options.sigma, options.min, options.max, options.margins, options.saturation)
     )
-    mask = _fitted_mask(picture, method.mask)
-    _check_flags(picture, options)
+    mask = fitted_mask(picture, method.mask)
+    check_flags(picture, options)
 
     def report(progress: Progress) -> None:
         if callback is not None and linear:
@@ -81,6 +88,7 @@ def deblur(
         saturation=saturation,
         gain=options.gain,
         psf_origin=origin,
+        psf_error=method.psf_error,
         spacing=spacing,
         watch=watch,
     )
@@ -107,6 +115,19 @@ def deblur(
     return dataclasses.replace(picture, pixels=result), parts
 
 
+def only_bounded(picture: Picture, options: Namespace) -> Picture:
+    """For a picture that is not to be deblurred. With no bounds, it is that very picture."""
+    ends = [end and end.on_scale(picture.white) for end in (options.min, options.max)]
+    if ends == [None, None]:
+        return picture
+    if is_linear(picture, options):
+        linear = np.array([math.nan if end is None else end for end in ends]) / picture.white
+        ends = [
+            None if math.isnan(end) else end for end in srgb.from_linear(linear) * picture.white
+        ]
+    return dataclasses.replace(picture, pixels=picture.pixels.astype(np.float64).clip(*ends))
+
+
 def _in_pixel_values(report: Report, unit: float) -> Report:
     def scaled(name: str) -> Any:
         return tuple(None if v is None else v * unit for v in getattr(report, name))
@@ -114,7 +135,7 @@ def _in_pixel_values(report: Report, unit: float) -> Report:
     return dataclasses.replace(report, **{n: scaled(n) for n in ("sigma", "saturation", "gain")})
 
 
-def _fitted_mask(picture: Picture, mask: np.ndarray | None) -> np.ndarray | None:
+def fitted_mask(picture: Picture, mask: np.ndarray | None) -> np.ndarray | None:
     """With the picture's shape. One plane serves all planes, and all colours."""
     if mask is None or mask.shape == picture.pixels.shape:
         return mask
@@ -165,7 +186,7 @@ def side_by_side(before: Picture, after: Picture) -> Picture:
     return Picture(255 * pair.clip(0, 1), "YXS"[: pair.ndim], np.dtype(np.uint8), colour)
 
 
-def _check_flags(picture: Picture, options: Namespace) -> None:
+def check_flags(picture: Picture, options: Namespace) -> None:
     if options.linear and (picture.colour == "cmyk" or picture.metadata.get("inverted")):
         raise ValueError("--linear is for sRGB images, and this one stores ink; leave it out")
     if options.sigma and picture.dtype.kind != "f" and not options.linear:

@@ -15,15 +15,16 @@ def summary(parts: list[Report]) -> dict[str, Any]:
     """Counts add up. The lists have an entry for each channel of each plane that was solved."""
     sigmas = [sigma for part in parts for sigma in part.sigma]
     found: dict[str, Any] = {
-        "sigma": statistics.median(sigmas),
-        "iterations": max(part.iterations for part in parts),
+        "sigma": statistics.median(sigmas) if parts else None,
+        "iterations": max((part.iterations for part in parts), default=0),
         "converged": all(part.converged for part in parts),
     }
     for name in ("tiles", *_COUNTED):
         found[name] = sum(getattr(part, name) for part in parts)
     for name in ("saturation", "gain", "method"):
         found[name] = [value for part in parts for value in getattr(part, name)]
-    return {**found, "sigmas": sigmas, "misfit": round(max(part.misfit for part in parts), 3)}
+    misfit = round(max(part.misfit for part in parts), 3) if parts else None
+    return {**found, "sigmas": sigmas, "misfit": misfit}
 
 
 def show(report: dict[str, Any], *, as_json: bool, with_error: bool) -> None:
@@ -35,6 +36,12 @@ def show(report: dict[str, Any], *, as_json: bool, with_error: bool) -> None:
         emit(json.dumps(report), sys.stdout)
     elif report["status"] == "skipped":
         emit("{input}: skipped, {output} exists".format(**report), sys.stdout)
+    elif report["status"] == "done" and not report["method"]:
+        cause = "no PSF can be trusted"
+        if report["psf"]["kind"] == "sharp":
+            cause = "it is sharp, confidence {confidence:.2f}".format(**report["psf"])
+        line = "{input} -> {output}: left as it is, {seconds:.2f} s".format(**report)
+        emit(f"{line}; {cause}", sys.stdout)
     elif report["status"] == "done":
         line = "{input} -> {output}: noise {sigma:.3g}, {iterations} iterations, {seconds:.2f} s"
         if "psnr" in report:
@@ -49,5 +56,8 @@ def _in_words(report: dict[str, Any]) -> str:
     for name, phrase in (("saturation", "saturated at"), ("gain", "photon noise of gain")):
         if levels := [level for level in report[name] if level is not None]:
             words.append(f"{phrase} {statistics.median(levels):.5g}")
+    if psf := report.get("psf"):
+        line = "{kind} PSF {extent[1]} wide and {extent[0]} high, confidence {confidence:.2f}"
+        words.append(line.format(**psf))
     words.append("method " + "/".join(dict.fromkeys(report["method"])))
     return ", ".join(words)

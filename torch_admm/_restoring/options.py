@@ -26,7 +26,8 @@ METHODS = ("framelet", "tv", "colour", *FIXED_DEPTH_METHODS)
 class Options:
     """The keywords of `deconvolve`. `watch` wraps the list of tiles, as a progress bar does.
 
-    `spacing` is the size of a voxel, for the default TV.
+    `spacing` is the size of a voxel, for the default TV. `psf_error` is the noise, over the image's
+    contrast, that an estimated PSF adds to an estimated σ.
     """
 
     sigma: float | None
@@ -45,6 +46,7 @@ class Options:
     saturation: bool | float | None = None
     gain: bool | float | None = None
     psf_origin: str | Sequence[int] | None = None
+    psf_error: float = 0.0
     spacing: Sequence[float] | None = None
     watch: Callable[[list], Iterable] = iter
 

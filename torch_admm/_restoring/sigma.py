@@ -69,6 +69,8 @@ def noise_level(
     )
     if untuned:
         sigma = _without_grain(sigma, passed, contrast)
+    if options.psf_error:
+        sigma = torch.hypot(sigma, options.psf_error * contrast)
     return torch.fmax(sigma, NOISE_FLOOR * contrast)
 
 
