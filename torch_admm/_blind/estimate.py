@@ -83,7 +83,7 @@ def find(frame: Frame, image: Any, size: int | None, mask: Any = None) -> Findin
         psfs, opinion = _best_view(views, *_networks(frame.device))
     if (best := opinion.choice()) is not None:
         return Finding(_within(psfs[best], size)[0, 0], KINDS[best], 1 - float(opinion.risk[best]))
-    if opinion.sharp > max(0.5, opinion.varying):
+    if opinion.sharp > max(0.5, float(opinion.varying)):
         return Finding(point, "sharp", float(opinion.sharp))
     if opinion.varying > MOST_VARYING:
         return _given_up(point, "its blur seems to vary over the frame; crop to one part")

@@ -177,8 +177,8 @@ class SolveKernel:
     """The x-update under a data term, for one H."""
 
     def __init__(self, H: Tensor, WtW: Tensor, width: int) -> None:
-        self.rows = lambda v: _array(v).view(symbol.dtype).reshape(*v.shape[:2], rows, -1)
         symbol, rows = _array(WtW), math.prod(H.shape[2:-1])
+        self.rows = lambda v: _array(v).view(symbol.dtype).reshape(*v.shape[:2], rows, -1)
         self.fixed = (self.rows(H), self.rows(WtW))
         self.packing = (packing.twiddles(width, symbol.dtype), H.shape[-2] if H.ndim > 3 else 1)
         self.scratch = _aligned((torch.get_num_threads(), 16, width), WtW)

@@ -168,7 +168,7 @@ def _in_runs(values: Tensor, axis: int, size: int) -> Tensor:
         return values.narrow(axis, 0, runs * size).unflatten(axis, (-1, size))
     # A view would need one graph for lengths that leave something over, and one for the others.
     first, within = (torch.arange(count, device=values.device) for count in (runs, size))
-    return values[(*[slice(None)] * axis, size * first[:, None] + within)]
+    return values[(slice(None),) * axis + (size * first[:, None] + within,)]
 
 
 def _spectra(b: Tensor, psf: Tensor, periodic: bool, weights: Tensor | None) -> _Spectra:
