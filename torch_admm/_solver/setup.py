@@ -100,7 +100,9 @@ def _units(
 ) -> Units:
     assert data.contrast is not None
     unknowns = elements(operator._frame(blank, data.b))
-    scale = data.contrast / gain * (elements(data.b) / unknowns) ** 0.5
+    # In a tensor, for an exporter cannot always follow a ratio of two sizes.
+    share = torch.ones_like(gain) * elements(data.b) / unknowns
+    scale = data.contrast / gain * share.sqrt()
     return Units(scale, gain, settings.prior._strength(blank))
 
 
