@@ -8,7 +8,7 @@ import benchmark_quality as quality
 import numpy as np
 import torch
 from colour_cases import SIGMAS, cbsd68
-from common import degrade, describe_machine, psnr, race, report, warm_allocator
+from common import degrade, describe_machine, psnr, race, report, warm_up
 from deepinv.models import DRUNet
 from scipy import signal
 from skimage import data, transform
@@ -73,7 +73,7 @@ def scores(folder, model):
 
 @torch.no_grad()
 def speed(model):
-    warm_allocator()
+    warm_up()
     blur, drunet = ta.Blur(ta.psf.motion(15, 30).float()), DRUNet(pretrained=None).eval()
     b = blur(torch.tensor(data.astronaut()[:256, :256] / 255).float().permute(2, 0, 1)[None])
     b += 0.01 * torch.randn_like(b)

@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import peers
 import torch
-from common import camera_case, describe_machine, psnr, race, report, warm_allocator
+from common import camera_case, describe_machine, psnr, race, report, warm_up
 
 import torch_admm as ta
 
@@ -113,7 +113,7 @@ def main():
     output = parser.parse_args().output
     warnings.simplefilter("ignore", ta.ConvergenceWarning)
     describe_machine("sporco", "pyfftw", "scico", "jax", "deepinv")
-    warm_allocator()
+    warm_up()
     races = {
         "One iteration": (per_iteration, 5),
         "To 0.1% of the optimum, weight given": (to_the_optimum, 4),

@@ -6,16 +6,29 @@ import sys
 import tempfile
 import warnings
 
+import numpy as np
 import torch
-from common import batch, camera_case, degrade, describe_machine, race, report, warm_allocator
+from common import batch, camera_case, degrade, describe_machine, race, report, warm_up
+from scipy import signal
+from skimage import data
 from skimage.restoration import richardson_lucy
 
 import torch_admm as ta
+
+SQUARE = (1, 1, 512, 512)
+
+
+def fft_pairs(x, count):
+    axes = tuple(range(2, x.ndim))
+    for _ in range(count):
+        torch.fft.irfftn(torch.fft.rfftn(x, dim=axes), s=x.shape[2:], dim=axes)
 
 
 def iteration_over_ffts(shape, boundary="periodic", **options):
     """The difference between a long and a short solve, over as many bare FFT pairs."""
     b, axes = torch.rand(shape), tuple(range(2, len(shape)))
+    # A noise level that is never reached. Counts state their own.
+    sigma = None if isinstance(options.get("noise"), ta.PoissonNoise) else 1e-6
     blur, extra = (
         ta.Blur(ta.psf.gaussian([9] * len(axes), 2), boundary),
         max(20, 2**25 // b.numel()),
@@ -24,29 +37,83 @@ def iteration_over_ffts(shape, boundary="periodic", **options):
         ta.ADMM(blur, rho1=100, rho2=10, stop=ta.Discrepancy(max_iter=2 + n), **options)
         for n in (0, extra)
     )
-    x = short.solve(b, sigma=0).state.x
-
-    def pairs():
-        for _ in range(extra):
-            torch.fft.irfftn(torch.fft.rfftn(x, dim=axes), s=x.shape[2:], dim=axes)
-
+    x = short.solve(b, sigma=sigma).state.x
+    assert not long.solve(b, sigma=sigma).converged.any()
     times = race(
-        {"pairs": pairs, "short": lambda: short(b, sigma=0), "long": lambda: long(b, sigma=0)}
+        {
+            "pairs": lambda: fft_pairs(x, extra),
+            "short": lambda: short(b, sigma=sigma),
+            "long": lambda: long(b, sigma=sigma),
+        }
     )
     return (times["long"] - times["short"]) / times["pairs"]
 
 
 def iterations():
-    square = (1, 1, 512, 512)
     for shape in [
         *((1, 1, n, n) for n in (256, 512, 1024, 2048)),
         *((24, 1, 256, 256), (1, 3, 512, 512), (1, 1, 128, 128, 128)),
     ]:
         report(f"TV iteration / FFT pair, {shape}", iteration_over_ffts(shape), 1.3)
-    report("unknown boundary / its two FFT pairs", iteration_over_ffts(square, "unknown") / 2, 1.5)
-    report("bounds / FFT pair", iteration_over_ffts(square, bounds=(0, 1)), 1.5)
-    report("linear framelet / FFT pair", iteration_over_ffts(square, prior=ta.Framelet()), 3)
-    report("TV in plain torch / FFT pair", iteration_over_ffts(square, backend="torch"))
+    report("unknown boundary / its two FFT pairs", iteration_over_ffts(SQUARE, "unknown") / 2, 1.5)
+    report("bounds / FFT pair", iteration_over_ffts(SQUARE, bounds=(0, 1)), 1.5)
+    report("linear framelet / FFT pair", iteration_over_ffts(SQUARE, prior=ta.Framelet()), 3)
+    report("TV in plain torch / FFT pair", iteration_over_ffts(SQUARE, backend="torch"))
+
+
+def noise_models():
+    for name, noise in {
+        "a mask": ta.GaussianNoise(mask=torch.rand(SQUARE) > 0.1),
+        "saturation": ta.GaussianNoise(saturation=0.95),
+        "outliers": ta.GaussianNoise(outliers=True),
+        "counts": ta.PoissonNoise(1e-8),
+    }.items():
+        report(f"{name} / its two FFT pairs", iteration_over_ffts(SQUARE, noise=noise) / 2, 1.5)
+
+
+@torch.no_grad()
+def compiled():
+    b, blur, extra = torch.rand(SQUARE), ta.Blur(ta.psf.gaussian(9, 2).float()), 16
+    short, long = (
+        torch.compile(ta.ADMM(blur, rho1=100, rho2=10, stop=ta.Fixed(2 + n)), fullgraph=True)
+        for n in (0, extra)
+    )
+    times = race(
+        {"pairs": lambda: fft_pairs(b, extra), "short": lambda: short(b), "long": lambda: long(b)},
+        rounds=21,
+    )
+    ratio = (times["long"] - times["short"]) / times["pairs"]
+    report("TV in plain torch, under torch.compile / FFT pair", ratio, 2)
+
+
+def large_photograph():
+    psf = ta.psf.motion(33, 45).numpy().astype("f4")
+    sharp = np.pad(data.astronaut()[:320], [(0, 1944 - 320), (0, 2592 - 512), (0, 0)], "symmetric")
+    b = signal.fftconvolve(
+        np.pad(sharp / 300 + 0.05, [(12, 12), (12, 12), (0, 0)], "reflect"), psf[..., None], "valid"
+    )
+    b = (b + 0.005 * np.random.default_rng(0).standard_normal(b.shape)).astype("f4")
+    x, count = torch.rand(SQUARE), 10 * round(b.size / 512**2)
+    times = race(
+        {
+            "pairs": lambda: fft_pairs(x, count),
+            "ours": lambda: ta.deconvolve(b, psf, channel_axis=-1),
+        },
+        rounds=3,
+    )
+    name = f"deconvolve, 5 MP of RGB, PSF {psf.shape} ({times['ours']:.1f} s) / FFT pair"
+    report(name, 10 * times["ours"] / times["pairs"], 100)
+
+
+def training_with_a_border():
+    b, psf = torch.rand(8, 3, 128, 128), ta.psf.motion(15, 30)
+
+    def step(boundary):
+        layer = ta.ADMM(ta.Blur(psf, boundary), stop=ta.Fixed(5), learn_rho=True)
+        return lambda: layer(b, sigma=0.01).square().mean().backward()
+
+    times = race({boundary: step(boundary) for boundary in ("periodic", "unknown")}, rounds=15)
+    report("training step: unknown boundary / periodic", times["unknown"] / times["periodic"], 2.5)
 
 
 def training():
@@ -109,29 +176,36 @@ def preconditioning():
 
 
 FIRST_CALL = """
-import time; marks = [time.perf_counter()]
+import sys, time; marks = [time.perf_counter()]
 import torch; marks.append(time.perf_counter())
-import torch_admm as ta; layer = ta.ADMM(ta.Blur(ta.psf.disk(3))); marks.append(time.perf_counter())
-layer(torch.rand(1, 1, 512, 512), sigma=0.3); marks.append(time.perf_counter())
+import torch_admm as ta; layer = ta.ADMM(ta.Blur(ta.psf.disk(3)), backend=sys.argv[1])
+marks.append(time.perf_counter())
+layer(torch.rand(1, 1, 512, 512), sigma=0.27); marks.append(time.perf_counter())
 print(*(end - start for start, end in zip(marks, marks[1:])))
 """
 
 
 def start_up():
     with tempfile.TemporaryDirectory() as cache:
-        for state in ("cold", "cached"):
-            environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
-            printed = subprocess.check_output([sys.executable, "-c", FIRST_CALL], env=environment)
-            torch_import, our_import, first_call = map(float, printed.split())
-            report(f"first call, {state}", first_call, unit=" s")
-    report(f"import, after torch's {torch_import:.2f} s", our_import, unit=" s")
+
+        def first_call(backend):
+            command = [sys.executable, "-c", FIRST_CALL, backend]
+            printed = subprocess.check_output(command, env={**os.environ, "NUMBA_CACHE_DIR": cache})
+            return [float(seconds) for seconds in printed.split()]
+
+        plain, cold, compiling, cached = map(first_call, ("torch", "auto", "numba", "auto"))
+    report(f"first call, empty cache / plain torch's {plain[2]:.2f} s", cold[2] / plain[2], 3)
+    report("first call that compiles", compiling[2], unit=" s")
+    report("first call once the kernels are cached", cached[2], unit=" s")
+    report(f"import, after torch's {cached[0]:.2f} s", cached[1], unit=" s")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ta.ConvergenceWarning)
     torch.manual_seed(0)
     describe_machine("scikit-image")
-    warm_allocator()
-    for part in (iterations, training, whole_solves, preconditioning, start_up):
+    warm_up()
+    parts = (iterations, noise_models, compiled, training, training_with_a_border, whole_solves)
+    for part in (*parts, large_photograph, preconditioning, start_up):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

@@ -12,6 +12,7 @@ from scipy import ndimage
 from skimage import data
 
 import torch_admm as ta
+from torch_admm._kernels import waiting
 
 
 def read_grey(path):
@@ -49,12 +50,14 @@ def race(contenders, rounds=7):
     return {name: statistics.median(values[1:]) for name, values in times.items()}
 
 
-def warm_allocator():
+def warm_up():
     """glibc maps fresh pages for each large array until it has once freed a larger one.
 
     Those page faults would slow a bare FFT pair up to threefold, and flatter every ratio.
     """
     torch.empty(8_000_000)
+    # Nor should a short race be run in plain torch, for want of compiled kernels.
+    waiting.allow()
 
 
 def report(name, value, target=None, *, at_least=False, unit="×"):
