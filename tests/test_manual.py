@@ -23,6 +23,7 @@ CLAIMS = {
     "learn_rho": ("learned", "untrained", 0.5),
     "learned_prior": ("learned prior", "TV", 0.1),
     "mri": ("ADMM", "zero filling", 10),
+    "onnx_export": ("ONNX Runtime", "blurred", 3),
     "super_resolution": ("ADMM", "bicubic", 2),
     "tomography": ("ADMM", "filtered back-projection", 5),
 }
@@ -54,8 +55,10 @@ def test_every_example_is_run():
 @pytest.mark.parametrize("name", CLAIMS)
 def test_example(example, name):
     result, baseline, margin = CLAIMS[name]
-    scores = example(name)["scores"]
-    assert scores[result] > scores[baseline] + margin
+    found = example(name)
+    assert found["scores"][result] > found["scores"][baseline] + margin
+    assert found.get("difference", 0) < 1e-4
+    assert f"gallery/{name}.jpg" in (ROOT / "docs/gallery.md").read_text("utf-8")
 
 
 def test_the_clock_gets_its_edges_back(example):

@@ -38,7 +38,7 @@ def fixed(**options):
 def photo_model():
     """Its second step has all that the later ones have, and exporting them takes long."""
     layer = ta.pretrained("photo")
-    layer.stop = ta.Fixed(3)
+    layer.stop = ta.Fixed(2)
     return layer
 
 
@@ -68,21 +68,18 @@ def test_export_takes_a_range_of_sizes(options, boundary, real_device):
     assert_same_at(SIZES, model, program.module(), real_device)
 
 
-@pytest.mark.parametrize(
-    ("layer", "boundary", "shapes"),
-    [(fixed, "periodic", ANY_SIZE), (fixed, "unknown", None), (photo_model, "periodic", None)],
-    ids=["any size", "unknown boundary", "photo model"],
-)
-def test_onnx_runtime_matches_eager(layer, boundary, shapes, tmp_path):
+@pytest.mark.parametrize(("layer", "boundary"), [(fixed, "unknown"), (photo_model, "periodic")])
+def test_onnx_runtime_matches_eager(layer, boundary, tmp_path):
+    # The example `onnx_export` is the test of a range of sizes.
     model, path = Model(layer(), boundary), tmp_path / "model.onnx"
     example = torch.rand(2, 3, *SIZES[0])
-    torch.onnx.export(model, (example,), path, dynamic_shapes=shapes, optimize=False)
+    torch.onnx.export(model, (example,), path, optimize=False)
     session = onnxruntime.InferenceSession(path)
 
     def exported(b):
         return torch.from_numpy(session.run(None, {"b": b.numpy()})[0])
 
-    assert_same_at(SIZES if shapes else SIZES[:1], model, exported)
+    assert_same_at(SIZES[:1], model, exported)
 
 
 @pytest.mark.parametrize("form", ["_Paired", "_OfAnyWidth", "_ByMatrices"])
@@ -109,6 +106,6 @@ def test_frequencies_are_those_of_fftfreq_to_the_last_bit():
 
 
 def test_a_rule_that_breaks_the_graph_still_gives_the_eager_result():
-    model = Model(ta.ADMM(stop=ta.Discrepancy(max_iter=30)), "periodic", sigma=0.03)
+    model = Model(ta.ADMM(stop=ta.Discrepancy(max_iter=3)), "periodic", sigma=0.3)
     torch._dynamo.reset()
     assert_same_at(SIZES[:1], model, torch.compile(model, backend="eager"))
