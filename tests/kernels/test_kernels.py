@@ -100,6 +100,8 @@ def test_the_framelets_own_kernel_equals_plain_torch(prior, shape):
         layers = [ta.ADMM(blur, prior, backend=name, **options) for name in ("torch", "numba")]
         with torch.no_grad():
             assert_close(*[layer(b, sigma=torch.tensor([0.01, 0.03])) for layer in layers])
+            solutions = [layer.solve(b, sigma=0.03) for layer in layers]
+            assert_close(*[(*each.state, each.history.energy) for each in solutions])
     assert framelet.forward.signatures
 
 

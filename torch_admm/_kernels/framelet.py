@@ -1,7 +1,7 @@
 """`shrink.forward` for one level of the linear framelet in 2-D, with a pixel kept in registers.
 
 This is `deconvolve`'s usual case. It takes the general kernel's arguments, and serves where there
-are no bounds, no relaxation and no y to keep. Along each axis the filters are (1, 2, 1), (−1, 0, 1)
+are no bounds, no relaxation and no graph. Along each axis the filters are (1, 2, 1), (−1, 0, 1)
 and (−1, 2, −1), and each band has a scale. Nine values of a pixel are three triples, one for each
 filter along the columns; the first of all is the low-pass band, which is stored last.
 """
@@ -94,6 +94,20 @@ def _push(
 
 
 @leaf
+def _replace(i: int, row: Array, y: Vector) -> Vector:
+    """Store y. Returns the square of its change."""
+    prefetch(row, i + row.size)
+    change = y - load(row, i)
+    store(row, i, y)
+    return change * change
+
+
+@leaf
+def _keep(i: int, rows: tuple, y: tuple) -> Vector:
+    return _replace(i, rows[0], y[0]) + _replace(i, rows[1], y[1]) + _replace(i, rows[2], y[2])
+
+
+@leaf
 def _views(lines: Array, first: int, step: int, start: int, shift: int, width: int) -> tuple:
     """Rows of three lines that lie `step` apart, each `shift` further along than the last."""
     return (
@@ -110,8 +124,8 @@ def _sum(i: int, views: tuple) -> Vector:
 
 @kernel
 def forward(part: int, parts: int, arguments: tuple) -> None:
-    """μ must be its own output."""
-    x, _, mu, rho2s, next_rho2s, nu, weights, _, table, coefficients = arguments[:10]
+    """y and μ must be their own outputs. y may be left out as empty rows."""
+    x, y, mu, rho2s, next_rho2s, nu, weights, _, table, coefficients = arguments[:10]
     _, _, q, norms, scratch = arguments[10:]
     columns, spread = scratch[part % parts, 0, 0], scratch[part % parts, 1, 0]
     height, width, margin, step = x.shape[2], x.shape[4], margin_of(table), lanes(nu)
@@ -138,7 +152,7 @@ def forward(part: int, parts: int, arguments: tuple) -> None:
     for item in share(part, parts, x.shape, table):
         n, c, slab, top, bottom = locate(item, x.shape, table)
         clear_ahead(q[n, c], slab, table)
-        rho, softness, total = (rho2s[n], next_rho2s[n]), 1 / (rho2s[n] + nu[n]), 0.0
+        rho, softness, totals = (rho2s[n], next_rho2s[n]), 1 / (rho2s[n] + nu[n]), (0.0, 0.0)
         for z in range(top, bottom):
             above, below = z - 1 if z else height - 1, z + 1 if z + 1 < height else 0
             xs = x[n, c, above, 0], x[n, c, z, 0], x[n, c, below, 0]
@@ -153,7 +167,10 @@ def forward(part: int, parts: int, arguments: tuple) -> None:
             a_mu = mu[n, 8, c, z, 0], mu[n, 0, c, z, 0], mu[n, 1, c, z, 0]
             b_mu = mu[n, 2, c, z, 0], mu[n, 3, c, z, 0], mu[n, 4, c, z, 0]
             c_mu = mu[n, 5, c, z, 0], mu[n, 6, c, z, 0], mu[n, 7, c, z, 0]
-            s = factor = zeros(nu)
+            a_y = y[n, 8, c, z, 0], y[n, 0, c, z, 0], y[n, 1, c, z, 0]
+            b_y = y[n, 2, c, z, 0], y[n, 3, c, z, 0], y[n, 4, c, z, 0]
+            c_y = y[n, 5, c, z, 0], y[n, 6, c, z, 0], y[n, 7, c, z, 0]
+            s = dy = factor = zeros(nu)
             for i in range(0, width, step):
                 pa, pb = _pulled(i, a_in, A, a_mu, rho[0]), _pulled(i, b_in, B, b_mu, rho[0])
                 pc = _pulled(i, c_in, C, c_mu, rho[0])
@@ -165,13 +182,16 @@ def forward(part: int, parts: int, arguments: tuple) -> None:
                 ya = _triple(u, factor, weights, (0, 0, 1), softness, isotropic)
                 yb = _triple(v, factor, weights, bands[1], softness, isotropic)
                 yc = _triple(w, factor, weights, bands[2], softness, isotropic)
-                s = s + _push(i, pa, (softness * u[0], ya[1], ya[2]), A, a_mu, a_out, rho)
+                ya = softness * u[0], ya[1], ya[2]
+                if y.size:
+                    dy = dy + _keep(i, a_y, ya) + _keep(i, b_y, yb) + _keep(i, c_y, yc)
+                s = s + _push(i, pa, ya, A, a_mu, a_out, rho)
                 s = (
                     s
                     + _push(i, pb, yb, B, b_mu, b_out, rho)
                     + _push(i, pc, yc, C, c_mu, c_out, rho)
                 )
-            total += add_up(s)
+            totals = totals[0] + add_up(s), totals[1] + add_up(dy)
 
             for line in range(9):
                 _wrap(spread[line], margin, width)
@@ -181,7 +201,7 @@ def forward(part: int, parts: int, arguments: tuple) -> None:
                 store(qs[0], i, load(qs[0], i) + triple[0])
                 store(qs[1], i, load(qs[1], i) + triple[1])
                 store(qs[2], i, load(qs[2], i) + triple[2])
-        norms[0, n, c, slab] = total
+        norms[0, n, c, slab], norms[1, n, c, slab] = totals
 
 
 @parallel

@@ -66,10 +66,10 @@ def _add_adjoint(i: int, u: tuple, before: Vector, rows: tuple, geometry: tuple)
 def _pull(i: int, Wx: Vector, band: tuple, rho2: float, relaxation: float) -> tuple[Vector, Vector]:
     """v and the old y."""
     prefetch(band[1], i + band[1].size)
-    if not band[0].size:
-        return rho2 * Wx + load(band[1], i), Wx
-    prefetch(band[0], i + band[0].size)
-    y = load(band[0], i)
+    y = Wx
+    if band[0].size:
+        prefetch(band[0], i + band[0].size)
+        y = load(band[0], i)
     return rho2 * relaxed(Wx, y, relaxation) + load(band[1], i), y
 
 

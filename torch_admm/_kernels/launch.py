@@ -88,6 +88,7 @@ class PriorKernel:
         nu: Tensor,
         constants: Sequence[float],
         *,
+        in_place: bool = False,
         keeps_y: bool = True,
     ) -> None:
         table, coefficients = tables
@@ -95,7 +96,7 @@ class PriorKernel:
         bare = not box and constants[0] == 1
         self.simple = kind == GRADIENT and bare
         self.kernels = gradient if kind == GRADIENT else shrink
-        if kind == FRAMELET and bare and not keeps_y:
+        if kind == FRAMELET and bare and in_place:
             self.kernels = framelet
         self.real = _array(nu).dtype
         x_shape = (*shape[:2], *_volume(shape[2:]))

@@ -70,6 +70,7 @@ class InPlace(_Fused):
             weights,
             problem.split.nu,
             self.constants,
+            in_place=True,
             keeps_y=problem.keeps_y,
         )
         self.data_kernel: launch.DataKernel | None = None
