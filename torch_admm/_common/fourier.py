@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .sizes import smaller
-from .tensors import squared_norm
+from .tensors import for_inductor, squared_norm
 
 
 def axes(x: Tensor) -> tuple[int, ...]:
@@ -34,6 +34,18 @@ def parseval(spectrum: Tensor, shape: Sequence[int]) -> Tensor:
     if shape[-1] % 2 == 0:
         twice = twice - squared_norm(spectrum[..., -1:])
     return twice / math.prod(shape)
+
+
+def difference(x: Tensor, shift: int, axis: int) -> Tensor:
+    """`x.roll(shift, axis) - x`, for a shift of 1 or −1."""
+    if not for_inductor():
+        return x.roll(shift, axis) - x
+    # Inductor turns `roll` into a remainder for each value, which it cannot vectorise.
+    last = x.shape[axis] - 1
+    early, late = x.narrow(axis, 0, last), x.narrow(axis, 1, last)
+    start, end = x.narrow(axis, 0, 1), x.narrow(axis, last, 1)
+    parts = [late - early, start - end] if shift < 0 else [end - start, early - late]
+    return torch.cat(parts, axis)
 
 
 def pad_to(x: Tensor, shape: Sequence[int]) -> Tensor:

@@ -1,7 +1,7 @@
 """Spectra of real signals on one grid, in whichever form suits the call.
 
 Eager torch is fastest with complex tensors. Inductor cannot fuse them, and ONNX has none. So in a
-compiled or exported graph a spectrum is (B, 2, C, ...), with its real and its imaginary part.
+compiled or exported graph a spectrum is real, with its two parts in turn along the last axis.
 """
 
 import math
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from . import fourier
 from .sizes import is_fixed
-from .tensors import total
+from .tensors import for_inductor, stored, total
 
 Map = Callable[[Tensor], Tensor]
 
@@ -62,33 +62,40 @@ class Spectra:
 
 
 class _Paired(Spectra):
+    """Real tensors, laid out as complex ones are, so that the FFT's result is used as it lies."""
+
     def encode(self, x: Tensor) -> Tensor:
-        return torch.stack(torch.view_as_real(fourier.rfft(x)).unbind(-1), 1)
+        return torch.view_as_real(fourier.rfft(x)).flatten(-2)
 
     def decode(self, spectrum: Tensor) -> Tensor:
-        return fourier.irfft(_as_complex(spectrum), self.shape)
+        pairs = stored(spectrum).unflatten(-1, (-1, 2)).contiguous()
+        return fourier.irfft(torch.view_as_complex(pairs), self.shape)
 
     def power(self, spectrum: Tensor) -> Tensor:
-        return spectrum.square().sum(1)
+        real, imaginary = _parts(spectrum)
+        return real.square() + imaginary.square()
 
     def squared_norm(self, spectrum: Tensor) -> Tensor:
-        columns = torch.arange(spectrum.shape[-1], device=spectrum.device)
-        power = self.power(spectrum.detach()) * _multiplicity(columns, self.shape[-1])
+        power = self.power(spectrum.detach())
+        columns = torch.arange(power.shape[-1], device=power.device)
+        power = power * _multiplicity(columns, self.shape[-1])
         return total(power.sum(-1)) / math.prod(self.shape)
 
     def factor(self, symbol: Tensor) -> Tensor:
-        return symbol[:, None]
+        return _joined(symbol, symbol)
 
     def from_real(self, symbol: Tensor) -> Tensor:
-        return torch.stack([symbol, torch.zeros_like(symbol)], 1)
+        return _joined(symbol, torch.zeros_like(symbol))
 
     def real_part(self, spectrum: Tensor) -> Tensor:
-        return spectrum[:, 0]
+        return _parts(spectrum)[0]
 
     def product(self, symbol: Tensor, *, adjoint: bool = False) -> Map:
-        real, imaginary = symbol.split(1, 1)
-        crossed = torch.cat([imaginary, -imaginary] if adjoint else [-imaginary, imaginary], 1)
-        return lambda spectrum: real * spectrum + crossed * spectrum.flip(1)
+        real, imaginary = _parts(symbol)
+        straight, crossed = _joined(real, real), _joined(-imaginary, imaginary)
+        if adjoint:
+            return lambda spectrum: straight * spectrum - crossed * _swapped(spectrum)
+        return lambda spectrum: straight * spectrum + crossed * _swapped(spectrum)
 
 
 class _OfAnyWidth(_Paired):
@@ -97,8 +104,9 @@ class _OfAnyWidth(_Paired):
     def decode(self, spectrum: Tensor) -> Tensor:
         width = self.shape[-1]
         columns = torch.arange(width, device=spectrum.device)
-        kept = torch.where(2 * columns <= width, columns, 0)
-        whole = _as_complex(spectrum.index_select(-1, kept) * _multiplicity(columns, width))
+        kept = 2 * torch.where(2 * columns <= width, columns, 0)
+        pairs = torch.stack([spectrum.index_select(-1, kept + part) for part in (0, 1)], -1)
+        whole = torch.view_as_complex(pairs * _multiplicity(columns, width)[:, None])
         return torch.fft.ifftn(whole, dim=fourier.axes(whole)).real
 
 
@@ -109,22 +117,22 @@ class _ByMatrices(_Paired):
         super().__init__(like)
         *others, width = self.shape
         self.across = [_waves(length, length, like) for length in others]
-        waves = torch.stack(_waves(width, width // 2 + 1, like))
-        self.forth = waves[(slice(None), *[None] * len(others))]
+        self.forth = _joined(*_waves(width, width // 2 + 1, like))
         columns = torch.arange(width // 2 + 1, device=like.device)
-        self.back = (self.forth * _multiplicity(columns, width) / math.prod(self.shape)).mT
+        weights = self.factor(_multiplicity(columns, width))
+        self.back = (self.forth * weights / math.prod(self.shape)).mT
+        self.signs = _joined(-torch.ones_like(columns), torch.ones_like(columns)).to(like.dtype)
 
     def encode(self, x: Tensor) -> Tensor:
-        return self._along_other_axes(x[:, None] @ self.forth, 1)
+        return self._along_other_axes(x @ self.forth, self.signs)
 
     def decode(self, spectrum: Tensor) -> Tensor:
-        return (self._along_other_axes(spectrum, -1) @ self.back).sum(1)
+        return self._along_other_axes(spectrum, -self.signs) @ self.back
 
-    def _along_other_axes(self, spectrum: Tensor, sign: int) -> Tensor:
-        signs = spectrum.new_tensor([-sign, sign]).reshape(2, *[1] * (spectrum.ndim - 2))
-        for axis, (real, imaginary) in enumerate(self.across, start=3):
+    def _along_other_axes(self, spectrum: Tensor, signs: Tensor) -> Tensor:
+        for axis, (real, imaginary) in enumerate(self.across, start=2):
             rows = spectrum.transpose(axis, -2)
-            spectrum = (real @ rows + signs * (imaginary @ rows).flip(1)).transpose(axis, -2)
+            spectrum = (real @ rows + signs * _swapped(imaginary @ rows)).transpose(axis, -2)
         return spectrum
 
 
@@ -139,8 +147,18 @@ def on_grid_of(like: Tensor) -> Spectra:
     return _Paired(like) if is_fixed(like.shape[-1]) else _OfAnyWidth(like)
 
 
-def _as_complex(spectrum: Tensor) -> Tensor:
-    return torch.view_as_complex(torch.stack(spectrum.unbind(1), -1))
+def _parts(spectrum: Tensor) -> tuple[Tensor, Tensor]:
+    return spectrum[..., ::2], spectrum[..., 1::2]
+
+
+def _joined(real: Tensor, imaginary: Tensor) -> Tensor:
+    return torch.stack([real, imaginary], -1).flatten(-2)
+
+
+def _swapped(spectrum: Tensor) -> Tensor:
+    if for_inductor():  # An exporter cannot prove that every width unflattens.
+        return spectrum.unflatten(-1, (-1, 2)).flip(-1).flatten(-2)
+    return _joined(*_parts(spectrum)[::-1])
 
 
 def _multiplicity(columns: Tensor, width: int) -> Tensor:

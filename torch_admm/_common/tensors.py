@@ -21,6 +21,18 @@ def transformed() -> bool:
     )
 
 
+def for_inductor() -> bool:
+    """Whether this call is being compiled to run here, rather than exported."""
+    return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+
+
+def stored(values: Tensor) -> Tensor:
+    """The same, but a compiler keeps them in memory and does not compute them anew at each use."""
+    if not for_inductor() or values.requires_grad or not values.is_contiguous():
+        return values
+    return values.as_strided(values.shape, values.stride())
+
+
 def readable(values: Tensor) -> bool:
     """Whether Python may branch on the values of a tensor."""
     return not (transformed() or values.is_meta or isinstance(values, torch._subclasses.FakeTensor))

@@ -41,14 +41,14 @@ class TotalVariation(BandPrior):
     def forward(self, x: Tensor) -> Tensor:
         parts = []
         for axis, step in enumerate(self._steps(x.ndim - 2), start=2):
-            difference = x.roll(-1, axis) - x
+            difference = fourier.difference(x, -1, axis)
             parts.append(difference if step == 1 else difference / step)
         return torch.stack(parts, 1)
 
     def adjoint(self, y: Tensor) -> Tensor:
         parts = []
         for axis, (band, step) in enumerate(zip(y.unbind(1), self._steps(y.ndim - 3), strict=True)):
-            difference = band.roll(1, 2 + axis) - band
+            difference = fourier.difference(band, 1, 2 + axis)
             parts.append(difference if step == 1 else difference / step)
         return sum(parts[1:], parts[0])
 
