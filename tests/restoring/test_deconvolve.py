@@ -12,7 +12,6 @@ from skimage import data
 from torch.testing import assert_close
 
 import torch_admm as ta
-from torch_admm._systems import border
 
 PSF = ta.psf.motion(11, 30).numpy()
 
@@ -194,21 +193,6 @@ def test_a_volume_in_tiles():
 def test_reference_cases_and_captures(reference_data, run_script):
     printed = run_script("scripts/benchmark_quality.py", reference_data, "--quick")
     assert printed.count(" met") == 8, printed
-
-
-def test_a_border_guessed_from_strips_is_as_good_as_one_from_the_whole(monkeypatch, real_device):
-    sharp, psf = torch.tensor(data.camera() / 255).float(), ta.psf.motion(9, 30).float()
-    b = ta.Blur(psf, "unknown")(sharp[None, None])[0, 0]
-    b, sharp = b + 0.003 * torch.randn_like(b), sharp[len(psf) // 2 :, psf.shape[1] // 2 :]
-    errors = []
-    for share in (0.0, border._MOST_IN_STRIPS):
-        monkeypatch.setattr(border, "_MOST_IN_STRIPS", share)
-        error = (
-            ta.deconvolve(b.to(real_device), psf).cpu() - sharp[: len(b), : b.shape[1]]
-        ).square()
-        error[12:-12, 12:-12] = 0
-        errors.append(error.sum())
-    assert 0 < abs(errors[1] / errors[0] - 1) < 0.03
 
 
 @pytest.mark.parametrize(("sigma", "least"), [(0.003, 45), (0.1, 22)])

@@ -45,7 +45,7 @@ class Spectra:
         return symbol + 0j
 
     def from_real(self, symbol: Tensor) -> Tensor:
-        return symbol
+        return symbol + 0j
 
     def real_part(self, spectrum: Tensor) -> Tensor:
         return spectrum.real

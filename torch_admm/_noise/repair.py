@@ -52,10 +52,7 @@ def likely(
     restart after each run.
     """
     grid = grid or spectra.on_grid_of(b)
-    roughness = fourier.laplacian(b) ** 1.5 + 1e-12
-    # The inverse covariance of b, up to a factor.
-    symbol = roughness / (roughness + signal)
-    precision, preconditioner = map(grid.filtering, (symbol, (symbol + 1e-3) ** -0.7))
+    precision, preconditioner = map(grid.filtering, precision_symbols(b, signal))
     # The unknown is the change to b over this, so b is held where it is certain.
     doubt = safe_sqrt(1 - certainty.to(b.dtype))
 
@@ -77,6 +74,13 @@ def likely(
             )[0]
         )
     return torch.addcmul(b, doubt, change)
+
+
+def precision_symbols(b: Tensor, signal: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse covariance of b in `likely`, up to a factor, and a preconditioner for it."""
+    roughness = fourier.laplacian(b) ** 1.5 + 1e-12
+    symbol = roughness / (roughness + signal)
+    return symbol, (symbol + 1e-3) ** -0.7
 
 
 def noise_around_holes(

@@ -20,6 +20,7 @@ from torch import Tensor
 from .._common.tensors import per_sample, squared_norm, stored
 from .._priors import AdaptivePrior, Split
 from .._priors.adaptive import Memory
+from .._priors.bands import BandPrior
 from .._systems import BorderSystem, Solve
 from .penalties import Rho
 from .problem import Problem
@@ -188,7 +189,10 @@ def first_iterate(problem: Problem, start: State | None) -> Iterate:
     if start is None and problem.level is not None:
         start = State(split.W(blank + problem.level), lam, split.zeros(blank))
     if start is None:
-        return Iterate(blank, split.zeros(blank), lam, split.zeros(blank), z, blank)
+        mu = split.zeros(blank)
+        unread = isinstance(split.prior, BandPrior) and not problem.keeps_y
+        y = mu.new_zeros(()).expand_as(mu) if unread else split.zeros(blank)
+        return Iterate(blank, y, lam, mu, z, blank)
     y, mu = (v.clone(memory_format=torch.contiguous_format) for v in (start.y, start.mu))
     q = _pull(split, y, mu, problem.schedule.at(1).rho2)
     return Iterate(blank if start.x is None else start.x, y, lam, mu, z, q, start.memory)
@@ -210,7 +214,7 @@ def _first_z(problem: Problem, start: State | None) -> Tensor:
     b, certainty, z = problem.data.b, problem.certainty(), None
     plain = steps != _HOLE_STEPS and certainty.dtype == torch.bool
     if plain and problem.in_strips and isinstance(system, BorderSystem):
-        z = system.likely_border(b, rho1 / rho2, steps)
+        z = system.likely_border(b, rho1 / rho2)
     return term.allowed(system.likely_data(b, certainty, rho1 / rho2, steps) if z is None else z)
 
 

@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from .._common import fourier
+from .._common.descent import Map, descend
 from .._common.sizes import fast_length
 from .._common.tensors import per_sample
 from .._noise import repair
 from .periodic import FILL_TRUST, PeriodicSystem
 
-# What lies further inside the frame than the PSF's size and this says little about the border.
-_REACH = 24
+# Steps of conjugate gradients in each round of the gaps. A diagonal blur ties one gap to the other.
+_SWEEPS = (4, 4, 4)
 # Strips are worth their trouble if they hold under this share of the grid.
 _MOST_IN_STRIPS = 0.7
 
@@ -38,37 +39,43 @@ class BorderSystem(PeriodicSystem):
     ) -> Tensor:
         return super().likely_data(blended(b, self.shape), certainty, stiffness, steps)
 
-    def likely_border(self, b: Tensor, stiffness: Tensor, steps: Sequence[int]) -> Tensor | None:
-        """`likely_data` for a frame with no holes, from strips along its edges, if that pays."""
+    def likely_border(self, b: Tensor, stiffness: Tensor) -> Tensor | None:
+        """`likely_data` for a frame with no holes, one axis's gap at a time, if that pays.
+
+        Within one gap, values are tied together by only a short piece of the filter, so conjugate
+        gradients can run on a thin strip.
+        """
         gaps = [whole - inside for whole, inside in zip(self.shape, self.frame, strict=True)]
-        lengths = [
-            fast_length(gap + 3 * (size + _REACH))
-            for gap, size in zip(gaps, self.psf.shape[2:], strict=True)
-        ]
+        lengths = [fast_length(2 * gap) for gap in gaps]
         if sum(n / whole for n, whole in zip(lengths, self.shape, strict=True)) > _MOST_IN_STRIPS:
             return None
-        whole = blended(b, self.shape).clone()
-        for axis, length in enumerate(lengths):
-            inside = length - gaps[axis]
-            ends = _without_middle(b, 2 + axis, inside)
-            shape = (*self.shape[:axis], length, *self.shape[axis + 1 :])
-            strip, certain = (
-                blended(ends, shape),
-                fourier.pad_to(torch.ones_like(ends[:1, :1]), shape),
-            )
-            grid = type(self.spectra)(strip)
-            signal = per_sample(FILL_TRUST * stiffness, b) * grid.power(grid.transfer(self.psf))
-            found = repair.likely(strip, certain > 0, signal, steps, grid)
-            gap = whole.narrow(2 + axis, self.frame[axis], gaps[axis])
-            gap.copy_(found.narrow(2 + axis, inside, gaps[axis]))
-        return whole
+        z = blended(b, self.shape)
+        mean = z.mean(fourier.axes(z), keepdim=True)
+        z = z - mean
+        symbols = repair.precision_symbols(z, per_sample(FILL_TRUST * stiffness, b) * self.AtA)
+        precision = self.spectra.filtering(symbols[0])
+        kernels = [self.decode(self.spectra.from_real(symbol)) for symbol in symbols]
+        filters = [
+            [self._within_gap(kernel, axis, length) for kernel in kernels]
+            for axis, length in enumerate(lengths, start=2)
+        ]
+        for steps in _SWEEPS:
+            for axis, (inside, gap) in enumerate(zip(self.frame, gaps, strict=True), start=2):
+                pull = -precision(z).narrow(axis, inside, gap)
+                matrix, preconditioner = filters[axis - 2]
+                change = descend(matrix, preconditioner, pull, max_iter=steps)[0]
+                z.narrow(axis, inside, gap).add_(change)
+        z = z + mean
+        fourier.crop(z, self.frame).copy_(b)
+        return z
 
-
-def _without_middle(b: Tensor, axis: int, length: int) -> Tensor:
-    """Both ends of an axis in `length` values, which fade into each other in the middle third."""
-    first, last = b.narrow(axis, 0, length), b.narrow(axis, b.shape[axis] - length, length)
-    share = torch.linspace(-1, 2, length, dtype=b.dtype, device=b.device).clamp(0, 1)
-    return first.lerp(last, share.reshape(-1, *[1] * (b.ndim - 1 - axis)))
+    def _within_gap(self, kernel: Tensor, axis: int, length: int) -> Map:
+        """A symmetric filter of the whole grid, for values that span at most half of `length`."""
+        half = length // 2
+        piece = torch.cat([kernel.narrow(axis, 0, half), kernel.narrow(axis, -half, half)], axis)
+        grid = type(self.spectra)(piece)
+        multiply = grid.filtering(grid.real_part(grid.encode(piece)))
+        return lambda v: multiply(fourier.pad_to(v, grid.shape)).narrow(axis, 0, v.shape[axis])
 
 
 def blended(b: Tensor, shape: Sequence[int]) -> Tensor:
