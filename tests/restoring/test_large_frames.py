@@ -2,10 +2,12 @@
 
 import pytest
 import torch
-from problems import psnr
+from problems import psnr, rand
 from skimage import data
+from torch.testing import assert_close
 
 import torch_admm as ta
+from torch_admm._solver import unwatched
 from torch_admm._systems import border
 
 
@@ -28,3 +30,37 @@ def test_a_border_guessed_from_strips_is_as_good_as_one_from_the_whole(
         scores.append(psnr(ta.deconvolve(b[0].to(real_device), psf).cpu(), sharp[0]))
     assert scores[1] != scores[0]
     assert scores[1] > scores[0] - 0.05
+
+
+@pytest.fixture
+def strips(monkeypatch):
+    """Has even a small frame solved at one pair of FFTs a step, and counts the strips made."""
+    made, Strip = [], unwatched.Strip
+    monkeypatch.setattr(unwatched, "_MOST_IN_STRIPS", 3)
+    monkeypatch.setattr(unwatched, "Strip", lambda *given: made.append(1) or Strip(*given))
+    return made
+
+
+@pytest.mark.parametrize(
+    ("shape", "psf_shape"),
+    [((2, 1, 90), (6,)), ((2, 2, 50, 61), (2, 2, 4, 5)), ((1, 1, 22, 20, 30), (3, 2, 4))],
+)
+@pytest.mark.parametrize("options", [{}, {"weight": 0.05}, {"bounds": (0.2, 0.7)}])
+def test_one_pair_of_ffts_a_step_gives_the_usual_iterate(shape, psf_shape, options, strips):
+    b, blur = rand(*shape), ta.Blur(rand(*psf_shape), "unknown")
+    layer = ta.ADMM(blur, stop=ta.Fixed(5), learn_rho=True, **options).requires_grad_(False)
+    layer.log_rho.normal_()
+    quick = layer(b, sigma=0.05)
+    assert len(strips) == len(shape) - 2
+    layer.backend = "torch"
+    assert_close(quick, layer(b, sigma=0.05))
+
+
+def test_one_pair_of_ffts_a_step_gives_the_usual_misfit(strips):
+    psf = ta.psf.motion(9, 30)
+    b, _ = framed(torch.tensor(data.camera()[:150, 150:300] / 255).float()[None], psf, 0.003)
+    quick, watched = (
+        ta.deconvolve(b[0], psf, full_output=True, callback=callback)[1] for callback in (None, id)
+    )
+    assert len(strips) == 2
+    assert quick.misfit == pytest.approx(watched.misfit, rel=1e-3)

@@ -21,9 +21,18 @@ _WITH_GRAPH = 1.5
 
 
 def choose_backend(
-    backend: str, problem: Problem, start: State | None, steps: int, *, replayed: bool
+    backend: str,
+    problem: Problem,
+    start: State | None,
+    steps: int,
+    *,
+    replayed: bool,
+    watched: bool,
 ) -> Stepper:
-    """For about so many `steps`. Those that are `replayed` must be taken the same way twice."""
+    """For about so many `steps`. Those that are `replayed` must be taken the same way twice.
+
+    Unless they are `watched`, nothing is wanted but the last x and its misfit.
+    """
     if backend == "torch":
         return Iteration
     if (obstacle := _obstacle(problem)) is None:
@@ -34,7 +43,8 @@ def choose_backend(
         obstacle = health.fault()
     if obstacle is not None and backend == "numba":
         raise ValueError(f"backend='numba' cannot run here: {obstacle}; or use backend='auto'")
-    return Iteration if obstacle else _fused(problem, start)
+    unwatched = 0 if watched or replayed or start is not None else steps
+    return Iteration if obstacle else _fused(problem, start, unwatched)
 
 
 class _Meanwhile(Iteration):
@@ -60,10 +70,11 @@ class _Meanwhile(Iteration):
         return self.fused.step(now, only_x=only_x)
 
 
-def _fused(problem: Problem, start: State | None) -> Stepper:
-    from .fused import fused_stepper
+def _fused(problem: Problem, start: State | None, unwatched_steps: int = 0) -> Stepper:
+    from . import fused, unwatched
 
-    return fused_stepper(problem, start)
+    in_place = unwatched.Unwatched if unwatched.pays(problem, unwatched_steps) else fused.InPlace
+    return fused.fused_stepper(problem, start, in_place)
 
 
 def _work(problem: Problem) -> float:

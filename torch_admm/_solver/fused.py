@@ -21,7 +21,7 @@ from .problem import Problem
 from .solution import State
 
 
-def fused_stepper(problem: Problem, start: State | None) -> Stepper:
+def fused_stepper(problem: Problem, start: State | None, in_place: type["InPlace"]) -> Stepper:
     prior, blank = cast(BandPrior, problem.split.prior), problem.blank
     weights = prior._weights(blank.ndim - 2, blank)
     if isinstance(problem.system, PeriodicSystem):
@@ -32,7 +32,7 @@ def fused_stepper(problem: Problem, start: State | None) -> Stepper:
     needs_graph = problem.system.opaque or any(getattr(v, "requires_grad", False) for v in inputs)
 
     def stepper(problem: Problem, k: int, *, measure: bool) -> Iteration:
-        kind = Differentiable if needs_graph and torch.is_grad_enabled() else InPlace
+        kind = Differentiable if needs_graph and torch.is_grad_enabled() else in_place
         return kind(problem, k, weights, measure=measure)
 
     return stepper

@@ -120,13 +120,15 @@ def _run(
     recorder: Recorder | None,
 ) -> loop.Outcome:
     state = None if start is None else _starting_state(start, problem)
-    only_x = (recorder is None or recorder.brief) and not settings.stop._runs_to_convergence
+    brief = recorder is None or recorder.brief
+    only_x = brief and not settings.stop._runs_to_convergence
+    watched = settings.stop._watches_data or not brief
     problem = problem._replace(keeps_y=not only_x or problem.relaxation != 1)
 
     def attempt() -> loop.Outcome:
         steps = loop.likely_steps(settings.stop)
         stepper = choose_backend(
-            settings.backend, problem, state, steps, replayed=settings.checkpoint
+            settings.backend, problem, state, steps, replayed=settings.checkpoint, watched=watched
         )
         return loop.run(
             problem, state, settings.stop, stepper, recorder, save_memory=settings.checkpoint
