@@ -99,7 +99,7 @@ def large_photograph():
             "pairs": lambda: fft_pairs(x, count),
             "ours": lambda: ta.deconvolve(b, psf, channel_axis=-1),
         },
-        rounds=3,
+        rounds=5,
     )
     name = f"deconvolve, 5 MP of RGB, PSF {psf.shape} ({times['ours']:.1f} s) / FFT pair"
     report(name, 10 * times["ours"] / times["pairs"], 100)

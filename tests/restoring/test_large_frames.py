@@ -7,6 +7,7 @@ from skimage import data
 from torch.testing import assert_close
 
 import torch_admm as ta
+from torch_admm._restoring import opponents, sigma
 from torch_admm._solver import unwatched
 from torch_admm._systems import border
 
@@ -64,3 +65,31 @@ def test_one_pair_of_ffts_a_step_gives_the_usual_misfit(strips):
     )
     assert len(strips) == 2
     assert quick.misfit == pytest.approx(watched.misfit, rel=1e-3)
+
+
+def test_luminance_and_chromas_apart_are_as_together(monkeypatch, real_device):
+    psf, steps = ta.psf.motion(9, 30), []
+    b = ta.Blur(psf)(torch.tensor(data.chelsea()[:90, 100:200] / 255).permute(2, 0, 1)[None])[0]
+    b = (b + 0.01 * torch.randn_like(b)).to(real_device).requires_grad_()
+
+    def restored(**more):
+        options = {"channel_axis": 0, "boundary": "periodic", "full_output": True}
+        x, report = ta.deconvolve(b, psf, **options, **more)
+        return x, torch.autograd.grad(x.square().sum(), b)[0], torch.tensor(report.misfit)
+
+    together = restored()
+    monkeypatch.setattr(opponents, "_LEAST_PIXELS", 0)
+    apart = restored(callback=steps.append)
+    assert not torch.equal(apart[0], together[0])
+    assert_close(apart, together, atol=1e-6, rtol=1e-6)
+    assert_close(steps[-1].x[0], apart[0])
+    assert sum(step.last for step in steps) == 1
+
+
+def test_the_middles_of_windows_show_the_same_noise(monkeypatch):
+    psf = ta.psf.motion(9, 30)
+    b, _ = framed(torch.tensor(data.camera() / 255).float()[None], psf, 0.01)
+    monkeypatch.setattr("torch_admm._restoring.frames._WINDOW", 256**2)
+    monkeypatch.setattr(sigma, "_ENOUGH_SIDE", 128)
+    report = ta.deconvolve(b[0], psf, stop=ta.Fixed(1), full_output=True)[1]
+    assert report.sigma[0] == pytest.approx(0.01, rel=0.1)

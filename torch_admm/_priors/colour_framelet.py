@@ -18,24 +18,20 @@ GAINS = {(0, 1): 0.76, (0, 2): 0.44, (1, 1): 1.5, (1, 2): 2.43, (2, 2): 1.62}
 _ORDERS = [*list(itertools.product(range(3), repeat=2))[1:], (0, 0)]
 
 
-class ColourFramelet(Framelet):
-    """Shrinks luminance and the two chromas apart. Chroma has little detail to lose.
-
-    Each band has a gain of its own, for photographs have far less in some than noise has.
-    """
+class GainedFramelet(Framelet):
+    """Each band has a gain of its own, for photographs have far less in some than noise has."""
 
     def __init__(self, gains: dict[tuple[int, int], float] = GAINS) -> None:
         super().__init__(isotropic=True)
         self.gains = [gains.get((min(orders), max(orders)), 1.0) for orders in _ORDERS]
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._amplified(super().forward(colour.to_opponent(x)))
+        return self._amplified(super().forward(x))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return colour.to_rgb(super().adjoint(self._amplified(y)))
+        return super().adjoint(self._amplified(y))
 
     def symbol(self, x: Tensor) -> Tensor:
-        # The change of basis is orthonormal, so it drops out.
         low_passes = (torch.cos(math.pi * f).square() for f in fourier.frequencies(x))
         down, across = ((c * c, 2 * c * (1 - c), (1 - c).square()) for c in low_passes)
         terms = [g**2 * down[i] * across[j] for g, (i, j) in zip(self.gains, _ORDERS, strict=True)]
@@ -54,3 +50,16 @@ class ColourFramelet(Framelet):
 
     def _built_in(self) -> bool:
         return True
+
+
+class ColourFramelet(GainedFramelet):
+    """Shrinks luminance and the two chromas apart. Chroma has little detail to lose.
+
+    The change of basis is orthonormal, so it drops out of the symbol.
+    """
+
+    def forward(self, x: Tensor) -> Tensor:
+        return super().forward(colour.to_opponent(x))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return colour.to_rgb(super().adjoint(y))

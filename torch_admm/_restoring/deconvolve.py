@@ -58,7 +58,8 @@ def deconvolve(
         tile: The size of a tile before overlap, for all axes or each. The default tiles whatever
             is large; the image's size turns tiling off.
         device: Where to compute. The default is where the image is.
-        callback: Called after each step of each tile, with x as (1, C, *spatial).
+        callback: Called after each step of each tile, with x as (1, C, *spatial). On a large
+            RGB photograph, the steps and residuals may be those of its luminance alone.
         mask: True where a pixel was measured. It has the image's shape, or its spatial shape.
         outliers: Find hot and dead pixels, columns and streaks, and leave them out.
         margins: Find a constant fill around the picture, and leave it out. Or the fill's value.

@@ -16,7 +16,7 @@ from .._solver.penalties import NOISE_FLOOR
 from .._solver.settings import Settings
 from .._solver.solution import Progress
 from .._solver.solve import Call, checked, solve
-from . import emission, lights
+from . import emission, lights, opponents
 from .frames import Frame
 from .methods import Method, is_usual
 from .options import Options
@@ -63,13 +63,15 @@ def solve_tile(
     stated = settings.noise is not None and settings.noise._states_its_level()
     call = Call(b, blur, None if stated else method.sigma, contrast=method.contrast)
     call = call._replace(in_strips=is_usual(method, options))
-    solution = solve(*checked(settings, call), callback and report, brief=callback is None)
+    if settings.noise is None and opponents.are_separable(method, options, blur.psf, b.shape[2:]):
+        solution = opponents.solve_apart(*checked(settings, call), callback and report)
+    else:
+        solution = solve(*checked(settings, call), callback and report, brief=callback is None)
     # The iteration's whole domain also holds what lies beside the frame.
     x, whole = solution.x, solution.state.x
-    assert whole is not None
-    if method.name == "emission":
+    if whole is not None and method.name == "emission":
         x = emission.with_its_flux(whole, b, blur.psf, usable)
-    if method.atom is not None:
+    if whole is not None and method.atom is not None:
         x = fourier.crop(Blur(method.atom)(whole), x.shape[2:])
     x = scale.undo(x if excess is None else x + excess)[0]
 

@@ -13,7 +13,7 @@ from .._operators import Blur
 from .._priors import NetworkPrior
 from .._solver.settings import box
 from .._solver.solve import foresee
-from . import gaps, methods, signals
+from . import gaps, methods, opponents, signals
 from .channels import are_alike, is_rgb
 from .frames import Frame
 from .inspection import Channel, survey
@@ -140,8 +140,8 @@ def _solve_tiles(group: _Group, method: Method, options: Options) -> list[Outcom
     if method.atom is not None:
         psf = signals.widened(psf[None], method.atom)[0]
         psf = fourier.within(psf[None], frame.shape)[0] if periodic else psf
-    light = methods.is_usual(method, options)
-    tiles = plan_tiles(frame, psf, options.tile, periodic=periodic, light=light)
+    lightness = _lightness(group, method, options)
+    tiles = plan_tiles(frame, psf, options.tile, periodic=periodic, lightness=lightness)
     blur = Blur(psf[None], options.boundary if len(tiles) == 1 else "unknown")
     foresee(method.settings, [frame.channels, *frame.shape], frame.device)
     outcomes = []
@@ -150,3 +150,12 @@ def _solve_tiles(group: _Group, method: Method, options: Options) -> list[Outcom
         blend(group.result, group.part, x, tile)
         outcomes.append(outcome)
     return outcomes
+
+
+def _lightness(group: _Group, method: Method, options: Options) -> int:
+    """As for `plan_tiles`. Only convex methods take signals and volumes."""
+    frame = group.frame
+    clean = frame.measured is None and method.saturation is None
+    if clean and opponents.are_separable(method, options, group.psf[None], frame.shape):
+        return 3  # One channel at a time. Still larger tiles would fit, but are slower.
+    return 2 if methods.is_usual(method, options) or len(frame.shape) != 2 else 1

@@ -25,6 +25,8 @@ _GRAIN = 0.03
 _TEXTURE = 3.5
 # A blur that passes less of some frequency shows the noise there.
 _NEARLY_SHARP = 0.1
+# From this many windows on, the middle of each is enough. The estimate was fitted at this side.
+_MANY_WINDOWS, _ENOUGH_SIDE, _PSFS_TO_A_SIDE = 4, 512, 12
 
 
 def noise_level(
@@ -43,6 +45,8 @@ def noise_level(
     windows = frame.some_windows(psf.shape[1:])
     periodic = options.boundary == "periodic" and len(windows) == 1
     found, untuned = [], options.model is None and options.prior is None
+    if untuned and len(windows) >= _MANY_WINDOWS and psf.ndim == 3:
+        windows = [list(map(_middle, window, psf.shape[1:])) for window in windows]
     passed = estimate.blur_gain(psf[None], [32] * (psf.ndim - 1)).amin()
     for window in windows:
         b, trusted = scale.read(frame, window)
@@ -72,6 +76,11 @@ def noise_level(
     if options.psf_error:
         sigma = torch.hypot(sigma, options.psf_error * contrast)
     return torch.fmax(sigma, NOISE_FLOOR * contrast)
+
+
+def _middle(span: range, psf_size: int) -> range:
+    spare = max(0, len(span) - max(_ENOUGH_SIDE, _PSFS_TO_A_SIDE * psf_size)) // 2
+    return range(span.start + spare, span.stop - spare)
 
 
 def _away_from(clipped: Tensor) -> Tensor:

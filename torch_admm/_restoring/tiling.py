@@ -35,20 +35,15 @@ Tile = tuple[Span, ...]
 
 
 def plan_tiles(
-    frame: Frame, psf: Tensor, tile: int | Sequence[int] | None, *, periodic: bool, light: bool
+    frame: Frame, psf: Tensor, tile: int | Sequence[int] | None, *, periodic: bool, lightness: int
 ) -> list[Tile]:
     """No tile is smaller than the PSF. A single tile is the image itself.
 
-    A `light` method holds half as much as a network does, so its tiles are twice as large.
+    `lightness` is how many times less memory the method holds than a network does.
     """
     margins, rank = _margins(psf), len(frame.shape)
     if tile is None:
-        # Signals and volumes get such methods, and a volume loses more to overlap.
-        budget = (
-            _TILE_BYTES
-            * (2 if light or rank != 2 else 1)
-            // (frame.channels * frame.solved_dtype.itemsize)
-        )
+        budget = _TILE_BYTES * lightness // (frame.channels * frame.solved_dtype.itemsize)
         cores = _core_sizes(frame.shape, margins, budget)
     else:
         sizes = tile if isinstance(tile, Sequence) else [tile] * rank
