@@ -26,6 +26,15 @@ def elements(x: Tensor) -> Any:
     return math.prod(x.shape[1:])
 
 
+def aligned_shape(values: Tensor, like: Tensor) -> tuple[int, ...] | None:
+    """Their shape with as many axes as `like` has, or `None` if they do not broadcast to it."""
+    shape = (1,) * (like.ndim - values.ndim) + tuple(values.shape)
+    if len(shape) != like.ndim:
+        return None
+    pairs = zip(shape, like.shape, strict=True)
+    return None if any(size != 1 and size != length for size, length in pairs) else shape
+
+
 def smaller(first: Any, second: Any) -> Any:
     return (
         (first + second - abs(first - second)) // 2

@@ -10,6 +10,7 @@ from .._common import checks
 from .._common.derivatives import kept_positive
 from .._common.devices import Portable
 from .._common.public import public
+from .._common.sizes import aligned_shape
 from .._common.tensors import per_sample, readable, safe_sqrt, total
 from . import repair
 from .terms import Counts
@@ -253,14 +254,10 @@ def without(kept: Tensor | None, dropped: Tensor | None) -> Tensor | None:
 
 
 def _fitted(name: str, values: Tensor, b: Tensor) -> Tensor:
-    shape = (1,) * (b.ndim - values.ndim) + tuple(values.shape)
+    shape = aligned_shape(values, b)
     # One value per sample would otherwise pass for one per column, whenever the sizes agree.
     ambiguous = values.ndim == 1 and values.shape[0] > 1 and b.ndim > 3
-    if (
-        ambiguous
-        or len(shape) != b.ndim
-        or any(size != 1 and size != length for size, length in zip(shape, b.shape, strict=True))
-    ):
+    if ambiguous or shape is None:
         ones = ", 1" * (b.ndim - 2)
         raise ValueError(
             f"{name} must broadcast to the shape of b, {tuple(b.shape)}, with no doubt about its "

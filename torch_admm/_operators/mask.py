@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._common import checks, fourier
 from .._common.public import public
+from .._common.sizes import aligned_shape
 from .._systems import Diagonalisation
 from .base import Operator
 
@@ -37,10 +38,7 @@ class Mask(Operator):
         return f"mask={tuple(self.mask.shape)}"
 
     def _fitted(self, x: Tensor) -> Tensor:
-        shape = (1,) * (x.ndim - self.mask.ndim) + tuple(self.mask.shape)
-        if len(shape) != x.ndim or any(
-            size != 1 and size != length for size, length in zip(shape, x.shape, strict=True)
-        ):
+        if (shape := aligned_shape(self.mask, x)) is None:
             raise ValueError(
                 f"mask must broadcast to the data's shape {tuple(x.shape)}, got "
                 f"{tuple(self.mask.shape)}; give one per sample as (B, 1, *spatial)"

@@ -67,14 +67,21 @@ def choose_name(frame: Frame, channels: Sequence[Channel], options: Options) -> 
         return options.prior
     if options.model is not None or options.prior is not None:
         return "prior" if options.model is None else "model"
-    # For a signal with even noise, trying several models does better.
-    even = rank == 1 and all(channel.curve is None for channel in channels)
-    if options.stop is None and not even and all(_glows(channel, rank) for channel in channels):
+    if is_emission(rank, channels, options):
         return "emission"
     if options.stop is None and rank == 1:
         return "signal"
     # A 3-D framelet has 27 bands, which is too much memory for a default.
     return "tv" if rank != 2 else "colour" if is_rgb(frame) else "framelet"
+
+
+def is_emission(rank: int, channels: Sequence[Channel], options: Options) -> bool:
+    """Whether that method is asked for or suits them, where there is no prior of the user's own."""
+    if isinstance(options.prior, str):
+        return options.prior == "emission"
+    # For a signal with even noise, trying several models does better.
+    even = rank == 1 and all(channel.curve is None for channel in channels)
+    return options.stop is None and not even and all(_glows(channel, rank) for channel in channels)
 
 
 def _glows(channel: Channel, rank: int) -> bool:

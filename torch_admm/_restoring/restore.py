@@ -111,7 +111,7 @@ def _groups(frame: Frame, channels: Sequence[Channel], options: Options) -> list
     elif not together:
         # A user's network may need all the channels at once.
         together = options.own_prior is not None or (
-            are_alike(channels) and methods.choose_name(frame, channels, options) != "emission"
+            are_alike(channels) and not methods.is_emission(len(frame.shape), channels, options)
         )
     count = frame.channels if together else 1
     return [slice(start, start + count) for start in range(0, frame.channels, count)]
