@@ -58,11 +58,11 @@ def test_one_compiled_graph_serves_all_sizes(boundary, real_device):
 
 
 @pytest.mark.parametrize(
-    ("options", "boundary"),
-    [({}, "periodic"), ({"prior": ta.Framelet("haar"), "bounds": (0, 1)}, "unknown")],
+    ("options", "boundary", "sigma"),
+    [({}, "periodic", None), ({"prior": ta.Framelet("haar"), "bounds": (0, 1)}, "unknown", 0.01)],
 )
-def test_export_takes_a_range_of_sizes(options, boundary, real_device):
-    model = Model(fixed(**options), boundary).to(real_device)
+def test_export_takes_a_range_of_sizes(options, boundary, sigma, real_device):
+    model = Model(fixed(**options), boundary, sigma).to(real_device)
     example = torch.rand(2, 3, 40, 30, device=real_device)
     program = torch.export.export(model, (example,), dynamic_shapes=ANY_SIZE)
     assert_same_at(SIZES, model, program.module(), real_device)

@@ -36,11 +36,16 @@ def aligned_shape(values: Tensor, like: Tensor) -> tuple[int, ...] | None:
 
 
 def smaller(first: Any, second: Any) -> Any:
-    return (
-        (first + second - abs(first - second)) // 2
-        if _traced(first, second)
-        else torch.sym_min(first, second)
-    )
+    if _traced(first, second):
+        return (first + second - abs(first - second)) // 2
+    if torch.compiler.is_exporting():
+        from torch.fx.experimental.symbolic_shapes import statically_known_true
+
+        # An exporter does not use the range of a size to simplify a minimum.
+        for one, other in ((first, second), (second, first)):
+            if statically_known_true(one <= other):
+                return one
+    return torch.sym_min(first, second)
 
 
 def larger(first: Any, second: Any) -> Any:
@@ -48,8 +53,8 @@ def larger(first: Any, second: Any) -> Any:
 
 
 def share_of(length: Any, share: float) -> Any:
-    """Rounded down."""
-    return (length.double() * share).long() if _traced(length) else int(length * share)
+    """Rounded down. The share must be in whole hundredths, so that no float is needed."""
+    return length * round(100 * share) // 100
 
 
 def fast_length(least: Any) -> Any:

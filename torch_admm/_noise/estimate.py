@@ -123,10 +123,11 @@ def flattest_blocks(b: Tensor) -> tuple[Tensor, Tensor]:
     blocks, fineness = b - b.mean(fourier.axes(b), keepdim=True), b.new_zeros(())
     for axis in fourier.axes(b):
         size = smaller(BLOCK_SIDES[b.ndim - 2], b.shape[axis])
+        blocks = _in_runs(blocks, axis, size).movedim(axis + 1, -1)
+    for size in blocks.shape[b.ndim :]:
         index = torch.arange(size, dtype=b.dtype, device=b.device)
         cosines = torch.cos(math.pi / size * (index[:, None] + 0.5) * index)
-        blocks = _in_runs(blocks, axis, size).movedim(axis + 1, -1)
-        blocks = matmul(blocks, cosines / cosines.square().sum(0).sqrt())
+        blocks = matmul(blocks.movedim(b.ndim, -1), cosines / cosines.square().sum(0).sqrt())
         fineness = fineness[..., None] + index
     energy = blocks.flatten(b.ndim).flatten(1, b.ndim - 1).square()
     fineness = fineness.flatten()
@@ -247,10 +248,11 @@ def _floor(spectra: _Spectra, band: tuple[float, float], *, robust: bool = False
 def _low_frequencies(spectrum: Tensor, limit: float, shape: torch.Size) -> Tensor:
     for axis, length in enumerate(shape, start=2):
         reach = share_of(length, limit)
-        parts = [spectrum.narrow(axis, 0, reach + 1)]
-        if axis < spectrum.ndim - 1:
-            parts.append(spectrum.narrow(axis, length - reach, reach))
-        spectrum = torch.cat(parts, axis)
+        # By index, for an exporter cannot prove that a slice of this length fits.
+        negative = reach if axis < spectrum.ndim - 1 else 0
+        index = torch.arange(reach + 1 + negative, device=spectrum.device)
+        index = torch.where(index <= reach, index, index + (length - 2 * reach - 1))
+        spectrum = spectrum.index_select(axis, index)
     return spectrum
 
 
