@@ -200,3 +200,14 @@ def test_with_no_blur_texture_stays_and_strong_noise_goes(sigma, least):
     sharp = data.grass()[:128, :128] / 255
     b = sharp + sigma * np.random.default_rng(0).standard_normal(sharp.shape)
     assert -10 * np.log10(np.mean((ta.deconvolve(b, [[1.0]]) - sharp) ** 2)) > least
+
+
+def test_with_no_blur_texture_does_not_pass_for_photon_noise():
+    light = np.linspace(0, 1, 256) ** 3 + 0.05
+    grain = ndimage.gaussian_filter(np.random.default_rng(1).standard_normal((256, 256)), 0.55)
+    sharp = light + 0.1 * grain * light**0.5
+    x, report = ta.deconvolve(sharp, [[1.0]], full_output=True)
+    assert report.gain == (None,)
+    assert psnr(x, sharp) > 45
+    counts = np.random.default_rng(0).poisson(500 * light, (256, 256))
+    assert ta.deconvolve(counts, [[1.0]], full_output=True)[1].gain[0] == pytest.approx(1, rel=0.2)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._noise import levels
+from .._noise import levels, texture
 from .._noise.levels import NoiseCurve
 from .._noise.models import without
 from .._noise.outliers import screen
@@ -20,6 +20,9 @@ _LEAST_PILE, _PILE_RATIO = 4, 3.0
 _RIPPLE = 0.012
 # In units of the rough scale. Beyond this, float32 would lose the noise beside a value.
 _HIGHEST = 1e5
+
+# With more than this share of texture in what seems noise, the growth of that says nothing.
+_MOST_TEXTURE = 0.2
 
 
 class Channel(NamedTuple):
@@ -54,6 +57,7 @@ class _Window(NamedTuple):
     lowest: float
     top: "_Top"
     noise: float
+    share_of_texture: float
     # Of its blocks, and of some of its values.
     means: Tensor
     variances: Tensor
@@ -63,10 +67,12 @@ class _Window(NamedTuple):
 def _survey(frame: Frame, index: int, psf: Tensor, options: Options) -> Channel:
     looks = (_look(frame, index, spans, psf, options) for spans in frame.windows(psf.shape[2:]))
     windows = [window for window in looks if window is not None]
-    counts, lows, tops, noises, *lists = zip(*windows, strict=True)
+    counts, lows, tops, noises, textures, *lists = zip(*windows, strict=True)
     means, variances, sample = map(torch.cat, lists)
     dark = levels.darkest(means) if len(means) else min(lows)
-    curve = levels.fitted_curve(means, variances) if options.gain is True else None
+    # Texture is stronger where the light is, just as photon noise is.
+    find_gain = options.gain is True and statistics.median(textures) < _MOST_TEXTURE
+    curve = levels.fitted_curve(means, variances) if find_gain else None
     if isinstance(options.gain, float):
         curve = levels.curve_for_gain(means, variances, options.gain, dark)
     return Channel(
@@ -106,7 +112,8 @@ def _look(
     sample = levels.some_of(b, None).double()
     noise = unit * levels.typical_size(surprise, seen)
     lists = (means * unit + middle, variances * unit**2, sample * unit + middle)
-    return _Window(count, float(values.min()), top, noise, *lists)
+    share = float(texture.share_in_noise(b, texture.least_passed(psf)))
+    return _Window(count, float(values.min()), top, noise, share, *lists)
 
 
 def _rough_scale(raw: Tensor, measured: Tensor | None) -> tuple[float, float]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._common import checks
 from .._common.tensors import median
-from .._noise import estimate, levels, repair
+from .._noise import estimate, levels, repair, texture
 from .._solver.penalties import NOISE_FLOOR
 from .frames import Frame
 from .options import Options
@@ -21,10 +21,6 @@ _CLEARANCE, _LEAST_CLEAR = 15, 0.1
 _MOSTLY_CLEAR = 0.6
 # A sharp photograph's finest detail, over its contrast. It passes for noise if the blur lets it by.
 _GRAIN = 0.03
-# A photograph's texture has at least this many times the power in coarse detail as in fine.
-_TEXTURE = 3.5
-# A blur that passes less of some frequency shows the noise there.
-_NEARLY_SHARP = 0.1
 # From this many windows on, the middle of each is enough. The estimate was fitted at this side.
 _MANY_WINDOWS, _ENOUGH_SIDE, _PSFS_TO_A_SIDE = 4, 512, 12
 
@@ -47,7 +43,7 @@ def noise_level(
     found, untuned = [], options.model is None and options.prior is None
     if untuned and len(windows) >= _MANY_WINDOWS and psf.ndim == 3:
         windows = [list(map(_middle, window, psf.shape[1:])) for window in windows]
-    passed = estimate.blur_gain(psf[None], [32] * (psf.ndim - 1)).amin()
+    passed = texture.least_passed(psf[None])
     for window in windows:
         b, trusted = scale.read(frame, window)
         b = b if trusted is None else repair.filled(b, trusted)
@@ -65,8 +61,8 @@ def noise_level(
             found.append(estimate.under_blur(b, psf[None], **how))
         else:
             found.append(repair.noise_around_holes(b, trusted, psf[None], **how))
-        if untuned and b.ndim == 4 and passed > _NEARLY_SHARP and min(b.shape[2:]) > 2:
-            found[-1] = found[-1] * (1 - passed * _share_of_texture(b)).clamp(min=1e-6).sqrt()
+        if untuned:
+            found[-1] = found[-1] * (1 - texture.share_in_noise(b, passed)).clamp(min=1e-6).sqrt()
     sigmas = torch.cat(found)
     sigma = median(
         torch.where(sigmas >= _BLANK * sigmas.nan_to_num(0.0).max(), sigmas, torch.nan)[None]
@@ -89,13 +85,6 @@ def _away_from(clipped: Tensor) -> Tensor:
     box = near.new_ones((1, 1, *[_CLEARANCE] * (near.ndim - 2)))
     near = (levels.convolved(near, box) > 0.5).float()
     return (1 - levels.convolved(near, box / box.sum())).clamp(min=0).square()
-
-
-def _share_of_texture(b: Tensor) -> Tensor:
-    """In the finest detail of the flattest blocks. A meadow or a rock face has no flat ones."""
-    fine, coarse = estimate.flattest_blocks(b)
-    ratio = coarse / (fine + torch.finfo(b.dtype).tiny ** 0.5)
-    return ((ratio - 1) / (_TEXTURE - 1)).clamp(0, 1)
 
 
 def _without_grain(sigma: Tensor, passed: Tensor, contrast: Tensor) -> Tensor:
