@@ -168,7 +168,8 @@ def preconditioning():
         for sigma in (0.002, 0.01, 0.05):
             b, counts = batch(degrade(sharp[::2, ::2], psf, sigma)[0]), []
             for precondition in (False, True):
-                cg = ta.ConjugateGradient(precondition=precondition)
+                # With the usual settings, the mask would move into the noise model and need no CG.
+                cg = ta.ConjugateGradient(max_iter=2000, precondition=precondition)
                 layer = ta.ADMM(mask @ ta.Blur(psf), stop=ta.Fixed(10), cg=cg)
                 counts.append(layer.solve(b, sigma=sigma).history.cg_iterations.sum().item())
             name = f"CG iterations, {kind} blur, σ = {sigma}: plain / preconditioned"
