@@ -59,6 +59,23 @@ def test_fused_equals_plain(shape, prior, boundary, options):
     assert_close(*results, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_rows_that_end_anywhere_in_a_vector(dtype):
+    """Whole vectors are read without bounds tests, and the rest of the row with them."""
+    options = {"rho1": 20, "rho2": 5, "stop": ta.Fixed(3)}
+    plain, fused = (
+        ta.ADMM(ta.Blur(rand(2, 2) + 0.1), backend=backend, **options)
+        for backend in ("torch", "numba")
+    )
+    fused.load_state_dict(plain.state_dict())
+    for width in range(2, 70):
+        b = rand(1, 1, 5, width).to(dtype)
+        expected, found = (layer.solve(b, sigma=0.05) for layer in (plain, fused))
+        assert_close(found.x, expected.x, rtol=1e-4, atol=1e-4)
+        assert_close(found.history.energy, expected.history.energy, rtol=1e-3, atol=0)
+        assert torch.equal(fused(b, sigma=0.05), found.x)
+
+
 @pytest.mark.parametrize("options", [{}, {"weight": 0.05, "bounds": (0, 1)}])
 def test_opcheck(options):
     b, psf = rand(2, 1, 5, 6).requires_grad_(), nn.Parameter(rand(2, 2))

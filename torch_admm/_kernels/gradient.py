@@ -21,6 +21,7 @@ from .simd import (
     shift_in,
     sqrt,
     store,
+    unchecked,
     zeros,
 )
 from .threads import kernel, leaf, parallel
@@ -38,18 +39,20 @@ def _geometry(width: int, table: Array, coefficients: Array) -> tuple:
 
 
 @leaf
-def _differences(i: int, rows: tuple, geometry: tuple) -> tuple[Vector, Vector, Vector]:
-    """∇x at column i, from a row and its neighbours in depth and height."""
+def _differences(i: int, wraps: bool, rows: tuple, geometry: tuple) -> tuple:
+    """∇x at column i, from a row and its neighbours in depth and height. The last vector wraps."""
     (here, deeper, lower), (rank, per_z, per_h, per_w, marker) = rows, geometry
     centre, right = load(here, i), load(here, i + 1)
-    if i + lanes(here) >= here.size:
+    if wraps:
         right = right + marker * here[0]
     dh = per_h * (load(lower, i) - centre) if rank == 3 else zeros(here)
     return per_z * (load(deeper, i) - centre), dh, per_w * (right - centre)
 
 
 @leaf
-def _add_adjoint(i: int, u: tuple, before: Vector, rows: tuple, geometry: tuple) -> None:
+def _add_adjoint(
+    i: int, wraps: bool, u: tuple, before: Vector, rows: tuple, geometry: tuple
+) -> None:
     """Add ∇ᵀu to the rows. `before` is u's part along the width, one vector to the left."""
     (here, deeper, lower), (rank, per_z, per_h, per_w, marker) = rows, geometry
     store(deeper, i, load(deeper, i) + per_z * u[0])
@@ -58,31 +61,82 @@ def _add_adjoint(i: int, u: tuple, before: Vector, rows: tuple, geometry: tuple)
         store(lower, i, load(lower, i) + per_h * u[1])
         own = own - per_h * u[1]
     store(here, i, load(here, i) + own)
-    if i + lanes(here) >= here.size:
+    if wraps:
         here[0] += per_w * add_up(marker * u[2])
 
 
 @leaf
-def _pull(i: int, Wx: Vector, band: tuple, rho2: float, relaxation: float) -> tuple[Vector, Vector]:
+def _pull(i: int, Wx: Vector, band: tuple, rho: tuple, options: tuple) -> tuple[Vector, Vector]:
     """v and the old y."""
-    prefetch(band[1], i + band[1].size)
+    keeps_y, relaxation, width = options
+    prefetch(band[1], i + width)
     y = Wx
-    if band[0].size:
-        prefetch(band[0], i + band[0].size)
+    if keeps_y:
+        prefetch(band[0], i + width)
         y = load(band[0], i)
-    return rho2 * relaxed(Wx, y, relaxation) + load(band[1], i), y
+    # One expression for both cases, so that keeping y does not change the rounding.
+    return rho[0] * relaxed(Wx, y, relaxation) + load(band[1], i), y
 
 
 @leaf
 def _push(
-    i: int, Wx: Vector, pulled: tuple, y: Vector, band: tuple, rho: tuple, norms: tuple
+    i: int,
+    Wx: Vector,
+    pulled: tuple,
+    y: Vector,
+    band: tuple,
+    rho: tuple,
+    keeps_y: bool,
+    norms: tuple,
 ) -> tuple[Vector, tuple]:
     """Store y and μ. Returns ρ₂y − μ, and the norms so far."""
-    mu, gap, change = pulled[0] - rho[0] * y, Wx - y, y - pulled[1]
-    if band[2].size:
+    mu, gap, changes = pulled[0] - rho[0] * y, Wx - y, norms[1]
+    if keeps_y:
         store(band[2], i, y)
+        changes = changes + (y - pulled[1]) * (y - pulled[1])
     store(band[3], i, mu)
-    return rho[1] * y - mu, (norms[0] + gap * gap, norms[1] + change * change)
+    return rho[1] * y - mu, (norms[0] + gap * gap, changes)
+
+
+@leaf
+def _update(
+    i: int, wraps: bool, rows: tuple, geometry: tuple, numbers: tuple, options: tuple, so_far: tuple
+) -> tuple:
+    """One vector of pixels. `so_far` is the `before` of `_add_adjoint`, and the norms."""
+    (xs, qs, Z, H, W), (rho, weight, stiffness), (before, norms) = rows, numbers, so_far
+    rank, keeps_y, zero = geometry[0], options[0], zeros(xs[0])
+    dz, dh, dw = _differences(i, wraps, xs, geometry)
+    vz, vw = _pull(i, dz, Z, rho, options), _pull(i, dw, W, rho, options)
+    vh, squared = (zero, zero), vz[0] * vz[0] + vw[0] * vw[0]
+    if rank == 3:
+        vh = _pull(i, dh, H, rho, options)
+        squared = squared + vh[0] * vh[0]
+    norm = sqrt(squared)
+    factor = if_at_most(norm, weight, 0, (norm - weight) / (norm * stiffness))
+    uz, norms = _push(i, dz, vz, factor * vz[0], Z, rho, keeps_y, norms)
+    uw, norms = _push(i, dw, vw, factor * vw[0], W, rho, keeps_y, norms)
+    uh = zero
+    if rank == 3:
+        uh, norms = _push(i, dh, vh, factor * vh[0], H, rho, keeps_y, norms)
+    _add_adjoint(i, wraps, (uz, uh, uw), before, qs, geometry)
+    return uw, norms
+
+
+@leaf
+def _update_row(rows: tuple, geometry: tuple, numbers: tuple, options: tuple) -> tuple:
+    """Returns the norms."""
+    xs, qs, Z, H, W = rows
+    zero, step, width, done = zeros(xs[0]), lanes(xs[0]), xs[0].size, 0
+    so_far = (zero, (zero, zero))
+    if geometry[0] == 2:
+        # Most of an image's row needs no third band and no tests, and then fits AVX2's registers.
+        done, flat = (width - 1) // step * step, (2, *geometry[1:])
+        inside = (unchecked(xs), unchecked(qs), unchecked(Z), unchecked(H), unchecked(W))
+        for i in range(0, done, step):
+            so_far = _update(i, False, inside, flat, numbers, options, so_far)
+    for i in range(done, width, step):
+        so_far = _update(i, i + step >= width, rows, geometry, numbers, options, so_far)
+    return so_far[1]
 
 
 @kernel
@@ -90,12 +144,13 @@ def forward(part: int, parts: int, arguments: tuple) -> None:
     x, y, mu, rho2s, next_rho2s, nu, weights, constants, table, coefficients = arguments[:10]
     new_y, new_mu, q, totals, _ = arguments[10:]
     depth, height, width = x.shape[2:]
-    geometry, weight, relaxation = _geometry(width, table, coefficients), weights[0], constants[0]
-    rank, zero, box_gain = geometry[0], zeros(nu), coefficients[table[table[0, 0], 2]]
+    geometry, options = _geometry(width, table, coefficients), (y.size > 0, constants[0], width)
+    rank, box_gain = geometry[0], coefficients[table[table[0, 0], 2]]
     for item in share(part, parts, x.shape, table):
         n, c, slab, top, bottom = locate(item, x.shape, table)
         clear_ahead(q[n, c], slab, table)
-        rho, stiffness, s, dy = (rho2s[n], next_rho2s[n]), rho2s[n] + nu[n], 0.0, 0.0
+        rho, s, dy = (rho2s[n], next_rho2s[n]), 0.0, 0.0
+        numbers = (rho, weights[0], rho2s[n] + nu[n])
         for z in range(top, bottom):
             for h in range(height):
                 z1, h1 = z + 1 if z + 1 < depth else 0, h + 1 if h + 1 < height else 0
@@ -105,31 +160,15 @@ def forward(part: int, parts: int, arguments: tuple) -> None:
                 Z = (y[at], mu[at], new_y[at], new_mu[at])
                 H = (y[below], mu[below], new_y[below], new_mu[below])
                 W = (y[last], mu[last], new_y[last], new_mu[last])
-                before, norms = zero, (zero, zero)
-                for i in range(0, width, lanes(nu)):
-                    dz, dh, dw = _differences(i, xs, geometry)
-                    vz, vw = (
-                        _pull(i, dz, Z, rho[0], relaxation),
-                        _pull(i, dw, W, rho[0], relaxation),
-                    )
-                    vh = _pull(i, dh, H, rho[0], relaxation) if rank == 3 else (zero, zero)
-                    norm = sqrt(vz[0] * vz[0] + vh[0] * vh[0] + vw[0] * vw[0])
-                    factor = if_at_most(norm, weight, 0, (norm - weight) / (norm * stiffness))
-                    uz, norms = _push(i, dz, vz, factor * vz[0], Z, rho, norms)
-                    uw, norms = _push(i, dw, vw, factor * vw[0], W, rho, norms)
-                    uh = zero
-                    if rank == 3:
-                        uh, norms = _push(i, dh, vh, factor * vh[0], H, rho, norms)
-                    _add_adjoint(i, (uz, uh, uw), before, qs, geometry)
-                    before = uw
+                norms = _update_row((xs, qs, Z, H, W), geometry, numbers, options)
                 if table[0, 4]:
                     at = (n, rank, c, z, h)
                     box = (y[at], mu[at], new_y[at], new_mu[at])
                     for i in range(0, width, lanes(nu)):
                         Wx = box_gain * load(xs[0], i)
-                        v = _pull(i, Wx, box, rho[0], relaxation)
+                        v = _pull(i, Wx, box, rho, options)
                         inside = clamped(i, width, v[0] / rho[0], constants)
-                        u, norms = _push(i, Wx, v, inside, box, rho, norms)
+                        u, norms = _push(i, Wx, v, inside, box, rho, options[0], norms)
                         store(qs[0], i, load(qs[0], i) + box_gain * u)
                 s, dy = s + add_up(norms[0]), dy + add_up(norms[1])
         totals[0, n, c, slab], totals[1, n, c, slab] = s, dy
@@ -186,7 +225,9 @@ def backward(part: int, parts: int, arguments: tuple) -> None:
                 before = dweight = dstiffness = zero
                 sums = (zero, zero)
                 for i in range(0, width, lanes(nu)):
-                    Wx, dz = _differences(i, xs, geometry), _differences(i, dqs, geometry)
+                    wraps = i + lanes(nu) >= width
+                    Wx = _differences(i, wraps, xs, geometry)
+                    dz = _differences(i, wraps, dqs, geometry)
                     gz, gw = _incoming(i, Wx[0], dz[0], Z, rho), _incoming(i, Wx[2], dz[2], W, rho)
                     gh = _incoming(i, Wx[1], dz[1], H, rho) if rank == 3 else (zero, zero, zero)
                     squared = gz[0] * gz[0] + gh[0] * gh[0] + gw[0] * gw[0]
@@ -198,7 +239,8 @@ def backward(part: int, parts: int, arguments: tuple) -> None:
                     uh = zero
                     if rank == 3:
                         uh, sums = _outgoing(i, Wx[1], dz[1], gh, jacobian, H, sums)
-                    _add_adjoint(i, (rho[0] * uz, rho[0] * uh, rho[0] * uw), before, dxs, geometry)
+                    u = (rho[0] * uz, rho[0] * uh, rho[0] * uw)
+                    _add_adjoint(i, wraps, u, before, dxs, geometry)
                     before = rho[0] * uw
                 dnu = add_up(dstiffness) / stiffness
                 for index, value in enumerate(

@@ -2,7 +2,8 @@
 
 The compiler's own vectoriser gives up on loops over many arrays, which might overlap. With this
 type a loop is `for i in range(0, row.size, lanes(row))`. Loads fill the lanes that fall outside
-the row and stores skip them, so there is no remainder loop and no access out of bounds.
+the row and stores skip them, so there is no remainder loop and no access out of bounds. Only the
+hottest loops give up that safety, with `unchecked`.
 """
 
 import operator
@@ -62,8 +63,14 @@ def _access(
     context: Any, builder: Any, signature: Any, arguments: Any, shape: Any, value: Any, write: bool
 ) -> Any:
     """Store `value` at row[start], or load from there with `value` in the lanes outside."""
-    row = context.make_array(signature.args[0])(context, builder, arguments[0])
     start = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    if isinstance(signature.args[0], types.CPointer):
+        pointer = builder.bitcast(builder.gep(arguments[0], [start]), shape.as_pointer())
+        if not write:
+            return builder.load(pointer, align=4, typ=shape)
+        builder.store(value, pointer, align=4)
+        return context.get_dummy_value()
+    row = context.make_array(signature.args[0])(context, builder, arguments[0])
     size = builder.extract_value(row.shape, 0)
     pointer = builder.bitcast(builder.gep(row.data, [start]), shape.as_pointer())
     inside = builder.and_(
@@ -102,9 +109,24 @@ def _access(
 
 
 def _row_vector(row: Any) -> Vector:
+    if isinstance(row, types.CPointer):
+        return Vector(row.dtype)
     if not (isinstance(row, types.Array) and row.ndim == 1 and row.layout == "C"):
         raise TypeError(f"a row must be one contiguous axis, got {row}")
     return Vector(row.dtype)
+
+
+@intrinsic
+def unchecked(_: Any, rows: Any) -> Any:
+    """A tuple of rows, for vectors that lie wholly inside. Loads and stores then test nothing."""
+    pointers = types.UniTuple(types.CPointer(_row_vector(rows[0]).dtype), len(rows))
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(rows, cgutils.unpack_tuple(builder, arguments[0]), strict=True)
+        starts = [context.make_array(kind)(context, builder, row).data for kind, row in pairs]
+        return context.make_tuple(builder, pointers, starts)
+
+    return pointers(rows), generate
 
 
 @intrinsic
@@ -151,7 +173,9 @@ def prefetch(_: Any, row: Any, start: Any) -> Any:
     """Ask for row[start] ahead of time. It is only a hint, so it may lie past the end."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(row)(context, builder, arguments[0]).data
+        data = arguments[0]
+        if not isinstance(row, types.CPointer):
+            data = context.make_array(row)(context, builder, data).data
         pointer = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, _INT, _INT, _INT])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")

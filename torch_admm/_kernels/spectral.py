@@ -11,7 +11,17 @@ from numba import prange
 from numpy import ndarray as Array
 
 from .packing import butterfly, edges_of, leading_rows, mirror_of, pair_of_edges, reversed_pair
-from .simd import add_up, if_at_most, lanes, load, load_complex, reverse, store_complex, zeros
+from .simd import (
+    add_up,
+    if_at_most,
+    lanes,
+    load,
+    load_complex,
+    reverse,
+    store_complex,
+    unchecked,
+    zeros,
+)
 from .threads import kernel, leaf, parallel
 
 
@@ -66,6 +76,20 @@ def _whole_row(Q: Array, X: Array, row: tuple, rho: tuple, width: int) -> float:
 
 
 @leaf
+def _two_vectors(k: int, back: int, rows: tuple, rho: tuple, scale: float) -> Any:
+    """Update a row of pairs at k, and its mirror image at `back`. Returns |HX − b|² of both."""
+    (own, mirror, real, imaginary), u, v = rows
+    tr, ti, behind = load(real, k), load(imaginary, k), load_complex(mirror, 2 * back)
+    ahead, behind = butterfly(load_complex(own, 2 * k), reversed_pair(behind), tr, ti, 0.5)
+    ahead, own_misfit = _vector_at(k, ahead, u, rho)
+    behind, mirror_misfit = _vector_at(back, reversed_pair(behind), v, rho)
+    ahead, behind = butterfly(ahead, reversed_pair(behind), tr, 0 - ti, scale)
+    store_complex(own, 2 * k, ahead[0], ahead[1])
+    store_complex(mirror, 2 * back, reverse(behind[0]), reverse(behind[1]))
+    return own_misfit + mirror_misfit
+
+
+@leaf
 def _two_packed_rows(Z: tuple, rows: tuple, rho: tuple, t: Array, scale: float) -> float:
     """The same for a row of pairs and its mirror image, in place and without storing X."""
     (own, mirror), (u, v) = Z, rows
@@ -82,16 +106,12 @@ def _two_packed_rows(Z: tuple, rows: tuple, rho: tuple, t: Array, scale: float) 
 
     u = (u[0][2:end], u[1][2:end], u[2][2:end], u[3][2:end], u[4][1 : end // 2])
     v = (v[0][2:end], v[1][2:end], v[2][2:end], v[3][2:end], v[4][1 : end // 2])
-    for k in range(0, end // 2 - 1, step):
-        back, tr, ti = end // 2 - 1 - k - step, load(t[0], k + 1), load(t[1], k + 1)
-        behind = reversed_pair(load_complex(mirror[2:], 2 * back))
-        ahead, behind = butterfly(load_complex(own[2:], 2 * k), behind, tr, ti, 0.5)
-        ahead, own_misfit = _vector_at(k, ahead, u, rho)
-        behind, mirror_misfit = _vector_at(back, reversed_pair(behind), v, rho)
-        ahead, behind = butterfly(ahead, reversed_pair(behind), tr, 0 - ti, scale)
-        store_complex(own[2:], 2 * k, ahead[0], ahead[1])
-        store_complex(mirror[2:], 2 * back, reverse(behind[0]), reverse(behind[1]))
-        misfits = misfits + own_misfit + mirror_misfit
+    inner, count = (own[2:], mirror[2:], t[0, 1:], t[1, 1:]), end // 2 - 1
+    inside, whole = (unchecked(inner), unchecked(u), unchecked(v)), count // step * step
+    for k in range(0, whole, step):
+        misfits = misfits + _two_vectors(k, count - k - step, inside, rho, scale)
+    if whole < count:
+        misfits = misfits + _two_vectors(whole, count - whole - step, (inner, u, v), rho, scale)
     return 2 * (first_misfit + last_misfit + add_up(misfits))
 
 
