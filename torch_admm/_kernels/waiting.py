@@ -13,8 +13,8 @@ import torch
 
 from .health import KernelError
 
-# In values of y times steps. For TV on a Zen 2 and a Zen 4, compiling takes as long as the kernels
-# save on this much. `scripts/benchmark_speed.py start_up` shows it.
+# In values of y times steps. On this much TV, about 4000 steps at 512², the kernels save the ten
+# seconds or so that compiling takes. `scripts/benchmark_speed.py` measures both.
 WORTH_COMPILING = 2e9
 # A step's calls from Python cost as much as this many values.
 STEP_OVERHEAD = 20_000
