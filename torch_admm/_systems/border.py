@@ -13,7 +13,7 @@ from .._noise import repair
 from .periodic import FILL_TRUST, PeriodicSystem
 
 # Steps of conjugate gradients in each round of the gaps. A diagonal blur ties one gap to the other.
-_SWEEPS = (4, 4, 4)
+_SWEEPS = (5, 5, 5)
 # Strips are worth their trouble if they hold under this share of the grid.
 _MOST_IN_STRIPS = 0.7
 
