@@ -63,11 +63,8 @@ def test_fused_equals_plain(shape, prior, boundary, options):
 def test_rows_that_end_anywhere_in_a_vector(dtype):
     """Whole vectors are read without bounds tests, and the rest of the row with them."""
     options = {"rho1": 20, "rho2": 5, "stop": ta.Fixed(3)}
-    plain, fused = (
-        ta.ADMM(ta.Blur(rand(2, 2) + 0.1), backend=backend, **options)
-        for backend in ("torch", "numba")
-    )
-    fused.load_state_dict(plain.state_dict())
+    blur = ta.Blur(rand(2, 2) + 0.1)
+    plain, fused = (ta.ADMM(blur, backend=backend, **options) for backend in ("torch", "numba"))
     for width in range(2, 70):
         b = rand(1, 1, 5, width).to(dtype)
         expected, found = (layer.solve(b, sigma=0.05) for layer in (plain, fused))
