@@ -4,7 +4,7 @@ import lazy_loader as _lazy
 
 from . import _former_paths
 
-__version__ = "1.0.0"
+__version__ = "1.2.0"
 
 # The exports are listed in `__init__.pyi`. Each loads on first use, so that `torch-admm --help`
 # does not wait for torch.
