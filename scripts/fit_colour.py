@@ -10,7 +10,7 @@ from torchvision.transforms import v2
 import torch_admm as ta
 from torch_admm._files.folders import images_in
 from torch_admm._priors.colour_framelet import GAINS, ColourFramelet
-from torch_admm._restoring.defaults import IMAGE_SCHEDULE, default_layer
+from torch_admm._restoring.methods.layers import IMAGE_SCHEDULE, default_layer
 from torch_admm._training.data import Pairs
 
 STEPS, BATCH = 200, 4

@@ -1,4 +1,4 @@
-"""Learn the ρ schedule of `deconvolve`, and print it for `torch_admm._restoring.defaults.py`.
+"""Learn the ρ schedule of `deconvolve`, and print it for `torch_admm._restoring.methods.layers.py`.
 
 It trains on scikit-image's samples, which no benchmark scores, under the conditions that users
 have: an unknown boundary, an estimated noise level, and at times JPEG or a slightly wrong PSF.
@@ -10,7 +10,7 @@ import torch
 from torchvision.transforms import v2
 
 import torch_admm as ta
-from torch_admm._restoring.defaults import default_layer
+from torch_admm._restoring.methods.layers import default_layer
 from torch_admm._training.samples import photograph, random_blur
 
 # Mostly ordinary scenes, with a few textures and some print.

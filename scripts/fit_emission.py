@@ -1,4 +1,4 @@
-"""Fit the table of `torch_admm._restoring.emission` on generated scenes, and write it there."""
+"""Fit the table of `torch_admm._restoring.methods.emission_prior` on generated scenes, and write it there."""
 
 import argparse
 import json
@@ -12,7 +12,7 @@ from scipy import ndimage, signal
 
 import torch_admm as ta
 from torch_admm._noise.levels import NoiseCurve, block_means
-from torch_admm._restoring import emission
+from torch_admm._restoring.methods import emission_prior as emission
 
 # The frame, the PSF, the batch and the boundary. They take turns; periodic ones are the cheapest.
 SIZES = (
@@ -102,7 +102,7 @@ def main():
     table = {name: values.requires_grad_() for name, values in first_table().items()}
     optimiser = torch.optim.Adam(table.values(), 0.025, betas=(0.85, 0.98))
     annealing = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
-    path, scores = Path(emission.__file__).with_suffix(".json"), []
+    path, scores = Path(emission.__file__).with_name("emission.json"), []
     for step in range(1, steps + 1):
         frame, size, count, boundary = SIZES[step % len(SIZES)]
         batch = [sample(frame, size, boundary, rng) for _ in range(count)]

@@ -7,7 +7,8 @@ from skimage import data
 from torch.testing import assert_close
 
 import torch_admm as ta
-from torch_admm._restoring import opponents, sigma
+from torch_admm._restoring import sigma
+from torch_admm._restoring.methods import colour
 from torch_admm._solver import unwatched
 from torch_admm._systems import border
 
@@ -78,7 +79,7 @@ def test_luminance_and_chromas_apart_are_as_together(monkeypatch, real_device):
         return x, torch.autograd.grad(x.square().sum(), b)[0], torch.tensor(report.misfit)
 
     together = restored()
-    monkeypatch.setattr(opponents, "_LEAST_PIXELS", 0)
+    monkeypatch.setattr(colour, "_LEAST_PIXELS", 0)
     apart = restored(callback=steps.append)
     assert not torch.equal(apart[0], together[0])
     assert_close(apart, together, atol=1e-6, rtol=1e-6)
@@ -89,7 +90,32 @@ def test_luminance_and_chromas_apart_are_as_together(monkeypatch, real_device):
 def test_the_middles_of_windows_show_the_same_noise(monkeypatch):
     psf = ta.psf.motion(9, 30)
     b, _ = framed(torch.tensor(data.camera() / 255).float()[None], psf, 0.01)
-    monkeypatch.setattr("torch_admm._restoring.frames._WINDOW", 256**2)
+    monkeypatch.setattr("torch_admm._restoring.frames.WINDOW", 256**2)
     monkeypatch.setattr(sigma, "_ENOUGH_SIDE", 128)
     report = ta.deconvolve(b[0], psf, stop=ta.Fixed(1), full_output=True)[1]
     assert report.sigma[0] == pytest.approx(0.01, rel=0.1)
+
+
+class OnDisk:
+    """Takes plain slices alone, as Zarr and HDF5 do, and remembers the largest that it gave."""
+
+    def __init__(self, values):
+        self.values, self.shape, self.dtype, self.largest = values, values.shape, values.dtype, 0
+
+    def __getitem__(self, index):
+        assert all(isinstance(part, slice) for part in index)
+        self.largest = max(self.largest, self.values[index].size)
+        return self.values[index]
+
+
+@pytest.mark.parametrize("boundary", ["unknown", "periodic"])
+def test_a_source_is_only_ever_sliced(boundary, monkeypatch):
+    psf = ta.psf.motion(5, 30)
+    b = ta.Blur(psf)(torch.tensor(data.chelsea()[:200, :210] / 255).permute(2, 0, 1)[None])[0]
+    b = (b + 0.01 * torch.randn_like(b)).permute(1, 2, 0).float().numpy()
+    for module in ("frames", "sources"):
+        monkeypatch.setattr(f"torch_admm._restoring.{module}.WINDOW", 128**2)
+    options = {"channel_axis": -1, "tile": 70, "boundary": boundary, "stop": ta.Fixed(2)}
+    lazy = OnDisk(b)
+    assert (ta.deconvolve(lazy, psf, **options) == ta.deconvolve(b, psf, **options)).all()
+    assert lazy.largest < b.size / 2

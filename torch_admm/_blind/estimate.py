@@ -62,7 +62,7 @@ def estimate_psf(image: Any, size: int | None = None, *, channel_axis: int | Non
     """
     frame = Frame(image, channel_axis, None)
     psf = find(frame, image, size).psf.to(frame.dtype)
-    return psf if frame.is_tensor else psf.numpy(force=True)
+    return psf if frame.source.is_tensor else psf.numpy(force=True)
 
 
 @torch.no_grad()

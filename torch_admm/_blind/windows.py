@@ -145,9 +145,7 @@ def _places(frame: Frame, side: int) -> list[list[range]]:
 
 def _merit(frame: Frame, step: int, sides: list[int]) -> Tensor:
     """Of the window at each place: how strong its edges are in their weakest direction."""
-    pixels = frame.pixels[:, ::step, ::step]
-    sample = Frame(pixels, 0, frame.device)
-    values = sample.read([range(length) for length in sample.shape]).detach()
+    values = frame.read([range(0, length, step) for length in frame.shape]).detach()
     seen = values.isfinite().all(1, keepdim=True)
     if frame.measured is not None:
         seen &= frame.measured[:, ::step, ::step].all(0)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from .._files.pretrained import is_named
 from .._files.psfs import StoredPSF, is_described, load_psf
-from .._restoring.options import FIXED_DEPTH_METHODS
+from .._restoring.methods.choice import BY_NAME
 from .._restoring.psfs import recentred
 from .._training.distributed import own_device
 from . import blind
@@ -60,7 +60,7 @@ def check_deblur(options: Namespace) -> None:
     low, high = options.min, options.max
     if low and high and low.percent == high.percent and low.value >= high.value:
         raise FlagError(f"--min must be under --max, got {low.value:g} and {high.value:g}")
-    if options.prior in FIXED_DEPTH_METHODS and options.stop:
+    if options.prior in BY_NAME and not BY_NAME[options.prior].can_stop and options.stop:
         raise FlagError(f"--prior {options.prior} has a fixed depth; leave out --stop")
 
 

@@ -13,7 +13,7 @@ from .._files import srgb
 from .._files.picture import Picture
 from .._files.psfs import StoredPSF
 from .._layer import ADMM
-from .._restoring.options import FIXED_DEPTH_METHODS, Options
+from .._restoring.options import Options
 from .._restoring.report import Report
 from .._restoring.restore import restore
 from .._solver.solution import Progress
@@ -55,7 +55,7 @@ def deblur(
     apart = [axis for axis, letter in enumerate(axes) if letter not in spatial + "S"]
     spacing = picture.spacing if len(spatial) == 3 else None
     # The flags "tv" and "framelet" keep their meaning: those priors at a plain fixed depth.
-    named = options.prior in (None, "colour", *FIXED_DEPTH_METHODS)
+    named = options.prior not in ("tv", "framelet", "haar", "sparsity")
     # Linear light has white at 1.
     unit = picture.white if linear else 1.0
     sigma, low, high, margins, saturation = (

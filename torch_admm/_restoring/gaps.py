@@ -25,7 +25,7 @@ def leave_out_missing(frame: Frame, image: Any, mask: Any) -> int:
         count += frame.leave_out(~_as_mask(mask, frame))
     if np.ma.is_masked(image):
         count += frame.leave_out(~_as_mask(~np.ma.getmaskarray(image), frame))
-    for window in frame.windows([1] * len(frame.shape)) if frame.floating else ():
+    for window in frame.windows([1] * len(frame.shape)) if frame.source.floating else ():
         piece = frame.read(window).detach()
         if not piece.sum().isfinite():
             count += frame.leave_out(~piece[0].isfinite(), window)
@@ -45,10 +45,10 @@ def _as_mask(mask: Any, frame: Frame) -> Tensor:
         checks.finite("mask", values)
         mask = values != 0
     given, rank = tuple(mask.shape), len(frame.shape)
-    if mask.ndim == rank + 1 and frame.channel_axis is not None:
-        mask = frame.channels_first(mask)
-    sizes = zip(reversed(mask.shape), reversed(frame.pixels.shape), strict=False)
-    axes = rank + (frame.channel_axis is not None)
+    if mask.ndim == rank + 1 and frame.source.channel_axis is not None:
+        mask = frame.source.channels_first(mask)
+    sizes = zip(reversed(mask.shape), reversed((frame.channels, *frame.shape)), strict=False)
+    axes = rank + (frame.source.channel_axis is not None)
     if not min(rank, 2) <= mask.ndim <= axes or any(n not in (1, length) for n, length in sizes):
         raise ValueError(
             f"mask must have the image's shape, or its spatial shape {tuple(frame.shape)}, got "
@@ -137,12 +137,11 @@ def _abrupt_ends(frame: Frame, fill: float, depth: Tensor, axis: int, inward: in
     places = ((depth > 0) & (depth + 2 * _MIXED < length)).nonzero()
     places = places[:: math.ceil(len(places) / 1000) or 1]
     start, places = depth[places.unbind(1)].cpu(), places.cpu()
-    pixels = frame.pixels if frame.floating or not frame.is_tensor else frame.pixels.float()
+    pixels = frame.read([range(n) for n in frame.shape])[0].detach().cpu()
     values = []
     for further in (_MIXED - 1, _MIXED + 1, _MIXED + 2):
         places[:, axis] = start + further if inward > 0 else length - 1 - start - further
-        index = (slice(None), *(places.T if frame.is_tensor else places.T.numpy()))
-        values.append(checks.real_tensor("image", pixels[index]).detach().cpu().double().mean(0))
+        values.append(pixels[(slice(None), *places.T)].double().mean(0))
     first, second, third = values
     return (first - fill).abs() > _ABRUPTNESS * ((second - first).abs() + (third - second).abs())
 

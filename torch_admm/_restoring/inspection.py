@@ -12,6 +12,7 @@ from .._noise.levels import NoiseCurve
 from .._noise.models import without
 from .._noise.outliers import screen
 from .frames import Frame
+from .optics import Optics
 from .options import Options
 
 # Clipping piles up at least this many values, plus this many times those of the level below.
@@ -43,10 +44,11 @@ class Channel(NamedTuple):
 
 
 @torch.no_grad()
-def survey(frame: Frame, psf: Tensor, options: Options) -> list[Channel]:
+def survey(frame: Frame, optics: Optics, options: Options) -> list[Channel]:
     """Look at each channel. Its outliers become unmeasured in `frame`."""
     return [
-        _survey(frame, c, psf[c % len(psf)][None, None], options) for c in range(frame.channels)
+        _survey(frame, c, optics.some_channels(slice(c, c + 1)), options)
+        for c in range(frame.channels)
     ]
 
 
@@ -64,8 +66,11 @@ class _Window(NamedTuple):
     sample: Tensor
 
 
-def _survey(frame: Frame, index: int, psf: Tensor, options: Options) -> Channel:
-    looks = (_look(frame, index, spans, psf, options) for spans in frame.windows(psf.shape[2:]))
+def _survey(frame: Frame, index: int, optics: Optics, options: Options) -> Channel:
+    looks = (
+        _look(frame, index, spans, optics.psf_at(spans), options)
+        for spans in frame.windows(optics.size)
+    )
     windows = [window for window in looks if window is not None]
     counts, lows, tops, noises, textures, *lists = zip(*windows, strict=True)
     means, variances, sample = map(torch.cat, lists)
@@ -154,7 +159,7 @@ def _saturation(
     level = max(top.level for top in tops)
     piled, below = (sum(top[i] for top in tops if top.level == level) for i in (1, 2))
     # Nothing can lie above an integer's white, so there no pile is needed to prove it.
-    white = not frame.floating and level == frame.white() > 1
+    white = not frame.source.floating and level == frame.white > 1
     if not options.saturation or piled < _LEAST_PILE + (not white) * _PILE_RATIO * below:
         return None
-    return level - _RIPPLE * (level - lowest) if frame.white() == 255 == level else level
+    return level - _RIPPLE * (level - lowest) if frame.white == 255 == level else level

@@ -17,10 +17,6 @@ from .._priors.denoiser import with_its_sigma
 from .._solver.solution import Progress
 from .._solver.stopping import Stop
 
-# The methods that `prior` may name.
-FIXED_DEPTH_METHODS = ("emission", "steps", "peaks", "smooth")
-METHODS = ("framelet", "tv", "colour", *FIXED_DEPTH_METHODS)
-
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
@@ -68,12 +64,6 @@ class Options:
         if not (self.model is None or isinstance(self.model, ADMM)):
             raise TypeError(
                 f"model must be an ADMM layer, got {type(self.model).__name__}; use load(path)"
-            )
-        if isinstance(self.prior, str):
-            checks.choice("prior", self.prior, METHODS)
-        if self.prior in FIXED_DEPTH_METHODS and self.stop is not None:
-            raise ValueError(
-                f"prior={self.prior!r} has a fixed depth, got stop={self.stop}; leave it out"
             )
         if not isinstance(self.outliers, (bool, np.bool_)):
             raise TypeError(

@@ -23,12 +23,16 @@ def normalised(psf: Any, frame: Frame, origin: Any, *, periodic: bool) -> Tensor
     kernel = checks.real_tensor("psf", psf)
     checks.finite("psf", kernel)
     rank, given = len(frame.shape), tuple(kernel.shape)
-    if frame.channel_axis is None or kernel.ndim != rank + 1 or not _per_channel(kernel, frame):
+    if (
+        frame.source.channel_axis is None
+        or kernel.ndim != rank + 1
+        or not _per_channel(kernel, frame)
+    ):
         kernel = without_single_axes(kernel, rank)
     if kernel.ndim == rank:
         kernel = kernel[None]
-    elif kernel.ndim == rank + 1 and frame.channel_axis is not None:
-        kernel = frame.channels_first(kernel)
+    elif kernel.ndim == rank + 1 and frame.source.channel_axis is not None:
+        kernel = frame.source.channels_first(kernel)
     if kernel.ndim != rank + 1 or len(given) < rank or len(kernel) not in (1, frame.channels):
         raise ValueError(
             f"psf must have the image's {rank} spatial axes {tuple(frame.shape)}, or all its axes "
@@ -61,7 +65,7 @@ def normalised(psf: Any, frame: Frame, origin: Any, *, periodic: bool) -> Tensor
 
 
 def _per_channel(kernel: Tensor, frame: Frame) -> bool:
-    return len(frame.channels_first(kernel)) in (1, frame.channels)
+    return len(frame.source.channels_first(kernel)) in (1, frame.channels)
 
 
 def without_single_axes(psf: Tensor, most: int) -> Tensor:
@@ -72,7 +76,7 @@ def without_single_axes(psf: Tensor, most: int) -> Tensor:
 
 
 def _advice(psf_rank: int, frame: Frame) -> str:
-    if psf_rank > len(frame.shape) or frame.channel_axis is not None:
+    if psf_rank > len(frame.shape) or frame.source.channel_axis is not None:
         return "give it one axis for each of those"
     if min(frame.shape[0], frame.shape[-1]) <= _MOST_COLOURS:
         return "for a colour image pass channel_axis"

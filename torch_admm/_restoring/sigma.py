@@ -10,6 +10,7 @@ from .._common.tensors import median
 from .._noise import estimate, levels, repair, texture
 from .._solver.penalties import NOISE_FLOOR
 from .frames import Frame
+from .optics import Optics
 from .options import Options
 from .scale import Scale
 
@@ -27,7 +28,7 @@ _MANY_WINDOWS, _ENOUGH_SIDE, _PSFS_TO_A_SIDE = 4, 512, 12
 
 def noise_level(
     frame: Frame,
-    psf: Tensor,
+    optics: Optics,
     scale: Scale,
     saturation: Tensor | None,
     contrast: Tensor,
@@ -38,13 +39,14 @@ def noise_level(
     """σ as the solver sees it, (1,): the median over some of the windows, whatever the tiles."""
     if options.sigma is not None:
         return checks.levels("sigma", options.sigma, contrast, zero_allowed=True) / scale.unit
-    windows = frame.some_windows(psf.shape[1:])
+    windows = frame.some_windows(optics.size)
     periodic = options.boundary == "periodic" and len(windows) == 1
     found, untuned = [], options.model is None and options.prior is None
-    if untuned and len(windows) >= _MANY_WINDOWS and psf.ndim == 3:
-        windows = [list(map(_middle, window, psf.shape[1:])) for window in windows]
-    passed = texture.least_passed(psf[None])
+    if untuned and len(windows) >= _MANY_WINDOWS and len(frame.shape) == 2:
+        windows = [list(map(_middle, window, optics.size)) for window in windows]
     for window in windows:
+        psf = optics.psf_at(window)
+        passed = texture.least_passed(psf)
         b, trusted = scale.read(frame, window)
         b = b if trusted is None else repair.filled(b, trusted)
         how: dict[str, Any] = {"periodic": periodic, "overall": overall}
@@ -58,9 +60,9 @@ def noise_level(
             else:
                 trusted = ~clipped if trusted is None else trusted & ~clipped
         if trusted is None:
-            found.append(estimate.under_blur(b, psf[None], **how))
+            found.append(estimate.under_blur(b, psf, **how))
         else:
-            found.append(repair.noise_around_holes(b, trusted, psf[None], **how))
+            found.append(repair.noise_around_holes(b, trusted, psf, **how))
         if untuned:
             found[-1] = found[-1] * (1 - texture.share_in_noise(b, passed)).clamp(min=1e-6).sqrt()
     sigmas = torch.cat(found)

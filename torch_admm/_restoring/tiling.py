@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._common import checks
 from .frames import Frame
+from .optics import Optics
 
 # Bytes of image in one tile. A solve holds some fifty times as much.
 _TILE_BYTES = 8 * 2**20
@@ -35,15 +36,15 @@ Tile = tuple[Span, ...]
 
 
 def plan_tiles(
-    frame: Frame, psf: Tensor, tile: int | Sequence[int] | None, *, periodic: bool, lightness: int
+    frame: Frame, optics: Optics, tile: int | Sequence[int] | None, *, periodic: bool, factor: int
 ) -> list[Tile]:
     """No tile is smaller than the PSF. A single tile is the image itself.
 
-    `lightness` is how many times less memory the method holds than a network does.
+    `factor` is a method's `tile_factor`.
     """
-    margins, rank = _margins(psf), len(frame.shape)
+    margins, rank = optics.reach(), len(frame.shape)
     if tile is None:
-        budget = _TILE_BYTES * lightness // (frame.channels * frame.solved_dtype.itemsize)
+        budget = _TILE_BYTES * factor // (frame.channels * frame.solved_dtype.itemsize)
         cores = _core_sizes(frame.shape, margins, budget)
     else:
         sizes = tile if isinstance(tile, Sequence) else [tile] * rank
@@ -51,7 +52,7 @@ def plan_tiles(
         if len(cores) != rank:
             raise ValueError(f"tile must be one size, or one for each of {rank} axes, got {tile!r}")
     wrap = periodic and any(core < length for core, length in zip(cores, frame.shape, strict=True))
-    axes = zip(frame.shape, cores, margins, psf.shape[1:], strict=True)
+    axes = zip(frame.shape, cores, margins, optics.size, strict=True)
     spans = [list(_spans(*axis, wrap)) for axis in axes]
     work = math.prod(sum(len(span.read) for span in each) for each in spans) / math.prod(
         frame.shape
@@ -70,19 +71,6 @@ def blend(result: Tensor, channels: slice, piece: Tensor, tile: Tile) -> None:
     for axis, span in enumerate(tile):
         piece = piece * span.weights.to(piece).reshape(-1, *[1] * (len(tile) - 1 - axis))
     result[(channels, *(slice(span.write.start, span.write.stop) for span in tile))] += piece
-
-
-def _margins(psf: Tensor) -> list[int]:
-    """How far past its core a tile must see along each axis, for a PSF of (C, *size)."""
-    found = []
-    for axis in range(1, psf.ndim):
-        mass = psf.detach().abs().movedim(axis, 0).flatten(1).sum(1).cpu()
-        distance = (torch.arange(mass.shape[0], device=mass.device) - mass.shape[0] // 2).abs()
-        within = mass.new_zeros(mass.shape[0] // 2 + 1).index_add(0, distance, mass)
-        # The faint tails of a measured PSF hardly tie distant pixels together.
-        radius = int((within.cumsum(0) < 0.95 * mass.sum()).sum())
-        found.append(4 * radius + 24 if psf.ndim < 4 else 3 * radius + 6)
-    return found
 
 
 def _core_sizes(shape: Sequence[int], margins: Sequence[int], budget: int) -> list[int]:

@@ -15,14 +15,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._common import fourier
-from .._common.tensors import probe, total
-from .._layer import ADMM
-from .._noise import GaussianNoise
-from .._operators import Blur
-from .._priors import Sparsity, TotalVariation
-from .._solver.stopping import Fixed
-from .defaults import DEPTH
+from ..._common import fourier
+from ..._common.tensors import probe, total
+from ..._layer import ADMM
+from ..._noise import GaussianNoise
+from ..._operators import Blur
+from ..._priors import Sparsity, TotalVariation
+from ..._solver.stopping import Fixed
+from .layers import DEPTH
 
 MODELS = ("steps", "peaks", "smooth")
 # The trial is on the liveliest stretch of this length, and on this many channels.

@@ -5,18 +5,22 @@ fits them to within the noise. The pull of any one value is therefore limited, a
 given time to find the lights.
 """
 
+import math
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
-from .._common import fourier
-from .._noise import GaussianNoise
-from .._noise.levels import some_of
-from .._noise.repair import smoothed
-from .._operators import Blur
-from .._solver.settings import Settings, settings_of
-from .._solver.solve import Call, checked, solve
-from .._solver.stopping import Fixed
-from .defaults import default_layer
+from ..._common import fourier
+from ..._noise import GaussianNoise
+from ..._noise.levels import some_of
+from ..._noise.repair import smoothed
+from ..._operators import Blur
+from ..._solver.settings import Settings, settings_of
+from ..._solver.solve import Call, checked, solve
+from ..._solver.stopping import Fixed
+from ..inspection import Channel
+from .layers import default_layer
 
 # A flank is steep if one pixel takes it this share of the way down, and a light has this many such.
 _STEEP, _LEAST_FLANK = 0.25, 8
@@ -52,6 +56,10 @@ def are_in(b: Tensor, clipped: Tensor, measured: Tensor | None) -> bool:
         count += int(steep.count_nonzero())
         flank += int(clipped.diff(dim=axis).count_nonzero())
     return count >= max(_LEAST_FLANK, _STEEP_SHARE * flank)
+
+
+def fine_share(channels: Sequence[Channel], sigma: float) -> float:
+    return max(channel.noise for channel in channels) / max(sigma, math.ulp(0))
 
 
 def settings_for(

@@ -5,13 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import nn
 
-from .._common.devices import moved
-from .._layer import ADMM
-from .._priors import ColourFramelet, Denoiser, Framelet, NetworkPrior, TotalVariation
-from .._solver.settings import Settings, settings_of
-from .._solver.stopping import Discrepancy, Fixed, Stop
-from .frames import Frame
-from .options import Options
+from ..._layer import ADMM
+from ..._priors import ColourFramelet, Denoiser, Framelet, NetworkPrior, TotalVariation
+from ..._solver.stopping import Discrepancy, Fixed, Stop
 
 # The automatic ρ₁ follows the noise, so that one depth serves all noise levels.
 DEPTH = 12
@@ -57,49 +53,25 @@ COLOUR_SCHEDULE = (
 )
 
 
-def choose_settings(options: Options, frame: Frame, method: str) -> Settings:
-    """The model's or the method's, with whatever the options override."""
-    prior = options.prior if not isinstance(options.prior, str) else None
-    if isinstance(prior, nn.Module) and not _is_on(prior, frame.device):
-        prior = moved(prior, frame.device)
-    if method == "model":
-        assert options.model is not None
-        layer = moved(options.model, frame.device).eval()
-    elif method == "prior":
-        layer = _layer_with(prior, options.stop)
-    else:
-        layer = default_layer(method, len(frame.shape), options.stop, options.spacing).to(
-            frame.device
-        )
-    for name, value in (("prior", prior), ("stop", options.stop), ("bounds", options.bounds)):
-        if value is not None:
-            setattr(layer, name, value)
-    return settings_of(layer)
-
-
 def default_layer(
     method: str, rank: int, stop: Stop | None = None, spacing: Sequence[float] | None = None
 ) -> ADMM:
     if method == "tv":
-        return _layer_with(TotalVariation(couple_channels=True, spacing=spacing), stop)
+        return layer_with(TotalVariation(couple_channels=True, spacing=spacing), stop)
     in_colour = method == "colour"
     framelet = ColourFramelet() if in_colour else Framelet(isotropic=True, couple_channels=True)
     if stop is not None or rank != 2:
-        return _layer_with(framelet, stop)
+        return layer_with(framelet, stop)
     schedule = COLOUR_SCHEDULE if in_colour else IMAGE_SCHEDULE
     layer = ADMM(prior=framelet, stop=Fixed(len(schedule)))
     layer.log_rho = nn.Parameter(torch.tensor(schedule, device="cpu"), requires_grad=False)
     return layer
 
 
-def _layer_with(prior: nn.Module | None, stop: Stop | None) -> ADMM:
+def layer_with(prior: nn.Module | None, stop: Stop | None) -> ADMM:
     usual: Stop = Discrepancy()
     if isinstance(prior, (TotalVariation, Framelet)):
         usual = Fixed(DEPTH)
     elif isinstance(prior, (Denoiser, NetworkPrior)):
         usual = Fixed(prior.steps)
     return ADMM(prior=prior, stop=stop or usual)
-
-
-def _is_on(module: nn.Module, device: torch.device) -> bool:
-    return all(tensor.device == device for tensor in (*module.parameters(), *module.buffers()))

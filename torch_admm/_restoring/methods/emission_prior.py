@@ -1,4 +1,4 @@
-"""The method for light on a dark ground: stars, beads, cells, filaments, spectral lines.
+"""The prior and the noise model for light on a dark ground.
 
 What recovers such a scene is mostly that it never dips under its floor. The prior is convex:
 
@@ -20,13 +20,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._common import fourier
-from .._common.tensors import per_sample, safe_sqrt, total
-from .._noise import PoissonNoise, estimate
-from .._noise.levels import NoiseCurve, block_means, convolved, darkest, some_of
-from .._noise.terms import Counts
-from .._priors import AdaptivePrior, Step, TotalVariation
-from .._priors.adaptive import Levels, Memory
+from ..._common import fourier
+from ..._common.tensors import per_sample, safe_sqrt, total
+from ..._noise import PoissonNoise, estimate
+from ..._noise.levels import NoiseCurve, block_means, convolved, darkest, some_of
+from ..._noise.terms import Counts
+from ..._priors import AdaptivePrior, Step, TotalVariation
+from ..._priors.adaptive import Levels, Memory
 
 STEPS, KNOTS = 24, 4
 # The floor lies this many σ under the darkest level, and this many times the haze over that.

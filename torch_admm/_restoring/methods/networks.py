@@ -1,0 +1,47 @@
+"""Priors that are networks. Their few steps cannot find what a sensor clipped, so they get help."""
+
+import dataclasses
+
+from ..._solver.solution import Solution
+from ..._solver.solve import Call, Callback
+from ..channels import are_alike, is_rgb
+from ..frames import Frame
+from ..options import Options
+from . import lights
+from .base import Group, Piece
+from .own import OwnMethod
+
+
+class _Helped(OwnMethod):
+    def _solve(self, piece: Piece, callback: Callback) -> Solution:
+        b, blur, measured, clipped = piece
+        if clipped is None or b.ndim != 4:
+            return super()._solve(piece, callback)
+        much = int(clipped.count_nonzero()) > lights.MUCH_CLIPPED * clipped.numel()
+        if not (much or lights.are_in(b, clipped, measured)):
+            return super()._solve(piece, callback)
+        assert self.saturation is not None
+        call = Call(b, blur, self.sigma, contrast=self.contrast)
+        fine = lights.fine_share(self.channels, self.noise)
+        b, excess = lights.tamed(call, measured, self.saturation, fine)
+        solution = super()._solve(piece._replace(b=b, clipped=None), callback)
+        return dataclasses.replace(solution, x=solution.x + excess)
+
+
+class DenoiserMethod(_Helped):
+    expects_white = True
+
+
+class NetworkMethod(_Helped):
+    @classmethod
+    def check(cls, frame: Frame) -> None:
+        if len(frame.shape) != 2:
+            kind = "a signal" if len(frame.shape) == 1 else "a volume"
+            raise ValueError(
+                f"the network restores 2-D pictures, got {kind} of shape {tuple(frame.shape)}; "
+                "leave out the model, or for a colour image pass channel_axis"
+            )
+
+    @classmethod
+    def takes_together(cls, group: Group, options: Options) -> bool:
+        return is_rgb(group.frame) and are_alike(group.channels)

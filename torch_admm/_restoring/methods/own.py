@@ -1,0 +1,46 @@
+"""A prior or a trained layer of the user's own."""
+
+import torch
+from torch import Tensor, nn
+
+from ..._common.devices import moved
+from ..._layer import ADMM
+from ..options import Options
+from ..scale import Scale
+from .base import Group, Method
+from .layers import layer_with
+
+
+class OwnMethod(Method):
+    # Whether even a bare prior expects white at 1, as a model does.
+    expects_white = False
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return "prior" if self.options.model is None else "model"
+
+    @classmethod
+    def takes_together(cls, group: Group, options: Options) -> bool:
+        """Its numbers were set for all the channels at once, or it may need them all."""
+        return True
+
+    def _scale(self, mean: Tensor, contrast: Tensor) -> Scale:
+        # Only the package's methods are known to ignore a constant.
+        as_white = self.expects_white or self.options.model is not None
+        return Scale(torch.zeros_like(mean), self.frame.white if as_white else 1.0)
+
+    def _layer(self) -> ADMM:
+        prior, model, device = self.options.prior, self.options.model, self.frame.device
+        assert not isinstance(prior, str)
+        if prior is not None and not _is_on(prior, device):
+            prior = moved(prior, device)
+        if model is None:
+            return layer_with(prior, self.options.stop)
+        layer = moved(model, device).eval()
+        if prior is not None:
+            layer.prior = prior
+        return layer
+
+
+def _is_on(module: nn.Module, device: torch.device) -> bool:
+    return all(tensor.device == device for tensor in (*module.parameters(), *module.buffers()))

@@ -1,0 +1,78 @@
+"""The methods for a 1-D signal: steps, peaks or a smooth curve, each of the width that suits it."""
+
+import dataclasses
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from ..._common import fourier
+from ..._layer import ADMM
+from ..._noise import repair
+from ..._noise.levels import convolved
+from ..._noise.models import without
+from ..._operators import Blur
+from ..._solver.penalties import NOISE_FLOOR
+from ..._solver.settings import settings_of
+from ..._solver.solution import Solution
+from ..._solver.solve import Callback
+from ..frames import Frame
+from . import signal_models as models
+from .base import Method, Piece
+from .layers import default_layer
+
+
+class SignalMethod(Method):
+    """Tries all its `shapes`, and takes the name of the best."""
+
+    shapes: ClassVar[tuple[str, ...]] = models.MODELS
+    can_stop = False
+
+    @classmethod
+    def check(cls, frame: Frame) -> None:
+        if len(frame.shape) != 1:
+            raise ValueError(
+                f"prior={cls.name!r} is for a 1-D signal, got the spatial shape "
+                f"{tuple(frame.shape)}; use 'framelet', 'tv' or 'emission'"
+            )
+
+    def _layer(self) -> ADMM:
+        return default_layer("tv", 1)
+
+    def _set_up(self) -> None:
+        super()._set_up()
+        whole, bounds = [range(self.frame.shape[0])], self.settings.bounds
+        (b, measured), psf = self.scale.read(self.frame, whole), self.optics.psf_at(whole)
+        b = b if measured is None else repair.filled(b, measured)
+        if self.saturation is not None:
+            measured = without(measured, b >= self.saturation)
+        sigma = torch.maximum(self.sigma, NOISE_FLOOR * self.contrast)
+        best = models.best_model(b, measured, psf, sigma, bounds, self.shapes)
+        self.name, self.atom = best.name, best.atom  # type: ignore[misc]
+        if best.baseline is not None:
+            self.scale = self.scale._replace(offset=self.scale.undo(best.baseline).detach())
+        psf = models.widened(psf, best.atom)
+        self.settings = settings_of(models.layer(best.name, psf, best.strength * sigma, bounds))
+        if self.options.boundary == "periodic":
+            psf = fourier.within(psf, self.frame.shape)
+        self.optics = self.optics._replace(kernel=psf[0])
+
+    def _solve(self, piece: Piece, callback: Callback) -> Solution:
+        solution = super()._solve(piece, callback)
+        x = fourier.crop(Blur(self.atom)(solution.state.x), piece.b.shape[2:])
+        return dataclasses.replace(solution, x=x)
+
+    def _shown(self, x: Tensor) -> Tensor:
+        return convolved(x, self.atom)
+
+
+class StepsMethod(SignalMethod):
+    name, shapes = "steps", ("steps",)
+
+
+class PeaksMethod(SignalMethod):
+    name, shapes = "peaks", ("peaks",)
+
+
+class SmoothMethod(SignalMethod):
+    name, shapes = "smooth", ("smooth",)
