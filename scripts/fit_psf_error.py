@@ -15,20 +15,16 @@ import torch_admm as ta
 from torch_admm._blind.estimate import find
 from torch_admm._files.folders import images_in
 from torch_admm._restoring.frames import Frame
-from torch_admm._restoring.options import Options
-from torch_admm._restoring.restore import restore
 from torch_admm._training.data import pixels_of
 
 ERRORS = (0, 0.005, 0.01, 0.02, 0.04)
-OPTIONAL = ("sigma", "channel_axis", "prior", "stop", "bounds", "tile", "device", "callback")
 # Beyond the seeds that the judge was fitted on.
 FIRST_SEED = 10**6
 
 
 def gains(case, psf, model):
-    given = {**dict.fromkeys(OPTIONAL), "boundary": "unknown", "model": model}
-    settings = (Options(**given, psf_error=error) for error in ERRORS)
-    scores = [aligned_psnr(restore(case.b, psf, each)[0], case.sharp) for each in settings]
+    results = (ta.deconvolve(case.b, psf, model=model, psf_error=error) for error in ERRORS)
+    scores = [aligned_psnr(x, case.sharp) for x in results]
     return np.array(scores) - aligned_psnr(case.b, case.sharp)
 
 

@@ -11,7 +11,7 @@ from .._files.suffixes import FORMATS, MAX_MEGAPIXELS
 from .terminal import printable
 
 _PSF_HELP = "motion:LENGTH,ANGLE, gaussian:SIGMA, disk:RADIUS, or an image, array or table"
-_PRIORS = ("tv", "framelet", "haar", "sparsity")
+PRIORS = ("tv", "framelet", "haar", "sparsity")
 _METHODS = ("colour", "emission", "steps", "peaks", "smooth")
 _SWITCH = {"auto": True, "off": False}
 
@@ -128,7 +128,7 @@ def _deblur(command: argparse.ArgumentParser) -> None:
         type=_noise,
         help="noise in pixel values, or as 1%% of white (default: estimated)",
     )
-    add("--prior", choices=(*_PRIORS, *_METHODS), help="default: whichever suits the data")
+    add("--prior", choices=(*PRIORS, *_METHODS), help="default: whichever suits the data")
     add("--mask", type=_path, help="an image that is non-zero where a pixel was measured")
     add("--psf-origin", type=_origin, help="centre, corner, peak, centroid, or an index as Y,X")
     add("--outliers", choices=("auto", "off"), default="auto", help="hot and dead pixels")
@@ -172,7 +172,7 @@ def _train(command: argparse.ArgumentParser) -> None:
     )
     command.add_argument("--psf", help=f"{_PSF_HELP} (default: random blurs)")
     start = command.add_mutually_exclusive_group()
-    start.add_argument("--prior", choices=(*_PRIORS, "network"), default="tv", help="default: tv")
+    start.add_argument("--prior", choices=(*PRIORS, "network"), default="tv", help="default: tv")
     start.add_argument("--model", type=_path, help="fine-tune this: photo, or a file")
     start.add_argument(
         "--start-from", type=_path, help="train a new network of any --depth from these weights"

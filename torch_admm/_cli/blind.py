@@ -9,7 +9,6 @@ import torch
 
 from .._blind import pyramid
 from .._blind.estimate import Finding, find
-from .._files import srgb
 from .._files.picture import Picture
 from .._restoring.frames import Frame
 from . import pictures
@@ -38,10 +37,9 @@ def finding(picture: Picture, method: pictures.Method) -> Finding:
         return values.reshape(-1, *values.shape[-2:])
 
     pixels, mask = channels_first(picture.pixels), pictures.fitted_mask(picture, method.mask)
-    if pictures.is_linear(picture, method.options):
-        pixels = srgb.to_linear(np.divide(pixels, picture.white, dtype=np.float32))
     mask = None if mask is None else channels_first(mask)
-    return find(Frame(pixels, 0, method.device), pixels, method.options.psf_size, mask)
+    frame = Frame(pixels, 0, method.device, pictures.linear_of(picture, method.options))
+    return find(frame, pixels, method.options.psf_size, mask)
 
 
 def summary(found: Finding) -> dict[str, Any]:

@@ -4,21 +4,21 @@ import dataclasses
 import math
 from argparse import Namespace
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from .._files import srgb
 from .._files.picture import Picture
 from .._files.psfs import StoredPSF
 from .._layer import ADMM
+from .._restoring import srgb
 from .._restoring.options import Options
 from .._restoring.report import Report
 from .._restoring.restore import restore
 from .._solver.solution import Progress
 from . import choices, psfs
-from .arguments import Level
+from .arguments import PRIORS, Level
 
 # Uniform rounding alone has σ = 0.29.
 _LEAST_INTEGER_NOISE = 0.2
@@ -35,9 +35,9 @@ class Method(NamedTuple):
     psf_error: float = 0.0
 
 
-def is_linear(picture: Picture, options: Namespace) -> bool:
-    """Raw is developed with the sRGB curve alone, so undoing that gives the light as blurred."""
-    return options.linear or "developed" in picture.metadata
+def linear_of(picture: Picture, options: Namespace) -> bool | float:
+    """As `deconvolve` takes it. Raw is developed with the sRGB curve alone, so that is undone."""
+    return (options.linear or "developed" in picture.metadata) and picture.white
 
 
 def deblur(
@@ -48,41 +48,32 @@ def deblur(
 ) -> tuple[Picture, list[Report]]:
     """Colour samples are solved together. Channels, times and so on are solved one by one."""
     options, axes = method.options, picture.axes
-    linear = is_linear(picture, options)
     assert method.psf is not None
     (psf, per_channel, _), origin = psfs.fitted(method.psf, picture, options)
     spatial = "ZYX"[per_channel - psf.ndim :]
     apart = [axis for axis, letter in enumerate(axes) if letter not in spatial + "S"]
-    spacing = picture.spacing if len(spatial) == 3 else None
-    # The flags "tv" and "framelet" keep their meaning: those priors at a plain fixed depth.
-    named = options.prior not in ("tv", "framelet", "haar", "sparsity")
-    # Linear light has white at 1.
-    unit = picture.white if linear else 1.0
+    prior, spacing = options.prior, picture.spacing if len(spatial) == 3 else None
+    if method.model is not None and prior in (None, *PRIORS):
+        # As a module, the prior takes the place of the model's own.
+        prior, spacing = prior and choices.prior(prior, spacing), None
     sigma, low, high, margins, saturation = (
-        level.on_scale(picture.white) / unit if isinstance(level, Level) else level
+        level.on_scale(picture.white) if isinstance(level, Level) else level
         for level in (options.sigma, options.min, options.max, options.margins, options.saturation)
     )
     mask = fitted_mask(picture, method.mask)
     check_flags(picture, options)
 
-    def report(progress: Progress) -> None:
-        if callback is not None and linear:
-            x = srgb.from_linear(progress.x.numpy(force=True).copy()) * unit
-            progress = dataclasses.replace(progress, x=torch.from_numpy(x))
-        if callback is not None:
-            callback(progress)
-
     chosen_options = Options(
         sigma=sigma,
         boundary=options.boundary,
         channel_axis=-1 if "S" in axes else None,
-        prior=options.prior if named else choices.prior(options.prior, spacing),
+        prior=prior,
         stop=options.stop and choices.stop(options.stop),
         bounds=None if low is None and high is None else (low, high),
         model=method.model,
         tile=options.tile,
         device=method.device,
-        callback=callback and report,
+        callback=callback,
         outliers=options.outliers == "auto",
         margins=margins,
         saturation=saturation,
@@ -90,6 +81,7 @@ def deblur(
         psf_origin=origin,
         psf_error=method.psf_error,
         spacing=spacing,
+        linear=linear_of(picture, options),
         watch=watch,
     )
     result, parts = None, []
@@ -97,20 +89,16 @@ def deblur(
         chosen = dict(zip(apart, position, strict=True))
         index = tuple(chosen.get(axis, slice(None)) for axis in range(len(axes)))
         pixels, kernel = picture.pixels[index], psf
-        if linear:
-            pixels = srgb.to_linear(np.divide(pixels, unit, dtype=np.float32))
         if per_channel and "S" not in axes:
             kernel = psf[..., chosen[axes.index("C")]]
         own_mask = None if mask is None else mask[index]
         image, part = restore(pixels, kernel, dataclasses.replace(chosen_options, mask=own_mask))
-        if linear:
-            np.multiply(srgb.from_linear(image), unit, out=image)
         if apart:
             result = np.empty(picture.pixels.shape, image.dtype) if result is None else result
             result[index] = image
         else:
             result = image
-        parts.append(_in_pixel_values(part, unit))
+        parts.append(part)
     assert result is not None
     return dataclasses.replace(picture, pixels=result), parts
 
@@ -120,19 +108,9 @@ def only_bounded(picture: Picture, options: Namespace) -> Picture:
     ends = [end and end.on_scale(picture.white) for end in (options.min, options.max)]
     if ends == [None, None]:
         return picture
-    if is_linear(picture, options):
-        linear = np.array([math.nan if end is None else end for end in ends]) / picture.white
-        ends = [
-            None if math.isnan(end) else end for end in srgb.from_linear(linear) * picture.white
-        ]
+    if linear_of(picture, options):
+        ends = [end and float(srgb.from_linear(torch.tensor(end), picture.white)) for end in ends]
     return dataclasses.replace(picture, pixels=picture.pixels.astype(np.float64).clip(*ends))
-
-
-def _in_pixel_values(report: Report, unit: float) -> Report:
-    def scaled(name: str) -> Any:
-        return tuple(None if v is None else v * unit for v in getattr(report, name))
-
-    return dataclasses.replace(report, **{n: scaled(n) for n in ("sigma", "saturation", "gain")})
 
 
 def fitted_mask(picture: Picture, mask: np.ndarray | None) -> np.ndarray | None:

@@ -16,7 +16,7 @@ from .bands import BandPrior
 # A weight this large shrinks everything to zero already, and its threshold cannot overflow.
 _LARGEST_WEIGHT = 1e12
 # The low-pass filter comes first.
-_FILTERS: dict[str, tuple[Taps, ...]] = {
+FILTERS: dict[str, tuple[Taps, ...]] = {
     "haar": (((0, 0.5), (1, 0.5)), ((0, -0.5), (1, 0.5))),
     "linear": (
         ((-1, 0.25), (0, 0.5), (1, 0.25)),
@@ -55,7 +55,7 @@ class Framelet(BandPrior):
         nu: float = 1e-3,
     ) -> None:
         super().__init__(nu, couple_channels=couple_channels)
-        self.kind = checks.choice("kind", kind, _FILTERS)
+        self.kind = checks.choice("kind", kind, FILTERS)
         self.levels = checks.count("levels", levels)
         self.isotropic = bool(isotropic)
         if weights is None:
@@ -74,14 +74,14 @@ class Framelet(BandPrior):
                 bands = [
                     _correlate(band, taps, 2**level, axis)
                     for band in bands
-                    for taps in _FILTERS[self.kind]
+                    for taps in FILTERS[self.kind]
                 ]
             x = bands[0]
             high += bands[1:]
         return torch.stack([*high, x], 1)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        filters, detail = _FILTERS[self.kind], self._per_level(y.ndim - 3)
+        filters, detail = FILTERS[self.kind], self._per_level(y.ndim - 3)
         *high, x = y.unbind(1)
         for level in reversed(range(self.levels)):
             bands = [x, *high[level * detail : (level + 1) * detail]]
@@ -101,13 +101,13 @@ class Framelet(BandPrior):
         return 1.0
 
     def _per_level(self, rank: int) -> int:
-        return len(_FILTERS[self.kind]) ** rank - 1
+        return len(FILTERS[self.kind]) ** rank - 1
 
     def _bands(self, rank: int) -> tuple[Band, ...]:
         low: Taps = UNIT
         bands: list[Band] = []
         for level in range(self.levels):
-            cascades = [_cascade(low, taps, 2**level) for taps in _FILTERS[self.kind]]
+            cascades = [_cascade(low, taps, 2**level) for taps in FILTERS[self.kind]]
             bands += list(itertools.product(cascades, repeat=rank))[1:]
             low = cascades[0]
         return (*bands, (low,) * rank)

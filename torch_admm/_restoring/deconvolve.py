@@ -35,6 +35,9 @@ def deconvolve(
     saturation: bool | float | None = None,
     gain: bool | float | None = None,
     psf_origin: str | Sequence[int] | None = None,
+    spacing: Sequence[float] | None = None,
+    linear: bool | float = False,
+    psf_error: float = 0.0,
     full_output: bool = False,
 ) -> Any:
     """Deblur one signal, image or volume. Returns floats of the same kind, shape and scale.
@@ -69,6 +72,12 @@ def deconvolve(
             default, except with `sigma` or your own prior or model.
         psf_origin: "centre", which is `size // 2`, "corner", "peak", "centroid" or an index. By
             default it is the centre, with a warning if that looks wrong.
+        spacing: The size of a voxel along each spatial axis. Only the ratios matter.
+        linear: Undo the sRGB curve first and put it back afterwards, for a lens blurs linear light.
+            Levels then refer to linear values. Or the value of white, if it is not 1 or the
+            largest of an integer dtype.
+        psf_error: The noise that an error in the PSF amounts to, over the image's standard
+            deviation. It is added to an estimated σ. For a PSF from `estimate_psf`, 0.015 suits.
         full_output: Also return a `Report` of what was found.
     """
     options = Options(
@@ -88,6 +97,9 @@ def deconvolve(
         saturation=saturation,
         gain=gain,
         psf_origin=psf_origin,
+        spacing=spacing,
+        linear=linear,
+        psf_error=psf_error,
     )
     result, report = restore(image, psf, options)
     return (result, report) if full_output else result

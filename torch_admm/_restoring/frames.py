@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._common.devices import best_dtype
+from . import srgb
 from .sources import WINDOW, Source, wrapped
 
 _SOME_WINDOWS = 9
@@ -18,18 +19,24 @@ _SOME_WINDOWS = 9
 class Frame:
     """Some channels of a source, seen as (C, *spatial).
 
-    `measured` is `None`, or has that shape too and is where the image is.
+    `measured` is `None`, or has that shape too and is where the image is. With `linear` it is
+    read in linear light, and a number there is its white.
     """
 
     measured: Tensor | None
 
-    def __init__(self, image: Any, channel_axis: int | None, device: Any) -> None:
+    def __init__(
+        self, image: Any, channel_axis: int | None, device: Any, linear: bool | float = False
+    ) -> None:
         self.source = source = Source(image, channel_axis)
         self.first, self.channels, self.shape = 0, source.channels, source.shape
         self.dtype, self.home, self.white = source.dtype, source.home, source.white
         self.device = self.home if device is None else torch.empty(0, device=device).device
         self.solved_dtype = best_dtype(self.dtype, self.device)
         self.measured = None
+        self.linear = bool(linear)
+        if not isinstance(linear, bool):
+            self.white = linear
 
     def some_channels(self, chosen: slice) -> Self:
         part = copy.copy(self)
@@ -56,7 +63,12 @@ class Frame:
     def read(self, spans: Sequence[range]) -> Tensor:
         """A piece as (1, C, *size), where the image is. Positions past an end wrap around."""
         chosen = slice(self.first, self.first + self.channels)
-        return wrapped(lambda place: self.source.read(chosen, place), spans, self.shape)[None]
+        piece = wrapped(lambda place: self.source.read(chosen, place), spans, self.shape)[None]
+        return srgb.to_linear(piece, self.white) if self.linear else piece
+
+    def encoded(self, values: Tensor) -> Tensor:
+        """From the light in which it is read, back to the image's own curve."""
+        return srgb.from_linear(values, self.white) if self.linear else values
 
     def read_measured(self, spans: Sequence[range]) -> Tensor | None:
         """The same piece of `measured`, or `None` if all of it was."""

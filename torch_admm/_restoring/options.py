@@ -20,22 +20,18 @@ from .._solver.stopping import Stop
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The keywords of `deconvolve`. `watch` wraps the list of tiles, as a progress bar does.
+    """The keywords of `deconvolve`. `watch` wraps the list of tiles, as a progress bar does."""
 
-    `spacing` is the size of a voxel, for the default TV. `psf_error` is the noise, over the image's
-    contrast, that an estimated PSF adds to an estimated σ.
-    """
-
-    sigma: float | None
-    boundary: str
-    channel_axis: int | None
-    prior: nn.Module | str | None
-    stop: Stop | None
-    bounds: tuple[float | None, float | None] | None
-    model: ADMM | None
-    tile: int | Sequence[int] | None
-    device: torch.device | str | None
-    callback: Callable[[Progress], object] | None
+    sigma: Any = None
+    boundary: str = "unknown"
+    channel_axis: int | None = None
+    prior: nn.Module | str | None = None
+    stop: Stop | None = None
+    bounds: tuple[float | None, float | None] | None = None
+    model: ADMM | None = None
+    tile: int | Sequence[int] | None = None
+    device: torch.device | str | None = None
+    callback: Callable[[Progress], object] | None = None
     mask: Any = None
     outliers: bool = True
     margins: bool | float = True
@@ -44,6 +40,7 @@ class Options:
     psf_origin: str | Sequence[int] | None = None
     psf_error: float = 0.0
     spacing: Sequence[float] | None = None
+    linear: bool | float = False
     watch: Callable[[list], Iterable] = iter
 
     @property
@@ -72,14 +69,29 @@ class Options:
         own = self.model is not None or isinstance(self.prior, nn.Module)
         usual = {
             "margins": True,
+            "linear": False,
             "saturation": not self.hand_tuned,
             "gain": not own and self.sigma is None,
         }
         findings: dict[str, Any] = {}
         for name, default in usual.items():
             value = default if getattr(self, name) is None else getattr(self, name)
-            least = 0.0 if name == "gain" else -math.inf
+            least = 0.0 if name in ("gain", "linear") else -math.inf
             switch = isinstance(value, (bool, np.bool_))
             findings[name] = bool(value) if switch else checks.number(name, value, above=least)
         prior = with_its_sigma(self.prior) if isinstance(self.prior, nn.Module) else self.prior
-        return replace(self, prior=prior, outliers=bool(self.outliers), **findings)
+        error = checks.number("psf_error", self.psf_error, or_equal=True)
+        return replace(self, prior=prior, outliers=bool(self.outliers), psf_error=error, **findings)
+
+    def fitted_to(self, shape: Sequence[int]) -> Self:
+        """With the spacing checked, and `None` if it is the same along all axes."""
+        if self.spacing is None:
+            return self
+        sizes = self.spacing.tolist() if hasattr(self.spacing, "tolist") else self.spacing
+        if not isinstance(sizes, Sequence) or len(sizes) != len(shape):
+            raise ValueError(
+                f"spacing must have one size for each spatial axis of {tuple(shape)}, got "
+                f"{self.spacing!r}; leave out the channels' axis"
+            )
+        spacing = tuple(checks.number("spacing", size) for size in sizes)
+        return replace(self, spacing=spacing if len(set(spacing)) > 1 else None)

@@ -30,7 +30,8 @@ _MOST_MISFIT, _VISIBLE, _GLARING = 3.0, 0.01, 0.05
 def restore(image: Any, psf: Any, options: Options) -> tuple[Any, Report]:
     """`deconvolve`, with what it found."""
     options = options.settled()
-    frame = Frame(image, options.channel_axis, options.device)
+    frame = Frame(image, options.channel_axis, options.device, options.linear)
+    options = options.fitted_to(frame.shape)
     asked_for(frame, options)
     psf = normalised(psf, frame, options.psf_origin, periodic=options.boundary == "periodic")
     # A layer's parameters alone are no reason to keep a graph.
@@ -52,6 +53,9 @@ def restore(image: Any, psf: Any, options: Options) -> tuple[Any, Report]:
             result.masked_fill_(*margin)
         if (bounds := box(options.bounds)) is not None:
             result.clamp_(*bounds)  # Blending rounds.
+        for spans in frame.windows([1] * len(frame.shape)) if frame.linear else ():
+            place = (slice(None), *(slice(span.start, span.stop) for span in spans))
+            result[place] = frame.encoded(result[place].clone())
 
     report = Report(
         missing=missing,

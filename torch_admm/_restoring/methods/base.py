@@ -112,7 +112,7 @@ class Method:
             if callback is not None:
                 x = self._shown(progress.x)
                 x = x * scale.unit + scale.offset.detach().to(x)
-                callback(dataclasses.replace(progress, x=x))
+                callback(dataclasses.replace(progress, x=self.frame.encoded(x)))
 
         b, measured = scale.read(self.frame, spans)
         clipped = None if (level := self.saturation) is None else b >= level

@@ -10,12 +10,14 @@ from .base import Group, Method
 from .colour import ColourMethod
 from .emission import EmissionMethod
 from .framelet import FrameletMethod
+from .haar import HaarMethod
 from .networks import DenoiserMethod, NetworkMethod
 from .own import OwnMethod
 from .signals import PeaksMethod, SignalMethod, SmoothMethod, StepsMethod
+from .sparsity import SparsityMethod
 from .tv import TVMethod
 
-_NAMED = FrameletMethod, TVMethod, ColourMethod, EmissionMethod
+_NAMED = FrameletMethod, TVMethod, ColourMethod, EmissionMethod, HaarMethod, SparsityMethod
 BY_NAME: dict[str, type[Method]] = {
     kind.name: kind for kind in (*_NAMED, StepsMethod, PeaksMethod, SmoothMethod)
 }

@@ -50,6 +50,7 @@ class ColourMethod(FrameletMethod):
 
     def _run(self, settings: Settings, call: Call, callback: Callback) -> Solution:
         if settings.noise is None and self._is_separable(call.b.shape[2:]):
+            settings = settings._replace(prior=GainedFramelet(spacing=self.options.spacing))
             return _solve_apart(settings, call._replace(in_strips=True), callback)
         return super()._run(settings, call, callback)
 
@@ -60,7 +61,7 @@ def _solve_apart(settings: Settings, call: Call, callback: Callback) -> Solution
     Each takes a third of the memory, so that tiles can be larger, and divides evenly among threads.
     The callback follows the luminance, with the finished chromas.
     """
-    settings, b = settings._replace(prior=GainedFramelet()), colour.to_opponent(call.b)
+    b = colour.to_opponent(call.b)
 
     def solved(channel: int, callback: Callback = None) -> Solution:
         one = call._replace(b=b[:, channel : channel + 1])

@@ -52,7 +52,9 @@ class EmissionMethod(Method):
 
         tuned = model.tuning(model.fitted_table(), torch.tensor([traits.features], device="cpu"))
         self.tuned = model.Tuning(*(v.to(self.psf.dtype).to(self.psf.device) for v in tuned))
-        prior = model.EmissionPrior(self.tuned, (high - self.floor) / self.scale.unit)
+        prior = model.EmissionPrior(
+            self.tuned, (high - self.floor) / self.scale.unit, self.options.spacing
+        )
         self.settings = settings_of(ADMM(prior=prior, stop=Fixed(model.STEPS)))
         sigma = curve.variance_at((channel.usual - offset) / unit) ** 0.5 / traits.unit
         self.contrast, self.sigma = (self.psf.new_full((1,), v) for v in (traits.contrast, sigma))

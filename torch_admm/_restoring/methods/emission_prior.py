@@ -12,7 +12,7 @@ ones free. The weights and ρ follow from a few traits of the image, by a small 
 import functools
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from importlib import resources
 from typing import NamedTuple
 
@@ -161,20 +161,22 @@ class EmissionPrior(AdaptivePrior):
 
     _start, _per_sample = "adjoint", True
 
-    def __init__(self, tuned: Tuning, ceiling: float = torch.inf) -> None:
+    def __init__(
+        self, tuned: Tuning, ceiling: float = torch.inf, spacing: Sequence[float] | None = None
+    ) -> None:
         super().__init__()
-        self.gradient, self.tuned, self.ceiling = TotalVariation(), tuned, ceiling
+        self.gradient, self.tuned, self.ceiling = TotalVariation(spacing=spacing), tuned, ceiling
 
     def forward(self, x: Tensor) -> Tensor:
         scaled = x * per_sample(self.tuned.gradient_gain, x)
-        return torch.stack([*(scaled.roll(-1, axis) - scaled for axis in fourier.axes(x)), x], 1)
+        return torch.cat([self.gradient(scaled), x[:, None]], 1)
 
     def adjoint(self, y: Tensor) -> Tensor:
         x = y[:, -1]
         return x.addcmul(per_sample(self.tuned.gradient_gain, x), self.gradient.adjoint(y[:, :-1]))
 
     def symbol(self, x: Tensor) -> Tensor:
-        return 1 + per_sample(self.tuned.gradient_gain.square(), x) * fourier.laplacian(x)
+        return 1 + per_sample(self.tuned.gradient_gain.square(), x) * self.gradient.symbol(x)
 
     def update(self, v: Tensor, step: Step) -> tuple[Tensor, Memory]:
         m, local = step.memory or self._reference(step.y[:, -1:])

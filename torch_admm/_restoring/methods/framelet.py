@@ -9,5 +9,6 @@ class FrameletMethod(AnalysisMethod):
     name = "framelet"
 
     def _layer(self) -> ADMM:
-        layer = default_layer(self.name, len(self.frame.shape), self.options.stop)
+        options = self.options
+        layer = default_layer(self.name, len(self.frame.shape), options.stop, options.spacing)
         return layer.to(self.frame.device)

@@ -7,6 +7,7 @@ from torch import nn
 
 from ..._layer import ADMM
 from ..._priors import ColourFramelet, Denoiser, Framelet, NetworkPrior, TotalVariation
+from ..._priors.scaled_framelet import ScaledFramelet, spacing_gains
 from ..._solver.stopping import Discrepancy, Fixed, Stop
 
 # The automatic ρ₁ follows the noise, so that one depth serves all noise levels.
@@ -59,13 +60,19 @@ def default_layer(
     if method == "tv":
         return layer_with(TotalVariation(couple_channels=True, spacing=spacing), stop)
     in_colour = method == "colour"
-    framelet = ColourFramelet() if in_colour else Framelet(isotropic=True, couple_channels=True)
+    prior = ColourFramelet(spacing=spacing) if in_colour else framelet("linear", spacing)
     if stop is not None or rank != 2:
-        return layer_with(framelet, stop)
+        return layer_with(prior, stop)
     schedule = COLOUR_SCHEDULE if in_colour else IMAGE_SCHEDULE
-    layer = ADMM(prior=framelet, stop=Fixed(len(schedule)))
+    layer = ADMM(prior=prior, stop=Fixed(len(schedule)))
     layer.log_rho = nn.Parameter(torch.tensor(schedule, device="cpu"), requires_grad=False)
     return layer
+
+
+def framelet(kind: str, spacing: Sequence[float] | None) -> Framelet:
+    if spacing is None:
+        return Framelet(kind, isotropic=True, couple_channels=True)
+    return ScaledFramelet(spacing_gains(kind, spacing), kind, couple_channels=True)
 
 
 def layer_with(prior: nn.Module | None, stop: Stop | None) -> ADMM:

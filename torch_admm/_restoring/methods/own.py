@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from ..._common import checks
 from ..._common.devices import moved
 from ..._layer import ADMM
 from ..options import Options
@@ -32,6 +33,13 @@ class OwnMethod(Method):
     def _layer(self) -> ADMM:
         prior, model, device = self.options.prior, self.options.model, self.frame.device
         assert not isinstance(prior, str)
+        if self.options.spacing is not None:
+            checks.warn(
+                f"spacing={self.options.spacing} is not used, for your own prior or model is left "
+                "as it is; give the spacing to the prior, as in TotalVariation(spacing=...), or "
+                "name a method, as in prior='tv'",
+                UserWarning,
+            )
         if prior is not None and not _is_on(prior, device):
             prior = moved(prior, device)
         if model is None:
