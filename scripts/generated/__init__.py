@@ -1,0 +1,1 @@
+"""Generated measurements of many kinds: a scene, under a blur, through a sensor."""
