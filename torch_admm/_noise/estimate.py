@@ -73,7 +73,7 @@ MEDIAN_MODULUS = 0.6745
 _LEAST_DIFFERENCES = 16
 
 # These three only keep float32 finite: a divisor, the blur's gain, and a ratio that is raised to 4.
-_TINY, _LEAST_GAIN, _LOUDEST = 1e-18, 1e-14, 1e3
+TINY, _LEAST_GAIN, _LOUDEST = 1e-18, 1e-14, 1e3
 
 
 class _Spectra(NamedTuple):
@@ -204,12 +204,12 @@ def _with_middle_bands(variance: Tensor, spectra: _Spectra, b: Tensor, overall: 
         levels = torch.stack([variance, *surely]).cummax(0).values
         return torch.stack([share * levels[i] for i, share in enumerate(_BAND_SHARES)]).sum(0)
     # Noise that grows towards low frequencies goes on growing where the signal hides it.
-    growth = (surely[0] / (variance + _TINY)).clamp(1.0, _MOST_COLOUR**2)
+    growth = (surely[0] / (variance + TINY)).clamp(1.0, _MOST_COLOUR**2)
     limits = [surely[0] * growth**2, _HIDDEN_ALLOWANCE * at_most[1], at_most[2]]
     hidden = torch.stack(limits).amin(0)
     # Any excess may also mean a wrong PSF. Its error peaks in the lowest band, where a frame's
     # edges hide it, so the PSF no longer gets the benefit of the doubt there.
-    excess = torch.maximum(surely[0], surely[1]) / (variance + _TINY) - 1
+    excess = torch.maximum(surely[0], surely[1]) / (variance + TINY) - 1
     misfit = (excess / _FULL_DOUBT).clamp(0, 1) * torch.minimum(
         _PSF_ERROR_ALLOWANCE * at_most[2], _PSF_ERROR**2 * b.square().flatten(1).mean(1)
     )
@@ -223,25 +223,25 @@ def _floor(spectra: _Spectra, band: tuple[float, float], *, robust: bool = False
     inside = ((radius > band[0]) & (radius <= band[1])).to(power.dtype).expand_as(power)
     squared = radius.clamp(min=band[0]).square()
     # Taking all the power as signal bounds the model's c.
-    level = total(inside * power * squared) / (total(inside * gain) + _TINY)
+    level = total(inside * power * squared) / (total(inside * gain) + TINY)
     signal = per_sample(level, power) * gain / squared
     # A repeating pattern puts spikes in the spectrum, which a mean of logarithms ignores.
-    values = (power + _TINY).log() + _EULER if robust else power
+    values = (power + TINY).log() + _EULER if robust else power
 
     def average(weights: Tensor) -> Tensor:
-        mean = total(weights * values) / (total(weights) + _TINY)
+        mean = total(weights * values) / (total(weights) + TINY)
         return mean.exp() * (total(weights) > 0) if robust else mean
 
     weights = inside
     for _ in range(_ROUNDS):
         floor = average(weights)
-        loudness = signal * per_sample(_SILENCE / (floor + _TINY), power)
+        loudness = signal * per_sample(_SILENCE / (floor + TINY), power)
         weights = inside / (1 + loudness.clamp(max=_LOUDEST).square()).square()
-    floor, weights = average(weights), weights / per_sample(total(weights) + _TINY, power)
+    floor, weights = average(weights), weights / per_sample(total(weights) + TINY, power)
     spread = _LOG_POWER_VARIANCE if robust else _POWER_VARIANCE
     error, leak = safe_sqrt(spread * total(weights.square())), total(weights * signal)
     # The noise is no part of the signal's level after all.
-    noise_share = (floor - leak) * total(inside) / (total(inside * power) + _TINY)
+    noise_share = (floor - leak) * total(inside) / (total(inside * power) + TINY)
     return _Floor(floor, leak * (1 - noise_share.clamp(0, 1)), error)
 
 

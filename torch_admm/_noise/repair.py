@@ -16,10 +16,11 @@ _SPIKE_SIGMAS, _SPIKE_SCATTERS = 5.0, 3.0
 # Far from all data, where the weights come near the FFT's rounding, the mean takes over.
 _FAINTEST_WEIGHT = 1e-5
 # A photograph's c in c/(2πf)³, over its variance, and the least noise, over its contrast.
-SCENE_POWER, _LEAST_NOISE = 0.3, 1e-3
+SCENE_POWER, LEAST_NOISE = 0.3, 1e-3
 # Small holes, which are the ones that disturb a spectrum, settle within this many steps.
-_STEPS_FOR_NOISE = (7,)
-_LEAST_SHARE = 0.6
+SMALL_HOLE_STEPS = (7,)
+# With fewer values than this share, no frequency is silent any more.
+LEAST_SHARE = 0.6
 
 
 def filled(b: Tensor, measured: Tensor) -> Tensor:
@@ -76,10 +77,15 @@ def likely(
     return torch.addcmul(b, doubt, change)
 
 
+def roughness(b: Tensor) -> Tensor:
+    """One over the power of the scene in `likely`."""
+    return fourier.laplacian(b) ** 1.5 + 1e-12
+
+
 def precision_symbols(b: Tensor, signal: Tensor) -> tuple[Tensor, Tensor]:
     """The inverse covariance of b in `likely`, up to a factor, and a preconditioner for it."""
-    roughness = fourier.laplacian(b) ** 1.5 + 1e-12
-    symbol = roughness / (roughness + signal)
+    rough = roughness(b)
+    symbol = rough / (rough + signal)
     return symbol, (symbol + 1e-3) ** -0.7
 
 
@@ -95,18 +101,17 @@ def noise_around_holes(
     """`estimate.under_blur` for a b whose holes are only roughly filled."""
     rough = estimate.between_gaps(b, trusted)
     variance = b.var(fourier.axes(b), correction=0).mean(1)
-    floor = torch.finfo(b.dtype).tiny ** 0.5 + _LEAST_NOISE**2 * variance
+    floor = torch.finfo(b.dtype).tiny ** 0.5 + LEAST_NOISE**2 * variance
     power = SCENE_POWER * variance / (rough.nan_to_num(0.0).square() + floor)
     gain = estimate.blur_gain(psf, b.shape[2:])
     # So filled, the holes add nothing where the blur is silent: no error, but no noise either.
-    b = likely(b, trusted, per_sample(power, b) * gain, _STEPS_FOR_NOISE)
+    b = likely(b, trusted, per_sample(power, b) * gain, SMALL_HOLE_STEPS)
     share = total(trusted.expand_as(b).to(b.dtype)).clamp(min=1) / total(torch.ones_like(b))
     found = (
         estimate.under_blur(b, psf, periodic=periodic, overall=overall, weights=weights)
         / share.sqrt()
     )
-    # With most values missing, no frequency is silent any more.
-    return torch.where((share > _LEAST_SHARE) | rough.isnan(), found, rough)
+    return torch.where((share > LEAST_SHARE) | rough.isnan(), found, rough)
 
 
 def despiked(b: Tensor, measured: Tensor | None) -> tuple[Tensor, Tensor]:
