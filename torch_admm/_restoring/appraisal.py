@@ -1,0 +1,92 @@
+"""The noise of one channel, and how each method would fare on it, on the image's own scale."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._common.tensors import without_autocast
+from .._noise import levels
+from .._noise.levels import NoiseCurve
+from . import appraiser
+from .evidence import Evidence, gather
+from .frames import SOME_WINDOWS, Frame
+from .optics import Optics
+
+
+class Appraisal(NamedTuple):
+    contrast: float
+    median: float
+    # The noise's standard deviation over the whole channel, and its variance at each level.
+    noise: float
+    curve: NoiseCurve
+    # For each method, the σ at which it does best, and its error there in dB.
+    sigmas: dict[str, float]
+    errors: dict[str, float]
+
+
+def appraise(frame: Frame, optics: Optics, saturation: float | None, periodic: bool) -> Appraisal:
+    """Of a frame with one channel. Clipped values count as holes."""
+    places = _places(frame, optics, saturation)
+    b, trusted = map(torch.cat, zip(*(_read(frame, at, saturation) for at in places), strict=True))
+    return appraise_windows(b, trusted, optics.psf_at(places[0]), periodic)
+
+
+@torch.no_grad()
+def appraise_windows(b: Tensor, trusted: Tensor, psf: Tensor, periodic: bool) -> Appraisal:
+    """b and `trusted` are (windows, 1, *size)."""
+    network = appraiser.fitted()
+    b, trusted, psf = b.detach().cpu().double(), trusted.cpu(), psf.detach().cpu().float()
+    values = b[trusted]
+    mean = float(values.mean().nan_to_num(0.0))
+    contrast = float(values.std(correction=0)) if len(values) > 1 else 0.0
+    if not contrast > 0:
+        zeros = dict.fromkeys(network.methods, 0.0)
+        return Appraisal(0.0, mean, 0.0, NoiseCurve(mean, 0.0, 0.0), zeros, zeros)
+    b = torch.where(trusted, (b - mean) / contrast, 0).float()
+    with without_autocast(b):
+        evidence = gather(b, None if trusted.all() else trusted, psf, periodic, network.design)
+        verdict = network(Evidence(*(part[None] for part in evidence)))
+    noise, dark_noise, root_gain = (contrast * 2 ** float(level) for level in verdict[:3])
+    ground = torch.where(trusted, b, b.max())
+    dark = mean + contrast * levels.darkest(levels.block_means(ground))
+    curve = NoiseCurve(dark, noise**2, 0.0)
+    if verdict.grows > 0:
+        curve = NoiseCurve(dark, dark_noise**2, root_gain**2 / contrast)
+    sigmas, errors = (
+        dict(zip(network.methods, row[0].tolist(), strict=True))
+        for row in (contrast * verdict.levels.double().exp2(), verdict.errors)
+    )
+    return Appraisal(contrast, float(values.median()), noise, curve, sigmas, errors)
+
+
+def _read(frame: Frame, spans: Sequence[range], saturation: float | None) -> tuple[Tensor, Tensor]:
+    b, measured = frame.read(spans).detach(), frame.read_measured(spans)
+    trusted = b < (math.inf if saturation is None else saturation)
+    return b, trusted if measured is None else trusted & measured
+
+
+def _places(frame: Frame, optics: Optics, saturation: float | None) -> list[Sequence[range]]:
+    """Windows of one size. If there are many: some of every liveliness, up to the liveliest."""
+    side, cuts = appraiser.fitted().design.window ** (1 / len(frame.shape)), []
+    for length, psf_size in zip(frame.shape, optics.size, strict=True):
+        count = max(1, round(length / max(side, 4 * psf_size)))
+        cuts.append(
+            [range(i * (length // count), (i + 1) * (length // count)) for i in range(count)]
+        )
+    places: list[Sequence[range]] = list(itertools.product(*cuts))
+    if len(places) <= SOME_WINDOWS:
+        return places
+
+    def liveliness(spans: Sequence[range]) -> float:
+        values = levels.some_of(*_read(frame, spans, saturation)).double()
+        return float(values.std()) if len(values) > 1 else 0.0
+
+    ranked = sorted(((liveliness(at), n) for n, at in enumerate(places)), reverse=True)
+    # A blank window says nothing.
+    lively = [places[n] for spread, n in ranked if spread > 0] or places[:1]
+    count = min(len(lively), SOME_WINDOWS)
+    return [lively[i * len(lively) // count] for i in range(count)]
