@@ -1,16 +1,17 @@
-"""Learn the colour framelet's gains and ρ schedule on a folder of photographs, and print them."""
+"""From photographs, learn the colour framelet's gains, to print, and its ρ schedule, to store."""
 
 import argparse
 from pathlib import Path
 
 import torch
+from tables import write_table
 from torch.utils.data import DataLoader
 from torchvision.transforms import v2
 
 import torch_admm as ta
 from torch_admm._files.folders import images_in
 from torch_admm._priors.colour_framelet import GAINS, ColourFramelet
-from torch_admm._restoring.methods.layers import IMAGE_SCHEDULE, default_layer
+from torch_admm._restoring.layers import default_layer
 from torch_admm._training.data import Pairs
 
 STEPS, BATCH = 200, 4
@@ -24,7 +25,7 @@ if __name__ == "__main__":
     # Bilinear resizing would make the crops softer than photographs are.
     pairs.transform = v2.RandomResizedCrop(96, (0.04, 0.25), (1, 1), v2.InterpolationMode.BICUBIC)
     layer, logs = default_layer("colour", 2), torch.zeros(len(GAINS), requires_grad=True)
-    layer.log_rho, layer.backend = torch.nn.Parameter(torch.tensor(IMAGE_SCHEDULE)), "torch"
+    layer.log_rho, layer.backend = default_layer("framelet", 2).log_rho.requires_grad_(), "torch"
     optimiser = torch.optim.Adam([{"params": logs}, {"params": layer.log_rho, "lr": 0.02}], 0.04)
     annealing = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0, STEPS)
     batches = DataLoader(pairs, BATCH, sampler=range(STEPS * BATCH))
@@ -43,4 +44,4 @@ if __name__ == "__main__":
         optimiser.step()
         annealing.step()
     print("GAINS =", {k: round(v, 2) for k, v in zip(GAINS, logs.exp().tolist(), strict=True)})
-    print("COLOUR_SCHEDULE =", tuple((round(a, 2), round(b, 2)) for a, b in layer.log_rho.tolist()))
+    write_table("colour-schedule", layer.log_rho)

@@ -1,4 +1,4 @@
-"""Learn the ρ schedule of `deconvolve`, and print it for `torch_admm._restoring.methods.layers.py`.
+"""Learn the ρ schedule of `deconvolve`, and write it into the package.
 
 It trains on scikit-image's samples, which no benchmark scores, under the conditions that users
 have: an unknown boundary, an estimated noise level, and at times JPEG or a slightly wrong PSF.
@@ -7,10 +7,11 @@ have: an unknown boundary, an estimated noise level, and at times JPEG or a slig
 import argparse
 
 import torch
+from tables import write_table
 from torchvision.transforms import v2
 
 import torch_admm as ta
-from torch_admm._restoring.methods.layers import default_layer
+from torch_admm._restoring.layers import default_layer
 from torch_admm._training.samples import photograph, random_blur
 
 # Mostly ordinary scenes, with a few textures and some print.
@@ -57,10 +58,7 @@ def main():
         torch.nn.utils.clip_grad_norm_(layer.log_rho, 1.0)
         optimiser.step()
         annealing.step()
-    print("IMAGE_SCHEDULE = (")
-    for first, second in layer.log_rho.tolist():
-        print(f"    ({first:.2f}, {second:.2f}),")
-    print(")")
+    write_table("framelet-schedule", layer.log_rho)
 
 
 if __name__ == "__main__":

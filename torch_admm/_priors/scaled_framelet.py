@@ -51,7 +51,7 @@ class ScaledFramelet(Framelet):
             math.prod((axis[k] for axis, k in zip(powers, band, strict=True)), start=gain**2)
             for gain, band in zip(self.gains, band_orders(self.kind, len(powers)), strict=True)
         ]
-        return sum(terms, x.new_zeros(()))
+        return x.new_zeros(()) + sum(terms)
 
     def _amplified(self, y: Tensor) -> Tensor:
         bands = zip(self.gains, y.unbind(1), strict=True)

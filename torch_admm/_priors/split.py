@@ -29,6 +29,8 @@ class Split(NamedTuple):
     y_shape: tuple[int, ...]
     levels: Levels | None = None
     clip: tuple[float, float] | None = None
+    # Added to the symbol of WᵀW, as if W had more rows whose y is always zero.
+    anchor: Tensor | None = None
 
     @staticmethod
     def of(
@@ -90,7 +92,8 @@ class Split(NamedTuple):
                     f"shape {tuple(symbol.shape)}"
                 )
             symbol = symbol.real.to(x).reshape(given).expand(*given[:2], *grid[2:])
-        return symbol.to(x) if self.bounds is None else symbol.to(x) + BOUND_GAIN**2
+        symbol = symbol.to(x) if self.anchor is None else symbol.to(x) + self.anchor
+        return symbol if self.bounds is None else symbol + BOUND_GAIN**2
 
     def zeros(self, x: Tensor) -> Tensor:
         """The starting value of y, and of μ."""

@@ -38,7 +38,7 @@ class ColourMethod(FrameletMethod):
         return options.prior is not None or are_alike(group.channels)
 
     @property
-    def tile_factor(self) -> int:
+    def tile_factor(self) -> float:
         clean = self.frame.measured is None and self.saturation is None
         # One channel at a time. Still larger tiles would fit, but are slower.
         return 3 if clean and self._is_separable(self.frame.shape) else super().tile_factor

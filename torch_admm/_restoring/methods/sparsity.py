@@ -5,9 +5,9 @@ from torch import Tensor
 
 from ..._layer import ADMM
 from ..._priors import Sparsity
+from ..layers import layer_with
 from ..scale import Scale
 from .base import Method
-from .layers import layer_with
 
 
 class SparsityMethod(Method):
@@ -15,6 +15,9 @@ class SparsityMethod(Method):
 
     def _scale(self, mean: Tensor, contrast: Tensor) -> Scale:
         return super()._scale(torch.zeros_like(mean), contrast)
+
+    def _appraised_sigma(self) -> Tensor:
+        return self._appraised_noise()
 
     def _layer(self) -> ADMM:
         return layer_with(Sparsity(), self.options.stop)

@@ -5,53 +5,16 @@ from collections.abc import Sequence
 import torch
 from torch import nn
 
-from ..._layer import ADMM
-from ..._priors import ColourFramelet, Denoiser, Framelet, NetworkPrior, TotalVariation
-from ..._priors.scaled_framelet import ScaledFramelet, spacing_gains
-from ..._solver.stopping import Discrepancy, Fixed, Stop
+from .._common.stored import table_of
+from .._layer import ADMM
+from .._priors import ColourFramelet, Denoiser, Framelet, NetworkPrior, TotalVariation
+from .._priors.scaled_framelet import ScaledFramelet, spacing_gains
+from .._solver.stopping import Discrepancy, Fixed, Stop
 
 # The automatic ρ₁ follows the noise, so that one depth serves all noise levels.
 DEPTH = 12
-
-# Logarithms of the factors on the automatic (ρ₁, ρ₂), step by step, for images.
-# `scripts/fit_defaults.py` learns them on scikit-image's samples.
-IMAGE_SCHEDULE = (
-    (-1.64, -5.17),
-    (-0.95, -5.22),
-    (-1.82, 0.26),
-    (0.10, -1.37),
-    (2.50, -3.93),
-    (-1.83, -0.90),
-    (0.45, -2.37),
-    (-1.58, 0.88),
-    (0.38, -1.93),
-    (-3.02, 0.11),
-    (-0.71, -0.96),
-    (-2.58, 0.75),
-    (-0.77, -0.74),
-    (-1.46, 1.09),
-    (-0.95, -0.03),
-    (-1.14, 2.32),
-)
-# The same for the colour framelet, by `scripts/fit_colour.py`.
-COLOUR_SCHEDULE = (
-    (-1.62, -5.52),
-    (-0.79, -5.17),
-    (-0.86, -0.28),
-    (0.56, -1.93),
-    (2.29, -3.35),
-    (-1.53, -0.81),
-    (0.65, -2.26),
-    (-1.19, 0.58),
-    (0.73, -1.82),
-    (-2.67, 0.03),
-    (-0.29, -0.99),
-    (-2.29, 0.9),
-    (-0.52, -0.49),
-    (-1.49, 1.66),
-    (-1.12, 0.24),
-    (-1.45, 2.63),
-)
+# Spikes and steps come in one by one, which takes longer.
+LONG_DEPTH = 4 * DEPTH
 
 
 def default_layer(
@@ -63,7 +26,9 @@ def default_layer(
     prior = ColourFramelet(spacing=spacing) if in_colour else framelet("linear", spacing)
     if stop is not None or rank != 2:
         return layer_with(prior, stop)
-    schedule = COLOUR_SCHEDULE if in_colour else IMAGE_SCHEDULE
+    # Logarithms of the factors on the automatic (ρ₁, ρ₂), step by step. `scripts/fit_defaults.py`
+    # and `scripts/fit_colour.py` learn them.
+    schedule = table_of("colour-schedule" if in_colour else "framelet-schedule")
     layer = ADMM(prior=prior, stop=Fixed(len(schedule)))
     layer.log_rho = nn.Parameter(torch.tensor(schedule, device="cpu"), requires_grad=False)
     return layer
