@@ -1,14 +1,13 @@
-"""Fit the table of `torch_admm._restoring.methods.emission_prior` on generated scenes, and write it there."""
+"""Fit the emission prior's table on generated scenes, and write it into the package."""
 
 import argparse
-import json
 import math
-from pathlib import Path
 
 import glowing_scenes
 import numpy as np
 import torch
 from scipy import ndimage, signal
+from tables import write_table
 
 import torch_admm as ta
 from torch_admm._noise.levels import NoiseCurve, block_means
@@ -25,7 +24,18 @@ SIZES = (
     ((24, 36, 36), (23, 35, 35), 2, "periodic"),
     ((80, 80), (17, 17), 10, "periodic"),
 )
-TRAITS, HIDDEN = len(emission._RANGES) + 1, 14
+# For each trait: its least and usual values, its logarithm's spread, and how many spreads count.
+RANGES = (
+    (0.1, 100.0, 3.0, 2.5),
+    (5e-05, 0.01, 2.0, 2.5),
+    (0.01, 0.2, 1.0, 2.5),
+    (0.003, 0.1, 1.5, 2.5),
+    (0.001, 0.05, 2.0, 2.5),
+    (0.0001, 0.05, 3.0, 2.5),
+    (1e-06, 0.001, 4.0, 2.5),
+    (0.002, 0.05, 1.5, 2.5),
+)
+TRAITS, HIDDEN, STEPS, KNOTS = len(RANGES) + 1, 14, 24, 4
 # In dB for each percent of the light that is gained, lost, or ends in the wrong place.
 FLUX_PRICE = 0.02
 
@@ -66,9 +76,9 @@ def sample(frame, size, boundary, rng):
 
 def first_table():
     """Thresholds that follow the noise, and a ρ₁/ρ₂ that follows the blur and falls."""
-    output = torch.zeros(4 + 5 * emission.KNOTS, TRAITS + 1 + HIDDEN)
-    knots = output[4:].view(5, emission.KNOTS, -1)
-    knots[0, :, TRAITS] = torch.linspace(4, 2.5, emission.KNOTS)
+    output = torch.zeros(4 + 5 * KNOTS, TRAITS + 1 + HIDDEN)
+    knots = output[4:].view(5, KNOTS, -1)
+    knots[0, :, TRAITS] = torch.linspace(4, 2.5, KNOTS)
     knots[0, :, 0], knots[0, :, 1] = 0.7, -1.2
     knots[2:, :, TRAITS], knots[2:, :, 0] = -2.5, -1
     output[0, TRAITS], output[1, TRAITS - 2] = -1.5, -0.7
@@ -82,7 +92,7 @@ def losses(table, batch, boundary):
     )
     tuned = emission.tuning(table, features)
     noise = emission.EmissionNoise(gain, shift, psf, tuned.knee)
-    layer = ta.ADMM(prior=emission.EmissionPrior(tuned), stop=ta.Fixed(emission.STEPS))
+    layer = ta.ADMM(prior=emission.EmissionPrior(tuned), stop=ta.Fixed(STEPS))
     error = layer(b, ta.Blur(psf, boundary), noise=noise).clamp(min=0) - x
     decibels = 10 * (error.square().flatten(1).mean(1) / x.flatten(1).var(1)).log10()
     light = x.clamp(min=0).flatten(1).mean(1)
@@ -102,7 +112,7 @@ def main():
     table = {name: values.requires_grad_() for name, values in first_table().items()}
     optimiser = torch.optim.Adam(table.values(), 0.025, betas=(0.85, 0.98))
     annealing = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
-    path, scores = Path(emission.__file__).with_name("emission.json"), []
+    table, scores = {"steps": torch.tensor(STEPS), "ranges": torch.tensor(RANGES), **table}, []
     for step in range(1, steps + 1):
         frame, size, count, boundary = SIZES[step % len(SIZES)]
         batch = [sample(frame, size, boundary, rng) for _ in range(count)]
@@ -117,10 +127,7 @@ def main():
             print(
                 step, "error {:.2f} dB, flux {:.2%}".format(*np.mean(scores[-80:], 0)), flush=True
             )
-            rounded = {
-                name: np.round(v.detach().double().numpy(), 3).tolist() for name, v in table.items()
-            }
-            path.write_text(json.dumps(rounded).replace("], ", "],\n") + "\n")
+            write_table("emission", table)
 
 
 if __name__ == "__main__":

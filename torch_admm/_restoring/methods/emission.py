@@ -4,12 +4,13 @@ import dataclasses
 import math
 
 import torch
-from torch import Tensor
 
 from ..._layer import ADMM
 from ..._noise import Noise, repair
 from ..._noise.levels import NoiseCurve
 from ..._noise.models import without
+from ..._noise.terms import Counts
+from ..._solver.penalties import NOISE_FLOOR
 from ..._solver.settings import box, settings_of
 from ..._solver.solution import Solution
 from ..._solver.solve import Callback
@@ -18,10 +19,17 @@ from ..options import Options
 from ..scale import Scale
 from . import emission_prior as model
 from .base import Group, Method, Piece
+from .photometry import finished
 
 
 class EmissionMethod(Method):
     name, can_stop = "emission", False
+
+    @classmethod
+    def suits(cls, group: Group, options: Options) -> bool:
+        """On a signal with even noise, `peaks` does as well."""
+        fits = len(group.frame.shape) > 1 or any(channel.curve for channel in group.channels)
+        return fits and group.optics.is_blur and options.stop is None
 
     @classmethod
     def takes_together(cls, group: Group, options: Options) -> bool:
@@ -30,11 +38,14 @@ class EmissionMethod(Method):
 
     def _set_up(self) -> None:
         (channel,), rough = self.channels, self.scale
-        curve = channel.curve
-        if curve is None:
-            curve = NoiseCurve(
-                0.0, (float(self._level(overall=False).detach()) * rough.unit) ** 2, 0
-            )
+        self._set_levels(overall=False)
+        # The noise is raised by as much as σ allows for beyond it.
+        raised = (float(self.sigma.detach()) * rough.unit / self.noise) ** 2 if self.noise else 1.0
+        curve = channel.curve or NoiseCurve(0.0, self.noise**2, 0.0)
+        if self.stated.level is None:
+            self.noise = curve.variance_at(channel.appraisal.median) ** 0.5
+        curve = NoiseCurve(curve.dark, raised * curve.dark_variance, raised * curve.gain)
+        self.raised = raised**0.5
         low, high = box(self.options.bounds) or (-math.inf, math.inf)
         lowest = max(low, 0.0 if channel.lowest >= 0 else -math.inf)
         offset, unit = float(rough.offset.detach()), rough.unit
@@ -55,18 +66,30 @@ class EmissionMethod(Method):
         prior = model.EmissionPrior(
             self.tuned, (high - self.floor) / self.scale.unit, self.options.spacing
         )
-        self.settings = settings_of(ADMM(prior=prior, stop=Fixed(model.STEPS)))
-        sigma = curve.variance_at((channel.usual - offset) / unit) ** 0.5 / traits.unit
+        self.settings = settings_of(ADMM(prior=prior, stop=Fixed(len(tuned.schedule))))
+        sigma = curve.variance_at((channel.appraisal.median - offset) / unit) ** 0.5 / traits.unit
         self.contrast, self.sigma = (self.psf.new_full((1,), v) for v in (traits.contrast, sigma))
 
-    def _noise_model(self, **faults: Tensor | None) -> Noise:
+    def _noise_model(self, piece: Piece) -> Noise:
+        if piece.sigmas is not None:
+            return super()._noise_model(piece)
         gain, shift = (self.psf.new_full((1,), v) for v in (self.traits.gain, self.traits.shift))
+        saturation = None if piece.clipped is None else self.saturation
+        faults = {"mask": piece.measured, "saturation": saturation}
         return model.EmissionNoise(gain, shift, self.psf, self.tuned.knee, **faults)
+
+    def _misfit(self, solution: Solution) -> float:
+        """Its residual is in units of each value's own noise."""
+        sigma = torch.maximum(solution.sigma, NOISE_FLOOR * self.contrast)
+        return self.raised * float(solution.history.data_residual[-1] / sigma)
 
     def _solve(self, piece: Piece, callback: Callback) -> Solution:
         solution = super()._solve(piece, callback)
         # The iteration's whole domain also holds what lies beside the frame.
         assert solution.state.x is not None
         usable = without(piece.measured, piece.clipped)
-        x = model.with_its_flux(solution.state.x, piece.b, piece.blur.psf, usable)
+        # A σ under the noise may give the least error, but must not let noise pass for stars.
+        gain = self.traits.gain / min(self.raised or 1.0, 1.0) ** 2
+        noise = Counts(*(self.psf.new_full((), v) for v in (gain, self.traits.shift)))
+        x = finished(solution.state.x, piece.b, piece.blur.psf, usable, noise)
         return dataclasses.replace(solution, x=x)

@@ -9,47 +9,29 @@ ones free. The weights and ρ follow from a few traits of the image, by a small 
 `scripts/fit_emission.py` fits on generated scenes.
 """
 
-import functools
-import json
-import math
 from collections.abc import Iterable, Sequence
-from importlib import resources
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._common import fourier
+from ..._common.stored import table_of
 from ..._common.tensors import per_sample, safe_sqrt, total
 from ..._noise import PoissonNoise, estimate
+from ..._noise.estimate import TINY
 from ..._noise.levels import NoiseCurve, block_means, convolved, darkest, some_of
+from ..._noise.repair import LEAST_NOISE
 from ..._noise.terms import Counts
 from ..._priors import AdaptivePrior, Step, TotalVariation
 from ..._priors.adaptive import Levels, Memory
 
-STEPS, KNOTS = 24, 4
 # The floor lies this many σ under the darkest level, and this many times the haze over that.
 _FLOOR_SIGMAS, _FLOOR_HAZES = 0.5, 2.0
-# For each trait, in the generated scenes: its least and usual values, and its logarithm's spread.
-_RANGES = (
-    (0.1, 100.0, 3.0),
-    (5e-5, 0.01, 2.0),
-    (0.01, 0.2, 1.0),
-    (0.003, 0.1, 1.5),
-    (1e-3, 0.05, 2.0),
-    (1e-4, 0.05, 3.0),
-    (1e-6, 1e-3, 4.0),
-    (2e-3, 0.05, 1.5),
-)
-_TRAIT_LIMIT = 2.5
-# They have no less noise than this share of the brightness, or of its variance on the ground.
-_LEAST_NOISE, _LEAST_GROUND = 1e-3, 1e-4
+# In the generated scenes, the ground has at least this share of the bright parts' variance.
+_LEAST_GROUND = 1e-4
 # Added to m where it divides, so that nothing is held perfectly flat.
 _FAINT = 0.05
-# Flux is compared over this many pixels more than the PSF's core, where there is any light at all.
-_NEIGHBOURHOOD, _DARK, _MOST_CHANGE = 3.0, 1e-3, 0.2
-_TINY = 1e-12
 
 
 class Traits(NamedTuple):
@@ -72,22 +54,22 @@ def traits(windows: list[Tensor], psf: Tensor, curve: NoiseCurve, lowest: float)
     floor = max(lowest, dark - _FLOOR_SIGMAS * dark_sigma - _FLOOR_HAZES * max(hazy - dark, 0))
     b, mean = _joined(windows) - floor, _joined(blurred) - floor
     # The brightness at which the average photon arrived.
-    unit = max(float(b @ mean / b.sum().clamp(min=_TINY)), 0.1 * dark_sigma, _TINY)
+    unit = max(float(b @ mean / b.sum().clamp(min=TINY)), 0.1 * dark_sigma, TINY)
     usual = max(float(some_of(mean, None).median()), 0.0)
-    bright = max(curve.variance_at(floor + unit), (_LEAST_NOISE * unit) ** 2)
+    bright = max(curve.variance_at(floor + unit), (LEAST_NOISE * unit) ** 2)
     ground = min(max(curve.variance_at(floor + usual), _LEAST_GROUND * bright), bright)
 
     kernel, noise = psf.detach().cpu().double(), float(curve.variance(floor + mean).mean())
     grid, sharpness = [max(size + 1, 16) for size in kernel.shape[2:]], float(kernel.square().sum())
-    gain, core_gain = (estimate.blur_gain(each, grid) for each in (kernel, _core(kernel)))
+    gain, core_gain = (estimate.blur_gain(each, grid) for each in (kernel, core_of(kernel)))
 
     def pointedness(detail: Tensor, passed: Tensor) -> float:
         """Detail that a filter has passed, less the noise, over that of a scene of points."""
-        found = (detail.square().mean() - noise * passed.mean()) / (mean.var(correction=0) + _TINY)
-        return float(found / ((gain * passed).sum() / gain.square().sum() + _TINY))
+        found = (detail.square().mean() - noise * passed.mean()) / (mean.var(correction=0) + TINY)
+        return float(found / ((gain * passed).sum() / gain.square().sum() + TINY))
 
-    smooth = [convolved(piece, _core(psf)) for piece in windows]
-    fine = _joined(piece - convolved(piece, _core(psf)) for piece in smooth)
+    smooth = [convolved(piece, core_of(psf)) for piece in windows]
+    fine = _joined(piece - convolved(piece, core_of(psf)) for piece in smooth)
     measures = (
         unit**2 / bright,
         sharpness,
@@ -96,17 +78,13 @@ def traits(windows: list[Tensor], psf: Tensor, curve: NoiseCurve, lowest: float)
         usual / unit,
         ground / bright,
         float(gain.median()) / sharpness,
-        float(_core(kernel).square().sum()),
+        float(core_of(kernel).square().sum()),
     )
-    features = [
-        min(math.log(max(measure, least) / usual) / spread, _TRAIT_LIMIT)
-        for measure, (least, usual, spread) in zip(measures, _RANGES, strict=True)
-    ]
-    slope = max((bright - ground) / max(unit - usual, _LEAST_NOISE * unit), 1e-3 * bright / unit)
+    slope = max((bright - ground) / max(unit - usual, LEAST_NOISE * unit), 1e-3 * bright / unit)
     at_floor = max(ground - slope * usual, _LEAST_GROUND * bright)
-    contrast = float(b.std(correction=0)) / unit + _TINY
+    contrast = float(b.std(correction=0)) / unit + TINY
     return Traits(
-        floor, unit, slope / unit, at_floor / slope / unit, contrast, (*features, psf.ndim - 4.0)
+        floor, unit, slope / unit, at_floor / slope / unit, contrast, (*measures, psf.ndim - 4.0)
     )
 
 
@@ -114,16 +92,14 @@ def _joined(pieces: Iterable[Tensor]) -> Tensor:
     return torch.cat([piece.flatten().cpu() for piece in pieces]).double()
 
 
-def _core(psf: Tensor) -> Tensor:
+def core_of(psf: Tensor) -> Tensor:
     """The square leaves out a wide halo."""
     squared = psf.detach().square()
     return squared / per_sample(total(squared), squared)
 
 
-@functools.cache
 def fitted_table() -> dict[str, Tensor]:
-    text = resources.files(__package__).joinpath("emission.json").read_text("utf-8")
-    return {name: torch.tensor(rows, device="cpu") for name, rows in json.loads(text).items()}
+    return {name: torch.tensor(rows, device="cpu") for name, rows in table_of("emission").items()}
 
 
 class Tuning(NamedTuple):
@@ -143,10 +119,14 @@ class Tuning(NamedTuple):
 
 def tuning(table: dict[str, Tensor], features: Tensor) -> Tuning:
     """For features of (B, traits), by a network of one hidden layer."""
-    inputs = torch.cat([features, torch.ones_like(features[:, :1])], 1)
+    least, usual, spread, limit = table["ranges"].T
+    logs = ((features[:, :-1].maximum(least) / usual).log() / spread).minimum(limit)
+    inputs = torch.cat([logs, features[:, -1:], torch.ones_like(features[:, :1])], 1)
     outputs = torch.cat([inputs, torch.tanh(inputs @ table["hidden"].T)], 1) @ table["output"].T
-    knots = outputs[:, 4:].unflatten(1, (-1, KNOTS))
-    steps = F.interpolate(knots, STEPS, mode="linear", align_corners=True).permute(2, 1, 0)
+    knots = outputs[:, 4:].unflatten(1, (5, -1))
+    steps = F.interpolate(knots, int(table["steps"]), mode="linear", align_corners=True).permute(
+        2, 1, 0
+    )
     return Tuning(
         outputs[:, 0].exp(),
         outputs[:, 1].exp(),
@@ -183,14 +163,14 @@ class EmissionPrior(AdaptivePrior):
         now = self.tuned.schedule.expand(-1, -1, len(v)).gather(0, (step.k - 1).expand(1, 5, -1))[0]
         a, c, alpha = (per_sample(level, v) for level in now[2:])
         slopes = v[:, :-1]
-        length = (slopes.square().sum(1, keepdim=True) + _TINY**2).sqrt()
+        length = (slopes.square().sum(1, keepdim=True) + TINY).sqrt()
         kept = (1 - a * local / length).clamp(min=0) / (1 + c / (m + _FAINT))
         middle = (v[:, -1:] - alpha) / 2
-        x = middle + (torch.addcmul(middle.square(), alpha, m) + _TINY**2).sqrt()
+        x = middle + (torch.addcmul(middle.square(), alpha, m) + TINY).sqrt()
         return torch.cat([slopes * kept, x.clamp(max=self.ceiling)], 1), (m, local)
 
     def _reference(self, first: Tensor) -> Memory:
-        m = (first.clamp(min=_TINY).log() * per_sample(self.tuned.contrast, first)).exp()
+        m = (first.clamp(min=TINY).log() * per_sample(self.tuned.contrast, first)).exp()
         return m, ((first.clamp(min=0) + _FAINT).log() * per_sample(self.tuned.power, m)).exp()
 
     def _coefficient_shape(self, x: Tensor) -> tuple[int, ...]:
@@ -209,7 +189,7 @@ class EmissionNoise(PoissonNoise):
     ) -> None:
         gain, shift, knee = (per_sample(v, psf) for v in (gain, shift, knee))
         super().__init__(gain, 0.0, safe_sqrt(gain * shift), **faults)  # type: ignore[arg-type]
-        self.core = _core(psf)
+        self.core = core_of(psf)
         self.full_weight = (knee * gain * (1 + shift)).flatten().sqrt()
 
     def _levels(self, guess: Tensor, pictorial: bool) -> tuple[Tensor, Counts]:
@@ -219,24 +199,3 @@ class EmissionNoise(PoissonNoise):
 
     def _typical(self, sigmas: Tensor, measured: Tensor | None, b: Tensor) -> Tensor:
         return self.full_weight.expand(len(b))
-
-
-def with_its_flux(whole: Tensor, b: Tensor, psf: Tensor, usable: Tensor | None) -> Tensor:
-    """x from the iteration's whole domain, with each neighbourhood as bright as it is in b.
-
-    A prior moves a few percent of the light from faint objects to the ground. This returns it.
-    """
-    whole = whole.clamp(min=0)
-    Ax = fourier.crop(fourier.multiply(whole, fourier.transfer(psf, whole.shape[2:])), b.shape[2:])
-    both = torch.cat([b - Ax, Ax]) * (1 if usable is None else usable)
-    for axis in fourier.axes(b):
-        profile = _core(psf).movedim(axis, 0).flatten(1).sum(1)
-        width = _NEIGHBOURHOOD + 1 / float(profile.square().sum())
-        position = torch.arange(-int(3 * width), int(3 * width) + 1, device=b.device).to(b.dtype)
-        bell = (-(position / width).square() / 2).exp()
-        both = convolved(
-            both, (bell / bell.sum()).reshape([-1 if a == axis else 1 for a in range(b.ndim)])
-        )
-    missing, present = both.chunk(2)
-    change = (missing / (present.clamp(min=0) + _DARK)).clamp(-_MOST_CHANGE, _MOST_CHANGE)
-    return fourier.crop(whole, b.shape[2:]) * (1 + change)
