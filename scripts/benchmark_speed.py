@@ -105,6 +105,21 @@ def large_photograph():
     report(name, 10 * times["ours"] / times["pairs"], 100)
 
 
+def long_signal():
+    rng, psf = np.random.default_rng(0), ta.psf.gaussian([41], 5).numpy()
+    levels = np.repeat(rng.random(10**4), 100)
+    trace = (np.convolve(levels, psf, "same") + 0.003 * rng.standard_normal(10**6)).astype("f4")
+    sharp, motion, _ = camera_case()
+    picture = degrade(np.tile(sharp, (2, 2))[:1000, :1000], motion, 0.01)[0].astype("f4")
+    runs = {
+        "signal": lambda: ta.deconvolve(trace, psf),
+        "picture": lambda: ta.deconvolve(picture, motion),
+    }
+    times = race(runs, rounds=3)
+    name = f"deconvolve, a million samples ({times['signal']:.1f} s) / a million pixels"
+    report(name, times["signal"] / times["picture"], 5)
+
+
 def training_with_a_border():
     b, psf = torch.rand(8, 3, 128, 128), ta.psf.motion(15, 30)
 
@@ -207,6 +222,6 @@ if __name__ == "__main__":
     describe_machine("scikit-image")
     warm_up()
     parts = (iterations, noise_models, compiled, training, training_with_a_border, whole_solves)
-    for part in (*parts, large_photograph, preconditioning, start_up):
+    for part in (*parts, long_signal, large_photograph, preconditioning, start_up):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

@@ -17,16 +17,23 @@ from ..._solver.settings import settings_of
 from ..._solver.solution import Solution
 from ..._solver.solve import Callback
 from ..frames import Frame
+from ..layers import default_layer
+from ..options import Options
 from . import signal_models as models
-from .base import Method, Piece
-from .layers import default_layer
+from .base import Group, Method, Piece
+from .signal_search import FullSearch, Search
 
 
 class SignalMethod(Method):
     """Tries all its `shapes`, and takes the name of the best."""
 
+    name, can_stop = "signal", False
     shapes: ClassVar[tuple[str, ...]] = models.MODELS
-    can_stop = False
+    search = Search()
+
+    @classmethod
+    def suits(cls, group: Group, options: Options) -> bool:
+        return len(group.frame.shape) == 1 and group.optics.is_blur and options.stop is None
 
     @classmethod
     def check(cls, frame: Frame) -> None:
@@ -39,6 +46,9 @@ class SignalMethod(Method):
     def _layer(self) -> ADMM:
         return default_layer("tv", 1)
 
+    def _appraised_sigma(self) -> Tensor:
+        return self._appraised_noise()
+
     def _set_up(self) -> None:
         super()._set_up()
         whole, bounds = [range(self.frame.shape[0])], self.settings.bounds
@@ -47,12 +57,15 @@ class SignalMethod(Method):
         if self.saturation is not None:
             measured = without(measured, b >= self.saturation)
         sigma = torch.maximum(self.sigma, NOISE_FLOOR * self.contrast)
-        best = models.best_model(b, measured, psf, sigma, bounds, self.shapes)
+        best = self.search.best_model(b, measured, psf, sigma, bounds, self.shapes)
         self.name, self.atom = best.name, best.atom  # type: ignore[misc]
         if best.baseline is not None:
             self.scale = self.scale._replace(offset=self.scale.undo(best.baseline).detach())
         psf = models.widened(psf, best.atom)
-        self.settings = settings_of(models.layer(best.name, psf, best.strength * sigma, bounds))
+        layer = models.layer(
+            best.name, psf, best.strength * sigma, bounds, self.search.depth(b.shape[-1])
+        )
+        self.settings = settings_of(layer)
         if self.options.boundary == "periodic":
             psf = fourier.within(psf, self.frame.shape)
         self.optics = self.optics._replace(kernel=psf[0])
@@ -66,13 +79,21 @@ class SignalMethod(Method):
         return convolved(x, self.atom)
 
 
-class StepsMethod(SignalMethod):
+class _NamedShape(SignalMethod):
+    search = FullSearch()
+
+    @property
+    def tile_factor(self) -> float:
+        return 2
+
+
+class StepsMethod(_NamedShape):
     name, shapes = "steps", ("steps",)
 
 
-class PeaksMethod(SignalMethod):
+class PeaksMethod(_NamedShape):
     name, shapes = "peaks", ("peaks",)
 
 
-class SmoothMethod(SignalMethod):
+class SmoothMethod(_NamedShape):
     name, shapes = "smooth", ("smooth",)
