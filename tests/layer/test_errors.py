@@ -90,7 +90,7 @@ CASES = [
     (lambda: ta.psf.gaussian(5, 0), "sigma must be"),
     (lambda: ta.deconvolve(rand(20, 20, 3), rand(3, 3)), "pass channel_axis"),
     (lambda: ta.deconvolve(rand(20, 20), rand(3, 3), channel_axis=2), "channel_axis must be"),
-    (lambda: ta.deconvolve(rand(20, 20), EDGE), "psf must have a positive sum"),
+    (lambda: ta.deconvolve(rand(20, 20), -rand(3, 3)), "psf must have a positive sum"),
     (lambda: ta.deconvolve(rand(20, 20), rand(21, 23)), r"\(21, 23\) is larger.*\(20, 20\)"),
     (lambda: ta.deconvolve(torch.nan * B[0, 0], rand(3, 3)), "image must have a measured, finite"),
     (lambda: ta.deconvolve(rand(9, 9).cfloat().numpy(), rand(3, 3)), "image must hold real"),

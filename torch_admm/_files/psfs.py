@@ -11,6 +11,7 @@ from torch import Tensor
 from .. import psf as builders
 from .._common import checks
 from .._common.public import public
+from .._operators.kernels import is_blur
 from . import npy, signatures
 from .archives import read_archive
 from .images import blamed_on, read_image
@@ -39,7 +40,7 @@ class StoredPSF(NamedTuple):
 def read_psf(
     source: str | os.PathLike, *, max_megapixels: float = MAX_MEGAPIXELS, ndim: int = 2
 ) -> Tensor:
-    """A float64 PSF that sums to one.
+    """A float64 PSF that sums to one. A band-pass kernel, such as a wavelet, stays as it is.
 
     `source` is "motion:LENGTH,ANGLE", "disk:RADIUS", "gaussian:SIGMA" with `ndim` axes, a
     Gaussian with a σ for each axis such as "gaussian:3,1,1", or the path of an image, a stack, a
@@ -48,10 +49,18 @@ def read_psf(
     """
     if checks.count("ndim", ndim) > 3:
         raise ValueError(f"ndim must be 1, 2 or 3, got {ndim}")
-    return load_psf(source, max_megapixels, ndim).values
+    stored = load_psf(source, max_megapixels, ndim)
+    if is_described(source):
+        return stored.values
+    kernel = stored.values.movedim(-1, 0) if stored.has_channels else stored.values[None]
+    if not is_blur(kernel):
+        return stored.values
+    values = stored.values.numpy()
+    return torch.from_numpy(values / values.sum(tuple(range(kernel.ndim - 1))))
 
 
 def load_psf(source: str | os.PathLike, max_megapixels: float, ndim: int = 2) -> StoredPSF:
+    """A file's values are on its own scale."""
     if is_described(source):
         return StoredPSF(_described(os.fspath(source), ndim), False, {})
     if not Path(source).is_file():
@@ -60,11 +69,13 @@ def load_psf(source: str | os.PathLike, max_megapixels: float, ndim: int = 2) ->
             f"psf must be {usages} or an existing file, got {os.fspath(source)!r}"
         )
     values, voxel = _stored(Path(source), max_megapixels)
-    mass = values.sum(tuple(range(values.ndim - 1)))
-    if not (np.isfinite(mass) & (mass > 0)).all():
-        raise ValueError(f"{source}: a PSF must be finite with a positive sum, got {mass.tolist()}")
-    psf = torch.from_numpy(values / mass)
-    return StoredPSF(psf if len(mass) > 1 else psf[..., 0], len(mass) > 1, voxel)
+    if not (np.isfinite(values).all() and (values > 0).any(tuple(range(values.ndim - 1))).all()):
+        raise ValueError(
+            f"{source}: a PSF must be finite with a positive sum, or be band-pass, got values "
+            f"from {values.min():g} to {values.max():g}"
+        )
+    psf, coloured = torch.from_numpy(values), values.shape[-1] > 1
+    return StoredPSF(psf if coloured else psf[..., 0], coloured, voxel)
 
 
 def is_described(source: str | os.PathLike) -> bool:

@@ -10,9 +10,17 @@ from .._operators import Blur
 
 
 class Optics(NamedTuple):
-    """One PSF for the whole frame, as (C or 1, *size). Askers still say where they are."""
+    """One PSF for the whole frame, as (C or 1, *size). Askers still say where they are.
+
+    A kernel that is no blur, such as a band-pass, was divided by its largest `gain`.
+    """
 
     kernel: Tensor
+    gain: float | None = None
+
+    @property
+    def is_blur(self) -> bool:
+        return self.gain is None
 
     @property
     def size(self) -> Sequence[int]:

@@ -9,17 +9,19 @@ from torch import Tensor
 
 from .._common import checks
 from .._common.devices import best_dtype
+from .._operators.kernels import is_blur, largest_gains
+from .crops import without_background
 from .frames import Frame
+from .optics import Optics
+from .options import Options
 
 ORIGINS = ("centre", "corner", "peak", "centroid")
 # A PSF is off centre if its centroid is further out than this many pixels and its own width.
 _LEAST_SHIFT = 2.0
-# An axis that is no longer than this may be colours.
-_MOST_COLOURS = 4
 
 
-def normalised(psf: Any, frame: Frame, origin: Any, *, periodic: bool) -> Tensor:
-    """(C or 1, *size), with its origin at the centre, and without any margin of zeros."""
+def optics_of(psf: Any, frame: Frame, options: Options) -> Optics:
+    """Normalised, with its origin at the centre, and without any margin of zeros."""
     kernel = checks.real_tensor("psf", psf)
     checks.finite("psf", kernel)
     rank, given = len(frame.shape), tuple(kernel.shape)
@@ -40,14 +42,18 @@ def normalised(psf: Any, frame: Frame, origin: Any, *, periodic: bool) -> Tensor
         )
     axes = tuple(range(1, rank + 1))
     wide = best_dtype(torch.promote_types(kernel.dtype, frame.dtype), kernel.device)
-    mass = kernel.to(wide).sum(axes, keepdim=True)
-    if not (mass > 1e-6 * kernel.abs().sum(axes, keepdim=True)).all():
-        raise ValueError(
-            f"psf must have a positive sum to be normalised, got {mass.flatten().tolist()}; for "
-            "a kernel that is not a blur, use the ADMM layer"
-        )
-    kernel = (kernel / mass).to(frame.solved_dtype).to(frame.device)
-    kernel = recentred(kernel, origin)
+    kernel, gain = kernel.to(wide), None
+    if is_blur(kernel):
+        kernel = without_background(kernel, options.psf_background)
+        kernel = kernel / kernel.sum(axes, keepdim=True)
+    else:
+        gain = float(largest_gains(kernel).max())
+        kernel = kernel / gain
+    kernel = kernel.to(frame.solved_dtype).to(frame.device)
+    # Only a blur is expected to have its weight in the middle.
+    kernel = recentred(
+        kernel, options.psf_origin if gain is None or options.psf_origin is not None else "centre"
+    )
     for axis in axes if not kernel.requires_grad else ():
         used = kernel.movedim(axis, 0).flatten(1).any(1).nonzero()
         centre = kernel.shape[axis] // 2
@@ -56,12 +62,12 @@ def normalised(psf: Any, frame: Frame, origin: Any, *, periodic: bool) -> Tensor
             kernel = kernel.narrow(axis, centre - reach, 2 * reach + 1)
     larger = [size > length for size, length in zip(kernel.shape[1:], frame.shape, strict=True)]
     # A stack is often thinner than its PSF. An image that fits inside it is a mix-up of the two.
-    if any(larger) if periodic else all(larger) and rank < 3:
+    if any(larger) if options.boundary == "periodic" else all(larger) and rank < 3:
         raise ValueError(
             f"psf of shape {given} is larger than the image, of spatial shape "
             f"{tuple(frame.shape)}; crop the PSF or pass more of the image"
         )
-    return kernel
+    return Optics(kernel, gain)
 
 
 def _per_channel(kernel: Tensor, frame: Frame) -> bool:
@@ -78,7 +84,7 @@ def without_single_axes(psf: Tensor, most: int) -> Tensor:
 def _advice(psf_rank: int, frame: Frame) -> str:
     if psf_rank > len(frame.shape) or frame.source.channel_axis is not None:
         return "give it one axis for each of those"
-    if min(frame.shape[0], frame.shape[-1]) <= _MOST_COLOURS:
+    if {frame.shape[0], frame.shape[-1]} & {1, 2, 3, 4}:
         return "for a colour image pass channel_axis"
     return "to deblur each plane or row on its own, pass psf[None]"
 

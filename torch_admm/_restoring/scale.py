@@ -10,10 +10,14 @@ from .frames import Frame
 
 
 class Scale(NamedTuple):
-    """The solver sees (image − offset) / unit."""
+    """The solver sees (image − offset) / unit.
+
+    Under a kernel that is no blur, x has no offset, and is divided by the kernel's `gain`.
+    """
 
     offset: Tensor
     unit: float
+    gain: float | None = None
 
     def read(self, frame: Frame, spans: Sequence[range]) -> tuple[Tensor, Tensor | None]:
         """A piece, zero where it was not measured, and where it was, if not everywhere."""
@@ -29,5 +33,16 @@ class Scale(NamedTuple):
         solved = (like.new_tensor(values).reshape(-1, *like.shape[2:]) - like) / self.unit
         return solved.to(frame.solved_dtype).to(frame.device)
 
+    def bound(self, end: float) -> float:
+        """A level of x, as the solver sees it."""
+        offset = float(self.offset.detach().mean())
+        return (end - offset if self.gain is None else end * self.gain) / self.unit
+
     def undo(self, x: Tensor) -> Tensor:
-        return x.to(self.offset.device).to(self.offset.dtype) * self.unit + self.offset
+        return self.undone_there(x.to(self.offset.device).to(self.offset.dtype), self.offset)
+
+    def undone_there(self, x: Tensor, offset: Tensor | None = None) -> Tensor:
+        """With no change of device or dtype."""
+        if self.gain is not None:
+            return x * (self.unit / self.gain)
+        return x * self.unit + (self.offset.detach().to(x) if offset is None else offset)

@@ -5,12 +5,14 @@ import functools
 import torch
 from torch import Tensor
 
-from .._common import checks
+from .._common import checks, fourier
 from .._common.sizes import elements
 from .._common.tensors import per_sample, readable
 from .._operators import Operator
 from .._priors import AdaptivePrior, Framelet, Split
 from .._priors.adaptive import Levels
+from .._systems import PeriodicSystem, System
+from .._systems.base import is_null
 from . import penalties
 from .measuring import data_term, measure
 from .penalties import Rho, Schedule, Units
@@ -20,6 +22,11 @@ from .settings import Settings
 # The mean of an ordinary image is within this many standard deviations of zero.
 _NEAR_ZERO = 4.0
 _FAINT_CONSTANT = 1e-7
+# A kernel is band-pass if it passes a constant at under this share of its largest gain.
+_BAND_PASS = 0.05
+# Against the gradient's symbol, so it acts on periods of over 20 samples. On sound in a room, any
+# value from 0.01 to 1 is within 5 dB of this one.
+_ANCHOR = 0.1
 
 
 def set_up(
@@ -64,6 +71,9 @@ def set_up(
         operator._system, x=blank, split=split, gain=gain, cg=settings.cg
     )
     system = system_for(data.b)
+    if (anchor := _anchor(settings, system)) is not None:
+        system_for = functools.partial(system_for, split=split._replace(anchor=anchor))
+        system = system_for(data.b)
     return Problem(
         system=system,
         term=data_term(settings, system, data, relaxation),
@@ -78,6 +88,20 @@ def set_up(
         blank=blank,
         system_for=system_for,
     )
+
+
+def _anchor(settings: Settings, system: System) -> Tensor | None:
+    """A pull towards zero, where a band-pass kernel and a gradient both miss x's slow swings.
+
+    Without it they are the noise over next to nothing, and the residual cannot show that.
+    """
+    stops_early = settings.stop._watches_data and not settings.stop._runs_to_convergence
+    if not (stops_early and settings.untuned and isinstance(system, PeriodicSystem)):
+        return None
+    origin = (slice(None),) * 2 + (slice(1),) * len(system.shape)
+    peak = system.AtA.detach().amax(fourier.axes(system.AtA), keepdim=True)
+    unseen = (system.AtA[origin] < _BAND_PASS**2 * peak) & is_null(system.WtW)[origin]
+    return unseen * peak.new_tensor(_ANCHOR) if readable(peak) and unseen.any() else None
 
 
 def _level(
