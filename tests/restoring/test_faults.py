@@ -91,6 +91,13 @@ def test_twelve_bits_in_sixteen_are_seen_to_saturate():
     assert restored(pixels, saturation=4000)[1].saturation == (4000,)
 
 
+def test_a_stated_level_holds_although_float32_rounds_it_down():
+    b = captured(1.6 * SHARP).clip(max=0.988)
+    assert float(b.max()) < 0.988
+    x, exact = (ta.deconvolve(b, PSF, saturation=level) for level in (0.988, float(b.max())))
+    np.testing.assert_allclose(x, exact, atol=1e-5)
+
+
 def test_lights_spread_no_ripples():
     night = 0.3 * SHARP
     night[30:33, 40:43] = night[90:93, 80:83] = 40

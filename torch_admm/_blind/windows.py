@@ -43,7 +43,8 @@ def finest_levels(frame: Frame, image: Any, size: int | None, mask: Any = None) 
     if min(frame.shape) < LEAST_SIDE:
         return []
     slight = builders.gaussian(5, 1.0, dtype=torch.float32).to(frame.device)[None]
-    gaps.leave_out_margins(frame, slight, True)
+    if (margin := gaps.margins(frame, slight, True)) is not None:
+        frame.leave_out(margin.tainted)
     limit = _limit(min(frame.shape), size)
     places = _places(frame, max(_SIDE, 3 * limit))
     pixels = torch.cat([frame.read(place).detach() for place in places])

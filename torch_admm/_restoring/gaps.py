@@ -1,7 +1,7 @@
 """What was not measured: a mask, NaN, and margins that were filled in afterwards."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,17 +10,21 @@ from torch import Tensor
 from .._common import checks
 from .frames import Frame
 
-# A margin covers at least this share of the frame's rim.
-_LEAST_RIM = 0.02
-# It ends in a step this many times the change over the next pixels, which no blur would allow.
-_ABRUPTNESS = 3.0
 # Warping mixes the fill into this many pixels beside it.
 _MIXED = 2
 
 
+class Margin(NamedTuple):
+    """Where the fill is, and where it may have been mixed in too."""
+
+    filled: Tensor
+    tainted: Tensor
+    fill: float
+
+
 def leave_out_missing(frame: Frame, image: Any, mask: Any) -> int:
     """By the mask, a masked array's own, and NaN or infinity. Returns how many values that is."""
-    count = 0
+    count = 0 if frame.measured is None else int((~frame.measured).count_nonzero())
     if mask is not None:
         count += frame.leave_out(~_as_mask(mask, frame))
     if np.ma.is_masked(image):
@@ -57,13 +61,10 @@ def _as_mask(mask: Any, frame: Frame) -> Tensor:
     return mask
 
 
-def leave_out_margins(
-    frame: Frame, psf: Tensor, fill: bool | float | None
-) -> tuple[Tensor, float] | None:
-    """Where a constant reaches in from the edges and ends abruptly, with that constant.
+def margins(frame: Frame, psf: Tensor, fill: bool | float | None) -> Margin | None:
+    """Where a constant reaches in from the edges and ends abruptly.
 
-    A `fill` of `True` is searched for, and a number is taken on trust.
-    True black is no margin, for the blur leads into it gently.
+    A `fill` of `True` is searched for. True black is no margin, for the blur leads into it gently.
     """
     stated = not isinstance(fill, bool)
     fill = fill if stated else _value_on_the_rim(frame) if fill else None
@@ -97,12 +98,11 @@ def leave_out_margins(
         before, size = wider.clone(), margin.shape[axis] - 1
         wider.narrow(axis, 1, size).logical_or_(before.narrow(axis, 0, size))
         wider.narrow(axis, 0, size).logical_or_(before.narrow(axis, 1, size))
-    frame.leave_out(wider if _is_slanted(margin) and not wider.all() else margin)
-    return margin, fill
+    return Margin(margin, wider if _is_slanted(margin) and not wider.all() else margin, fill)
 
 
 def _value_on_the_rim(frame: Frame) -> float | None:
-    """The commonest value at the frame's edges, if it is common, and zero or an extreme there."""
+    """The commonest value at the frame's edges, of those that are zero or an extreme there."""
     faces = []
     for axis, length in enumerate(frame.shape):
         for at in (0, length - 1) if length > 1 else ():
@@ -117,12 +117,12 @@ def _value_on_the_rim(frame: Frame) -> float | None:
     finite = rim[rim.isfinite()]
     if len(frame.shape) == 1:  # Its rim is two values.
         return 0.0 if (rim == 0).any() else None
-    for value in (0.0, float(finite.min()), float(finite.max())) if len(finite) else ():
-        # Dead pixels do not come three in a row.
-        runs = (rim[2:] == value) & (rim[1:-1] == value) & (rim[:-2] == value)
-        if runs.sum() > _LEAST_RIM * len(rim):
-            return value
-    return None
+    # Dead pixels do not come three in a row.
+    runs = rim[2:][(rim[2:] == rim[1:-1]) & (rim[2:] == rim[:-2])]
+    if not len(runs):
+        return None
+    counts = {v: int((runs == v).sum()) for v in (0.0, float(finite.min()), float(finite.max()))}
+    return max(counts, key=counts.__getitem__) if any(counts.values()) else None
 
 
 def _blurs_along(psf: Tensor, axis: int) -> bool:
@@ -137,13 +137,13 @@ def _abrupt_ends(frame: Frame, fill: float, depth: Tensor, axis: int, inward: in
     places = ((depth > 0) & (depth + 2 * _MIXED < length)).nonzero()
     places = places[:: math.ceil(len(places) / 1000) or 1]
     start, places = depth[places.unbind(1)].cpu(), places.cpu()
-    pixels = frame.read([range(n) for n in frame.shape])[0].detach().cpu()
     values = []
     for further in (_MIXED - 1, _MIXED + 1, _MIXED + 2):
         places[:, axis] = start + further if inward > 0 else length - 1 - start - further
-        values.append(pixels[(slice(None), *places.T)].double().mean(0))
+        values.append(frame.values_at(places).double().mean(0))
     first, second, third = values
-    return (first - fill).abs() > _ABRUPTNESS * ((second - first).abs() + (third - second).abs())
+    # No blur allows a step that is higher than the whole change over the next three pixels.
+    return (first - fill).abs() > (second - first).abs() + (third - second).abs()
 
 
 def _is_slanted(margin: Tensor) -> bool:

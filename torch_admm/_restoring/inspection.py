@@ -1,29 +1,25 @@
 """What an image shows of itself before it is solved: its faults, and how noisy it is."""
 
-import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._noise import levels, texture
+from .._noise import levels
 from .._noise.levels import NoiseCurve
-from .._noise.models import without
-from .._noise.outliers import screen
+from .._noise.outliers import outliers_in
+from . import gaps
+from .appraisal import Appraisal, appraise
 from .frames import Frame
 from .optics import Optics
 from .options import Options
+from .trials import Trial, is_better
 
-# Clipping piles up at least this many values, plus this many times those of the level below.
-_LEAST_PILE, _PILE_RATIO = 4, 3.0
+# Clipping piles up more than this many times the values of the level below. It only spares a trial.
+_PILE = 3
 # JPEG leaves a clipped region up to this share under white.
 _RIPPLE = 0.012
-# In units of the rough scale. Beyond this, float32 would lose the noise beside a value.
-_HIGHEST = 1e5
-
-# With more than this share of texture in what seems noise, the growth of that says nothing.
-_MOST_TEXTURE = 0.2
 
 
 class Channel(NamedTuple):
@@ -31,135 +27,147 @@ class Channel(NamedTuple):
 
     outliers: int
     saturation: float | None
+    # Whether what is clipped is far brighter than the sensor's range.
+    lights: bool
     lowest: float
     highest: float
-    # Rough figures, for comparing channels and choosing a method.
-    noise: float
-    contrast: float
-    # The darkest level, and the median.
-    dark: float
-    usual: float
-    # If the noise grows with the signal.
+    appraisal: Appraisal
+    # How its noise grows with the signal, if it does and that is to be heeded.
     curve: NoiseCurve | None
+
+
+class _Clipping(NamedTuple):
+    level: float | None
+    lights: bool
+
+
+@torch.no_grad()
+def leave_out_margins(
+    frame: Frame, optics: Optics, fill: bool | float
+) -> tuple[Tensor, float] | None:
+    """Where they are, and their value. A `fill` that is a number is taken on trust."""
+    margin = gaps.margins(frame, optics.psf_at([range(n) for n in frame.shape])[0], fill)
+    if margin is None:
+        return None
+    if isinstance(fill, bool):
+        middle = slice(frame.channels // 2, frame.channels // 2 + 1)
+        channel = frame.some_channels(middle)
+        # It may be a burnt-out sky.
+        top = margin.fill if margin.fill >= _extremes(channel)[1] else None
+        trial = Trial(channel, optics.some_channels(middle), margin.tainted, top)
+        rivals = [trial.cost()] if top is None else [trial.cost(), trial.cost(clipped=True)]
+        if not is_better(trial.cost(left_out=True), than=min(rivals)):
+            return None
+    frame.leave_out(margin.tainted)
+    return margin.filled, margin.fill
 
 
 @torch.no_grad()
 def survey(frame: Frame, optics: Optics, options: Options) -> list[Channel]:
     """Look at each channel. Its outliers become unmeasured in `frame`."""
-    return [
-        _survey(frame, c, optics.some_channels(slice(c, c + 1)), options)
-        for c in range(frame.channels)
-    ]
+    channels = []
+    # Channels that clip at the same level have the same sensor.
+    clipping: dict[float, _Clipping] = {}
+    for index in range(frame.channels):
+        one = slice(index, index + 1)
+        blur, outliers = optics.some_channels(one), 0
+        if options.outliers and (wrong := _outliers(frame.some_channels(one), blur)) is not None:
+            outliers = frame.leave_out(wrong, channel=index)
+        channel = frame.some_channels(one)
+        lowest, highest = _extremes(channel)
+        found = clipping.get(highest) or _clipping(channel, blur, lowest, highest, options)
+        if found.level is not None:
+            clipping[highest] = found
+        appraisal = appraise(channel, blur, found.level, options.boundary == "periodic")
+        curve = _curve(appraisal, options.gain)
+        channels.append(Channel(outliers, *found, lowest, highest, appraisal, curve))
+    return channels
 
 
-class _Window(NamedTuple):
-    """What one window of one channel shows, on the image's scale."""
-
-    outliers: int
-    lowest: float
-    top: "_Top"
-    noise: float
-    share_of_texture: float
-    # Of its blocks, and of some of its values.
-    means: Tensor
-    variances: Tensor
-    sample: Tensor
+def _curve(appraisal: Appraisal, gain: bool | float | None) -> NoiseCurve | None:
+    curve = appraisal.curve
+    if not isinstance(gain, float):
+        return curve if gain and curve.gain else None
+    if curve.gain:
+        return curve._replace(gain=gain)
+    at_dark = appraisal.noise**2 - gain * max(appraisal.median - curve.dark, 0)
+    return NoiseCurve(curve.dark, max(at_dark, 0.0), gain)
 
 
-def _survey(frame: Frame, index: int, optics: Optics, options: Options) -> Channel:
-    looks = (
-        _look(frame, index, spans, optics.psf_at(spans), options)
-        for spans in frame.windows(optics.size)
-    )
-    windows = [window for window in looks if window is not None]
-    counts, lows, tops, noises, textures, *lists = zip(*windows, strict=True)
-    means, variances, sample = map(torch.cat, lists)
-    dark = levels.darkest(means) if len(means) else min(lows)
-    # Texture is stronger where the light is, just as photon noise is.
-    find_gain = options.gain is True and statistics.median(textures) < _MOST_TEXTURE
-    curve = levels.fitted_curve(means, variances) if find_gain else None
-    if isinstance(options.gain, float):
-        curve = levels.curve_for_gain(means, variances, options.gain, dark)
-    return Channel(
-        outliers=sum(counts),
-        saturation=_saturation(tops, min(lows), frame, options),
-        lowest=min(lows),
-        highest=max(top.level for top in tops),
-        noise=statistics.median(noises),
-        contrast=float(sample.std(correction=0)),
-        dark=dark,
-        usual=float(sample.median()),
-        curve=curve,
-    )
-
-
-def _look(
-    frame: Frame, index: int, spans: Sequence[range], psf: Tensor, options: Options
-) -> _Window | None:
-    """`None` if nothing in the window was measured."""
-    channel = frame.some_channels(slice(index, index + 1))
-    raw, measured = channel.read(spans), channel.read_measured(spans)
-    if measured is not None and not measured.any():
+def _outliers(frame: Frame, optics: Optics) -> Tensor | None:
+    wrong = None
+    for spans in frame.windows(optics.size):
+        raw, measured = frame.read(spans), frame.read_measured(spans)
+        if measured is not None and not measured.any():
+            continue
+        b = levels.near_one(raw, measured).to(frame.device)
+        seen = None if measured is None else measured.to(frame.device)
+        if (found := outliers_in(b, optics.psf_at(spans).float(), seen)) is not None:
+            wrong = _nowhere(frame) if wrong is None else wrong
+            wrong[tuple(slice(span.start, span.stop) for span in spans)] = found[0, 0].to(
+                frame.home
+            )
+    if wrong is None:
         return None
-    middle, unit = _rough_scale(raw, measured)
-    b = ((raw - middle) / unit).clamp_(-_HIGHEST, _HIGHEST).float().to(frame.device)
-    seen = None if measured is None else measured.to(frame.device)
-    b = b if seen is None else torch.where(seen, b, 0)
-    outliers, b, surprise = screen(b, psf.float(), seen, find=options.outliers)
-    count = 0 if outliers is None else frame.leave_out(outliers[0, 0], spans, index)
-    seen = without(seen, outliers)
-
-    values = raw.flatten() if seen is None else raw[seen.to(raw.device)]
-    top = _top(values)
-    if top.piled:
-        seen = without(seen, (raw >= top.level).to(frame.device))
-    means, variances = (each.double() for each in levels.blocks(b, surprise, seen))
-    sample = levels.some_of(b, None).double()
-    noise = unit * levels.typical_size(surprise, seen)
-    lists = (means * unit + middle, variances * unit**2, sample * unit + middle)
-    share = float(texture.share_in_noise(b, texture.least_passed(psf)))
-    return _Window(count, float(values.min()), top, noise, share, *lists)
+    trial = Trial(frame, optics, wrong)
+    return wrong if is_better(trial.cost(left_out=True), than=trial.cost()) else None
 
 
-def _rough_scale(raw: Tensor, measured: Tensor | None) -> tuple[float, float]:
-    """A middle and a size that no outlier moves."""
-    values = levels.some_of(raw, measured).double()
-    values = values if len(values) else raw[measured].cpu().double()
-    middle = float(values.median())
-    distances = (values - middle).abs()
-    largest = float((raw.flatten() if measured is None else raw[measured]).sub(middle).abs().max())
-    usual = float(distances.quantile(0.99))
-    # A sky may be all but empty, and its few stars must still fit. A value like 1e30 need not.
-    return middle, min(max(usual, largest / _HIGHEST), 30 * usual or largest / 100) or 1.0
+def _clipping(
+    frame: Frame, optics: Optics, lowest: float, highest: float, options: Options
+) -> _Clipping:
+    level, stated = options.saturation, not isinstance(options.saturation, bool)
+    if not stated:
+        level = _pile(frame, lowest, highest) if level else None
+    # In the image's dtype, which may have rounded a stated level down.
+    if level is None or torch.tensor(highest, dtype=frame.dtype, device="cpu") < level:
+        return _Clipping(level, lights=False)
+    if level <= lowest:
+        raise ValueError(
+            f"saturation must be above the image's lowest value, {lowest:g}, got {level:g}; give "
+            "the level at which the sensor clips, or False"
+        )
+    trial = Trial(frame, optics, _where(frame, lambda b: b >= level), level)
+    clipped, lit = (trial.cost(clipped=True, as_lights=way) for way in (False, True))
+    if not stated and not is_better(min(clipped, lit), than=trial.cost()):
+        return _Clipping(None, lights=False)
+    return _Clipping(level, lights=is_better(lit, than=clipped))
 
 
-class _Top(NamedTuple):
-    """The highest value of a window, how many have it, and how many have the next."""
-
-    level: float
-    piled: int
-    below: int
-
-
-def _top(values: Tensor) -> _Top:
-    level = values.max()
-    at_level = values == level
-    piled = int(at_level.count_nonzero())
-    if not _LEAST_PILE <= piled < len(values):
-        return _Top(float(level), 0, 0)
-    rest = torch.where(at_level, -torch.inf, values)
-    return _Top(float(level), piled, int((rest == rest.max()).count_nonzero()))
-
-
-def _saturation(
-    tops: Sequence[_Top], lowest: float, frame: Frame, options: Options
-) -> float | None:
-    if not isinstance(options.saturation, bool):
-        return options.saturation
-    level = max(top.level for top in tops)
-    piled, below = (sum(top[i] for top in tops if top.level == level) for i in (1, 2))
+def _pile(frame: Frame, lowest: float, highest: float) -> float | None:
+    """The level from which values may be clipped."""
+    piled = sum(int((values == highest).count_nonzero()) for values in _values(frame))
+    if piled <= _PILE or highest == lowest:
+        return None
     # Nothing can lie above an integer's white, so there no pile is needed to prove it.
-    white = not frame.source.floating and level == frame.white > 1
-    if not options.saturation or piled < _LEAST_PILE + (not white) * _PILE_RATIO * below:
-        return None
-    return level - _RIPPLE * (level - lowest) if frame.white == 255 == level else level
+    if highest == frame.white > 1:
+        return highest - _RIPPLE * (highest - lowest) if highest == 255 else highest
+    below = max(float(v.where(v < highest, lowest).max()) for v in _values(frame))
+    under = sum(int((values == below).count_nonzero()) for values in _values(frame))
+    return highest if piled > _PILE * under else None
+
+
+def _values(frame: Frame) -> Iterator[Tensor]:
+    """Those that were measured, window by window."""
+    for spans in frame.windows([1] * len(frame.shape)):
+        b, measured = frame.read(spans), frame.read_measured(spans)
+        if measured is None or measured.any():
+            yield b if measured is None else b[measured]
+
+
+def _extremes(frame: Frame) -> tuple[float, float]:
+    lows, highs = zip(*(map(float, values.aminmax()) for values in _values(frame)), strict=True)
+    return min(lows), max(highs)
+
+
+def _nowhere(frame: Frame) -> Tensor:
+    return torch.zeros(frame.shape, dtype=torch.bool, device=frame.home)
+
+
+def _where(frame: Frame, holds: Callable[[Tensor], Tensor]) -> Tensor:
+    found = _nowhere(frame)
+    for spans in frame.windows([1] * len(frame.shape)):
+        found[tuple(slice(span.start, span.stop) for span in spans)] = holds(frame.read(spans))[
+            0, 0
+        ]
+    return found if frame.measured is None else found & frame.measured[0]

@@ -3,7 +3,7 @@
 from ..._solver.settings import Settings
 from ..._solver.solution import Solution
 from ..._solver.solve import Call, Callback
-from . import lights
+from .. import lights
 from .base import Method, Piece
 
 
@@ -15,14 +15,13 @@ class AnalysisMethod(Method):
         return self.options.stop is None
 
     @property
-    def tile_factor(self) -> int:
+    def tile_factor(self) -> float:
         return 2 if self.at_own_depth else super().tile_factor
 
     def _settings_for(self, piece: Piece) -> Settings:
-        b, _, measured, clipped = piece
-        if self.at_own_depth and clipped is not None and lights.are_in(b, clipped, measured):
-            fine = lights.fine_share(self.channels, self.noise)
-            return lights.settings_for(self.settings, measured, self.saturation, fine)
+        share = None if piece.clipped is None or piece.sigmas is not None else self.noise_share
+        if self.at_own_depth and share is not None:
+            return lights.settings_for(self.settings, piece.measured, self.saturation, share)
         return super()._settings_for(piece)
 
     def _run(self, settings: Settings, call: Call, callback: Callback) -> Solution:

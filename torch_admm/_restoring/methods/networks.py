@@ -4,26 +4,22 @@ import dataclasses
 
 from ..._solver.solution import Solution
 from ..._solver.solve import Call, Callback
+from .. import lights
 from ..channels import are_alike, is_rgb
 from ..frames import Frame
 from ..options import Options
-from . import lights
 from .base import Group, Piece
 from .own import OwnMethod
 
 
 class _Helped(OwnMethod):
     def _solve(self, piece: Piece, callback: Callback) -> Solution:
-        b, blur, measured, clipped = piece
+        b, blur, measured, clipped, _ = piece
         if clipped is None or b.ndim != 4:
-            return super()._solve(piece, callback)
-        much = int(clipped.count_nonzero()) > lights.MUCH_CLIPPED * clipped.numel()
-        if not (much or lights.are_in(b, clipped, measured)):
             return super()._solve(piece, callback)
         assert self.saturation is not None
         call = Call(b, blur, self.sigma, contrast=self.contrast)
-        fine = lights.fine_share(self.channels, self.noise)
-        b, excess = lights.tamed(call, measured, self.saturation, fine)
+        b, excess = lights.tamed(call, measured, self.saturation, self.noise_share)
         solution = super()._solve(piece._replace(b=b, clipped=None), callback)
         return dataclasses.replace(solution, x=solution.x + excess)
 

@@ -1,0 +1,68 @@
+"""Lights far brighter than the sensor's range, which would otherwise spread ripples.
+
+Their flanks are steep, and a camera bends its response near white, so that no estimate of a light
+fits them to within the noise. The pull of any one value is therefore limited, and the iteration is
+given time to find the lights.
+"""
+
+import torch
+from torch import Tensor
+
+from .._common import fourier
+from .._noise import GaussianNoise
+from .._noise.models import USUAL_THRESHOLD
+from .._noise.repair import smoothed
+from .._operators import Blur
+from .._solver.settings import Settings, settings_of
+from .._solver.solve import Call, checked, solve
+from .._solver.stopping import Fixed
+from .layers import default_layer
+
+# Logarithms of factors on ρ. With a low ρ₁, z rises fast where it is free. This is the best of a
+# few tries on generated night scenes.
+_SCHEDULE = ((-3.0, -1.5),) * 32 + ((-1.0, 0.0),) * 8
+
+
+class _Flanks(GaussianNoise):
+    _despikes = False
+
+
+def settings_for(
+    settings: Settings, mask: Tensor | None, saturation: Tensor | None, noise_share: float
+) -> Settings:
+    """`noise_share` is the noise over σ, which may allow for more than that."""
+    threshold = USUAL_THRESHOLD * min(noise_share, 1.0)
+    return settings._replace(
+        noise=_Flanks(mask=mask, saturation=saturation, outliers=threshold),
+        stop=Fixed(len(_SCHEDULE)),
+        log_rho=torch.tensor(_SCHEDULE, device="cpu"),
+    )
+
+
+def tamed(
+    call: Call, measured: Tensor | None, saturation: Tensor, noise_share: float | None
+) -> tuple[Tensor, Tensor]:
+    """b as if nothing had been brighter than the saturation level, and the part of x that was.
+
+    The convex default finds both. They are for a network, whose few steps cannot.
+    `noise_share` is given if there are lights.
+    """
+    blur, mean = call.operator, call.b.mean(fourier.axes(call.b), keepdim=True)
+    assert isinstance(blur, Blur)
+    assert isinstance(call.sigma, Tensor)
+    b, level = call.b - mean, saturation - mean
+    settings = settings_of(
+        default_layer("colour" if b.shape[1] == 3 else "framelet", 2).to(b.device)
+    )
+    if noise_share is not None:
+        settings = settings_for(settings, measured, level, noise_share)
+    else:
+        settings = settings._replace(noise=GaussianNoise(mask=measured, saturation=level))
+    x = solve(*checked(settings, call._replace(b=b)), brief=True).state.x
+    assert x is not None
+    excess, size = (x - level).clamp(min=0), b.shape[2:]
+    fit, glare = (fourier.crop(Blur(blur.psf)(part), size) for part in (x, excess))
+    # Of what the convex result leaves unexplained, the network sees only what may be noise.
+    wrong = (b >= level) | (smoothed((b - fit).square()) > (USUAL_THRESHOLD * call.sigma).square())
+    detail = torch.where(smoothed(wrong.to(b.dtype)) > 0, 0, b - fit)
+    return fit - glare + detail + mean, fourier.crop(excess, size)

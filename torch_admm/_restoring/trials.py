@@ -1,0 +1,122 @@
+"""The test that every finding must pass.
+
+A finding says that some values are not what they seem: a fill, outliers, or clipped. A small window
+is solved with the finding and without it, and both times some values beside the disputed ones are
+held out. The finding stays only if it describes the undisputed values more briefly: with a smaller
+misfit, and by a calmer picture. Both are counted in logarithms, so that a ripple over the whole
+window outweighs a large error in one place. `scripts/benchmark_findings.py` compares that verdict
+with the true error of the result.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._common import fourier
+from .._common.tensors import probe
+from .._noise import GaussianNoise, levels, repair
+from .._noise.models import without
+from .._operators import Blur
+from .._solver.penalties import NOISE_FLOOR
+from .._solver.settings import settings_of
+from .._solver.solve import Call, checked, solve
+from . import lights
+from .appraisal import appraise_windows
+from .frames import Frame
+from .layers import default_layer
+from .optics import Optics
+
+# What a finding must save, for each value. It only settles ties, in favour of the plain reading.
+LEAD = 0.01
+# The price of a rough picture beside that of a misfit. From 0.1 to 0.25 the benchmark is level.
+_ROUGHNESS = 0.2
+
+
+def is_better(cost: float, than: float) -> bool:
+    return cost + LEAD < than
+
+
+class Trial:
+    """On one channel, where the `disputed` values stand out most. They have its spatial shape.
+
+    `top` is the level at which they may have been clipped.
+    """
+
+    @torch.no_grad()
+    def __init__(
+        self, frame: Frame, optics: Optics, disputed: Tensor, top: float | None = None
+    ) -> None:
+        spans = _window(frame, optics, disputed)
+        b, measured = frame.read(spans).double(), frame.read_measured(spans)
+        self.disputed = disputed[tuple(slice(s.start, s.stop) for s in spans)][None, None].cpu()
+        b = b.cpu()
+        self.measured = torch.ones_like(self.disputed) if measured is None else measured.cpu()
+        trusted, psf = self.measured & ~self.disputed, optics.psf_at(spans).detach().cpu().float()
+        near = self.disputed.float()
+        for _ in range(3):
+            near = repair.smoothed(near)
+        # About a third of them, which leaves enough for the solver to go by.
+        self.held = trusted & (near > 0) & (probe(near) > 0.5)
+
+        found = appraise_windows(b, trusted, psf, periodic=False)
+        self.zero, self.unit = found.median, found.contrast or 1.0
+        self.top = None if top is None else psf.new_tensor((top - self.zero) / self.unit)
+        self.b = ((b - self.zero) / self.unit).clamp(-levels.HIGHEST, levels.HIGHEST).float()
+        plain = "tv" if len(spans) == 3 and optics.is_blur else "framelet"
+        sigma = max(found.sigmas["tv" if len(spans) == 3 else plain] / self.unit, NOISE_FLOOR)
+        self.sigma, self.noise_share = sigma, found.noise / self.unit / sigma
+        self.settings = settings_of(default_layer(plain, len(spans)).to("cpu"))
+        self.call = Call(self.b, Blur(psf, "unknown"), sigma, contrast=psf.new_ones(1))
+
+    @torch.no_grad()
+    def cost(
+        self, *, left_out: bool = False, clipped: bool = False, as_lights: bool = False
+    ) -> float:
+        """With no argument, the disputed values are taken as they are."""
+        mask = without(self.measured & ~self.held, self.disputed if left_out else None)
+        assert mask is not None
+        if not self.held.any() or not (mask & ~self.disputed).any():
+            return math.inf
+        level = self.top if clipped else None
+        settings = self.settings._replace(noise=GaussianNoise(mask=mask, saturation=level))
+        if as_lights:
+            settings = lights.settings_for(settings, mask, level, self.noise_share)
+        x = solve(*checked(settings, self.call), brief=True).state.x
+        assert x is not None
+        size = self.b.shape[2:]
+        misfit = fourier.crop(Blur(self.call.operator.psf)(x), size) - self.b
+        # Nobody sees what lies above the top, so no reading pays for its roughness there.
+        x = fourier.crop(x if self.top is None else x.minimum(self.top), size)
+        steps = torch.stack([repair.moved(x, 1, axis) - x for axis in fourier.axes(x)])
+        costs = (misfit.square() + self.sigma**2).log()
+        costs += _ROUGHNESS * (steps.square().sum(0) + repair.LEAST_NOISE).log()
+        return float(costs[self.measured & ~self.disputed].mean())
+
+
+def _window(frame: Frame, optics: Optics, disputed: Tensor) -> Sequence[range]:
+    """Around the highest steps between disputed values and the others."""
+    best, centre = -1.0, [0] * len(frame.shape)
+    for spans in frame.windows([1] * len(frame.shape)):
+        marked = disputed[tuple(slice(span.start, span.stop) for span in spans)][None, None]
+        if not marked.any():
+            continue
+        b, measured = frame.read(spans).detach(), frame.read_measured(spans)
+        b = b if measured is None else b.where(measured, math.nan)
+        steps = torch.zeros_like(b)
+        for axis in fourier.axes(b):
+            across = b.diff(dim=axis).abs_().nan_to_num_(0.0) * marked.diff(dim=axis)
+            steps.narrow(axis, 0, across.shape[axis]).add_(across)
+        height, place = steps.flatten().max(0)
+        if height > best:
+            best, index = float(height), int(place)
+            for axis in reversed(range(len(spans))):
+                index, at = divmod(index, len(spans[axis]))
+                centre[axis] = spans[axis][at]
+    window = []
+    for at, length, psf_size in zip(centre, frame.shape, optics.size, strict=True):
+        side = min(length, max(round(levels.SAMPLE ** (1 / len(centre))), psf_size))
+        start = min(max(at - side // 2, 0), length - side)
+        window.append(range(start, start + side))
+    return window
