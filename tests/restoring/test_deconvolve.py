@@ -146,7 +146,7 @@ def test_a_psf_in_a_large_field_of_zeros():
 
 def test_gradients_reach_the_image_and_the_psf():
     b, psf = (torch.tensor(v, requires_grad=True) for v in (scene((20, 24))[1], PSF + 0.01))
-    assert_gradients(ta.deconvolve, (b, psf), eps=1e-8)
+    assert_gradients(lambda *v: ta.deconvolve(*v, psf_background=False), (b, psf), eps=1e-8)
 
 
 def test_a_model_sees_integers_on_a_scale_of_one():

@@ -7,7 +7,6 @@ from skimage import data
 from torch.testing import assert_close
 
 import torch_admm as ta
-from torch_admm._restoring import sigma
 from torch_admm._restoring.methods import colour
 from torch_admm._solver import unwatched
 from torch_admm._systems import border
@@ -87,11 +86,9 @@ def test_luminance_and_chromas_apart_are_as_together(monkeypatch, real_device):
     assert sum(step.last for step in steps) == 1
 
 
-def test_the_middles_of_windows_show_the_same_noise(monkeypatch):
+def test_the_windows_of_a_large_picture_show_its_noise():
     psf = ta.psf.motion(9, 30)
-    b, _ = framed(torch.tensor(data.camera() / 255).float()[None], psf, 0.01)
-    monkeypatch.setattr("torch_admm._restoring.frames.WINDOW", 256**2)
-    monkeypatch.setattr(sigma, "_ENOUGH_SIDE", 128)
+    b, _ = framed(torch.tensor(data.camera() / 255).float().tile(1, 2, 2), psf, 0.01)
     report = ta.deconvolve(b[0], psf, stop=ta.Fixed(1), full_output=True)[1]
     assert report.sigma[0] == pytest.approx(0.01, rel=0.1)
 

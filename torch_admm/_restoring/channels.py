@@ -5,19 +5,22 @@ from collections.abc import Sequence
 import torch
 
 from .._noise import levels
+from .._solver.penalties import NOISE_FLOOR
 from .frames import Frame
 from .inspection import Channel
 
-# Channels whose noise or contrast differ by these factors are solved apart.
-_UNLIKE_NOISE, _UNLIKE_CONTRAST = 1.7, 4.0
+# Channels whose contrast, or whose noise's variance, differs by this factor are solved apart.
+_UNLIKE = 4.0
 # In a photograph, one colour's edges are correlated with both others' by more than this.
 _LEAST_CORRELATION = 0.3
 
 
 def are_alike(channels: Sequence[Channel]) -> bool:
-    noises, contrasts = [c.noise for c in channels], [c.contrast for c in channels]
-    alike_noise = max(noises) <= _UNLIKE_NOISE * min(noises)
-    return alike_noise and max(contrasts) <= _UNLIKE_CONTRAST * min(contrasts)
+    contrasts = [channel.appraisal.contrast for channel in channels]
+    # Noise that is too faint to see may differ as it likes.
+    faint = (10 * NOISE_FLOOR * max(contrasts)) ** 2
+    variances = [channel.appraisal.noise**2 + faint for channel in channels]
+    return all(max(each) <= _UNLIKE * min(each) for each in (contrasts, variances))
 
 
 @torch.no_grad()

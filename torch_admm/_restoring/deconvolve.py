@@ -19,7 +19,7 @@ def deconvolve(
     image: Any,
     psf: Any,
     *,
-    sigma: float | None = None,
+    sigma: Any = None,
     boundary: str = "unknown",
     channel_axis: int | None = None,
     prior: nn.Module | str | None = None,
@@ -35,6 +35,7 @@ def deconvolve(
     saturation: bool | float | None = None,
     gain: bool | float | None = None,
     psf_origin: str | Sequence[int] | None = None,
+    psf_background: bool | float = True,
     spacing: Sequence[float] | None = None,
     linear: bool | float = False,
     psf_error: float = 0.0,
@@ -46,13 +47,16 @@ def deconvolve(
         image: A NumPy array or a tensor of any real dtype, with 1 to 3 spatial axes. NaN and
             the masked values of `numpy.ma` count as not measured, and are filled in.
         psf: The blur, which must be known. It has the image's spatial axes, or all its axes for
-            one PSF per channel. It is normalised to sum to one.
-        sigma: The noise per pixel, on the image's scale. The default is estimated.
+            one PSF per channel. It is normalised to sum to one, unless it is band-pass, as a
+            wavelet or a room's response is: that is used as given.
+        sigma: The noise's standard deviation, on the image's scale: a number, one for each
+            channel, or a map of the image's shape. The default is estimated.
         boundary: "unknown" for a real frame, or "periodic".
         channel_axis: The axis of the colour channels, if there is one.
         prior: A prior, or the name of a method: "framelet" for pictures, "colour" for RGB, "tv",
-            "emission" for light on a dark ground, or for signals "steps", "peaks" or "smooth". The
-            default suits the data.
+            "emission" for light on a dark ground, "wiener" or "tikhonov" for scenes without edges,
+            "spikes" for echoes, or for signals "steps", "peaks" or "smooth". The default suits
+            the data.
         stop: The default is a fixed depth, for the automatic ρ follows the noise. With a prior
             other than TV or a framelet it is `Discrepancy()`.
         bounds: (low, high) for the result, on the image's scale.
@@ -72,6 +76,8 @@ def deconvolve(
             default, except with `sigma` or your own prior or model.
         psf_origin: "centre", which is `size // 2`, "corner", "peak", "centroid" or an index. By
             default it is the centre, with a warning if that looks wrong.
+        psf_background: Find a flat background under a measured PSF, and remove it with a warning.
+            Or its level.
         spacing: The size of a voxel along each spatial axis. Only the ratios matter.
         linear: Undo the sRGB curve first and put it back afterwards, for a lens blurs linear light.
             Levels then refer to linear values. Or the value of white, if it is not 1 or the
@@ -97,6 +103,7 @@ def deconvolve(
         saturation=saturation,
         gain=gain,
         psf_origin=psf_origin,
+        psf_background=psf_background,
         spacing=spacing,
         linear=linear,
         psf_error=psf_error,

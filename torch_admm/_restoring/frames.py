@@ -13,7 +13,8 @@ from .._common.devices import best_dtype
 from . import srgb
 from .sources import WINDOW, Source, wrapped
 
-_SOME_WINDOWS = 9
+# Enough for statistics that a few blank or busy ones cannot move.
+SOME_WINDOWS = 9
 
 
 class Frame:
@@ -77,6 +78,19 @@ class Frame:
         piece = wrapped(lambda place: measured[(slice(None), *place)], spans, self.shape)
         return None if piece.all() else piece[None]
 
+    def values_at(self, places: Tensor) -> Tensor:
+        """(C, places) on the CPU, for places of (count, axes)."""
+        found = torch.zeros(self.channels, len(places), dtype=self.dtype, device="cpu")
+        for spans in self.windows([1] * len(self.shape)):
+            starts, stops = (
+                places.new_tensor(ends)
+                for ends in zip(*((s.start, s.stop) for s in spans), strict=True)
+            )
+            if (inside := ((places >= starts) & (places < stops)).all(1)).any():
+                piece = self.read(spans)[0].detach().cpu()
+                found[:, inside] = piece[(slice(None), *(places[inside] - starts).T)]
+        return found
+
     def windows(self, least: Sequence[int]) -> Iterator[list[range]]:
         """Pieces that cover the image once, none smaller than `least`."""
         side = round(WINDOW ** (1 / len(self.shape)))
@@ -89,9 +103,9 @@ class Frame:
         return map(list, itertools.product(*cuts))
 
     def some_windows(self, least: Sequence[int]) -> list[list[range]]:
-        """Enough of them for a median that a few blank or busy ones cannot move."""
+        """A few of them, spread evenly."""
         windows = list(self.windows(least))
-        count = min(len(windows), _SOME_WINDOWS)
+        count = min(len(windows), SOME_WINDOWS)
         return [windows[(2 * i + 1) * len(windows) // (2 * count)] for i in range(count)]
 
     def moments(self) -> tuple[Tensor, Tensor]:

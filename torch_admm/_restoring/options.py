@@ -38,6 +38,7 @@ class Options:
     saturation: bool | float | None = None
     gain: bool | float | None = None
     psf_origin: str | Sequence[int] | None = None
+    psf_background: bool | float = True
     psf_error: float = 0.0
     spacing: Sequence[float] | None = None
     linear: bool | float = False
@@ -70,6 +71,7 @@ class Options:
         usual = {
             "margins": True,
             "linear": False,
+            "psf_background": True,
             "saturation": not self.hand_tuned,
             "gain": not own and self.sigma is None,
         }

@@ -1,6 +1,7 @@
 """The steps of a restoration: inspect the image, plan its tiles, solve each, and blend them."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -8,23 +9,21 @@ from torch import Tensor
 
 from .._common import checks
 from .._common.tensors import without_autocast
+from .._solver.penalties import NOMINAL_NOISE
 from .._solver.settings import box
 from .._solver.solve import foresee
-from . import gaps
+from . import gaps, sigma
 from .frames import Frame
-from .inspection import survey
+from .inspection import leave_out_margins, survey
 from .methods.base import Group, Method, Outcome
 from .methods.choice import asked_for, choose
-from .methods.emission import EmissionMethod
-from .optics import Optics
 from .options import Options
-from .psfs import normalised
+from .psfs import optics_of
 from .report import Report
 from .tiling import blend, plan_tiles
 
-# A residual this many times the noise is no chance. It matters from this share of the contrast on,
-# or from the second where σ allows for it, since JPEG alone leaves up to 0.04.
-_MOST_MISFIT, _VISIBLE, _GLARING = 3.0, 0.01, 0.05
+# A residual this many times the noise is no chance.
+_MOST_MISFIT = 3.0
 
 
 def restore(image: Any, psf: Any, options: Options) -> tuple[Any, Report]:
@@ -33,19 +32,19 @@ def restore(image: Any, psf: Any, options: Options) -> tuple[Any, Report]:
     frame = Frame(image, options.channel_axis, options.device, options.linear)
     options = options.fitted_to(frame.shape)
     asked_for(frame, options)
-    psf = normalised(psf, frame, options.psf_origin, periodic=options.boundary == "periodic")
+    optics = optics_of(psf, frame, options)
+    psf = optics.kernel
     # A layer's parameters alone are no reason to keep a graph.
     graph = any(getattr(v, "requires_grad", False) for v in (frame.source, psf, options.sigma))
     with torch.set_grad_enabled(graph and torch.is_grad_enabled()), without_autocast(psf):
+        stated = sigma.stated(options.sigma, frame)
         missing = gaps.leave_out_missing(frame, image, options.mask)
-        margin = gaps.leave_out_margins(frame, psf, options.margins)
-        channels = survey(frame, Optics(psf), options)
-
-        whole = Group(frame, Optics(psf), channels)
+        margin = leave_out_margins(frame, optics, options.margins)
+        whole = Group(frame, optics, survey(frame, optics, options), stated)
+        channels = whole.channels
         result = torch.zeros((frame.channels, *frame.shape), dtype=frame.dtype, device=frame.home)
         used, outcomes = [], []
-        for kind, part in choose(whole, options):
-            method, solved = _restore_group(kind, whole.some_channels(part), options, result, part)
+        for method, solved in _restored(whole, options, result):
             _warn_if_unexplained(max(each.misfit for each in solved), method)
             used += [method] * method.frame.channels
             outcomes += solved
@@ -74,40 +73,43 @@ def restore(image: Any, psf: Any, options: Options) -> tuple[Any, Report]:
 
 
 def _warn_if_unexplained(misfit: float, method: Method) -> None:
-    """A wrong PSF raises the estimate of σ, so the finest noise is a yardstick too."""
-    residual, channels = misfit * method.noise, method.channels
-    fine, contrast = max(c.noise for c in channels), max(c.contrast for c in channels)
-    beyond_sigma = misfit > _MOST_MISFIT and residual > _VISIBLE * contrast
-    beyond_noise = residual > max(_MOST_MISFIT * fine, _GLARING * contrast)
-    if beyond_sigma or (beyond_noise and not isinstance(method, EmissionMethod)):
+    residual = misfit * method.noise
+    contrast = max(channel.appraisal.contrast for channel in method.channels)
+    if misfit > _MOST_MISFIT and residual > NOMINAL_NOISE * contrast:
         checks.warn(
             f"the result does not explain the data: its residual is {residual:.3g}, where the "
-            f"noise is {min(fine, residual / misfit):.3g}. The PSF may be too wide, turned or not "
-            "the same everywhere; or sigma too low, the bounds too tight, the boundary not "
-            "periodic, or the image heavily compressed",
+            f"noise is {method.noise:.3g}. The PSF may be too wide, turned or not the same "
+            "everywhere; or sigma too low, the bounds too tight or the boundary not periodic",
             UserWarning,
         )
 
 
-def _restore_group(
-    kind: type[Method], group: Group, options: Options, result: Tensor, part: slice
-) -> tuple[Method, list[Outcome]]:
-    """Into that part of `result`, which is zero."""
-    bounds = box(options.bounds)
-    if bounds and all(bounds[0] <= c.lowest and c.highest <= bounds[1] for c in group.channels):
-        # Bounds change the iteration even where they do not act, so try without them.
-        method = kind(group, dataclasses.replace(options, bounds=None, callback=None))
-        outcomes = _solve_tiles(method, result, part)
-        idle = bounds[0] <= result[part].min() and result[part].max() <= bounds[1]
-        if idle and options.callback is None:
-            return method, outcomes
-        result[part] = 0
-        options = dataclasses.replace(options, bounds=None) if idle else options
-    method = kind(group, options)
-    return method, _solve_tiles(method, result, part)
+def _restored(
+    whole: Group, options: Options, result: Tensor
+) -> Iterator[tuple[Method, list[Outcome]]]:
+    """Each run of channels, into `result`, which is zero."""
+    bounds, free = box(options.bounds), dataclasses.replace(options, bounds=None)
+    for kind, part in choose(whole, free):
+        group = whole.some_channels(part)
+        if bounds and all(bounds[0] <= c.lowest and c.highest <= bounds[1] for c in group.channels):
+            # Bounds change the iteration even where they do not act, so try without them.
+            method = kind(group, dataclasses.replace(free, callback=None))
+            outcomes = _solve_tiles(method, result)
+            if bounds[0] <= result[part].min() and result[part].max() <= bounds[1]:
+                if options.callback is not None:
+                    result[part] = 0
+                    outcomes = _solve_tiles(method := kind(group, free), result)
+                yield method, outcomes
+                continue
+            result[part] = 0
+        for bounded, run in (
+            choose(group, options) if bounds else [(kind, slice(0, len(group.channels)))]
+        ):
+            method = bounded(group.some_channels(run), options)
+            yield method, _solve_tiles(method, result)
 
 
-def _solve_tiles(method: Method, result: Tensor, part: slice) -> list[Outcome]:
+def _solve_tiles(method: Method, result: Tensor) -> list[Outcome]:
     frame, options = method.frame, method.options
     periodic = options.boundary == "periodic"
     tiles = plan_tiles(
@@ -115,7 +117,7 @@ def _solve_tiles(method: Method, result: Tensor, part: slice) -> list[Outcome]:
     )
     boundary = options.boundary if len(tiles) == 1 else "unknown"
     foresee(method.settings, [frame.channels, *frame.shape], frame.device)
-    outcomes = []
+    outcomes, part = [], slice(frame.first, frame.first + frame.channels)
     for tile in options.watch(tiles):
         x, outcome = method.solve_tile([span.read for span in tile], boundary)
         blend(result, part, x, tile)

@@ -1,95 +1,134 @@
-"""One noise level for a whole image, measured away from its faults."""
+"""Noise levels that do not come from the appraiser: the user's, and the layer's own estimate."""
 
-from typing import Any
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._common import checks
 from .._common.tensors import median
-from .._noise import estimate, levels, repair, texture
-from .._solver.penalties import NOISE_FLOOR
+from .._noise import GaussianNoise, estimate, levels, repair
+from .._noise.models import without
 from .frames import Frame
 from .optics import Optics
-from .options import Options
 from .scale import Scale
 
 # A window this far under the noisiest is blank or saturated, and says nothing about the noise.
 _BLANK = 0.1
-# The noise is measured this many pixels from clipped ones, if this share of the image is left then.
-_CLEARANCE, _LEAST_CLEAR = 15, 0.1
-# And from holes too, if this share is left. Otherwise they are filled with care.
-_MOSTLY_CLEAR = 0.6
-# A sharp photograph's finest detail, over its contrast. It passes for noise if the blur lets it by.
-_GRAIN = 0.03
-# From this many windows on, the middle of each is enough. The estimate was fitted at this side.
-_MANY_WINDOWS, _ENOUGH_SIDE, _PSFS_TO_A_SIDE = 4, 512, 12
+# The noise is measured this many pixels from holes, if most of the image is left then.
+_CLEARANCE = 15
 
 
-def noise_level(
+class Stated(NamedTuple):
+    """The user's `sigma`: one level, or a map with the image's channels and shape."""
+
+    level: Tensor | None = None
+    map: Frame | None = None
+
+    def some_channels(self, chosen: slice) -> "Stated":
+        return self._replace(map=self.map and self.map.some_channels(chosen))
+
+
+def stated(sigma: Any, frame: Frame) -> Stated:
+    """Where a map is NaN or infinite, the image becomes unmeasured."""
+    if sigma is None:
+        return Stated()
+    values = sigma if isinstance(sigma, Tensor) else np.asarray(sigma)
+    if math.prod(values.shape) == 1 or isinstance(sigma, str):
+        like = torch.zeros(1, dtype=torch.float64, device="cpu")
+        level = checks.levels(
+            "sigma", sigma if values.ndim < 2 else values.flatten(), like, zero_allowed=True
+        )
+        if level > torch.finfo(frame.dtype).max:
+            raise ValueError(f"sigma must be on the image's scale, got {sigma}; or leave it out")
+        return Stated(level)
+    whole, axis = tuple(frame.source.array.shape), frame.source.channel_axis
+    if axis is not None and list(values.shape) == frame.shape:
+        values = values[(slice(None),) * axis + (None,)]
+    elif axis is not None and tuple(values.shape) == (frame.channels,):
+        values = values.reshape([-1 if other == axis else 1 for other in range(len(whole))])
+    if values.ndim != len(whole) or any(
+        n not in (1, m) for n, m in zip(values.shape, whole, strict=True)
+    ):
+        raise ValueError(
+            f"sigma must be a number, one for each channel, or a map of the image's shape {whole} "
+            f"or its spatial shape, got shape {tuple(np.shape(sigma))}"
+        )
+    values = values.expand(whole) if isinstance(values, Tensor) else np.broadcast_to(values, whole)
+    sigmas = Frame(values, axis, frame.device)
+    for spans in sigmas.windows([1] * len(frame.shape)):
+        piece = sigmas.read(spans).detach()[0]
+        if (piece < 0).any():
+            raise ValueError(
+                f"sigma must hold standard deviations, got {float(piece[piece < 0].min()):g}; mark "
+                "a value that was not measured with NaN"
+            )
+        if not piece.isfinite().all():
+            frame.leave_out(~piece.isfinite(), spans)
+    return Stated(map=sigmas)
+
+
+class MappedNoise(GaussianNoise):
+    """A piece of a map, weighted against the level of the whole."""
+
+    def __init__(self, sigmas: Tensor, level: Tensor, **faults: Any) -> None:
+        super().__init__(sigmas, **faults)
+        self.level = level
+
+    def _typical(self, sigmas: Tensor, measured: Tensor | None, b: Tensor) -> Tensor:
+        return self.level
+
+
+def read_map(sigmas: Frame, spans: Sequence[range], unit: float, least: Tensor) -> Tensor:
+    """A piece as the solver sees it. Its holes hold `least`."""
+    piece = (sigmas.read(spans) / unit).to(least.dtype).to(least.device)
+    return torch.where(piece.isfinite() & (piece > least), piece, least)
+
+
+def level_of_map(sigmas: Frame, frame: Frame, unit: float, least: Tensor) -> Tensor:
+    """The σ that stands for a whole map."""
+    samples = []
+    for spans in frame.some_windows([1] * len(frame.shape)):
+        piece, measured = read_map(sigmas, spans, unit, least), frame.read_measured(spans)
+        samples.append(piece.flatten() if measured is None else piece[measured.to(piece.device)])
+    values = torch.cat(samples)[None]
+    return GaussianNoise()._typical(values, None, values) if values.numel() else least
+
+
+def layers_estimate(
     frame: Frame,
     optics: Optics,
     scale: Scale,
     saturation: Tensor | None,
-    contrast: Tensor,
-    options: Options,
     *,
+    periodic: bool,
     overall: bool,
 ) -> Tensor:
-    """σ as the solver sees it, (1,): the median over some of the windows, whatever the tiles."""
-    if options.sigma is not None:
-        return checks.levels("sigma", options.sigma, contrast, zero_allowed=True) / scale.unit
-    windows = frame.some_windows(optics.size)
-    periodic = options.boundary == "periodic" and len(windows) == 1
-    found, untuned = [], options.model is None and options.prior is None
-    if untuned and len(windows) >= _MANY_WINDOWS and len(frame.shape) == 2:
-        windows = [list(map(_middle, window, optics.size)) for window in windows]
+    """What stored models were trained with, as (1,): the median over some windows."""
+    windows, found = frame.some_windows(optics.size), []
     for window in windows:
-        psf = optics.psf_at(window)
-        passed = texture.least_passed(psf)
-        b, trusted = scale.read(frame, window)
+        (b, trusted), psf = scale.read(frame, window), optics.psf_at(window)
         b = b if trusted is None else repair.filled(b, trusted)
-        how: dict[str, Any] = {"periodic": periodic, "overall": overall}
-        holes = None
-        if trusted is not None and (weights := _away_from(~trusted)).mean() > _MOSTLY_CLEAR:
-            how["weights"], holes, trusted = weights, ~trusted, None
         if saturation is not None and (clipped := b >= saturation).any():
-            clipped = clipped if holes is None else clipped | holes
-            if (weights := _away_from(clipped)).mean() > _LEAST_CLEAR:
-                how["weights"] = weights
-            else:
-                trusted = ~clipped if trusted is None else trusted & ~clipped
+            trusted = without(trusted, clipped)
+        how: dict[str, Any] = {"periodic": periodic and len(windows) == 1, "overall": overall}
         if trusted is None:
             found.append(estimate.under_blur(b, psf, **how))
+        elif (weights := _away_from(~trusted)).mean() > repair.LEAST_SHARE:
+            found.append(estimate.under_blur(b, psf, weights=weights, **how))
         else:
             found.append(repair.noise_around_holes(b, trusted, psf, **how))
-        if untuned:
-            found[-1] = found[-1] * (1 - texture.share_in_noise(b, passed)).clamp(min=1e-6).sqrt()
     sigmas = torch.cat(found)
-    sigma = median(
-        torch.where(sigmas >= _BLANK * sigmas.nan_to_num(0.0).max(), sigmas, torch.nan)[None]
-    )
-    if untuned:
-        sigma = _without_grain(sigma, passed, contrast)
-    if options.psf_error:
-        sigma = torch.hypot(sigma, options.psf_error * contrast)
-    return torch.fmax(sigma, NOISE_FLOOR * contrast)
+    lively = sigmas >= _BLANK * sigmas.nan_to_num(0.0).max()
+    return median(torch.where(lively, sigmas, torch.nan)[None])
 
 
-def _middle(span: range, psf_size: int) -> range:
-    spare = max(0, len(span) - max(_ENOUGH_SIDE, _PSFS_TO_A_SIDE * psf_size)) // 2
-    return range(span.start + spare, span.stop - spare)
-
-
-def _away_from(clipped: Tensor) -> Tensor:
-    """Weights that rise gently from zero. Clipping leaves kinks, which would pass for noise."""
-    near = clipped.any(1, keepdim=True).float()
+def _away_from(holes: Tensor) -> Tensor:
+    """Weights that rise gently from zero. Holes leave kinks, which would pass for noise."""
+    near = holes.any(1, keepdim=True).float()
     box = near.new_ones((1, 1, *[_CLEARANCE] * (near.ndim - 2)))
     near = (levels.convolved(near, box) > 0.5).float()
     return (1 - levels.convolved(near, box / box.sum())).clamp(min=0).square()
-
-
-def _without_grain(sigma: Tensor, passed: Tensor, contrast: Tensor) -> Tensor:
-    """With next to no blur, grain cannot be told from faint noise, and is better left in."""
-    grain = passed * (_GRAIN * contrast).square()
-    return sigma * sigma.square() / (sigma.square() + grain + torch.finfo(sigma.dtype).tiny)

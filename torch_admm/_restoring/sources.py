@@ -41,7 +41,9 @@ class Source:
         stored = self.array.dtype
         # float32 holds integers of up to 24 bits.
         self.dtype = best_dtype(torch.float64 if stored.itemsize > 4 else torch.float32, self.home)
-        self.floating = stored.is_floating_point if self.is_tensor else stored.kind == "f"
+        self.floating = (
+            stored.kind == "f" if isinstance(stored, np.dtype) else stored.is_floating_point
+        )
         self.requires_grad = self.is_tensor and image.requires_grad
         self.white = 1.0
         if not self.floating and "bool" not in str(stored):

@@ -11,9 +11,8 @@ from torch import Tensor
 from .._common import checks
 from .frames import Frame
 from .optics import Optics
+from .sources import WINDOW
 
-# Bytes of image in one tile. A solve holds some fifty times as much.
-_TILE_BYTES = 8 * 2**20
 # Tiles that together cover the image more often than this are a mistake.
 _MOST_WORK = 50
 
@@ -36,7 +35,7 @@ Tile = tuple[Span, ...]
 
 
 def plan_tiles(
-    frame: Frame, optics: Optics, tile: int | Sequence[int] | None, *, periodic: bool, factor: int
+    frame: Frame, optics: Optics, tile: int | Sequence[int] | None, *, periodic: bool, factor: float
 ) -> list[Tile]:
     """No tile is smaller than the PSF. A single tile is the image itself.
 
@@ -44,7 +43,10 @@ def plan_tiles(
     """
     margins, rank = optics.reach(), len(frame.shape)
     if tile is None:
-        budget = _TILE_BYTES * factor // (frame.channels * frame.solved_dtype.itemsize)
+        # A window's worth of float64. A solve holds some fifty times as much.
+        budget = int(torch.float64.itemsize * WINDOW * factor) // (
+            frame.channels * frame.solved_dtype.itemsize
+        )
         cores = _core_sizes(frame.shape, margins, budget)
     else:
         sizes = tile if isinstance(tile, Sequence) else [tile] * rank

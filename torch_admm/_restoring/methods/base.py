@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import statistics
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
@@ -9,10 +10,10 @@ import torch
 from torch import Tensor
 
 from ..._layer import ADMM
-from ..._noise import GaussianNoise, Noise
+from ..._noise import GaussianNoise, Noise, levels
 from ..._noise.models import without
 from ..._operators import Blur
-from ..._solver.penalties import NOISE_FLOOR
+from ..._solver.penalties import NOISE_FLOOR, NOMINAL_NOISE
 from ..._solver.settings import Settings, settings_of
 from ..._solver.solution import Progress, Solution
 from ..._solver.solve import Call, Callback, checked, solve
@@ -23,7 +24,7 @@ from ..inspection import Channel
 from ..optics import Optics
 from ..options import Options
 from ..scale import Scale
-from ..sigma import noise_level
+from ..sigma import MappedNoise, Stated, level_of_map, read_map
 
 
 class Group(NamedTuple):
@@ -32,19 +33,21 @@ class Group(NamedTuple):
     frame: Frame
     optics: Optics
     channels: Sequence[Channel]
+    stated: Stated
 
     def some_channels(self, chosen: slice) -> "Group":
         frame, optics = self.frame.some_channels(chosen), self.optics.some_channels(chosen)
-        return Group(frame, optics, self.channels[chosen])
+        return Group(frame, optics, self.channels[chosen], self.stated.some_channels(chosen))
 
 
 class Piece(NamedTuple):
-    """One tile, as the solver sees it. `None` means all measured, and none clipped."""
+    """One tile, as the solver sees it. `None` means all measured, none clipped, even noise."""
 
     b: Tensor
     blur: Blur
     measured: Tensor | None
     clipped: Tensor | None
+    sigmas: Tensor | None
 
 
 class Outcome(NamedTuple):
@@ -56,7 +59,11 @@ class Outcome(NamedTuple):
 
 
 class Method:
-    """Set up once for a group, so that its tiles agree. `contrast` and `sigma` are (1,)."""
+    """Set up once for a group, so that its tiles agree.
+
+    `contrast` and `sigma` are (1,), as the solver sees them. That σ is the one at which the method
+    does best. `noise` is what the data really have, on the image's scale.
+    """
 
     name: ClassVar[str]
     # Whether it takes a stopping rule.
@@ -67,12 +74,22 @@ class Method:
         """Refuse an image that it is not for, before any work."""
 
     @classmethod
+    def suits(cls, group: Group, options: Options) -> bool:
+        """Whether it may be chosen without being asked for."""
+        return options.stop is None or cls.can_stop
+
+    @classmethod
+    def appraised_as(cls, rank: int) -> str:
+        """The method whose predicted σ and error stand for its own."""
+        return cls.name
+
+    @classmethod
     def takes_together(cls, group: Group, options: Options) -> bool:
         """Channels that are alike share their edges and their noise level."""
         return are_alike(group.channels)
 
     def __init__(self, group: Group, options: Options) -> None:
-        self.frame, self.optics, self.channels = group
+        self.frame, self.optics, self.channels, self.stated = group
         self.options = options
         mean, contrast = self.frame.moments()
         self.scale = self._scale(mean, contrast)
@@ -80,12 +97,14 @@ class Method:
         self.contrast = self.contrast.to(self.frame.device)
         counts = all(c.curve is not None and c.lowest >= 0 for c in self.channels)
         # Under which the result is cut off, on the image's scale.
-        self.floor = 0.0 if counts else -math.inf
+        self.floor = 0.0 if counts and self.optics.is_blur else -math.inf
         self._set_up()
 
     @property
-    def tile_factor(self) -> int:
+    def tile_factor(self) -> float:
         """How many times less memory it holds than a network does, and so how large a tile is."""
+        if len(self.frame.shape) == 1 and not self.can_stop:
+            return 1 / 32  # An FFT along one axis is several times faster within the cache.
         return 1 if len(self.frame.shape) == 2 else 2
 
     @property
@@ -100,9 +119,11 @@ class Method:
         return self.scale.levels(levels, self.frame)
 
     @property
-    def noise(self) -> float:
-        """σ on the image's scale."""
-        return float(self.sigma.detach()) * self.scale.unit
+    def noise_share(self) -> float | None:
+        """The noise over σ, if there are lights."""
+        if not any(channel.lights for channel in self.channels):
+            return None
+        return float(self._appraised_noise().detach() / self.sigma.detach().clamp(min=NOISE_FLOOR))
 
     def solve_tile(self, spans: Sequence[range], boundary: str) -> tuple[Tensor, Outcome]:
         """x as (C, *size), on the image's scale."""
@@ -110,8 +131,7 @@ class Method:
 
         def report(progress: Progress) -> None:
             if callback is not None:
-                x = self._shown(progress.x)
-                x = x * scale.unit + scale.offset.detach().to(x)
+                x = scale.undone_there(self._shown(progress.x))
                 callback(dataclasses.replace(progress, x=self.frame.encoded(x)))
 
         b, measured = scale.read(self.frame, spans)
@@ -121,10 +141,13 @@ class Method:
         number = b.numel() if usable is None else int(usable.count_nonzero())
         if not number:
             return scale.undo(b)[0], Outcome(0, True, 0.0)
-        piece = Piece(b, self.optics.operator_at(spans, boundary), measured, clipped)
+        least = NOISE_FLOOR * self.contrast.detach()
+        sigmas = (
+            None if self.stated.map is None else read_map(self.stated.map, spans, scale.unit, least)
+        )
+        piece = Piece(b, self.optics.operator_at(spans, boundary), measured, clipped, sigmas)
         solution = self._solve(piece, callback and report)
-        sigma = torch.maximum(solution.sigma, NOISE_FLOOR * self.contrast.detach())
-        misfit = float(solution.history.data_residual[-1] / sigma) / number**0.5
+        misfit = self._misfit(solution) / number**0.5
         outcome = Outcome(int(solution.iterations), bool(solution.converged), misfit)
         x = scale.undo(solution.x)[0]
         return x if self.floor == -math.inf else x.clamp(min=self.floor), outcome
@@ -133,8 +156,12 @@ class Method:
         # Dividing by a power of two is exact, and brings data of any scale near 1.
         unit = 2.0 ** math.frexp(float(contrast.detach()))[1]
         # All channels share their bounds.
-        shared = self.options.bounds is not None
-        return Scale(mean.detach().mean().expand_as(mean) if shared else mean, unit)
+        offset = mean if self.options.bounds is None else mean.detach().mean().expand_as(mean)
+        if not self.optics.is_blur:
+            # An offset is the sensor's where the kernel passes next to none of x's.
+            passed = self.optics.kernel.detach().flatten(1).sum(1).abs().max()
+            offset = mean * float(passed < NOMINAL_NOISE)
+        return Scale(offset, unit, self.optics.gain)
 
     def _layer(self) -> ADMM:
         raise NotImplementedError
@@ -146,25 +173,76 @@ class Method:
                 setattr(layer, name, value)
         self.settings = settings_of(layer)
         if options.bounds is not None and self.settings.bounds is not None:
-            offset = float(self.scale.offset.detach().mean())
-            low, high = ((end - offset) / self.scale.unit for end in self.settings.bounds)
+            low, high = map(self.scale.bound, self.settings.bounds)
             self.settings = self.settings._replace(bounds=(low, high))
-        self.sigma = self._level(overall=isinstance(self.settings.stop, Discrepancy))
+        self._set_levels(overall=isinstance(self.settings.stop, Discrepancy))
 
-    def _level(self, *, overall: bool) -> Tensor:
-        known = self.frame, self.optics, self.scale, self.saturation, self.contrast, self.options
-        return noise_level(*known, overall=overall)
+    def _set_levels(self, *, overall: bool) -> None:
+        """A rule that holds the residual against the noise needs the `overall` noise as its σ."""
+        (level, sigmas), unit, least = self.stated, self.scale.unit, NOISE_FLOOR * self.contrast
+        if sigmas is not None:
+            noise = level_of_map(sigmas, self.frame, unit, least.detach())
+            self.sigma = self._stated_sigma(noise)
+        elif level is not None:
+            noise = (level / unit).clamp(max=levels.HIGHEST).to(least.dtype).to(least.device)
+            self.sigma = self._stated_sigma(noise)
+        else:
+            noise, self.sigma = self._estimated(overall=overall)
+            if self.options.psf_error:
+                error = self.options.psf_error * self.contrast
+                noise, self.sigma = torch.hypot(noise, error), torch.hypot(self.sigma, error)
+            noise, self.sigma = torch.fmax(noise, least), torch.fmax(self.sigma, least)
+        self.noise = float(noise.detach()) * unit
 
-    def _noise_model(self, **faults: Tensor | None) -> Noise:
-        return GaussianNoise(**faults)  # type: ignore[arg-type]
+    def _stated_sigma(self, sigma: Tensor) -> Tensor:
+        """σ for a noise level that the user states."""
+        return sigma
+
+    def _estimated(self, *, overall: bool) -> tuple[Tensor, Tensor]:
+        """The noise, and σ."""
+        noise = self._appraised_noise()
+        return noise, noise if overall else self._appraised_sigma()
+
+    def _appraised_noise(self) -> Tensor:
+        return self._in_steps([channel.appraisal.noise for channel in self.channels])
+
+    def _appraised_sigma(self) -> Tensor:
+        name = self.appraised_as(len(self.frame.shape))
+        return self._in_steps([channel.appraisal.sigmas[name] for channel in self.channels])
+
+    def _in_steps(self, found: Sequence[float]) -> Tensor:
+        """One level for all channels, in steps of about 2% of a multiple of the contrast.
+
+        A small change of the image then changes it only through the contrast, as gradients assume.
+        """
+        contrast = float(self.contrast.detach()) * self.scale.unit
+        logs = (math.log2(max(level / contrast, NOISE_FLOOR)) for level in found)
+        return self.contrast * 2 ** (round(32 * statistics.fmean(logs)) / 32)
+
+    def _misfit(self, solution: Solution) -> float:
+        """The residual's norm over the noise."""
+        noise = self.noise / self.scale.unit
+        if self.settings.noise is not None and self.settings.noise._states_its_level():
+            noise = float(solution.sigma)
+        least = NOISE_FLOOR * float(self.contrast.detach())
+        return float(solution.history.data_residual[-1]) / max(noise, least)
+
+    def _noise_model(self, piece: Piece) -> Noise:
+        saturation = None if piece.clipped is None else self.saturation
+        if piece.sigmas is None:
+            return GaussianNoise(mask=piece.measured, saturation=saturation)
+        sigmas = self._stated_sigma(piece.sigmas)
+        return MappedNoise(sigmas, self.sigma, mask=piece.measured, saturation=saturation)
 
     def _settings_for(self, piece: Piece) -> Settings:
-        if self.settings.noise is not None:  # A model's own.
-            noise = self.settings.noise._with_mask(piece.b, piece.measured)
-            return self.settings._replace(noise=noise)
-        saturation = None if piece.clipped is None else self.saturation
-        noise = self._noise_model(mask=piece.measured, saturation=saturation)
-        return self.settings._replace(noise=None if noise._says_nothing() else noise)
+        settings = self.settings
+        if settings.noise is not None:  # A model's own.
+            return settings._replace(noise=settings.noise._with_mask(piece.b, piece.measured))
+        if piece.sigmas is not None and settings.weight is not None:
+            # A map turns the distance into one in units of σ.
+            settings = settings._replace(weight=settings.weight / self.sigma.square())
+        noise = self._noise_model(piece)
+        return settings._replace(noise=None if noise._says_nothing() else noise)
 
     def _solve(self, piece: Piece, callback: Callback) -> Solution:
         settings = self._settings_for(piece)

@@ -1,44 +1,42 @@
 """The whole choice of a method."""
 
+import statistics
+
 from ..._common import checks
 from ..._priors import Denoiser, NetworkPrior
+from .. import appraiser
 from ..channels import is_rgb
 from ..frames import Frame
-from ..inspection import Channel
 from ..options import Options
 from .base import Group, Method
 from .colour import ColourMethod
 from .emission import EmissionMethod
 from .framelet import FrameletMethod
 from .haar import HaarMethod
+from .linear import TikhonovMethod, WienerMethod
 from .networks import DenoiserMethod, NetworkMethod
 from .own import OwnMethod
 from .signals import PeaksMethod, SignalMethod, SmoothMethod, StepsMethod
 from .sparsity import SparsityMethod
+from .spikes import SpikesMethod
 from .tv import TVMethod
 
-_NAMED = FrameletMethod, TVMethod, ColourMethod, EmissionMethod, HaarMethod, SparsityMethod
-BY_NAME: dict[str, type[Method]] = {
-    kind.name: kind for kind in (*_NAMED, StepsMethod, PeaksMethod, SmoothMethod)
-}
+_ANY_RANK = FrameletMethod, TVMethod, EmissionMethod, WienerMethod, TikhonovMethod, SpikesMethod
+RIVALS = *_ANY_RANK, SignalMethod
+_ON_REQUEST = ColourMethod, HaarMethod, SparsityMethod, StepsMethod, PeaksMethod, SmoothMethod
+BY_NAME: dict[str, type[Method]] = {kind.name: kind for kind in (*_ANY_RANK, *_ON_REQUEST)}
 _BY_PRIOR = {NetworkPrior: NetworkMethod, Denoiser: DenoiserMethod, object: OwnMethod}
-
-# A scene glows on a dark ground if its median is this low between its darkest and highest levels.
-_GLOWING, _GLOWING_COUNTS = 0.06, 0.25
-# ... and its highest is this many σ up, which noise alone never is.
-_LEAST_GLOW = 8.0
-# An empty ground has its median within this many σ of its darkest level.
-_PLAIN_GROUND = 1.5
 
 
 def choose(group: Group, options: Options) -> list[tuple[type[Method], slice]]:
     """The method for each run of channels that is solved together.
 
-    It is the one that the options ask for. Failing that, it is emission for light on a dark ground,
-    and otherwise the plain one for the number of axes. If it will not take all channels together,
-    each gets a choice of its own.
+    It is the one that the options ask for, if they do. Otherwise it is the plain one: the framelet,
+    on luminance and chroma for RGB; TV for a volume; the best of three shapes for a signal. Each
+    other that suits the data, in turn, takes the place if the appraiser expects a clearly smaller
+    error from it. If the method will not take all channels together, each gets a choice of its own.
     """
-    kind, count = asked_for(group.frame, options) or _suited(group, options), group.frame.channels
+    kind, count = asked_for(group.frame, options) or _best(group, options), group.frame.channels
     if count == 1 or kind.takes_together(group, options):
         return [(kind, slice(0, count))]
     parts = [slice(index, index + 1) for index in range(count)]
@@ -61,22 +59,22 @@ def asked_for(frame: Frame, options: Options) -> type[Method] | None:
     return kind
 
 
-def _suited(group: Group, options: Options) -> type[Method]:
-    rank, free = len(group.frame.shape), options.stop is None
-    # For a signal with even noise, trying several models does better.
-    even = rank == 1 and all(channel.curve is None for channel in group.channels)
-    if free and not even and all(_glows(channel, rank) for channel in group.channels):
-        return EmissionMethod
-    if free and rank == 1:
-        return SignalMethod
-    return TVMethod if rank != 2 else ColourMethod if is_rgb(group.frame) else FrameletMethod
+def _best(group: Group, options: Options) -> type[Method]:
+    rank = len(group.frame.shape)
+    rivals = [kind for kind in RIVALS if kind.suits(group, options)]
+    plain = rivals[0] if rivals else FrameletMethod
+    if is_rgb(group.frame):
+        plain = ColourMethod
+    elif SignalMethod in rivals:
+        plain = SignalMethod
 
+    def error(kind: type[Method]) -> float:
+        found = (channel.appraisal.errors[kind.appraised_as(rank)] for channel in group.channels)
+        return statistics.fmean(found)
 
-def _glows(channel: Channel, rank: int) -> bool:
-    height, ground = channel.highest - channel.dark, channel.usual - channel.dark
-    if height <= _LEAST_GLOW * channel.noise:
-        return False
-    if channel.curve is not None:
-        return ground < _GLOWING_COUNTS * height
-    # A street at night is dark too, but its ground is a picture. That of a stack is haze.
-    return ground < _GLOWING * height and (rank != 2 or ground < _PLAIN_GROUND * channel.noise)
+    best = plain
+    for rival in rivals:
+        # The appraiser sees one channel at a time, and so nothing of what colour gains from three.
+        lead = appraiser.fitted().lead * (3 if best is ColourMethod else 1)
+        best = rival if error(rival) < error(best) - lead else best
+    return best

@@ -6,10 +6,11 @@ from torch import Tensor, nn
 from ..._common import checks
 from ..._common.devices import moved
 from ..._layer import ADMM
+from ..layers import layer_with
 from ..options import Options
 from ..scale import Scale
+from ..sigma import layers_estimate
 from .base import Group, Method
-from .layers import layer_with
 
 
 class OwnMethod(Method):
@@ -28,7 +29,14 @@ class OwnMethod(Method):
     def _scale(self, mean: Tensor, contrast: Tensor) -> Scale:
         # Only the package's methods are known to ignore a constant.
         as_white = self.expects_white or self.options.model is not None
-        return Scale(torch.zeros_like(mean), self.frame.white if as_white else 1.0)
+        return Scale(
+            torch.zeros_like(mean), self.frame.white if as_white else 1.0, self.optics.gain
+        )
+
+    def _estimated(self, *, overall: bool) -> tuple[Tensor, Tensor]:
+        how = {"periodic": self.options.boundary == "periodic", "overall": overall}
+        sigma = layers_estimate(self.frame, self.optics, self.scale, self.saturation, **how)
+        return sigma, sigma
 
     def _layer(self) -> ADMM:
         prior, model, device = self.options.prior, self.options.model, self.frame.device
@@ -45,6 +53,11 @@ class OwnMethod(Method):
         if model is None:
             return layer_with(prior, self.options.stop)
         layer = moved(model, device).eval()
+        if layer.noise is not None and self.stated.map is not None:
+            raise ValueError(
+                f"sigma cannot be a map for a model that has its own noise, {layer.noise}; set "
+                "model.noise to None"
+            )
         if prior is not None:
             layer.prior = prior
         return layer
