@@ -70,7 +70,7 @@ def test_a_photograph_with_nothing_else_given(command):
 
 @pytest.mark.parametrize(
     ("flags", "method"),
-    [("", "model"), ("--model none", "colour"), ("--prior tv", "prior"), ("--stop 3", "colour")],
+    [("", "model"), ("--model none", "colour"), ("--prior tv", "tv"), ("--stop 3", "colour")],
 )
 def test_the_photo_model_unless_told_otherwise(command, finds, flags, method):
     finds()
@@ -112,7 +112,8 @@ def test_each_file_gets_its_own_and_the_flags_reach_it(command, finds):
     flags = "--psf-size 9 --linear --mask mask.npy --save-psf --stop 2"
     assert command(f"deblur a.jpg b.tif --psf auto -o out {flags}")[0] == 0
     assert {path.name for path in Path("out").glob("*.png")} == {"a_psf.png", "b_psf.png"}
-    _, pixels, size, given = asked[1]
+    frame, _, size, given = asked[1]
+    pixels = frame.read([range(40), range(48)])[0] / 255
     assert size == 9
     assert np.array_equal(given, [mask, mask])
     assert np.allclose(pixels, (SMALL.transpose(2, 0, 1)[:2] / 255) ** 2.2, atol=0.01)

@@ -98,10 +98,10 @@ def test_time_and_channels_are_never_mixed(command, rank):
     psf = ta.psf.gaussian([3] * rank, 0.6).numpy()
     np.save("psf.npy", psf)
     assert command("deblur stack.tif --psf psf.npy --sigma 20 -o out.tif")[0] == 0
-    index, prior = (1, 3, 0), None
+    index, spacing = (1, 3, 0), None
     if rank == 3:
-        index, prior = (1, slice(None), 0), ta.TotalVariation(spacing=(2, 1, 1))
-    expected = ta.deconvolve(stack[index], psf, sigma=20, prior=prior).clip(0)
+        index, spacing = (1, slice(None), 0), (2, 1, 1)
+    expected = ta.deconvolve(stack[index], psf, sigma=20, spacing=spacing).clip(0)
     np.testing.assert_allclose(tifffile.imread("out.tif")[index], expected, atol=0.51)
 
 

@@ -12,7 +12,9 @@ from .terminal import printable
 
 _PSF_HELP = "motion:LENGTH,ANGLE, gaussian:SIGMA, disk:RADIUS, or an image, array or table"
 PRIORS = ("tv", "framelet", "haar", "sparsity")
-_METHODS = ("colour", "emission", "steps", "peaks", "smooth")
+_METHODS = ("colour", "emission", "steps", "peaks", "smooth", "spikes", "tikhonov", "wiener")
+# Of float32. No noise is larger.
+_LARGEST = 3.4e38
 _SWITCH = {"auto": True, "off": False}
 
 
@@ -51,6 +53,15 @@ def _to_level(text: str) -> Level:
     return Level(float(text.removesuffix("%")), text.endswith("%"))
 
 
+def _to_level_or_file(text: str) -> Level | Path:
+    try:
+        return _to_level(text)
+    except ValueError:
+        if Path(text).is_file():
+            return Path(text)
+        raise
+
+
 def _to_range(text: str) -> tuple[float, float]:
     low, _, high = text.partition(",")
     return float(low), float(high or low)
@@ -66,12 +77,19 @@ _positive = _checked(float, lambda v: 0 < v < math.inf, "a number above 0")
 _share = _checked(float, lambda v: 0 < v < 1, "between 0 and 1")
 _level = _checked(_to_level, lambda v: math.isfinite(v.value), "a number or a percentage")
 _noise = _checked(
-    _to_level, lambda v: 0 <= v.value < math.inf, "a number or percentage of 0 or more"
+    _to_level_or_file,
+    lambda v: isinstance(v, Path) or 0 <= v.value < _LARGEST,
+    "a number or percentage of 0 or more on the image's scale, or an existing file",
 )
 _finding = _checked(
     lambda text: _SWITCH[text] if text in _SWITCH else _to_level(text),
     lambda v: isinstance(v, bool) or math.isfinite(v.value),
     "auto, off, a number or a percentage",
+)
+_background = _checked(
+    lambda text: _SWITCH[text] if text in _SWITCH else float(text),
+    math.isfinite,
+    "auto, off or a number",
 )
 _gain = _checked(
     lambda text: _SWITCH[text] if text in _SWITCH else float(text),
@@ -126,11 +144,12 @@ def _deblur(command: argparse.ArgumentParser) -> None:
     add(
         "--sigma",
         type=_noise,
-        help="noise in pixel values, or as 1%% of white (default: estimated)",
+        help="noise in pixel values, as 1%% of white, or an image of it (default: estimated)",
     )
     add("--prior", choices=(*PRIORS, *_METHODS), help="default: whichever suits the data")
     add("--mask", type=_path, help="an image that is non-zero where a pixel was measured")
     add("--psf-origin", type=_origin, help="centre, corner, peak, centroid, or an index as Y,X")
+    add("--psf-background", type=_background, help="auto, off, or the level to take off the PSF")
     add("--outliers", choices=("auto", "off"), default="auto", help="hot and dead pixels")
     add("--margins", type=_finding, help="auto, off, or the value that fills them")
     add("--saturation", type=_finding, help="auto, off, or the level at which pixels clip")

@@ -36,7 +36,7 @@ def finding(picture: Picture, method: pictures.Method) -> Finding:
         values = np.moveaxis(values, [picture.axes.index(letter) for letter in "YX"], [-2, -1])
         return values.reshape(-1, *values.shape[-2:])
 
-    pixels, mask = channels_first(picture.pixels), pictures.fitted_mask(picture, method.mask)
+    pixels, mask = channels_first(picture.pixels), pictures.fitted_map(picture, method.mask, "mask")
     mask = None if mask is None else channels_first(mask)
     frame = Frame(pixels, 0, method.device, pictures.linear_of(picture, method.options))
     return find(frame, pixels, method.options.psf_size, mask)

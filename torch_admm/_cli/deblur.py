@@ -27,7 +27,7 @@ from .._training.distributed import joined
 from . import blind, flags, pictures, reports
 from .jobs import Job, plan
 from .logs import logging
-from .terminal import complain, is_out_of_memory, one_line
+from .terminal import FlagError, complain, is_out_of_memory, one_line
 
 # What is wrong with a folder, and so with every file that is to go there.
 _OF_THE_FOLDER = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EACCES, errno.ENOTDIR)
@@ -44,8 +44,9 @@ def run(options: Namespace) -> int:
     jobs, passed_over = plan(options)
     model = options.model and named_or_saved(options.model)
     mask = options.mask and _read_mask(options)
+    sigmas = _read_sigmas(options) if isinstance(options.sigma, Path) else None
     with joined(options.device, backend="gloo") as place:
-        method, failed = pictures.Method(options, psf, model, mask, place.device), False
+        method, failed = pictures.Method(options, psf, model, mask, place.device, sigmas), False
         if passed_over and place.rank == 0:
             complain("warning", in_words(passed_over))
         mine, hidden = jobs[place.rank :: place.world], place.rank > 0 or None
@@ -69,6 +70,12 @@ def _read_mask(options: Namespace) -> np.ndarray:
     return measured.any(-1) if picture.colour == "rgb" else measured
 
 
+def _read_sigmas(options: Namespace) -> np.ndarray:
+    picture = read_image(options.sigma, max_megapixels=options.max_megapixels)
+    is_grey = picture.colour == "rgb" and (picture.pixels == picture.pixels[..., :1]).all()
+    return picture.pixels[..., 0] if is_grey else picture.pixels
+
+
 def _attempt(
     job: Job, method: pictures.Method, bar: tqdm, blocked: dict[Path, str]
 ) -> dict[str, Any]:
@@ -84,6 +91,8 @@ def _attempt(
             report = _process(job, method, bar)
         said = list(dict.fromkeys(str(warning.message) for warning in caught))
         return {**names, "status": "done", **report, "warnings": said}
+    except FlagError:
+        raise
     except (ValueError, OSError, MemoryError, RuntimeError) as error:
         text = one_line(error, job.source)
         if is_out_of_memory(error):

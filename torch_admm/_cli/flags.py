@@ -52,6 +52,8 @@ def check_deblur(options: Namespace) -> None:
     check_shared(options)
     if blind.is_wanted(options) and options.psf_origin:
         raise FlagError("--psf auto centres its PSF; leave out --psf-origin")
+    if blind.is_wanted(options) and options.psf_background:
+        raise FlagError("--psf auto finds a PSF with no background; leave out --psf-background")
     if not blind.is_wanted(options) and (options.psf_size or options.save_psf):
         raise FlagError(f"--psf-size and --save-psf are for --psf auto, got --psf {options.psf}")
     for name in ("mask", "reference"):

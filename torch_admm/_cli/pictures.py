@@ -19,6 +19,7 @@ from .._restoring.restore import restore
 from .._solver.solution import Progress
 from . import choices, psfs
 from .arguments import PRIORS, Level
+from .terminal import FlagError
 
 # Uniform rounding alone has σ = 0.29.
 _LEAST_INTEGER_NOISE = 0.2
@@ -32,6 +33,7 @@ class Method(NamedTuple):
     model: ADMM | None
     mask: np.ndarray | None
     device: torch.device
+    sigmas: np.ndarray | None = None
     psf_error: float = 0.0
 
 
@@ -60,7 +62,8 @@ def deblur(
         level.on_scale(picture.white) if isinstance(level, Level) else level
         for level in (options.sigma, options.min, options.max, options.margins, options.saturation)
     )
-    mask = fitted_mask(picture, method.mask)
+    maps = {"mask": method.mask, "sigma": method.sigmas}
+    maps = {name: fitted_map(picture, values, name) for name, values in maps.items()}
     check_flags(picture, options)
 
     chosen_options = Options(
@@ -79,6 +82,7 @@ def deblur(
         saturation=saturation,
         gain=options.gain,
         psf_origin=origin,
+        psf_background=options.psf_background,
         psf_error=method.psf_error,
         spacing=spacing,
         linear=linear_of(picture, options),
@@ -91,8 +95,8 @@ def deblur(
         pixels, kernel = picture.pixels[index], psf
         if per_channel and "S" not in axes:
             kernel = psf[..., chosen[axes.index("C")]]
-        own_mask = None if mask is None else mask[index]
-        image, part = restore(pixels, kernel, dataclasses.replace(chosen_options, mask=own_mask))
+        own = {name: values[index] for name, values in maps.items() if values is not None}
+        image, part = restore(pixels, kernel, dataclasses.replace(chosen_options, **own))
         if apart:
             result = np.empty(picture.pixels.shape, image.dtype) if result is None else result
             result[index] = image
@@ -113,17 +117,17 @@ def only_bounded(picture: Picture, options: Namespace) -> Picture:
     return dataclasses.replace(picture, pixels=picture.pixels.astype(np.float64).clip(*ends))
 
 
-def fitted_mask(picture: Picture, mask: np.ndarray | None) -> np.ndarray | None:
+def fitted_map(picture: Picture, values: np.ndarray | None, flag: str) -> np.ndarray | None:
     """With the picture's shape. One plane serves all planes, and all colours."""
-    if mask is None or mask.shape == picture.pixels.shape:
-        return mask
+    if values is None or values.shape == picture.pixels.shape:
+        return values
     shape, coloured = picture.pixels.shape, "S" in picture.axes
     plain = shape[: len(shape) - coloured]
-    if mask.shape != plain[len(plain) - mask.ndim :]:
+    if values.shape != plain[len(plain) - values.ndim :]:
         raise ValueError(
-            f"--mask has shape {mask.shape}, but the image has {shape}; give it the image's size"
+            f"--{flag} has shape {values.shape}, but the image has {shape}; give it that size"
         )
-    return np.broadcast_to(mask[..., None] if coloured else mask, shape)
+    return np.broadcast_to(values[..., None] if coloured else values, shape)
 
 
 def psnr(picture: Picture, reference: Picture, white: float) -> float:
@@ -167,7 +171,14 @@ def side_by_side(before: Picture, after: Picture) -> Picture:
 def check_flags(picture: Picture, options: Namespace) -> None:
     if options.linear and (picture.colour == "cmyk" or picture.metadata.get("inverted")):
         raise ValueError("--linear is for sRGB images, and this one stores ink; leave it out")
-    if options.sigma and picture.dtype.kind != "f" and not options.linear:
+    # Only data in decibels or the like can clip at such a level.
+    level = options.saturation
+    if isinstance(level, Level) and level.value <= 0 and not (picture.pixels < level.value).any():
+        raise FlagError(
+            f"--saturation {level.value:g} would count every pixel as clipped; give the level at "
+            "which the sensor clips, or off"
+        )
+    if isinstance(options.sigma, Level) and picture.dtype.kind != "f" and not options.linear:
         sigma = options.sigma.on_scale(picture.white)
         if 0 < sigma < _LEAST_INTEGER_NOISE and not options.sigma.percent:
             raise ValueError(
