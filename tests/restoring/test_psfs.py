@@ -90,7 +90,8 @@ def room():
 
 def test_sound_in_a_room(room):
     sound, heard, response = room
-    assert psnr(ta.deconvolve(heard, response), sound) > 40
+    assert psnr(ta.deconvolve(heard, response), sound) > psnr(heard, sound) + 20
+    assert psnr(ta.deconvolve(heard, response, prior="wiener"), sound) > 40
 
 
 @pytest.mark.parametrize("boundary", ["periodic", "unknown"])

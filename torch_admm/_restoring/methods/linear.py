@@ -89,6 +89,8 @@ class LinearMethod(Method):
             s / min(self.options.spacing) for s in self.options.spacing
         ]
         curvature = 3 * fourier.laplacian(z, spacing) + NOISE_FLOOR / 3
+        if not self.optics.is_blur:  # Nothing else holds the slow swells that such a kernel hides.
+            curvature = curvature + 1
         first = (curvature * self.sigma / self.contrast).square()
         z = filled(z, first)
         ratio = self._ratio(z, gain, first)
