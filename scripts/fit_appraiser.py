@@ -30,9 +30,9 @@ GRID = np.linspace(LOWEST, HIGHEST, 135)
 OFFERED = 17
 # In dB for each octave: the least that is lost beyond the levels that were tried.
 LEAST_SLOPE = 0.6
-LEADS = (0.0, 0.1, 0.2, 0.3, 0.45, 0.7, 1.0)
-# The lead is the largest that costs under this many dB, since it guards against unknown kinds.
-PRICE = 0.06
+# In dB: by how much a method must be expected to beat those before it. With none the mean error is
+# a little smaller, but a tie may then fall to a method that suits bounds or flux less well.
+LEAD = 0.3
 
 
 class Cases(NamedTuple):
@@ -175,13 +175,6 @@ def results(verdict, cases, lead):
     return torch.stack([chosen, plain, best])[:, known.sum(1) > 1]
 
 
-def best_lead(network, cases):
-    verdict = network(Evidence(cases.bands, cases.whole))
-
-    errors = {lead: results(verdict, cases, lead)[0].mean() for lead in LEADS}
-    return max(lead for lead in LEADS if errors[lead] < errors[0] + PRICE)
-
-
 def report(network, cases):
     verdict, known = network(Evidence(cases.bands, cases.whole)), cases.tried > 0
     show(
@@ -237,7 +230,7 @@ def main():
         "design": list(DESIGN),
         "methods": METHODS,
         "members": options.members,
-        "lead": 0.0,
+        "lead": LEAD,
         **sizes,
         "width": options.width,
         "depth": 2,
@@ -248,7 +241,6 @@ def main():
         fitted = pool.map(fit_one, range(options.members))
         for member, weights in zip(network.members, fitted, strict=True):
             member.load_state_dict(weights)
-    network.lead = settings["lead"] = best_lead(network, cases.rows(apart))
     print(f"fitted on {int((~apart).sum())} cases")
     report(network, cases.rows(apart))
     if options.held_out:

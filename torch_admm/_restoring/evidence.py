@@ -58,6 +58,8 @@ def gather(
         weights = weights * clear
     steps = levels.some_of(values, None).unique().diff()
     step = steps.min() if len(steps) else b.new_zeros(())
+    # A finer step is only the dtype's.
+    step = step * (step > NOISE_FLOOR)
     whole = [_of_values(values, step, design), _of_frame(b, values, psf, periodic, design)]
     bands, silent = _of_bands(b, weights, psf, step, design), _in_silence(b, clear, psf, periodic)
     return Evidence(
