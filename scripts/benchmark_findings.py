@@ -16,7 +16,7 @@ from generated.chance import between, one_of, unit_range
 import torch_admm as ta
 from torch_admm._restoring import inspection, trials
 
-LEADS = (-np.inf, -0.1, 0, 0.01, 0.03, 0.1, 0.3, np.inf)
+LEADS = (-np.inf, 0, 0.01, 0.02, 0.03, 0.06, 0.1, np.inf)
 FIRST_SEED = 6 * 10**6
 OFF = {"outliers": False, "margins": False, "saturation": False}
 PLAIN = {scenes.print_: 3, scenes.line_art: 2, scenes.cut_out: 3, scenes.blocks: 1, scenes.glow: 1}
@@ -74,7 +74,7 @@ def judged(finding, truth, b, psf, scored):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="sharp photographs")
-    parser.add_argument("--cases", type=int, default=160, help="for each finding")
+    parser.add_argument("--cases", type=int, default=200, help="for each finding")
     options = parser.parse_args()
     scenes.use_photographs(options.folder)
     warnings.simplefilter("ignore")

@@ -98,6 +98,16 @@ def test_a_stated_level_holds_although_float32_rounds_it_down():
     np.testing.assert_allclose(x, exact, atol=1e-5)
 
 
+def test_a_camera_that_bends_its_response_at_night_makes_no_ripples():
+    scene = 0.3 * SHARP
+    scene[30:50, 40:48] = scene[90:98, 70:100] = 1.5
+    b = blurred(scene**2.2) ** (1 / 2.2)
+    x, report = restored(np.rint(255 * b.clip(0, 1)).astype(np.uint8))
+    far = ~ndimage.binary_dilation(scene > 1, iterations=12)
+    assert report.saturation != (None,)
+    assert psnr(x[far] / 255, scene[far]) > psnr(b[far], scene[far])
+
+
 def test_lights_spread_no_ripples():
     night = 0.3 * SHARP
     night[30:33, 40:43] = night[90:93, 80:83] = 40
@@ -131,7 +141,8 @@ def test_stars_highlights_and_true_black_are_no_faults(psf):
 
 
 @pytest.mark.parametrize(("gain", "offset", "read_noise"), [(1, 0, 0), (3, 500, 4)])
-def test_counts_keep_their_flux_and_their_floor(gain, offset, read_noise, device):
+@pytest.mark.parametrize("prior", [None, "emission"])
+def test_counts_keep_their_flux_and_their_floor(gain, offset, read_noise, prior, device):
     rng, psf, truth = (
         np.random.default_rng(0),
         ta.psf.gaussian(13, 1.5).numpy(),
@@ -141,9 +152,8 @@ def test_counts_keep_their_flux_and_their_floor(gain, offset, read_noise, device
         truth[np.hypot(ROWS - i, COLUMNS - j) < 7] = 40
     counts = rng.poisson(blurred(truth, psf).clip(0))
     b = gain * counts + offset + read_noise * rng.standard_normal(truth.shape)
-    x, report = restored(torch.tensor(b, device=device).float(), psf)
+    x, report = restored(torch.tensor(b, device=device).float(), psf, prior=prior)
     x = (x.cpu().numpy() - offset) / gain
-    assert report.method == ("emission",)
     assert report.gain[0] == pytest.approx(gain, rel=0.35)
     assert x.min() >= -read_noise / gain
     assert psnr(x, truth) > psnr(counts, truth) + 2

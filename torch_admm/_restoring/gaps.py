@@ -91,14 +91,19 @@ def margins(frame: Frame, psf: Tensor, fill: bool | float | None) -> Margin | No
         margin |= filled.all(axis, keepdim=True)
     # A few hot pixels on the rim end abruptly too.
     large = margin.ndim == 1 or 2 * int(margin.count_nonzero()) > min(frame.shape)
-    if margin.all() or not margin.any() or not (stated or (large and 2 * abrupt > tested)):
+    # A picture fills much of the box around it. Specks in a plain ground do not.
+    box = _box_around(~margin)
+    solid = 4 * int((~margin).count_nonzero()) > int(box.count_nonzero())
+    likely = large and solid and 2 * abrupt > tested
+    if margin.all() or not margin.any() or not (stated or likely):
         return None
     wider = margin.clone()
     for axis in list(range(margin.ndim)) * _MIXED:
         before, size = wider.clone(), margin.shape[axis] - 1
         wider.narrow(axis, 1, size).logical_or_(before.narrow(axis, 0, size))
         wider.narrow(axis, 0, size).logical_or_(before.narrow(axis, 1, size))
-    return Margin(margin, wider if _is_slanted(margin) and not wider.all() else margin, fill)
+    slanted = (box & margin).any()  # As after a rotation.
+    return Margin(margin, wider if slanted and not wider.all() else margin, fill)
 
 
 def _value_on_the_rim(frame: Frame) -> float | None:
@@ -146,10 +151,9 @@ def _abrupt_ends(frame: Frame, fill: float, depth: Tensor, axis: int, inward: in
     return (first - fill).abs() > (second - first).abs() + (third - second).abs()
 
 
-def _is_slanted(margin: Tensor) -> bool:
-    """Whether what is left is no box, as after a rotation."""
-    box = torch.ones((), dtype=torch.bool, device=margin.device)
-    for axis in range(margin.ndim):
-        used = ~margin.movedim(axis, 0).reshape(margin.shape[axis], -1).all(1)
-        box = box[..., None] & used
-    return bool((box & margin).any())
+def _box_around(kept: Tensor) -> Tensor:
+    """Where every axis has something kept at that position."""
+    box = torch.ones((), dtype=torch.bool, device=kept.device)
+    for axis in range(kept.ndim):
+        box = box[..., None] & kept.movedim(axis, 0).reshape(kept.shape[axis], -1).any(1)
+    return box

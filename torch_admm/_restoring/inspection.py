@@ -18,7 +18,7 @@ from .trials import Trial, is_better
 
 # Clipping piles up more than this many times the values of the level below. It only spares a trial.
 _PILE = 3
-# JPEG leaves a clipped region up to this share under white.
+# Near white, JPEG and the bend in a camera's response move values by up to this share of the range.
 _RIPPLE = 0.012
 
 
@@ -79,6 +79,10 @@ def survey(frame: Frame, optics: Optics, options: Options) -> list[Channel]:
         if found.level is not None:
             clipping[highest] = found
         appraisal = appraise(channel, blur, found.level, options.boundary == "periodic")
+        if found.lights:
+            least = _RIPPLE / 2 * (highest - lowest)
+            sigmas = {name: max(sigma, least) for name, sigma in appraisal.sigmas.items()}
+            appraisal = appraisal._replace(sigmas=sigmas, noise=max(appraisal.noise, least / 2))
         curve = _curve(appraisal, options.gain)
         channels.append(Channel(outliers, *found, lowest, highest, appraisal, curve))
     return channels
@@ -129,9 +133,19 @@ def _clipping(
         )
     trial = Trial(frame, optics, _where(frame, lambda b: b >= level), level)
     clipped, lit = (trial.cost(clipped=True, as_lights=way) for way in (False, True))
+    lit -= _head_start(frame, lowest, level, trial.noise)
     if not stated and not is_better(min(clipped, lit), than=trial.cost()):
         return _Clipping(None, lights=False)
     return _Clipping(level, lights=is_better(lit, than=clipped))
+
+
+def _head_start(frame: Frame, lowest: float, level: float, noise: float) -> float:
+    """For lights in a dark scene, whose ripples reach further than a trial sees."""
+    some = torch.cat([levels.some_of(values, None).cpu() for values in _values(frame)]).double()
+    quartile, median = some.quantile(some.new_tensor([0.25, 0.5])).tolist()
+    # Under white on black, the ground is no picture.
+    is_picture = median - quartile > 2 * noise
+    return is_picture * max(1 - 2 * (median - lowest) / (level - lowest), 0)
 
 
 def _pile(frame: Frame, lowest: float, highest: float) -> float | None:

@@ -28,8 +28,8 @@ from .frames import Frame
 from .layers import default_layer
 from .optics import Optics
 
-# What a finding must save, for each value. It only settles ties, in favour of the plain reading.
-LEAD = 0.01
+# What a finding must save, for each value. The benchmark is level from 0.02 to 0.04.
+LEAD = 0.03
 # The price of a rough picture beside that of a misfit. From 0.1 to 0.25 the benchmark is level.
 _ROUGHNESS = 0.2
 
@@ -66,7 +66,7 @@ class Trial:
         self.b = ((b - self.zero) / self.unit).clamp(-levels.HIGHEST, levels.HIGHEST).float()
         plain = "tv" if len(spans) == 3 and optics.is_blur else "framelet"
         sigma = max(found.sigmas["tv" if len(spans) == 3 else plain] / self.unit, NOISE_FLOOR)
-        self.sigma, self.noise_share = sigma, found.noise / self.unit / sigma
+        self.sigma, self.noise = sigma, found.noise
         self.settings = settings_of(default_layer(plain, len(spans)).to("cpu"))
         self.call = Call(self.b, Blur(psf, "unknown"), sigma, contrast=psf.new_ones(1))
 
@@ -82,7 +82,8 @@ class Trial:
         level = self.top if clipped else None
         settings = self.settings._replace(noise=GaussianNoise(mask=mask, saturation=level))
         if as_lights:
-            settings = lights.settings_for(settings, mask, level, self.noise_share)
+            share = self.noise / self.unit / self.sigma
+            settings = lights.settings_for(settings, mask, level, share)
         x = solve(*checked(settings, self.call), brief=True).state.x
         assert x is not None
         size = self.b.shape[2:]
