@@ -20,6 +20,7 @@ from tables import WEIGHTS
 from torch import Tensor
 
 from torch_admm._noise import estimate
+from torch_admm._restoring import appraiser
 from torch_admm._restoring.appraiser import Appraiser
 from torch_admm._restoring.evidence import Evidence
 from torch_admm._restoring.methods.choice import RIVALS
@@ -125,7 +126,7 @@ def add_dropout(layer, share):
     layer.register_forward_pre_hook(lambda _, given: F.dropout1d(given[0].mT, share).mT)
 
 
-def fit(cases, settings, steps, seed):
+def fit(cases, settings, steps, resume, seed):
     """One member's weights."""
     torch.set_num_threads(1)
     torch.manual_seed(seed)
@@ -137,9 +138,11 @@ def fit(cases, settings, steps, seed):
     for ranges, values in zip((network.ranges, network.whole_ranges), inputs, strict=True):
         ends = torch.tensor(np.quantile(values, (0.0002, 0.9998), axis=0))
         ranges.copy_(torch.stack([ends[0], values.mean(0), ends[1], values.std(0) + 0.02]))
+    if resume:
+        network.load_state_dict(appraiser.fitted().members[seed].state_dict())
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.15, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(
-        optimiser, 0.005, total_steps=steps, pct_start=0.1
+        optimiser, 0.002 if resume else 0.005, total_steps=steps, pct_start=0.1
     )
     often = 1 + (cases.tried.sum(1) > 0) + 1.5 * ((cases.tried > 0).sum(1) > 1)
     for rows in torch.multinomial(often, 96 * steps, replacement=True).split(96):
@@ -216,6 +219,7 @@ def main():
     parser.add_argument("--steps", type=int, default=18000)
     parser.add_argument("--width", type=int, default=48)
     parser.add_argument("--members", type=int, default=4)
+    parser.add_argument("--resume", action="store_true", help="go on from the present weights")
     parser.add_argument("--held-out", type=Path, metavar="FOLDER", help="of the same photographs")
     options = parser.parse_args()
     torch.set_num_threads(1)
@@ -237,7 +241,9 @@ def main():
     }
     network = Appraiser(**settings).requires_grad_(False)
     with ProcessPoolExecutor() as pool:
-        fit_one = functools.partial(fit, cases.rows(~apart), settings, options.steps)
+        fit_one = functools.partial(
+            fit, cases.rows(~apart), settings, options.steps, options.resume
+        )
         fitted = pool.map(fit_one, range(options.members))
         for member, weights in zip(network.members, fitted, strict=True):
             member.load_state_dict(weights)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import signal
+from scipy import ndimage, signal
 
 from . import blurs, scenes, sensors
 from .chance import between, one_of, smooth_noise
@@ -311,6 +311,35 @@ def hummed(seed):
     return Draw(names, truth, b, psf, "unknown", clean, None, None, None, clean)
 
 
+def estimated(seed):
+    """A camera's own picture, with a PSF from a blind method: too thick, patchy and speckled."""
+    rng = np.random.default_rng([seed, 12])
+    torch.manual_seed(seed)
+    path = _trimmed(blurs.shake(2, int(rng.choice([17, 23, 29, 41, 55])), rng).astype(float))
+    path = np.pad(path, 3)
+    psf = ndimage.gaussian_filter(path, rng.uniform(0.3, 0.95))
+    psf *= np.exp(rng.uniform(0.03, 0.3) * smooth_noise(psf.shape, between(rng, 0.4, 3), rng))
+    specks = smooth_noise(psf.shape, between(rng, 0.4, 2), rng) - rng.uniform(1, 2.5)
+    psf = (psf + psf.max() * between(rng, 0.002, 0.05) * specks).clip(0)
+    psf, side = psf / psf.sum(), int(rng.uniform(170, 270))
+    scene = one_of({scenes.photograph: 17, scenes.print_: 2, scenes.mixture: 1}, rng)
+    whole = scene([side + k - 1 for k in psf.shape], rng)
+    whole = whole if scene is scenes.photograph else 0.15 + 0.6 * whole
+    whole = ndimage.gaussian_filter(whole, rng.uniform(0, 0.7))
+    truth, ideal = blurred(whole, psf)
+    gamma = rng.choice([1, rng.uniform(1, 2.2)])
+    one, other = (blurred(whole**gamma, each)[1] for each in (path, blurs.mistaken(path, rng)))
+    clean = (one + np.linspace(0, rng.random(), side) * (other - one)).clip(0) ** (1 / gamma)
+    grain = smooth_noise(clean.shape, rng.uniform(0.1, 0.9), rng)
+    b = clean + between(rng, 0.001, 0.012) * grain
+    b += rng.integers(2) * rng.uniform(0, 1) * (b - ndimage.gaussian_filter(b, 1))
+    b = sensors.jpeg(b, rng)[0] if rng.random() < 0.4 else np.rint(255 * b).clip(0, 255) / 255
+    if not clean.std() > 0.005:
+        return estimated(seed + 10**8)
+    kinds = "photograph", "shake (wrong)", "camera"
+    return Draw(kinds, truth, b, psf, "unknown", clean, None, None, None, ideal)
+
+
 def panned(seed):
     return photographic(seed, panned=True)
 
@@ -328,6 +357,7 @@ MIXES = {
     700_000: {heard: 1},
     800_000: {draw: 1},
     900_000: {hummed: 2, panned: 3},
+    1_000_000: {estimated: 1},
 }
 
 

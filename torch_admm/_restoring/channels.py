@@ -15,12 +15,14 @@ _UNLIKE = 4.0
 _LEAST_CORRELATION = 0.3
 
 
-def are_alike(channels: Sequence[Channel]) -> bool:
+def are_alike(channels: Sequence[Channel], *, colours: bool = False) -> bool:
+    """A camera's green has far less noise than its red and blue, so `colours` may differ more."""
     contrasts = [channel.appraisal.contrast for channel in channels]
     # Noise that is too faint to see may differ as it likes.
     faint = (10 * NOISE_FLOOR * max(contrasts)) ** 2
     variances = [channel.appraisal.noise**2 + faint for channel in channels]
-    return all(max(each) <= _UNLIKE * min(each) for each in (contrasts, variances))
+    noises = [variance**0.5 for variance in variances] if colours else variances
+    return all(max(each) <= _UNLIKE * min(each) for each in (contrasts, noises))
 
 
 @torch.no_grad()

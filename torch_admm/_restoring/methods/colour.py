@@ -35,7 +35,7 @@ class ColourMethod(FrameletMethod):
 
     @classmethod
     def takes_together(cls, group: Group, options: Options) -> bool:
-        return options.prior is not None or are_alike(group.channels)
+        return options.prior is not None or are_alike(group.channels, colours=True)
 
     @property
     def tile_factor(self) -> float:
