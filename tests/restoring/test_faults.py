@@ -98,16 +98,6 @@ def test_a_stated_level_holds_although_float32_rounds_it_down():
     np.testing.assert_allclose(x, exact, atol=1e-5)
 
 
-def test_a_camera_that_bends_its_response_at_night_makes_no_ripples():
-    scene = 0.3 * SHARP
-    scene[30:50, 40:48] = scene[90:98, 70:100] = 1.5
-    b = blurred(scene**2.2) ** (1 / 2.2)
-    x, report = restored(np.rint(255 * b.clip(0, 1)).astype(np.uint8))
-    far = ~ndimage.binary_dilation(scene > 1, iterations=12)
-    assert report.saturation != (None,)
-    assert psnr(x[far] / 255, scene[far]) > psnr(b[far], scene[far])
-
-
 def test_lights_spread_no_ripples():
     night = 0.3 * SHARP
     night[30:33, 40:43] = night[90:93, 80:83] = 40

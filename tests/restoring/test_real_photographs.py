@@ -1,7 +1,6 @@
 """Real photographs, whose PSFs were estimated. With no original, plain parts must stay plain."""
 
 import numpy as np
-import pytest
 from PIL import Image
 from scipy import ndimage
 

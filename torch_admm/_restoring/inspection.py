@@ -1,5 +1,6 @@
 """What an image shows of itself before it is solved: its faults, and how noisy it is."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -39,6 +40,8 @@ class Channel(NamedTuple):
 class _Clipping(NamedTuple):
     level: float | None
     lights: bool
+    # Whether those are a camera's, at night.
+    night: bool = False
 
 
 @torch.no_grad()
@@ -79,12 +82,12 @@ def survey(frame: Frame, optics: Optics, options: Options) -> list[Channel]:
         if found.level is not None:
             clipping[highest] = found
         appraisal = appraise(channel, blur, found.level, options.boundary == "periodic")
-        if found.lights:
+        if found.night:
             least = _RIPPLE / 2 * (highest - lowest)
             sigmas = {name: max(sigma, least) for name, sigma in appraisal.sigmas.items()}
             appraisal = appraisal._replace(sigmas=sigmas, noise=max(appraisal.noise, least / 2))
         curve = _curve(appraisal, options.gain)
-        channels.append(Channel(outliers, *found, lowest, highest, appraisal, curve))
+        channels.append(Channel(outliers, *found[:2], lowest, highest, appraisal, curve))
     return channels
 
 
@@ -132,20 +135,26 @@ def _clipping(
             "the level at which the sensor clips, or False"
         )
     trial = Trial(frame, optics, _where(frame, lambda b: b >= level), level)
-    clipped, lit = (trial.cost(clipped=True, as_lights=way) for way in (False, True))
-    lit -= _head_start(frame, lowest, level, trial.noise)
+    clipped, lit = trial.cost(clipped=True), math.inf
+    # Their ripples reach further than a trial sees, so at night lights get a head start.
+    if (night := _darkness(frame, lowest, level, trial.noise)) is not None:
+        lit = trial.cost(clipped=True, as_lights=True) - night
     if not stated and not is_better(min(clipped, lit), than=trial.cost()):
         return _Clipping(None, lights=False)
-    return _Clipping(level, lights=is_better(lit, than=clipped))
+    lights = is_better(lit, than=clipped)
+    return _Clipping(level, lights, lights and bool(night))
 
 
-def _head_start(frame: Frame, lowest: float, level: float, noise: float) -> float:
-    """For lights in a dark scene, whose ripples reach further than a trial sees."""
+def _darkness(frame: Frame, lowest: float, level: float, noise: float) -> float | None:
+    """Up to 1 for a colour photograph, else 0; or `None` if it is too bright to hold lights."""
     some = torch.cat([levels.some_of(values, None).cpu() for values in _values(frame)]).double()
-    quartile, median = some.quantile(some.new_tensor([0.25, 0.5])).tolist()
+    shares = (some.quantile(some.new_tensor([0.25, 0.5, 0.75])) - lowest) / (level - lowest)
+    low, median, high = shares.tolist()
+    if high > 0.8:
+        return None
     # Under white on black, the ground is no picture.
-    is_picture = median - quartile > 2 * noise
-    return is_picture * max(1 - 2 * (median - lowest) / (level - lowest), 0)
+    is_photograph = median - low > 2 * noise / (level - lowest)
+    return max(1 - 2 * median, 0) if is_photograph and frame.source.channels == 3 else 0.0
 
 
 def _pile(frame: Frame, lowest: float, highest: float) -> float | None:
