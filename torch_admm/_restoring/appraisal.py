@@ -56,6 +56,9 @@ def appraise_windows(b: Tensor, trusted: Tensor, psf: Tensor, periodic: bool) ->
     curve = NoiseCurve(dark, noise**2, 0.0)
     if verdict.grows > 0:
         curve = NoiseCurve(dark, dark_noise**2, root_gain**2 / contrast)
+        # On a ground that was clipped to zero, the two answers can be far apart.
+        if noise < (implied := curve.variance_at(mean) ** 0.5) / 2:
+            noise = implied
     sigmas, errors = (
         dict(zip(network.methods, row[0].tolist(), strict=True))
         for row in (contrast * verdict.levels.double().exp2(), verdict.errors)
