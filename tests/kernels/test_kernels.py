@@ -137,12 +137,12 @@ def test_what_repays_compiling(monkeypatch):
         job()
         return waiting._allowed
 
-    image, psf = rand(200, 200), ta.psf.disk(1)
+    image, psf, stated = rand(200, 200), ta.psf.disk(1), {"sigma": 1, "prior": "framelet"}
     monkeypatch.setattr(waiting, "worth_trying", lambda: False)
     monkeypatch.setattr(waiting, "count", lambda work: None)
     # A little under the whole image's 9 bands in 2 steps, and far over a tile's.
     monkeypatch.setattr(waiting, "WORTH_COMPILING", 17 * image.numel())
-    assert repays(lambda: ta.deconvolve(image, psf, stop=ta.Fixed(2), tile=100, sigma=1))
-    assert not repays(lambda: ta.deconvolve(image[:100], psf, stop=ta.Fixed(2), sigma=1))
+    assert repays(lambda: ta.deconvolve(image, psf, stop=ta.Fixed(2), tile=100, **stated))
+    assert not repays(lambda: ta.deconvolve(image[:100], psf, stop=ta.Fixed(2), **stated))
     assert not repays(lambda: ta.ADMM(ta.Identity(), stop=ta.Fixed(5))(image[None, None]))
     assert repays(lambda: ta.ADMM(ta.Identity(), stop=ta.Fixed(9))(image[None, None]))
