@@ -81,7 +81,7 @@ def _places(frame: Frame, optics: Optics, saturation: float | None) -> list[Sequ
             [range(i * (length // count), (i + 1) * (length // count)) for i in range(count)]
         )
     places: list[Sequence[range]] = list(itertools.product(*cuts))
-    if len(places) <= SOME_WINDOWS:
+    if len(places) == 1:
         return places
 
     def liveliness(spans: Sequence[range]) -> float:
@@ -91,5 +91,6 @@ def _places(frame: Frame, optics: Optics, saturation: float | None) -> list[Sequ
     ranked = sorted(((liveliness(at), n) for n, at in enumerate(places)), reverse=True)
     # A blank window says nothing.
     lively = [places[n] for spread, n in ranked if spread > 0] or places[:1]
-    count = min(len(lively), SOME_WINDOWS)
+    # It would otherwise take as long as the solve.
+    count = min(len(lively), math.isqrt(len(places) + 2), SOME_WINDOWS)
     return [lively[i * len(lively) // count] for i in range(count)]

@@ -110,22 +110,20 @@ def filter_bank(weights: Tensor, psf: Tensor, design: Design) -> tuple[Tensor, T
 
 
 def _of_bands(b: Tensor, weights: Tensor, psf: Tensor, step: Tensor, design: Design) -> Tensor:
-    shape, axes = b.shape[2:], fourier.axes(b)
+    shape = b.shape[2:]
     spectrum = tapered_spectrum(b, weights, design)
     filters, blur = filter_bank(weights, psf, design)
     mass = weights.square().mean() + TINY
     power = fourier.power(spectrum).mean(0).flatten() / (mass * math.prod(shape))
     shares = filters.square() / filters.shape[1]
 
-    passed = fourier.irfft(spectrum * filters.reshape(1, -1, *spectrum.shape[2:]), shape)
+    energy, first, second, third = _moments(spectrum, filters, shape)
     cover = levels.block_means(weights.square()).flatten()
     kept = cover >= cover.max() / 4
-    squared = passed.square()
-    skew = (squared * passed).mean((0, *axes)) / (squared.mean((0, *axes)) ** 1.5 + TINY)
-    energy = levels.block_means(squared).transpose(0, 1).flatten(1)[:, kept]
-    energy = energy / (cover[kept] + TINY)
+    skew = third / (second**1.5 + TINY)
+    energy = energy[:, kept] / (cover[kept] + TINY)
     brightness = levels.block_means(b * weights.square()).flatten()[kept] / (cover[kept] + TINY)
-    modulus = passed.abs_().mean((0, *axes)) / (weights.mean() + TINY)
+    modulus = first / (weights.mean() + TINY)
 
     mean, local = as_level(shares @ power), as_level(energy)
     order = brightness.argsort()
@@ -154,6 +152,22 @@ def _of_bands(b: Tensor, weights: Tensor, psf: Tensor, step: Tensor, design: Des
     alike = [centred @ edges, centred @ light, (centred * centred.roll(-1, 0)).sum(1)]
     width = as_level(shares.square().sum(1) * filters.shape[1])
     return torch.stack([*candidates, *blur.T, width, skew.asinh(), *alike], 1)
+
+
+def _moments(spectrum: Tensor, filters: Tensor, shape: Sequence[int]) -> list[Tensor]:
+    """For each band: the mean square in each block, and the whole mean of |v|, v² and v³."""
+    found = []
+    # A few bands of one window stay in the cache, which is several times faster.
+    for some in filters.reshape(1, -1, *spectrum.shape[2:]).split(4, 1):
+        energies, means = [], []
+        for window in spectrum.split(1):
+            passed = fourier.irfft(window * some, shape)
+            squared = passed.square()
+            energies.append(levels.block_means(squared)[0].flatten(1))
+            powers = squared.flatten(2).mean(2), squared.mul_(passed).flatten(2).mean(2)
+            means.append(torch.cat([passed.abs_().flatten(2).mean(2), *powers]))
+        found.append((torch.cat(energies, 1), *torch.stack(means).mean(0)))
+    return [torch.cat(parts) for parts in zip(*found, strict=True)]
 
 
 def _in_silence(b: Tensor, clear: Tensor | None, psf: Tensor, periodic: bool) -> Tensor:
