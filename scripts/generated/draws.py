@@ -49,6 +49,10 @@ def _trimmed(psf):
     return psf
 
 
+def _with_unit_gain(psf):
+    return psf / np.abs(np.fft.fftn(psf, [4 * n for n in psf.shape], range(psf.ndim))).max()
+
+
 def _holes(shape, rng):
     if (kind := rng.random()) < 0.5:
         return rng.random(shape) < between(rng, 0.001, 0.5)
@@ -91,7 +95,7 @@ def draw(seed, rank=None, shape=None, faults=True):
     if band_pass:
         scene = scenes.echoes if rng.random() < 0.4 else scene
         sensor = one_of({sensors.white: 6, sensors.smoothed: 2, sensors.none: 1}, rng)
-    psf = psf / (np.abs(np.fft.fftn(psf, [4 * n for n in psf.shape], range(rank))).max())
+    psf = _with_unit_gain(psf)
     wrong = not band_pass and rng.random() < (0.3 if lens in (blurs.motion, blurs.shake) else 0.05)
     true_psf = blurs.mistaken(psf, rng) if wrong else psf
 
@@ -213,6 +217,19 @@ def barely_blurred(seed):
     return Draw(names, truth, b, psf, "unknown", clean, variance, None, None, clean)
 
 
+def _recorded(scene, lens, shape, size, noise_shares, rng):
+    """A scene about zero, with white noise; or `None` if it is all but blank."""
+    psf = _with_unit_gain(_trimmed(lens(len(shape), size, rng).astype(float)))
+    whole = scene([n + k - 1 for n, k in zip(shape, psf.shape, strict=True)], rng)
+    truth, clean = blurred(whole - np.median(whole), psf)
+    if not min(truth.std(), clean.std()) > 5e-4:
+        return None
+    sigma = between(rng, *noise_shares) * clean.std()
+    b, variance = clean + sigma * rng.standard_normal(shape), np.full(shape, sigma**2)
+    names = scene.__name__, lens.__name__, "white"
+    return Draw(names, truth, b, psf, "unknown", clean, variance, None, None, clean)
+
+
 def traced(seed):
     """What a recorder gives: a spectrum, levels that switch, a smooth curve, or echoes."""
     rng = np.random.default_rng([seed, 7])
@@ -228,16 +245,8 @@ def traced(seed):
         one_of(lenses, rng),
         [int(between(rng, *((300, 2500), (80, 170))[rank - 1]))] * rank,
     )
-    psf = _trimmed(lens(rank, int(between(rng, 21, 101 // rank)) | 1, rng).astype(float))
-    psf = psf / np.abs(np.fft.fftn(psf, [4 * n for n in psf.shape], range(rank))).max()
-    whole = scene([n + k - 1 for n, k in zip(shape, psf.shape, strict=True)], rng)
-    truth, clean = blurred(whole - np.median(whole), psf)
-    if not min(truth.std(), clean.std()) > 5e-4:
-        return traced(seed + 10**8)
-    sigma = between(rng, 0.003, 0.3) * clean.std()
-    b, variance = clean + sigma * rng.standard_normal(shape), np.full(shape, sigma**2)
-    names = scene.__name__, lens.__name__, "white"
-    return Draw(names, truth, b, psf, "unknown", clean, variance, None, None, clean)
+    size = int(between(rng, 21, 101 // rank)) | 1
+    return _recorded(scene, lens, shape, size, (0.003, 0.3), rng) or traced(seed + 10**8)
 
 
 def stack(seed):
@@ -285,16 +294,8 @@ def heard(seed):
     scene = scenes.notes if rank == 1 and rng.random() < 0.4 else scene
     lens = one_of({blurs.reverberation: 4, blurs.wavelet: 2, blurs.sweep: 1}, rng)
     shape = [int(between(rng, *((500, 8000), (80, 150))[rank - 1]))] * rank
-    psf = _trimmed(lens(rank, int(between(rng, 21, shape[0] / 3)) | 1, rng).astype(float))
-    psf = psf / np.abs(np.fft.fftn(psf, [4 * n for n in psf.shape], range(rank))).max()
-    whole = scene([n + k - 1 for n, k in zip(shape, psf.shape, strict=True)], rng)
-    truth, clean = blurred(whole - np.median(whole), psf)
-    if not min(truth.std(), clean.std()) > 5e-4:
-        return heard(seed + 10**8)
-    sigma = between(rng, 0.001, 0.2) * clean.std()
-    b, variance = clean + sigma * rng.standard_normal(shape), np.full(shape, sigma**2)
-    names = scene.__name__, lens.__name__, "white"
-    return Draw(names, truth, b, psf, "unknown", clean, variance, None, None, clean)
+    size = int(between(rng, 21, shape[0] / 3)) | 1
+    return _recorded(scene, lens, shape, size, (0.001, 0.2), rng) or heard(seed + 10**8)
 
 
 def hummed(seed):
