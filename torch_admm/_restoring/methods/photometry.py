@@ -68,9 +68,9 @@ def _mean_nearby(values: Tensor, weights: Tensor, psf: Tensor) -> Tensor:
 
 def _spread(values: Tensor, psf: Tensor) -> Tensor:
     """Under a Gaussian that is a few pixels wider than the PSF's core."""
-    kernel = psf.new_ones((1, 1))
+    core, kernel = core_of(psf), psf.new_ones((1, 1))
     for axis in fourier.axes(values):
-        profile = core_of(psf).movedim(axis, 0).flatten(1).sum(1)
+        profile = core.movedim(axis, 0).flatten(1).sum(1)
         width = 3 + 1 / float(profile.square().sum())
         reach = min(int(3 * width), values.shape[axis])
         position = torch.arange(-reach, reach + 1, device=psf.device).to(psf.dtype)
