@@ -98,6 +98,15 @@ def real_tensor(name: str, values: Any) -> Tensor:
     return values if values.is_floating_point() else values.float()
 
 
+def numbers_of(name: str, values: Any) -> Tensor:
+    """As `real_tensor`, but they may be complex."""
+    if isinstance(values, Tensor) and values.is_complex():
+        return values
+    if not isinstance(values, Tensor) and np.iscomplexobj(values):
+        return torch.complex(*(real_tensor(name, part(values)) for part in (np.real, np.imag)))
+    return real_tensor(name, values)
+
+
 def signal(name: str, x: Any, *, complex_allowed: bool = False) -> None:
     """Require a floating-point tensor of shape (B, C, *spatial)."""
     if not isinstance(x, Tensor):

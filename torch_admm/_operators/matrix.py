@@ -36,9 +36,13 @@ class Matrix(Operator):
             entries = matrix.tocoo()
             indices = torch.from_numpy(np.stack([entries.row, entries.col]))
             matrix = torch.sparse_coo_tensor(
-                indices, _numbers(entries.data), entries.shape, device="cpu", check_invariants=True
+                indices,
+                checks.numbers_of("matrix", entries.data),
+                entries.shape,
+                device="cpu",
+                check_invariants=True,
             )
-        matrix = _numbers(matrix)
+        matrix = checks.numbers_of("matrix", matrix)
         if matrix.is_complex() and domain is None:
             raise TypeError(
                 f"matrix is {matrix.dtype}, so x may be real or complex; say which with "
@@ -126,12 +130,3 @@ class Matrix(Operator):
         AtA = torch.cat([singular.square(), singular.new_zeros(1)]).reshape(*[1] * (x.ndim - 1), -1)
         frozen = self.matrix.requires_grad and torch.is_grad_enabled()
         return Diagonalisation(AtA, WtW.mean(), multiply, known and WtW.ndim == 0, frozen)
-
-
-def _numbers(values: Any) -> Tensor:
-    """A real or complex floating-point tensor."""
-    if isinstance(values, Tensor) and values.is_complex():
-        return values
-    if not isinstance(values, Tensor) and np.iscomplexobj(values):
-        return torch.complex(_numbers(np.real(values)), _numbers(np.imag(values)))
-    return checks.real_tensor("matrix", values)
