@@ -1,4 +1,4 @@
-"""Spectra of real signals on one grid, in whichever form suits the call.
+"""Spectra of signals on one grid, in whichever form suits the call.
 
 Eager torch is fastest with complex tensors. Inductor cannot fuse them, and ONNX has none. So in a
 compiled or exported graph a spectrum is real, with its two parts in turn along the last axis.
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from . import fourier
 from .sizes import is_fixed
-from .tensors import for_inductor, stored, total
+from .tensors import for_inductor, squared_norm, stored, total
 
 Map = Callable[[Tensor], Tensor]
 
@@ -59,6 +59,19 @@ class Spectra:
         """Applies the periodic filter with a real symbol to signals."""
         factor = self.factor(symbol)
         return lambda x: self.decode(self.encode(x) * factor)
+
+
+class _Whole(Spectra):
+    """Those of complex signals, which have no half to spare."""
+
+    def encode(self, x: Tensor) -> Tensor:
+        return fourier.fft(x)
+
+    def decode(self, spectrum: Tensor) -> Tensor:
+        return torch.fft.ifftn(spectrum, dim=fourier.axes(spectrum))
+
+    def squared_norm(self, spectrum: Tensor) -> Tensor:
+        return squared_norm(spectrum) / math.prod(self.shape)
 
 
 class _Paired(Spectra):
@@ -138,6 +151,8 @@ class _ByMatrices(_Paired):
 
 def on_grid_of(like: Tensor) -> Spectra:
     """Keep the result, for after a graph break the choice may be another."""
+    if like.is_complex():
+        return _Whole(like)
     if not torch.compiler.is_compiling():
         return Spectra(like)
     if not torch.compiler.is_exporting():

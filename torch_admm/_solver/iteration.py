@@ -205,7 +205,7 @@ def _first_z(problem: Problem, start: State | None) -> Tensor:
     if start and start.departure is not None and start.departure.shape == term.b.shape:
         return term.b + start.departure.to(term.b)
     if start and start.x is not None and term.spread is None and isinstance(system, BorderSystem):
-        return system.blurred(start.x).lerp(term.b, term.w)
+        return system.forward(start.x).lerp(term.b, term.w)
     rho1, rho2 = problem.schedule.base
     reading = problem.data.reading
     steps: tuple[int, ...] = _BORDER_STEPS

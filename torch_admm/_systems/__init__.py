@@ -1,6 +1,6 @@
 """Solvers of the x-update, (ρ₁AᵀA + ρ₂WᵀW)x = Aᵀh + q. Each operator picks its own."""
 
-from .aliased import AliasedSystem
+from .aliased import AliasedBorderSystem, AliasedSystem
 from .base import Solve, System
 from .border import BorderSystem
 from .cg import ConjugateGradient
@@ -8,6 +8,7 @@ from .general import Diagonalisation, GeneralSystem
 from .periodic import PeriodicSystem
 
 __all__ = [
+    "AliasedBorderSystem",
     "AliasedSystem",
     "BorderSystem",
     "ConjugateGradient",

@@ -1,13 +1,16 @@
 """The x-update of a blur followed by decimation, in closed form."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from .._common import fourier
 from .._common.tensors import per_sample, squared_norm
-from .base import Solve, Solved, System, is_null, require_regular
+from .base import Padded, Solve, Solved, System, is_null, require_regular
+from .response import Response
+from .smoothest import smoothest
 
 
 class AliasedSystem(System):
@@ -41,8 +44,17 @@ class AliasedSystem(System):
 
         return solve
 
+    def forward(self, x: Tensor) -> Tensor:
+        return self.decode(self._alias(self.H * self.encode(x)))
+
     def adjoint(self, measurements: Tensor) -> Tensor:
-        return torch.fft.ifftn(self._spread(self.encode(measurements)), dim=self.axes).real
+        return self.decode(self._spread(self.encode(self.on_grid(measurements))))
+
+    def response(self, gain: Tensor) -> Response:
+        gram = fourier.power(self.H) / per_sample(gain.square(), self.H)
+        eigenvalue = self._alias(gram).repeat(1, 1, *[self.ratio] * len(self.axes))
+        half = gram.shape[-1] // 2 + 1
+        return Response(gram[..., :half] / self.ratio ** len(self.axes), eigenvalue[..., :half])
 
     def encode(self, values: Tensor) -> Tensor:
         return torch.fft.fftn(values, dim=self.axes)
@@ -60,3 +72,22 @@ class AliasedSystem(System):
 
     def _spread(self, spectrum: Tensor) -> Tensor:
         return self.H.conj() * spectrum.repeat(1, 1, *[self.ratio] * len(self.axes))
+
+
+class AliasedBorderSystem(Padded, AliasedSystem):
+    """The same on a larger grid, for a scene that goes on past the frame."""
+
+    def __init__(
+        self, b: Tensor, psf: Tensor, symbol: Tensor, factor: int, shape: Sequence[int]
+    ) -> None:
+        self.frame, self.shape = tuple(b.shape[2:]), tuple(length // factor for length in shape)
+        super().__init__(self.on_grid(b), psf, symbol, factor)
+
+    def likely_data(
+        self, b: Tensor, certainty: Tensor, stiffness: Tensor, steps: Sequence[int]
+    ) -> Tensor:
+        gain = self._alias(fourier.power(self.H)).flatten(1).amax(1).sqrt().expand(b.shape[0])
+        eigenvalue, exact = self.response(gain).eigenvalue, torch.zeros_like(gain)
+        scene = smoothest(self, b, eigenvalue, gain, exact, rgb=False)
+        inside = self.on_grid(b.new_ones([1] * b.ndim))
+        return self.forward(scene).lerp(self.on_grid(b), inside)

@@ -8,7 +8,9 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from .._common import fourier
 from .._common.tensors import per_sample, readable, rows_of, squared_norm
+from .response import Response
 
 
 class Solved(NamedTuple):
@@ -32,6 +34,8 @@ class System(ABC):
 
     # Whether the x-update is by conjugate gradients.
     iterative = False
+    # Whether they are cut short on purpose.
+    truncated = False
     # Whether it calls code that may bring in gradients of its own.
     opaque = False
     # Whether its grid holds more than the measurements.
@@ -45,8 +49,20 @@ class System(ABC):
         """The x-update for one pair of penalties."""
 
     @abstractmethod
+    def forward(self, x: Tensor) -> Tensor:
+        """Ax on the grid."""
+
+    @abstractmethod
     def adjoint(self, measurements: Tensor) -> Tensor:
         """Aᵀ of ordinary measurements, on the domain of x."""
+
+    @abstractmethod
+    def response(self, gain: Tensor) -> Response:
+        """What A does to each frequency, given ‖A‖."""
+
+    def normal(self, x: Tensor) -> Tensor:
+        """AᵀAx."""
+        return self.adjoint(self.off_grid(self.forward(x)))
 
     def on_grid(self, measurements: Tensor) -> Tensor:
         """With zeros for the rest of the grid."""
@@ -89,6 +105,20 @@ class System(ABC):
             if isinstance(value, Tensor):
                 setattr(chosen, name, rows_of(value, rows))
         return chosen
+
+
+class Padded:
+    """For a system whose grid, of `shape`, has the measured `frame` at its origin."""
+
+    padded = True
+    frame: tuple[int, ...]
+    shape: tuple[int, ...]
+
+    def on_grid(self, measurements: Tensor) -> Tensor:
+        return fourier.pad_to(measurements.expand(-1, -1, *self.frame), self.shape)
+
+    def off_grid(self, values: Tensor) -> Tensor:
+        return fourier.crop(values, self.frame)
 
 
 def require_regular(gram: Tensor, peak: Tensor, symbol: Tensor) -> None:

@@ -10,6 +10,7 @@ from .._common.descent import Map, descend
 from .._common.sizes import fast_length
 from .._common.tensors import per_sample
 from .._noise import repair
+from .base import Padded
 from .periodic import FILL_TRUST, PeriodicSystem
 
 # Steps of conjugate gradients in each round of the gaps. A diagonal blur ties one gap to the other.
@@ -18,21 +19,12 @@ _SWEEPS = (5, 5, 5)
 _MOST_IN_STRIPS = 0.7
 
 
-class BorderSystem(PeriodicSystem):
+class BorderSystem(Padded, PeriodicSystem):
     """A periodic system on a larger grid. The data term takes the rest as not measured."""
-
-    padded = True
 
     def __init__(self, b: Tensor, psf: Tensor, symbol: Tensor, shape: Sequence[int]) -> None:
         self.frame, self.psf = tuple(b.shape[2:]), psf
         super().__init__(fourier.pad_to(b, shape), psf, symbol)
-
-    def on_grid(self, measurements: Tensor) -> Tensor:
-        whole = measurements.expand(-1, -1, *self.frame)
-        return fourier.pad_to(whole, self.shape)
-
-    def off_grid(self, values: Tensor) -> Tensor:
-        return fourier.crop(values, self.frame)
 
     def likely_data(
         self, b: Tensor, certainty: Tensor, stiffness: Tensor, steps: Sequence[int]

@@ -13,6 +13,7 @@ from .._common.tensors import per_sample, rows_of, squared_norm
 from .._priors import Split
 from .base import Solve, Solved, System
 from .cg import ConjugateGradient, ImplicitGradient
+from .response import Response, probed
 
 _CG_ORDER = (
     "conjugate gradients give first derivatives only; choose an operator and a prior with a "
@@ -61,17 +62,25 @@ class GeneralSystem(System):
         diagonalisation: Diagonalisation,
         gain: Tensor,
         cg: ConjugateGradient,
+        response: Response | None = None,
     ) -> None:
         self.A: Map = operator
         self.At: Map = operator.adjoint
-        self.iterative = not diagonalisation.exact
+        self.iterative, self.known_response = not diagonalisation.exact, response
+        self.truncated = self.iterative and cg.truncate
         self.pace = Pace()
         self.shared = operator._shared()
         self.split, self.diagonalisation, self.gain, self.cg = split, diagonalisation, gain, cg
         super().__init__(b)
 
+    def forward(self, x: Tensor) -> Tensor:
+        return self.A(x)
+
     def adjoint(self, measurements: Tensor) -> Tensor:
         return self.At(measurements)
+
+    def response(self, gain: Tensor) -> Response:
+        return self.known_response or probed(self.A, self.At, self.b, gain)
 
     def factor(self, rho1: Tensor, rho2: Tensor) -> Solve:
         inverse = self.diagonalisation.inverse(rho1, rho2)

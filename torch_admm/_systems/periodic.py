@@ -8,6 +8,7 @@ from .._common import fourier, spectra
 from .._common.tensors import per_sample
 from .._noise import repair
 from .base import Solve, Solved, System, require_regular
+from .response import Response
 
 # Against one step's ρ₁/ρ₂. It is what gradients of a quarter of the contrast call for at 1% noise.
 _WIENER_TRUST = 2.0
@@ -44,9 +45,16 @@ class PeriodicSystem(System):
         At = self.spectra.product(self.H, adjoint=True)
         return self.decode(At(self.encode(self.on_grid(measurements))))
 
-    def blurred(self, x: Tensor) -> Tensor:
-        """Ax on the grid."""
+    def forward(self, x: Tensor) -> Tensor:
         return self.decode(self.spectra.product(self.H)(self.encode(x)))
+
+    def normal(self, x: Tensor) -> Tensor:
+        """As if the whole grid were measured."""
+        return self.spectra.filtering(self.AtA)(x)
+
+    def response(self, gain: Tensor) -> Response:
+        symbol = self.AtA / per_sample(gain.square(), self.AtA)
+        return Response(symbol, symbol)
 
     def likely_data(
         self, b: Tensor, certainty: Tensor, stiffness: Tensor, steps: Sequence[int]
