@@ -15,6 +15,7 @@ from .._noise import estimate
 from .._priors import Split
 from .._systems import ConjugateGradient, Diagonalisation, GeneralSystem, System
 from .._systems.base import require_regular
+from .._systems.response import probed
 from . import probing
 
 
@@ -104,9 +105,9 @@ class Operator(Portable, ABC):
         tensors = itertools.chain(self.parameters(), self.buffers())
         return all(tensor.ndim < 3 or tensor.shape[0] == 1 for tensor in tensors)
 
-    def _diagonalise(self, x: Tensor, WtW: Tensor, known: bool) -> Diagonalisation:
-        """The basis for the x-update. The symbol `WtW` is only an estimate unless `known`."""
-        return Diagonalisation(self._symbol(x), WtW, fourier.multiply)
+    def _diagonalise(self, x: Tensor, WtW: Tensor, known: bool) -> Diagonalisation | None:
+        """A better basis than Fourier's. The symbol `WtW` is only an estimate unless `known`."""
+        return None
 
     def _closed_form(self, b: Tensor, x: Tensor, symbol: Tensor) -> System | None:
         """An x-update by FFTs, for a prior with this symbol, if there is one."""
@@ -127,9 +128,15 @@ class Operator(Portable, ABC):
         WtW = probing.symbol(split.W, split.Wt, x[:1].real) if symbol is None else symbol
         if x.is_complex():
             WtW = fourier.unfolded(WtW, x.shape[-1])
-        diagonalisation = self._diagonalise(x, WtW, symbol is not None)
+        diagonalisation, response = self._diagonalise(x, WtW, symbol is not None), None
+        if diagonalisation is None and cg.truncate and WtW.ndim == 0:
+            # The diagonal would mix what A sees with what it does not, for too many steps.
+            response = probed(self, self.adjoint, b, gain)
+            AtA = response.eigenvalue * per_sample(gain.square(), x)
+            diagonalisation = Diagonalisation(AtA, WtW, fourier.multiply)
+        diagonalisation = diagonalisation or Diagonalisation(self._symbol(x), WtW, fourier.multiply)
         split = split._replace(prior=snapshot(split.prior))
-        return GeneralSystem(b, snapshot(self), split, diagonalisation, gain, cg)
+        return GeneralSystem(b, snapshot(self), split, diagonalisation, gain, cg, response)
 
 
 @public

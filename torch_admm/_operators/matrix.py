@@ -106,9 +106,9 @@ class Matrix(Operator):
             raise TypeError(f"b must be complex for this matrix, got {b.dtype}; use b + 0j")
         self._check_values()
 
-    def _diagonalise(self, x: Tensor, WtW: Tensor, known: bool) -> Diagonalisation:
+    def _diagonalise(self, x: Tensor, WtW: Tensor, known: bool) -> Diagonalisation | None:
         if self._sparse() or min(self.matrix.shape) > _LARGEST_RANK:
-            return super()._diagonalise(x, WtW, known)
+            return None
         # Singular vectors have no stable derivative; the system's further passes need none.
         matrix = self.matrix.detach()
         if matrix.is_complex() and not x.is_complex():

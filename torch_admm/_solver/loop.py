@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from .._common import checks
-from .._common.tensors import readable, total, transformed, without_autocast
+from .._common.tensors import readable, squared_norm, total, transformed, without_autocast
 from .iteration import Iteration, Residuals, Stepper, first_iterate
 from .penalties import Rho
 from .problem import Problem
@@ -19,6 +19,8 @@ from .stopping import Stop
 
 # How many more steps to expect of a rule that watches the data.
 _LIKELY_STEPS = 25
+# A misfit beyond so many σ and so much of the contrast of b, together, is no matter of taste.
+_MOST_NOISES, _MOST_CONTRAST = 3.0, 0.1
 
 
 class Outcome(NamedTuple):
@@ -130,7 +132,10 @@ def run(
     save_memory: bool,
 ) -> Outcome:
     """With a recorder the outcome's state is (x, y, λ, μ, z, *memory), and otherwise (x,)."""
-    if torch.jit.is_tracing() and (stop._watches_data or problem.system.iterative):
+    system = problem.system
+    if torch.jit.is_tracing() and (
+        stop._watches_data or (system.iterative and not system.truncated)
+    ):
         raise RuntimeError(
             f"torch.jit.trace would freeze the number of steps that "
             f"{stop if stop._watches_data else 'conjugate gradients'} took on this one input; "
@@ -152,7 +157,7 @@ def run(
     outcome = _merge(state.stopped)
     if readable(state.goal):
         _warn_if_unfinished(outcome, stop, problem)
-        outcome = _void_if_not_finite(outcome)
+        outcome = _void_if_not_finite(_void_if_cut_too_short(outcome, problem))
     return outcome
 
 
@@ -188,6 +193,23 @@ def _warn_if_unfinished(outcome: Outcome, stop: Stop, problem: Problem) -> None:
             "max_iter or tol with ADMM(cg=ConjugateGradient(...)), lower rho1, or test the "
             "operator with check_adjoint"
         )
+
+
+@torch.no_grad()
+def _void_if_cut_too_short(outcome: Outcome, problem: Problem) -> Outcome:
+    """Truncated conjugate gradients cannot fail one by one, so the result is held against b."""
+    system, data = problem.system, problem.data
+    if not system.truncated or problem.term is not None or data.contrast is None:
+        return outcome
+    misfit = (squared_norm(system.forward(outcome.state[0]) - data.b) / data.number).sqrt()
+    unexplained = misfit > _MOST_NOISES * data.sigma + _MOST_CONTRAST * data.contrast
+    if count := int(unexplained.sum()):
+        checks.warn(
+            f"the result is far from explaining b in {count} of {len(misfit)} sample(s); check "
+            "sigma and the operator, or give conjugate gradients more steps with "
+            "layer.cg = ConjugateGradient(max_iter=50, truncate=True)"
+        )
+    return outcome._replace(cg_failed=outcome.cg_failed | unexplained)
 
 
 def _void_if_not_finite(outcome: Outcome) -> Outcome:

@@ -27,7 +27,8 @@ _USUAL_CG = ConjugateGradient()
 
 
 def best_x(settings: Settings, call: Call) -> Tensor:
-    if torch.compiler.is_compiling() and isinstance(call.operator, Composition):
+    composed = isinstance(call.operator, Composition) and not settings.cg.truncate
+    if torch.compiler.is_compiling() and composed:
         # Both the choice of a way and conjugate gradients depend on values.
         return torch.compiler.disable(best_x)(settings, call)
     settings, call = checked(settings, call)

@@ -22,11 +22,14 @@ class ConjugateGradient:
             and 1e-10 in float64.
         max_iter: The limit for each x-update.
         precondition: Use the operator's preconditioner.
+        truncate: Take `max_iter` as a budget, so that reaching it is no failure. This is for a
+            network that was trained so. Gradients then pass through the steps themselves.
     """
 
     tol: float | None = None
     max_iter: int = 1000
     precondition: bool = True
+    truncate: bool = False
 
     def __post_init__(self) -> None:
         if self.tol is not None:

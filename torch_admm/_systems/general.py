@@ -9,7 +9,7 @@ from torch import Tensor
 from .._common import checks
 from .._common.derivatives import exact_to_order
 from .._common.descent import Map, Pace, descend
-from .._common.tensors import per_sample, rows_of, squared_norm
+from .._common.tensors import per_sample, readable, rows_of, squared_norm
 from .._priors import Split
 from .base import Solve, Solved, System
 from .cg import ConjugateGradient, ImplicitGradient
@@ -108,7 +108,7 @@ class GeneralSystem(System):
                 rhs,
                 max_iter=self.cg.max_iter,
                 goal=self.cg._tolerance(rhs.dtype) ** 2 * reference,
-                pace=self.pace,
+                pace=self.pace if readable(rhs) or not self.truncated else None,
             )
 
         def backward(gradient: Tensor) -> Tensor:
@@ -132,8 +132,20 @@ class GeneralSystem(System):
                 x = x + exact_to_order(ImplicitGradient.apply(left, backward), 1, _CG_ORDER)
             return Solved(x, self.A(x), iterations, failed)
 
+        def briefly(h: Tensor, q: Tensor, x: Tensor) -> Solved:
+            WtW = self.diagonalisation.WtW
+            if WtW.ndim == 0:
+                # What A cannot see is then exact from the start, and it is what CG finds last.
+                x = q / per_sample(rho2 * WtW, q)
+            left = residual(h, q, x)
+            correction, iterations, _ = run_cg(left, squared_norm(left))
+            x = x + correction
+            return Solved(x, self.A(x), iterations, torch.zeros_like(iterations, dtype=torch.bool))
+
         if not self.iterative:
             return directly
+        if self.truncated:
+            return briefly
         # Its length depends on the data, so a compiler must leave it alone.
         return torch.compiler.disable(iteratively) if torch.compiler.is_compiling() else iteratively
 
