@@ -1,67 +1,126 @@
 """Blur and decimation."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
 from .._common import checks
 from .._common.public import public
-from .._systems import AliasedSystem, System
+from .._common.sizes import fast_length, same
+from .._systems import AliasedBorderSystem, AliasedSystem, System
 from .base import Operator
 from .blur import Blur
+
+# In pixels of b. It keeps the prior from tying the opposite ends of the scene together.
+_GAP = 3
 
 
 @public
 class Downsample(Operator):
-    """A periodic blur, then every `factor`-th sample from index 0, for super-resolution.
+    """A blur, then every `factor`-th sample from index 0, for super-resolution.
 
-    The PSF is on the fine grid, as for `Blur`. Each axis of x is a multiple of `factor`.
+    Pixel i of b lies on pixel i·factor of the layer's result.
+
+    Args:
+        psf: On the fine grid, as for `Blur`.
+        factor: A whole number.
+        boundary: As for `Blur`. With "unknown", x may have any size.
+        size: The spatial shape of the layer's result, if that is not `factor` times b's. It may be
+            up to `factor − 1` less. A periodic x of such a size needs conjugate gradients.
     """
 
     _pictorial = True
+    # Pickles from releases up to 1.1.0 have none of their own.
+    size: tuple[int, ...] | None = None
 
-    def __init__(self, psf: Any, factor: int) -> None:
+    def __init__(
+        self, psf: Any, factor: int, boundary: str = "periodic", size: Sequence[int] | None = None
+    ) -> None:
         super().__init__()
-        self.blur = Blur(psf)
+        self.blur = Blur(psf, boundary)
         self.factor = checks.count("factor", factor)
+        if size is not None:
+            if not isinstance(size, Sequence):
+                raise TypeError(f"size must be a shape, such as (height, width), got {size!r}")
+            self.size = tuple(checks.count("size", length) for length in size)
 
     @property
     def psf(self) -> Tensor:
         return self.blur.psf
 
+    @property
+    def boundary(self) -> str:
+        return self.blur.boundary
+
     def forward(self, x: Tensor) -> Tensor:
         blurred = self.blur(x)
-        if any(length % self.factor for length in x.shape[2:]):
+        shape = tuple(blurred.shape[2:])
+        if self.size is not None and shape != self.size:
+            raise ValueError(
+                f"x must blur to size={self.size}, got {shape} from {tuple(x.shape[2:])}; pass "
+                f"size={shape}"
+            )
+        uneven = self.size is None and any(length % self.factor for length in shape)
+        if uneven and self.boundary == "periodic":
             raise ValueError(
                 f"x must have spatial sizes that are multiples of factor={self.factor}, got "
-                f"{tuple(x.shape[2:])}; crop or pad it"
+                f"{shape}, or b would not tell its period; pass size={shape}, or "
+                "boundary='unknown'"
             )
         return blurred[self._kept(x)]
 
     def adjoint(self, y: Tensor) -> Tensor:
         checks.signal("y", y)
-        spread = self._blank(y)
+        spread = self._enlarged(y)
         spread[self._kept(y)] = y
         return self.blur.adjoint(spread)
 
     def extra_repr(self) -> str:
-        return f"factor={self.factor}"
+        return f"factor={self.factor}" + ("" if self.size is None else f", size={self.size}")
 
     def _kept(self, x: Tensor) -> tuple[slice, ...]:
         return (slice(None),) * 2 + (slice(None, None, self.factor),) * (x.ndim - 2)
 
+    def _enlarged(self, b: Tensor) -> Tensor:
+        """Zeros like the blurred image that b samples."""
+        if self.size is None:
+            return b.new_zeros((*b.shape[:2], *[self.factor * length for length in b.shape[2:]]))
+        if tuple(-(-length // self.factor) for length in self.size) != tuple(b.shape[2:]):
+            raise ValueError(
+                f"size must be factor={self.factor} times the spatial shape of b, "
+                f"{tuple(b.shape[2:])}, or up to {self.factor - 1} less, got {self.size}; correct "
+                "it or leave it out"
+            )
+        return b.new_zeros((*b.shape[:2], *self.size))
+
     def _check(self, b: Any) -> None:
         super()._check(b)
-        self.blur._check(self._blank(b))
+        self.blur._check(self._enlarged(b))
 
     def _blank(self, b: Tensor) -> Tensor:
-        return b.new_zeros((*b.shape[:2], *[self.factor * length for length in b.shape[2:]]))
+        return self.blur._blank(self._enlarged(b))
+
+    def _domain(self, b: Tensor, split_has_symbol: bool) -> Tensor:
+        scene = self._blank(b)
+        if self.boundary == "periodic" or not split_has_symbol:
+            return scene
+        coarse = [fast_length(-(-length // self.factor) + _GAP) for length in scene.shape[2:]]
+        return b.new_zeros((*b.shape[:2], *[self.factor * length for length in coarse]))
+
+    def _frame(self, x: Tensor, b: Tensor) -> Tensor:
+        return self.blur._frame(x, self._enlarged(b))
 
     def _gain(self, b: Tensor) -> Tensor:
-        return self.blur._gain(self._blank(b)) / self.factor ** ((b.ndim - 2) / 2)
+        return self.blur._gain(self._enlarged(b)) / self.factor ** ((b.ndim - 2) / 2)
 
     def _symbol(self, x: Tensor) -> Tensor:
         return self.blur._symbol(x) / self.factor ** (x.ndim - 2)
 
-    def _closed_form(self, b: Tensor, x: Tensor, symbol: Tensor) -> System:
-        return AliasedSystem(b, self.blur._kernel(x), symbol, self.factor)
+    def _closed_form(self, b: Tensor, x: Tensor, symbol: Tensor) -> System | None:
+        psf = self.blur._kernel(x)
+        if self.boundary == "unknown":
+            return AliasedBorderSystem(b, psf, symbol, self.factor, x.shape[2:])
+        if same(x.shape[2:], [self.factor * length for length in b.shape[2:]]):
+            return AliasedSystem(b, psf, symbol, self.factor)
+        return None
