@@ -1,4 +1,4 @@
-"""Undersampled MRI: a complex image, and an adjoint from autograd."""
+"""Undersampled MRI: a complex image from a quarter of its k-space."""
 
 import torch
 from common import show
@@ -8,8 +8,8 @@ import torch_admm as ta
 
 torch.manual_seed(0)
 phantom = torch.tensor(transform.resize(data.shepp_logan_phantom(), (128, 128)))[None, None].float()
-lines = (torch.rand(128) < 0.2) | (torch.fft.fftfreq(128).abs() < 0.04)
-scanner = ta.LinearOperator(lambda x: torch.fft.fft2(x, norm="ortho") * lines, domain="complex")
+lines = (torch.rand(128) < 0.2) | ((torch.arange(128) - 64).abs() <= 5)
+scanner = ta.FourierSampling(lines)
 # An uneven field gives the image a slowly varying phase.
 ramp = torch.linspace(-1, 1, 128)
 k_space = scanner(phantom * torch.exp(1j * (ramp[:, None] ** 2 + ramp)))

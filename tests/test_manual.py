@@ -104,10 +104,11 @@ def test_links_and_the_reference():
         assert re.search(rf"`{name}\b", reference), name
 
 
-def test_the_layers_docstring():
+@pytest.mark.parametrize(("name", "lines"), [("ADMM", 3), ("FourierSampling", 4)])
+def test_the_example_in_a_docstring(name, lines):
     runner = doctest.DocTestRunner()
-    (test,) = doctest.DocTestFinder(recurse=False).find(ta.ADMM, module=False)
-    assert runner.run(test) == (0, 3)
+    (test,) = doctest.DocTestFinder(recurse=False).find(getattr(ta, name), module=False)
+    assert runner.run(test) == (0, lines)
 
 
 def test_the_paper_script_without_the_standard_images(run_script, tmp_path):

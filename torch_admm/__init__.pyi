@@ -14,6 +14,7 @@ from ._noise import PoissonNoise as PoissonNoise
 from ._operators import Blur as Blur
 from ._operators import Composition as Composition
 from ._operators import Downsample as Downsample
+from ._operators import FourierSampling as FourierSampling
 from ._operators import Identity as Identity
 from ._operators import LinearOperator as LinearOperator
 from ._operators import Mask as Mask

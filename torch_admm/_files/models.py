@@ -15,7 +15,7 @@ from torch.utils.serialization import config
 from .._common.public import public
 from .._layer import ADMM
 from .._noise import GaussianNoise, PoissonNoise
-from .._operators import Blur, Composition, Downsample, Identity, Mask, Matrix
+from .._operators import Blur, Composition, Downsample, FourierSampling, Identity, Mask, Matrix
 from .._priors import Framelet, NetworkPrior, Sparsity, TotalVariation
 from .._solver.settings import settings_of
 from .._solver.stopping import GCV, Discrepancy, Fixed, Tolerance
@@ -23,8 +23,9 @@ from .._systems import ConjugateGradient
 from .atomic import atomic_write
 
 FORMAT = "torch_admm"
-# Version 2 adds arguments with defaults, so a file of version 1 needs no migration.
-VERSION = 2
+# Later versions add classes, arguments with defaults and the mark of a network's start, whose
+# absence means the earlier start. So no file needs a migration.
+VERSION = 3
 
 # Release 1.0.0 stored a NumPy float as it was, if one was assigned to an attribute.
 _NUMPY_SCALARS: list[Any] = [np.float64(0).__reduce__()[0], np.dtype, np.dtypes.Float64DType]
@@ -40,7 +41,8 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
     PoissonNoise: ("gain", "offset", "read_noise", "mask", "saturation", "outliers"),
     Blur: ("psf", "boundary"),
     Composition: ("outer", "inner"),
-    Downsample: ("psf", "factor"),
+    Downsample: ("psf", "factor", "boundary", "size"),
+    FourierSampling: ("mask", "maps", "domain", "centred"),
     Identity: (),
     Mask: ("mask",),
     Matrix: ("matrix", "domain"),

@@ -3,6 +3,7 @@
 from .base import Composition, Operator
 from .blur import Blur, Identity
 from .downsample import Downsample
+from .fourier_sampling import FourierSampling
 from .function import LinearOperator, check_adjoint
 from .mask import Mask
 from .matrix import Matrix
@@ -11,6 +12,7 @@ __all__ = [
     "Blur",
     "Composition",
     "Downsample",
+    "FourierSampling",
     "Identity",
     "LinearOperator",
     "Mask",

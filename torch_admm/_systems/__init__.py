@@ -6,6 +6,7 @@ from .border import BorderSystem
 from .cg import ConjugateGradient
 from .general import Diagonalisation, GeneralSystem
 from .periodic import PeriodicSystem
+from .sampled import SampledSystem
 
 __all__ = [
     "AliasedBorderSystem",
@@ -15,6 +16,7 @@ __all__ = [
     "Diagonalisation",
     "GeneralSystem",
     "PeriodicSystem",
+    "SampledSystem",
     "Solve",
     "System",
 ]
