@@ -70,3 +70,18 @@ def test_a_psf_deeper_than_the_stack():
     assert psnr(ta.ADMM(blur)(b + noise(b, 0.002)), sharp) > psnr(b, sharp) + 4
     with pytest.raises(ValueError, match="larger than the data"):
         ta.ADMM(ta.Blur(blur.psf))(b)
+
+
+@pytest.mark.parametrize("sigma", [0.02, 0.1, 0.25])
+@pytest.mark.parametrize("name", ["identity", "mask", "downsample"])
+def test_the_defaults_are_within_a_decibel_of_tv_with_its_best_weight(name, sigma):
+    sharp = photo(96, 96)
+    A = {
+        "identity": ta.Identity(),
+        "mask": ta.Mask(rand(96, 96) > 0.5),
+        "downsample": ta.Downsample(ta.psf.gaussian(7, 1.0), 2),
+    }[name]
+    b = A(sharp) + noise(A(sharp), sigma)
+    weights = [sigma * factor for factor in (0.06, 0.12, 0.25, 0.4, 0.6, 0.9)]
+    best = max(psnr(ta.ADMM(A, weight=w, stop=ta.Fixed(40))(b), sharp) for w in weights)
+    assert psnr(ta.ADMM(A)(b, sigma=sigma), sharp) > best - 1

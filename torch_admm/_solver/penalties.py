@@ -123,6 +123,15 @@ def automatic(
     return rho1, rho2
 
 
+def gentle(rho1: Tensor, noise: Tensor, eigenvalue: Tensor) -> tuple[Tensor, float]:
+    """The automatic ρ₁ again, with its ρ₂, for a rule that watches a well-conditioned problem.
+
+    There one step can fit all the noise, so it takes about twenty small ones to pass the best x.
+    `scripts/benchmark_operators.py` scores both numbers against TV with its best weight.
+    """
+    return torch.minimum(rho1, 0.03 / (noise.clamp(min=NOISE_FLOOR) * eigenvalue.sqrt())), 0.9
+
+
 def for_weight(spiky: bool) -> float:
     """The ρ₂, in `Units`, with which the classical problem converges fastest at any weight."""
     return 0.5 if spiky else 4.5

@@ -47,6 +47,11 @@ class Problem(NamedTuple):
     keeps_y: bool = True
     # As in `Call`.
     in_strips: bool = False
+    # Whether ρ is that of `penalties.gentle`.
+    gentle: bool = False
+    # Where y starts, for the whole batch, if that was found in setting up; and how, from b.
+    estimate: Tensor | None = None
+    estimate_for: Callable[[Tensor], Tensor] | None = None
 
     def select(self, rows: Tensor) -> "Problem":
         return self._replace(

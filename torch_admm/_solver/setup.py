@@ -11,6 +11,7 @@ from .._common.tensors import per_sample, readable
 from .._operators import Operator
 from .._priors import AdaptivePrior, Framelet, Split
 from .._priors.adaptive import Levels
+from .._priors.bands import BandPrior
 from .._systems import PeriodicSystem, System
 from .._systems.base import is_null
 from . import penalties
@@ -87,7 +88,16 @@ def set_up(
         data=data,
         blank=blank,
         system_for=system_for,
+        gentle=_is_gentle(settings, operator),
     )
+
+
+def _is_gentle(settings: Settings, operator: Operator) -> bool:
+    """Whether to take `penalties.gentle`. A learned factor on ρ needs the base that it had."""
+    stop, prior = settings.stop, settings.prior
+    stops_early = stop._watches_data and not stop._runs_to_convergence
+    convex = isinstance(prior, BandPrior) and not prior._spiky
+    return stops_early and settings.untuned and convex and not operator._ill_conditioned
 
 
 def _anchor(settings: Settings, system: System) -> Tensor | None:
@@ -171,7 +181,10 @@ def _choose_rho(
     if spiky or not operator._ill_conditioned:
         unknowns = elements(operator._frame(blank, data.b))
         eigenvalue = sharpness * (unknowns / data.number).clamp(min=1)
-    chosen = units.restore(*penalties.automatic(noise, sharpness, eigenvalue, spiky))
+    unitless = penalties.automatic(noise, sharpness, eigenvalue, spiky)
+    if eigenvalue is not None and _is_gentle(settings, operator):
+        unitless = penalties.gentle(unitless[0], noise, eigenvalue)
+    chosen = units.restore(*unitless)
     rho1, rho2 = chosen.rho1 if rho1 is None else rho1, chosen.rho2 if rho2 is None else rho2
     if not settings.stop._runs_to_convergence:
         # The paper's ν is for a range of 1, about five standard deviations. A problem that is

@@ -71,7 +71,11 @@ class Discrepancy(Stop):
             ratio, allowed = ratio / problem.gain, goal
         else:
             allowed = torch.maximum(ratio * goal, goal)
-        return torch.addcmul(now.misfit, ratio * ratio, now.s).sqrt() <= allowed
+        weight = ratio * ratio
+        if problem.gentle:
+            # Its ρ₂ can be many times ρ₁. The terms then weigh as in E_k, or it stops late.
+            weight = torch.minimum(weight, ratio * problem.gain)
+        return torch.addcmul(now.misfit, weight, now.s).sqrt() <= allowed
 
 
 @public
