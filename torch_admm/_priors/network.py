@@ -1,6 +1,7 @@
 """The package's own network prior."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 from .._common import checks
 from .._common.derivatives import kept_within
 from .._common.public import public
-from .._common.tensors import per_sample
+from .._common.tensors import per_sample, transformed
 from . import colour
 from .adaptive import AdaptivePrior, Levels, Memory, Step
 from .unet import CODE, UNet
@@ -47,8 +48,7 @@ class NetworkPrior(AdaptivePrior):
         super().__init__()
         self.steps, self.width = checks.count("steps", steps), checks.count("width", width)
         self.rgb = bool(rgb)
-        # Three inputs and one output, each of three channels, in blocks of 2 × 2 pixels.
-        self.unet = UNet(36, 12, self.width)
+        self.unet = self._new_unet()
         self.step_codes = nn.Parameter(torch.randn(self.steps, CODE) / 2)
         self.level_code = nn.Linear(3, CODE)
         self.schedule = nn.Parameter(_first_schedule(self.steps))
@@ -60,43 +60,78 @@ class NetworkPrior(AdaptivePrior):
                 f"{tuple(v.shape)}; use a convex prior, such as TotalVariation, for a signal, a "
                 "volume or a complex image"
             )
-        batch, channels, height, width = v.shape
-        in_colour = self.rgb and channels == 3
-        # Luminance has √3 times the contrast of one channel.
-        scale = step.scale * (3**0.5 if in_colour else 1)
-        noise = (step.sigma / scale).clamp(*_NOISE_RANGE)
-        unit = per_sample(_ERROR_SHARE * scale * noise.sqrt(), v)
-        code = self._code(step, noise, in_colour)
-
-        inputs = [v / unit, (v - step.y) / unit, (step.Wx - step.y) / unit]
-        if in_colour:
-            inputs = [colour.to_opponent(part) for part in inputs]
-        else:
-            inputs = [F.pad(part.flatten(0, 1)[:, None], (0, 0, 0, 0, 0, 2)) for part in inputs]
-            code = code.repeat_interleave(channels, 0)
-        features = _in_blocks(torch.cat(inputs, 1)).to(self._precision or code.dtype)
-        features = features.contiguous(memory_format=torch.channels_last)
-        recalled = tuple(m.flatten(0, 1).clamp(-_MEMORY_LIMIT, _MEMORY_LIMIT) for m in step.memory)
-        change, memory = self.unet(features, code, recalled)
-
-        change = F.pixel_shuffle(change, 2)[..., :height, :width].to(v.dtype)
-        change = colour.to_rgb(change) if in_colour else change[:, 0].reshape(v.shape)
-        return torch.addcmul(v, unit, change), tuple(m.unflatten(0, (batch, -1)) for m in memory)
+        noise, unit = self._noise_and_unit(v, step)
+        code = F.silu(self._code(step, noise, self._in_colour(v))) / 2
+        inputs = [self._as_planes(part / unit) for part in (v, v - step.y, step.Wx - step.y)]
+        change, memory = self._change(in_blocks(torch.cat(inputs, 1)), code, step.memory, v)
+        return torch.addcmul(v, unit, change), memory
 
     def extra_repr(self) -> str:
         return f"steps={self.steps}, width={self.width}, rgb={self.rgb}"
 
+    def _new_unet(self) -> UNet:
+        # Three inputs and one output, each of three channels, in blocks of 2 × 2 pixels.
+        return UNet(36, 12, self.width)
+
+    def _sees_rgb(self) -> bool:
+        return self.rgb
+
+    def _in_colour(self, v: Tensor) -> bool:
+        return self.rgb and v.shape[1] == 3 and not v.is_complex()
+
+    def _noise_and_unit(self, v: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+        """σ over the contrast, and the error to expect in v."""
+        # Luminance has √3 times the contrast of one channel.
+        scale = step.scale * (3**0.5 if self._in_colour(v) else 1)
+        noise = (step.sigma / scale).clamp(*_NOISE_RANGE)
+        return noise, per_sample(_ERROR_SHARE * scale * noise.sqrt(), v)
+
+    def _as_planes(self, image: Tensor) -> Tensor:
+        """Luminance and two chromas. Other channels each become a grey sample of their own.
+
+        An imaginary part takes the place of the first chroma.
+        """
+        if self._in_colour(image):
+            return colour.to_opponent(image)
+        image = image.flatten(0, 1)[:, None]
+        planes = torch.cat([image.real, image.imag], 1) if image.is_complex() else image
+        return F.pad(planes, (0, 0, 0, 0, 0, 3 - planes.shape[1]))
+
+    def _change(
+        self, features: Tensor, code: Tensor, memory: Memory, v: Tensor
+    ) -> tuple[Tensor, Memory]:
+        """What the U-Net would add to v, in units of its error, and what it remembers."""
+        batch, channels, height, width = v.shape
+        in_colour = self._in_colour(v)
+        code = code if in_colour else code.repeat_interleave(channels, 0)
+        features = features.to(self._precision or code.dtype)
+        if not torch.compiler.is_exporting():
+            features = features.contiguous(memory_format=torch.channels_last)
+        recalled = tuple(F.hardtanh(m.flatten(0, 1), -_MEMORY_LIMIT, _MEMORY_LIMIT) for m in memory)
+        planes, memory = self.unet(features, code, recalled)
+
+        planes = _resized(F.pixel_shuffle(planes, 2).to(v.real.dtype), (height, width))
+        if in_colour:
+            change = colour.to_rgb(planes)
+        else:
+            change = torch.complex(planes[:, 0], planes[:, 1]) if v.is_complex() else planes[:, 0]
+        return change.reshape(v.shape), tuple(m.unflatten(0, (batch, -1)) for m in memory)
+
     def _code(self, step: Step, noise: Tensor, in_colour: bool) -> Tensor:
         levels = [*_log_levels(noise, step.sharpness), torch.full_like(noise, 2 * in_colour - 1)]
         level_code = self.level_code(torch.stack(levels, 1).to(self.step_codes.dtype))
-        return F.silu(self.step_codes[step.k.clamp(max=self.steps) - 1] + level_code) / 2
+        return self.step_codes[step.k.clamp(max=self.steps) - 1] + level_code
 
     def _penalties(self, levels: Levels, steps: int | None) -> Tensor:
-        log_noise, log_sharpness = _log_levels(levels.sigma / levels.scale, levels.sharpness)
-        terms = torch.stack([torch.ones_like(log_noise), log_noise, log_sharpness])
-        log_ratio, log_rho2 = (self.schedule.to(terms)[..., None] * terms).sum(2).unbind(1)
+        log_ratio, log_rho2 = self._log_schedule(levels).unbind(1)
         logs = torch.stack([log_ratio + log_rho2, log_rho2], 1)
         return kept_within(logs, -_LOG_LIMIT, _LOG_LIMIT).exp()
+
+    def _log_schedule(self, levels: Levels) -> Tensor:
+        """log(ρ₁/ρ₂) and log ρ₂, as (steps, 2, B)."""
+        log_noise, log_sharpness = _log_levels(levels.sigma / levels.scale, levels.sharpness)
+        terms = torch.stack([torch.ones_like(log_noise), log_noise, log_sharpness])
+        return (self.schedule.to(terms)[..., None] * terms).sum(2)
 
 
 def _log_levels(noise: Tensor, sharpness: Tensor) -> tuple[Tensor, Tensor]:
@@ -119,13 +154,34 @@ def _first_schedule(steps: int) -> Tensor:
     return schedule
 
 
-def _in_blocks(inputs: Tensor) -> Tensor:
+def in_blocks(inputs: Tensor) -> Tensor:
     """Blocks of 2 × 2 pixels as channels. The first three inputs lose their local mean.
 
     So an offset changes nothing, and the rest is small enough for half precision.
     """
-    height, width = inputs.shape[2:]
-    blocks = F.pixel_unshuffle(F.pad(inputs, (0, -width % 4, 0, -height % 4), "replicate"), 2)
+    blocks = F.pixel_unshuffle(in_whole_blocks(inputs), 2)
     image, others = blocks[:, :12].unflatten(1, (3, 4)), blocks[:, 12:]
-    mean = F.avg_pool2d(F.pad(image.mean(2), (1, 1, 1, 1), "replicate"), 3, stride=1)
+    mean = _resized(image.mean(2), [length + 2 for length in blocks.shape[2:]], before=1)
+    mean = F.avg_pool2d(mean, 3, stride=1)
     return torch.cat([(image - mean[:, :, None]).flatten(1, 2), others], 1)
+
+
+def in_whole_blocks(images: Tensor) -> Tensor:
+    """With sides that the U-Net can halve twice."""
+    return _resized(images, [4 * ((length + 3) // 4) for length in images.shape[2:]])
+
+
+def _resized(images: Tensor, shape: Sequence[int], before: int = 0) -> Tensor:
+    """Cut, or continued by their outer rows and columns, of which so many come `before`."""
+    if not torch.compiler.is_compiling():
+        down, across = (
+            new - old - before for new, old in zip(shape, images.shape[2:], strict=True)
+        )
+        same = not transformed() and before == down == across == 0
+        return images if same else F.pad(images, (before, across, before, down), "replicate")
+    # An exporter cannot prove that such padding serves all sizes, and Inductor expects other
+    # strides of its gradient than it gets.
+    for axis, length in enumerate(shape, start=2):
+        index = torch.arange(length, device=images.device) - before
+        images = images.index_select(axis, index.clamp(0, images.shape[axis] - 1))
+    return images

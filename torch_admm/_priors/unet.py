@@ -21,7 +21,10 @@ class Filter(nn.Module):
         # This order of axes is channels-last, the fastest on CPUs and on tensor cores.
         weight = self.weight.to(x.dtype).unflatten(1, (self.size, self.size, -1))
         stride, padding = (2, 0) if self.size == 2 else (1, self.size // 2)
-        return F.conv2d(x, weight.permute(0, 3, 1, 2), stride=stride, padding=padding)
+        weight = weight.permute(0, 3, 1, 2)
+        if torch.compiler.is_exporting():  # It cannot prove that such strides serve all sizes.
+            weight = weight.clone(memory_format=torch.contiguous_format)
+        return F.conv2d(x, weight, stride=stride, padding=padding)
 
 
 class Modulation(nn.Linear):
@@ -39,28 +42,32 @@ class Modulation(nn.Linear):
 
 
 class Block(nn.Module):
-    """A residual block whose thresholds follow the step and the noise."""
+    """A residual block whose thresholds, and if `scaled` its gains, follow the step's code."""
 
-    def __init__(self, channels: int) -> None:
+    def __init__(self, channels: int, *, scaled: bool) -> None:
         super().__init__()
         self.first = Filter(channels, channels, 3)
         self.second = Filter(channels, channels, 3, gain=0.3)
         self.shift = Modulation(channels)
+        if scaled:
+            self.scale = Modulation(channels)
 
     def forward(self, x: Tensor, code: Tensor) -> Tensor:
-        shift = self.shift.of(code, x)
-        return x + self.second(F.silu(self.first(x) + shift))
+        shift, inner = self.shift.of(code, x), self.first(x)
+        if "scale" in self._modules:
+            return x + self.second(F.silu(torch.addcmul(shift, inner, 1 + self.scale.of(code, x))))
+        return x + self.second(F.silu(inner + shift))
 
 
 class UNet(nn.Module):
     """From features at half resolution to others, keeping its two deepest maps as memory."""
 
-    def __init__(self, inputs: int, outputs: int, width: int) -> None:
+    def __init__(self, inputs: int, outputs: int, width: int, *, scaled: bool = False) -> None:
         super().__init__()
         self.head, self.tail = Filter(inputs, width, 1), Filter(width, outputs, 3, gain=0.01)
         self.down, self.up = Filter(width, 2 * width, 2), Filter(2 * width, 4 * width, 1, gain=0.3)
-        self.encoder, self.decoder = Block(width), Block(width)
-        self.middle = nn.ModuleList(Block(2 * width) for _ in range(2))
+        self.encoder, self.decoder = (Block(width, scaled=scaled) for _ in range(2))
+        self.middle = nn.ModuleList(Block(2 * width, scaled=scaled) for _ in range(2))
         self.gains = nn.ModuleList([Modulation(inputs), Modulation(outputs)])
         self.gates = nn.ModuleList([Modulation(width), Modulation(2 * width)])
 
