@@ -144,7 +144,8 @@ def _describe(value: Any) -> Any:
     arguments = {name: _describe(getattr(value, name)) for name in _ARGUMENTS[type(value)]}
     described = {"class": type(value).__name__, "arguments": arguments}
     if isinstance(value, NetworkPrior):
-        described["weights"] = {name: _describe(part) for name, part in value.named_parameters()}
+        tensors = (*value.named_parameters(), *value.named_buffers())
+        described["weights"] = {name: _describe(part) for name, part in tensors}
     return described
 
 

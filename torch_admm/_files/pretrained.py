@@ -4,6 +4,8 @@ import os
 from importlib import resources
 from pathlib import Path
 
+import torch
+
 from .._common import checks
 from .._common.public import public
 from .._layer import ADMM
@@ -25,7 +27,11 @@ def pretrained(name: str) -> ADMM:
     """
     file = f"{_VERSIONS[checks.choice('name', name, _VERSIONS)]}.pt"
     with resources.as_file(resources.files("torch_admm") / "weights" / file) as path:
-        return load(path).requires_grad_(False)
+        layer = load(path).requires_grad_(False)
+    # "photo-1" is older than this start, but has seen only blurs, for which nothing changed.
+    layer.prior.register_buffer("smooth_start", torch.empty(0, device="cpu"))
+    layer.prior._shipped_as = name  # type: ignore[assignment]
+    return layer
 
 
 def named_or_saved(source: Path) -> ADMM:

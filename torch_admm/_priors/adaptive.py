@@ -1,14 +1,38 @@
 """Priors whose y-update knows where in the iteration it is."""
 
 from abc import abstractmethod
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._common.public import public
+from .._common.tensors import rows_of
 from .base import Prior
 
 Memory = tuple[Tensor, ...]
+
+
+class Sight(NamedTuple):
+    """What A shows of x, for a network that serves any operator. A is scaled to a gain of 1."""
+
+    # The logarithms of `Response` in a few bands of frequency, and how uneven `coverage` is.
+    summary: Tensor
+    # AᵀA applied to a constant, less 1: it is −1 in a hole, and 0 under a blur.
+    coverage: Tensor
+    # That of a complex x, smoothed, as numbers of modulus 1.
+    phase: Tensor | None
+    gain: Tensor
+    # AᵀA, not yet scaled.
+    normal: Callable[[Tensor], Tensor]
+
+    def select(self, rows: Tensor, normal: Callable[[Tensor], Tensor]) -> "Sight":
+        summary, coverage, gain = (
+            rows_of(v, rows) for v in (self.summary, self.coverage, self.gain)
+        )
+        phase = None if self.phase is None else self.phase[rows]
+        return Sight(summary, coverage, phase, gain, normal)
 
 
 class Levels(NamedTuple):
@@ -18,6 +42,15 @@ class Levels(NamedTuple):
     sigma: Tensor
     scale: Tensor
     sharpness: Tensor
+    sight: Sight | None = None
+    # The share of x for which there are no measurements, where the operator was surveyed.
+    unseen: Tensor | None = None
+
+    def select(self, rows: Tensor, normal: Callable[[Tensor], Tensor]) -> "Levels":
+        done, sigma, scale, sharpness = (rows_of(level, rows) for level in self[:4])
+        sight = self.sight and self.sight.select(rows, normal)
+        unseen = None if self.unseen is None else self.unseen[rows]
+        return Levels(done, sigma, scale, sharpness, sight, unseen)
 
 
 @public
@@ -52,6 +85,8 @@ class AdaptivePrior(Prior):
     _start = "zero"
     # Whether its own ρ₁ is the reciprocal of a weight, so that λ stays 0.
     _is_weighted = False
+    # Whether `update` takes a `Sight` too.
+    _needs_sight = False
 
     @abstractmethod
     def update(self, v: Tensor, step: Step) -> tuple[Tensor, Memory]:
@@ -81,3 +116,40 @@ class AdaptivePrior(Prior):
         `steps` is `None` if the rule watches the data.
         """
         return None
+
+
+class ImagePrior(AdaptivePrior):
+    """A network that expects a fair image, so that y starts from a linear estimate of x.
+
+    Releases up to 1.1.0 had one only for a convolution, and else took Aᵀb. What was trained with
+    that start must keep it. So the empty buffer `smooth_start` marks a network that has the
+    better one, by being there at all, and whatever was stored without it stays without it.
+    """
+
+    _start = "estimate"
+    smooth_start: Tensor | None
+    # Its name, if it came from `pretrained`.
+    _shipped_as: str | None = None
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("smooth_start", torch.empty(0))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._buffers.setdefault("smooth_start", None)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        weights = [name for name in self.state_dict() if name != "smooth_start"]
+        if (mark := state_dict.get(f"{prefix}smooth_start")) is not None:
+            state_dict[f"{prefix}smooth_start"] = mark.new_empty(0)
+            self.smooth_start = next(self.parameters(), mark).new_empty(0)
+        elif not weights or any(f"{prefix}{name}" in state_dict for name in weights):
+            self.smooth_start = None
+        elif self.smooth_start is not None:  # These are the weights of some other part of a model.
+            state_dict[f"{prefix}smooth_start"] = self.smooth_start
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def _sees_rgb(self) -> bool:
+        """Whether three channels are red, green and blue."""
+        return True

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from .._common import checks
 from .._common.public import public
 from .._common.tensors import per_sample
-from .adaptive import AdaptivePrior, Levels, Memory, Step
+from .adaptive import ImagePrior, Levels, Memory, Step
 from .base import Prior
 from .plug_and_play import called
 
@@ -18,10 +18,13 @@ _FIRST_STRENGTH = 0.8
 _WEIGHT = 0.75
 # The last is σ, but no less than this share of the contrast.
 _FAINTEST = 0.01
+# The first and the faintest where half of x or more is unseen. Only the denoiser fills that in, and
+# a weak one would take hundreds of steps. `scripts/benchmark_operators.py` scores them.
+_FILLING = 0.45, 0.17
 
 
 @public
-class Denoiser(AdaptivePrior):
+class Denoiser(ImagePrior):
     """y = module(x + μ/ρ₂, sigma) with sigma = 1/√ρ₂, of shape (B, 1, ...).
 
     With automatic ρ that strength falls geometrically, from most of the image's contrast to its
@@ -33,7 +36,7 @@ class Denoiser(AdaptivePrior):
         steps: Over how many steps the strength falls, unless the layer's rule is `Fixed`.
     """
 
-    _start, _is_weighted = "estimate", True
+    _is_weighted = True
 
     def __init__(self, module: nn.Module, steps: int = 8) -> None:
         super().__init__()
@@ -46,11 +49,13 @@ class Denoiser(AdaptivePrior):
 
     def _penalties(self, levels: Levels, steps: int | None) -> Tensor:
         noise = (levels.sigma / levels.scale).clamp(min=_FAINTEST / 10)
-        last = noise.clamp(min=_FAINTEST)
+        filling = 0.0 if levels.unseen is None else (2 * levels.unseen).clamp(max=1).sqrt()
+        first = _FIRST_STRENGTH + filling * (_FILLING[0] - _FIRST_STRENGTH)
+        last = noise.clamp(min=_FAINTEST + filling * (_FILLING[1] - _FAINTEST))
         # The last y-update of a solve is the one before its last step.
         count = self.steps if steps is None else steps
         progress = torch.arange(count, device=noise.device)[:, None] / max(count - 2, 1)
-        strength = last * (_FIRST_STRENGTH / last).clamp(min=1) ** (1 - progress.clamp(max=1))
+        strength = last * (first / last).clamp(min=1) ** (1 - progress.clamp(max=1))
         variances = torch.stack(
             [_WEIGHT * noise.square().expand_as(strength), strength.square()], 1
         )

@@ -12,7 +12,7 @@ from .._common.derivatives import kept_within
 from .._common.public import public
 from .._common.tensors import per_sample, transformed
 from . import colour
-from .adaptive import AdaptivePrior, Levels, Memory, Step
+from .adaptive import ImagePrior, Levels, Memory, Step
 from .unet import CODE, UNet
 
 # A usual noise level, over the contrast, and a usual blur. The network sees ratios to these.
@@ -28,7 +28,7 @@ _MEMORY_LIMIT = 20.0
 
 
 @public
-class NetworkPrior(AdaptivePrior):
+class NetworkPrior(ImagePrior):
     """A compact U-Net as the y-update, for images. It also learns each step's ρ.
 
     One set of weights serves every step, noise level and intensity scale, and grey as well as
@@ -40,7 +40,6 @@ class NetworkPrior(AdaptivePrior):
         rgb: Whether three channels are red, green and blue. Any others are restored one by one.
     """
 
-    _start = "estimate"
     # Training may lower the precision of the convolutions.
     _precision: torch.dtype | None = None
 
@@ -57,8 +56,8 @@ class NetworkPrior(AdaptivePrior):
         if v.ndim != 4 or v.is_complex():
             raise ValueError(
                 f"NetworkPrior restores real 2-D images, (B, C, H, W), got {v.dtype} of shape "
-                f"{tuple(v.shape)}; use a convex prior, such as TotalVariation, for a signal, a "
-                "volume or a complex image"
+                f"{tuple(v.shape)}; use a convex prior, such as TotalVariation, for a signal or a "
+                "volume, and pretrained('general') for a complex image"
             )
         noise, unit = self._noise_and_unit(v, step)
         code = F.silu(self._code(step, noise, self._in_colour(v))) / 2

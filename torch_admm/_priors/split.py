@@ -33,13 +33,7 @@ class Split(NamedTuple):
     anchor: Tensor | None = None
 
     @staticmethod
-    def of(
-        prior: Prior,
-        x: Tensor,
-        nu: Tensor,
-        bounds: tuple[float, float] | None,
-        levels: Levels | None = None,
-    ) -> "Split":
+    def of(prior: Prior, x: Tensor, nu: Tensor, bounds: tuple[float, float] | None) -> "Split":
         if bounds is not None and x.is_complex():
             raise ValueError(
                 f"bounds need a real x, got {bounds} for a complex one; leave them out"
@@ -48,7 +42,7 @@ class Split(NamedTuple):
         if isinstance(prior, AdaptivePrior) and prior._is_identity():
             bounds, clip = None, bounds
         y_shape = prior._coefficient_shape(x)
-        return Split(prior, prior.prox, nu, bounds, tuple(x.shape[1:]), y_shape, levels, clip)
+        return Split(prior, prior.prox, nu, bounds, tuple(x.shape[1:]), y_shape, clip=clip)
 
     def W(self, x: Tensor) -> Tensor:
         if self.bounds is None:
@@ -101,8 +95,9 @@ class Split(NamedTuple):
             return x.new_zeros((x.shape[0], *self.y_shape))
         return x.new_zeros((x.shape[0], sum(self._sizes())))
 
-    def select(self, rows: Tensor) -> "Split":
-        levels = self.levels and Levels(*(rows_of(level, rows) for level in self.levels))
+    def select(self, rows: Tensor, normal: Callable[[Tensor], Tensor]) -> "Split":
+        """`normal` is AᵀA for those samples."""
+        levels = self.levels and self.levels.select(rows, normal)
         return self._replace(nu=rows_of(self.nu, rows), levels=levels)
 
     def _prox_of_f(
@@ -111,9 +106,10 @@ class Split(NamedTuple):
         stiffness = per_sample(rho + self.nu, v)
         if not isinstance(self.prior, AdaptivePrior) or self.levels is None:
             return self.prox_of_g(v / stiffness, stiffness), ()
-        done, sigma, scale, sharpness = self.levels
+        done, sigma, scale, sharpness, sight, _ = self.levels
         step = Step(done + k, rho + self.nu, sigma, scale, sharpness, Wx, y, memory)
-        y, memory = _checked(self.prior.update(v / stiffness, step), v)
+        told = (step,) if sight is None else (step, sight)
+        y, memory = _checked(self.prior.update(v / stiffness, *told), v)
         return (y if self.clip is None else y.clamp(*self.clip)), memory
 
     def _sizes(self) -> list[int]:

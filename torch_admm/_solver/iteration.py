@@ -180,6 +180,8 @@ def first_iterate(problem: Problem, start: State | None) -> Iterate:
     if start and not problem.classical:
         lam = system.encode(start.lam) if problem.term is None else system.on_grid(start.lam)
         lam = lam.clone(memory_format=torch.contiguous_format)
+    if start is None and problem.estimate is not None:
+        start = State(split.W(problem.estimate), lam, split.zeros(blank), problem.estimate)
     if start is None and isinstance(split.prior, AdaptivePrior) and split.prior._start != "zero":
         b = z if problem.term is None else system.encode(z)
         x = system.first_estimate(

@@ -49,7 +49,9 @@ def measure(
     if delta is not None:
         norm = checks.levels("delta", delta, b, zero_allowed=True)
         return data._replace(sigma=norm / data.number.clamp(min=1).sqrt())
-    return data._replace(sigma=_estimate(settings, operator, data)) if estimated else data
+    if not estimated:
+        return data
+    return data._replace(sigma=_estimate(settings, operator, data), estimated=True)
 
 
 def data_term(

@@ -24,6 +24,8 @@ class Measurements(NamedTuple):
     contrast: Tensor | None
     # With a noise model. b is then its `guess`, and `observed` leaves out what is saturated.
     reading: Reading | None = None
+    # Whether `sigma` was needed, and nobody gave it.
+    estimated: bool = False
 
 
 class Problem(NamedTuple):
@@ -54,10 +56,11 @@ class Problem(NamedTuple):
     estimate_for: Callable[[Tensor], Tensor] | None = None
 
     def select(self, rows: Tensor) -> "Problem":
+        system = self.system.select(rows)
         return self._replace(
-            system=self.system.select(rows),
+            system=system,
             term=self.term and self.term.select(rows),
-            split=self.split.select(rows),
+            split=self.split.select(rows, system.normal),
             schedule=self.schedule.select(rows),
             gain=self.gain[rows],
         )
@@ -66,7 +69,12 @@ class Problem(NamedTuple):
         """The whole batch's problem with a change to b, and none to what was chosen from b."""
         b, term = self.data.b + change, self.term
         term = term and term._replace(b=term.b + self.system.on_grid(change))
-        return self._replace(system=self.system_for(b), term=term, data=self.data._replace(b=b))
+        return self._replace(
+            system=self.system_for(b),
+            term=term,
+            data=self.data._replace(b=b),
+            estimate=self.estimate_for and self.estimate_for(b),
+        )
 
     def certainty(self) -> Tensor:
         """How closely the first z keeps to each value on the grid, from 0 to 1."""

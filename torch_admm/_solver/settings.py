@@ -38,10 +38,14 @@ class Settings(NamedTuple):
         return self.rho2 is None or (self.rho1 is None and self.weight is None)
 
     @property
+    def explicit(self) -> bool:
+        """Whether the user chose either ρ."""
+        return any(level is not None for level in (self.rho1, self.rho2, self.weight))
+
+    @property
     def untuned(self) -> bool:
         """Whether nobody has chosen or learned numbers that depend on how the iteration runs."""
-        chosen = (self.rho1, self.rho2, self.weight, self.log_rho)
-        return all(value is None for value in chosen) and not list(self.prior.parameters())
+        return not self.explicit and self.log_rho is None and not list(self.prior.parameters())
 
 
 def settings_of(layer: Any, noise: Any = None) -> Settings:

@@ -9,12 +9,12 @@ from .._common import checks, fourier
 from .._common.sizes import elements
 from .._common.tensors import per_sample, readable
 from .._operators import Operator
-from .._priors import AdaptivePrior, Framelet, Split
+from .._priors import AdaptivePrior, Denoiser, Framelet, Split
 from .._priors.adaptive import Levels
 from .._priors.bands import BandPrior
 from .._systems import PeriodicSystem, System
 from .._systems.base import is_null
-from . import penalties
+from . import penalties, survey
 from .measuring import data_term, measure
 from .penalties import Rho, Schedule, Units
 from .problem import Measurements, Problem
@@ -38,8 +38,9 @@ def set_up(
     delta: float | Tensor | None,
     contrast: Tensor | None = None,
     done: Tensor | None = None,
+    scale: Tensor | None = None,
 ) -> Problem:
-    """A tile takes the `contrast` of its whole image. `done` counts the steps of earlier solves."""
+    """`done` counts the steps of earlier solves. The other arguments are as in `Call`."""
     data = measure(settings, operator, b, sigma, delta, contrast)
     blank = operator._domain(
         data.b, settings.prior.symbol(operator._blank(data.b).real) is not None
@@ -54,20 +55,7 @@ def set_up(
     relaxed = settings.weight is not None and settings.rho2 is None
     relaxation = penalties.RELAXATION if relaxed else 1.0
     rho, nu = _choose_rho(settings, operator, data, gain, blank)
-    factors = None
-    if settings.log_rho is not None:
-        factors = penalties.learned_factors(settings.log_rho.to(blank.real))
-    levels, weighted = None, False
-    if isinstance(settings.prior, AdaptivePrior):
-        done = torch.zeros_like(gain, dtype=torch.long) if done is None else done.to(gain.device)
-        units = _units(settings, operator, data, gain, blank)
-        sigma = _relative_noise(settings, data).clamp(min=penalties.NOISE_FLOOR) * units.contrast
-        levels = Levels(done, sigma, units.contrast, _sharpness(operator, data, gain))
-        tables = [factors, _own_factors(settings, settings.prior, rho, units, levels)]
-        weighted = settings.prior._is_weighted and tables[1] is not None
-        if tables := [table for table in tables if table is not None]:
-            factors = penalties.continued(tables, done)
-    split = Split.of(settings.prior, blank, nu, settings.bounds, levels)
+    split = Split.of(settings.prior, blank, nu, settings.bounds)
     system_for = functools.partial(
         operator._system, x=blank, split=split, gain=gain, cg=settings.cg
     )
@@ -75,12 +63,15 @@ def set_up(
     if (anchor := _anchor(settings, system)) is not None:
         system_for = functools.partial(system_for, split=split._replace(anchor=anchor))
         system = system_for(data.b)
-    return Problem(
+    factors = None
+    if settings.log_rho is not None:
+        factors = penalties.learned_factors(settings.log_rho.to(blank.real))
+    problem = Problem(
         system=system,
         term=data_term(settings, system, data, relaxation),
         split=split,
         schedule=Schedule(rho, factors),
-        classical=weighted or (settings.weight is not None and settings.noise is None),
+        classical=settings.weight is not None and settings.noise is None,
         relaxation=relaxation,
         gain=gain.detach(),
         automatic=settings.automatic,
@@ -89,6 +80,23 @@ def set_up(
         blank=blank,
         system_for=system_for,
         gentle=_is_gentle(settings, operator),
+    )
+    if not isinstance(settings.prior, AdaptivePrior):
+        return problem
+    done = torch.zeros_like(gain, dtype=torch.long) if done is None else done.to(gain.device)
+    units = _units(settings, operator, data, gain, blank)
+    noise = _relative_noise(settings, data).clamp(min=penalties.NOISE_FLOOR)
+    levels = Levels(done, noise * units.contrast, units.contrast, _sharpness(operator, data, gain))
+    if survey.is_needed(settings, system):
+        problem, levels, units = survey.surveyed(problem, levels, units, scale)
+    _warn_if_sigma_is_unknown(settings, operator, problem.data)
+    own = _own_factors(settings, settings.prior, rho, units, levels)
+    if tables := [table for table in (factors, own) if table is not None]:
+        factors = penalties.continued(tables, done)
+    return problem._replace(
+        split=split._replace(levels=levels),
+        schedule=Schedule(rho, factors),
+        classical=problem.classical or (settings.prior._is_weighted and own is not None),
     )
 
 
@@ -149,6 +157,17 @@ def _relative_noise(settings: Settings, data: Measurements) -> Tensor:
     return torch.where(known, torch.where(known, data.sigma, 0) / data.contrast, stand_in)
 
 
+def _warn_if_sigma_is_unknown(settings: Settings, operator: Operator, data: Measurements) -> None:
+    follows_rho_alone = isinstance(settings.prior, Denoiser) and settings.explicit
+    if not follows_rho_alone and readable(data.sigma) and data.sigma.isnan().any():
+        checks.warn(
+            f"the noise level cannot be estimated from these measurements of "
+            f"{type(operator).__name__}, so {type(settings.prior).__name__} is told "
+            f"{penalties.NOMINAL_NOISE:.0%} of their contrast; pass sigma",
+            UserWarning,
+        )
+
+
 def _sharpness(operator: Operator, data: Measurements, gain: Tensor) -> Tensor:
     return operator._sharpness(data.b, gain).clamp(min=1e-6)
 
@@ -197,7 +216,7 @@ def _own_factors(
     settings: Settings, prior: AdaptivePrior, base: Rho, units: Units, levels: Levels
 ) -> Tensor | None:
     """The factors that turn the base into the prior's own ρ. They give way to any explicit one."""
-    if any(level is not None for level in (settings.rho1, settings.rho2, settings.weight)):
+    if settings.explicit:
         return None
     steps = None if settings.stop._watches_data else settings.stop.max_iter
     own = prior._penalties(levels, steps)

@@ -31,7 +31,8 @@ class Call(NamedTuple):
     """The arguments of `ADMM.solve`. A tile also gets the `contrast` of its whole image.
 
     With `in_strips`, a large frame's border is first guessed from its edges alone. That is quicker,
-    but changes the numbers a little, so it is not for stored models.
+    but changes the numbers a little, so it is not for stored models. A crop in training gets the
+    `scale` of the x that it was cut from.
     """
 
     b: Tensor
@@ -41,6 +42,7 @@ class Call(NamedTuple):
     start: Sequence[Tensor | None] | None = None
     contrast: Tensor | None = None
     in_strips: bool = False
+    scale: Tensor | None = None
 
 
 def solve_for_x(settings: Settings, call: Call) -> Tensor:
@@ -109,7 +111,9 @@ def _problem(settings: Settings, call: Call) -> Problem:
             f"start must be of a batch of {b.shape[0]}, got one of {done.shape[0]}; take the state "
             "from a solve with the same sizes, prior and bounds"
         )
-    problem = set_up(settings, call.operator, b, call.sigma, call.delta, call.contrast, done)
+    problem = set_up(
+        settings, call.operator, b, call.sigma, call.delta, call.contrast, done, call.scale
+    )
     return problem._replace(in_strips=call.in_strips)
 
 

@@ -1,0 +1,51 @@
+"""Warns where a pretrained network meets an operator far from any that it was trained on."""
+
+import torch
+from torch import Tensor
+
+from .._common import checks, fourier
+from .._common.tensors import readable, total
+from .._priors.adaptive import ImagePrior
+from .problem import Problem
+
+# No training mask keeps less than 5% of the values.
+_FEWEST = 0.04
+# Under this share of the strongest band's power in the lowest band, A is high-pass.
+_HIGH_PASS = 0.05
+# Ringing makes up to about 3% of AᵀA on a bump negative, and random projections 25% or more.
+_SCRAMBLED = 0.15
+
+
+@torch.no_grad()
+def warn_if_unfamiliar(problem: Problem, power: Tensor, measured: Tensor) -> None:
+    """`power` is that of A in each band, and `measured` the measurements for each unknown."""
+    prior = problem.split.prior
+    assert isinstance(prior, ImagePrior)
+    if prior._shipped_as is None or not readable(power):
+        return
+    # Whoever trains it further knows better.
+    if any(parameter.requires_grad for parameter in prior.parameters()):
+        return
+    fault, remedy = None, "a convex prior, as in ADMM(operator), or fine-tune the model"
+    if (measured < _FEWEST).any():
+        fault = f"measures only {measured.min():.1%} as many values as x has"
+    elif (power[:, 0] < _HIGH_PASS * power.amax(1)).any():
+        fault = "hardly sees the coarse structure of x"
+    elif not prior._needs_sight and (_negative_share(problem) > _SCRAMBLED).any():
+        fault, remedy = "scrambles x, as random projections do", "pretrained('general')"
+    if fault is not None:
+        checks.warn(
+            f"the operator {fault}, which is far from what pretrained({prior._shipped_as!r}) was "
+            f"trained on, so the result may be poor; compare it with {remedy}",
+            UserWarning,
+        )
+
+
+def _negative_share(problem: Problem) -> Tensor:
+    """Of what AᵀA makes of a smooth bump."""
+    bump = torch.ones_like(problem.blank)
+    for axis in fourier.axes(bump):
+        place = torch.linspace(-3, 3, bump.shape[axis], device=bump.device)
+        bump = bump * (-place.square()).exp().reshape(-1, *[1] * (bump.ndim - 1 - axis))
+    echo = problem.system.normal(bump).real
+    return total((-echo).clamp(min=0)) / total(echo.abs())

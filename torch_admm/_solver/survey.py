@@ -1,0 +1,160 @@
+"""What a network needs before its first step, under any operator: a start, and true units.
+
+The statistics of b say little about x unless b is an image, and ‖A‖ may come from one frequency.
+"""
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+from .._common import checks, spectra
+from .._common.sizes import elements
+from .._common.tensors import inner, per_sample, readable, safe_sqrt, squared_modulus, total
+from .._priors.adaptive import ImagePrior, Levels, Sight
+from .._systems import PeriodicSystem, System
+from .._systems.residual_noise import ResidualNoise
+from .._systems.response import Response
+from .._systems.smoothest import roughness, smoothest, spread_of
+from .familiarity import warn_if_unfamiliar
+from .penalties import NOISE_FLOOR, Units
+from .problem import Problem
+from .settings import Settings
+
+# The middles of the bands in cycles per pixel, and their width in the logarithm. The lowest is
+# still well inside a training crop.
+_BANDS, _BAND_WIDTH = (0.03, 0.07, 0.14, 0.25, 0.42), 0.3
+# Projections weigh the lowest frequency ever more as the image grows. So the gain counts as at most
+# this many times that in the strongest band, which leaves any usual blur with its own.
+_MOST_OVER_BANDS = 2.0
+# A response under this, against 1, is as good as none.
+_FAINT = 1e-4
+# A complex image's phase is taken from under about 0.06 cycles per pixel, where ∇ᵀ∇ is this.
+_PHASE_ROUGHNESS = 0.15
+# Far under any visible value, yet safe to square in float32.
+_NOTHING = 1e-8
+# Noise under this share of the contrast costs little, if there is in truth none.
+_HARMLESS_NOISE = 0.03
+# A real scene can leave this many times as much in the residual as a plain box does.
+_DETAIL_OVER_BOX = 4.0
+
+
+def is_needed(settings: Settings, system: System) -> bool:
+    prior = settings.prior
+    if not isinstance(prior, ImagePrior):
+        return False
+    # A convolution has its start in closed form, and whoever chose ρ chose it for the earlier one.
+    as_before = isinstance(system, PeriodicSystem) or settings.explicit
+    return prior._needs_sight or not (prior.smooth_start is None or as_before)
+
+
+def surveyed(
+    problem: Problem, levels: Levels, units: Units, scale: Tensor | None
+) -> tuple[Problem, Levels, Units]:
+    """The three again, corrected. `scale` is the standard deviation of x, if that is known."""
+    system, prior, blank = problem.system, problem.split.prior, problem.blank
+    assert isinstance(prior, ImagePrior)
+    response = system.response(units.gain)
+    power, eigenvalue = _in_bands(response, blank)
+    share = torch.ones_like(units.gain)
+    if not isinstance(system, PeriodicSystem):
+        measured = problem.data.number / elements(blank)
+        warn_if_unfamiliar(problem, power, measured)
+        share = (_MOST_OVER_BANDS**2 * eigenvalue.amax(1)).clamp(_FAINT, 1.0)
+        gain, eigenvalues = (
+            units.gain * share.sqrt(),
+            response.eigenvalue / per_sample(share, blank),
+        )
+        problem, sigma, scale = _started(problem, eigenvalues, gain, scale)
+        sharpness, unseen = (levels.sharpness / share).clamp(max=1), (1 - measured).clamp(min=0)
+        levels = Levels(levels.done, sigma, scale, sharpness, unseen=unseen)
+        units = units._replace(contrast=scale, gain=gain)
+    # All-zero data have no scale, and with a stand-in of 1 the network's biases would show.
+    shrink = torch.where(problem.data.b.flatten(1).abs().amax(1) > 0, 1, _NOTHING).to(share)
+    levels = levels._replace(sigma=shrink * levels.sigma, scale=shrink * levels.scale)
+    units = units._replace(contrast=levels.scale)
+    if prior._needs_sight:
+        coverage = _coverage(problem, units.gain)
+        bands = (torch.cat([power, eigenvalue], 1) / share[:, None] + _FAINT).log()
+        summary = torch.cat([bands, coverage.square().flatten(1).mean(1, keepdim=True)], 1)
+        phase = None if problem.estimate is None else _phase(problem.estimate, levels.scale)
+        levels = levels._replace(sight=Sight(summary, coverage, phase, units.gain, system.normal))
+    return problem, levels, units
+
+
+def _started(
+    problem: Problem, eigenvalue: Tensor, gain: Tensor, scale: Tensor | None
+) -> tuple[Problem, Tensor, Tensor]:
+    """The problem with its first estimate, and then σ and the contrast in the units of x."""
+    system, prior, data = problem.system, problem.split.prior, problem.data
+    assert isinstance(prior, ImagePrior)
+    meter = None
+    if data.estimated:
+        trusted = data.observed if data.reading is None else data.reading.trusted
+        meter = ResidualNoise(system, data.b, trusted, eigenvalue, gain, rgb=prior._sees_rgb())
+        # The operator may have an estimate of its own, and both err upwards.
+        found = meter.of(data.b)
+        data = data._replace(sigma=torch.where(data.sigma < found, data.sigma, found))
+    estimate_for = functools.partial(
+        smoothest, system, eigenvalue=eigenvalue, gain=gain, sigma=data.sigma, rgb=prior._sees_rgb()
+    )
+    estimate, sigma = estimate_for(data.b), data.sigma / gain
+    if scale is None:
+        # A constant x has no spread, but rounding errors of its own size.
+        rounding = NOISE_FLOOR * estimate.abs().flatten(1).amax(1)
+        scale = spread_of(estimate, torch.maximum(sigma, rounding))
+    if meter is not None and readable(sigma):
+        _warn_if_signal_passes_for_noise(meter, problem.blank, data.sigma, gain, scale)
+    problem = problem._replace(data=data, estimate=estimate, estimate_for=estimate_for)
+    return problem, torch.maximum(sigma, NOISE_FLOOR * scale), scale
+
+
+@torch.no_grad()
+def _warn_if_signal_passes_for_noise(
+    meter: ResidualNoise, blank: Tensor, sigma: Tensor, gain: Tensor, scale: Tensor
+) -> None:
+    floor = meter.floor(blank) / gain
+    if ((floor > _HARMLESS_NOISE) & (sigma / gain < _DETAIL_OVER_BOX * floor * scale)).any():
+        checks.warn(
+            "the noise level cannot be told from the signal in these measurements, so the network "
+            f"is told its upper limit of {sigma.max():.2g}, and may smooth too much; pass sigma",
+            UserWarning,
+        )
+
+
+def _in_bands(response: Response, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean power and a typical eigenvalue in each band, as (B, bands)."""
+    log_frequency = (roughness(x) + 1e-12).log() / 2 - math.log(2 * math.pi)
+    power, passed = (
+        v.mean(1, True) for v in (response.power, response.power * response.eigenvalue)
+    )
+    powers, eigenvalues = [], []
+    for middle in _BANDS:
+        distance = (log_frequency - math.log(middle)) / _BAND_WIDTH
+        # The small addition serves an image so small that it has nothing in this band.
+        weights = (-distance.square() / 2).exp() + 1e-20
+        weights = weights / weights.sum()
+        powers.append(total(weights * power))
+        eigenvalues.append(total(weights * passed) / (powers[-1] + _FAINT**2))
+    return torch.stack(powers, 1), torch.stack(eigenvalues, 1)
+
+
+def _coverage(problem: Problem, gain: Tensor) -> Tensor:
+    system, term = problem.system, problem.term
+    seen = system.forward(torch.ones_like(problem.blank))
+    seen = system.off_grid(seen if term is None else seen * term.w)
+    seen = system.adjoint(seen / per_sample(gain.square(), seen)).real
+    # The mean of what is seen at all. Where A is blind to a constant, the coverage is −1.
+    faint = _FAINT * torch.ones_like(seen[0]).sum()
+    typical = (inner(seen, seen) + faint) / (total(seen.abs()) + faint)
+    return (seen / per_sample(typical, seen) - 1).clamp(-1, 1)
+
+
+def _phase(x: Tensor, scale: Tensor) -> Tensor | None:
+    if not x.is_complex():
+        return None
+    low_pass = 1 / (1 + (roughness(x) / _PHASE_ROUGHNESS).square())
+    smooth = spectra.on_grid_of(x).filtering(low_pass)(x / per_sample(scale, x))
+    modulus = safe_sqrt(squared_modulus(smooth))
+    return torch.where(modulus > _FAINT**2, smooth / modulus.clamp(min=_FAINT**2), 1)
