@@ -23,6 +23,7 @@ from ._operators import check_adjoint as check_adjoint
 from ._priors import AdaptivePrior as AdaptivePrior
 from ._priors import Denoiser as Denoiser
 from ._priors import Framelet as Framelet
+from ._priors import GeneralPrior as GeneralPrior
 from ._priors import NetworkPrior as NetworkPrior
 from ._priors import Prior as Prior
 from ._priors import Sparsity as Sparsity

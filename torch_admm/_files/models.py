@@ -16,7 +16,7 @@ from .._common.public import public
 from .._layer import ADMM
 from .._noise import GaussianNoise, PoissonNoise
 from .._operators import Blur, Composition, Downsample, FourierSampling, Identity, Mask, Matrix
-from .._priors import Framelet, NetworkPrior, Sparsity, TotalVariation
+from .._priors import Framelet, GeneralPrior, NetworkPrior, Sparsity, TotalVariation
 from .._solver.settings import settings_of
 from .._solver.stopping import GCV, Discrepancy, Fixed, Tolerance
 from .._systems import ConjugateGradient
@@ -47,6 +47,7 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
     Mask: ("mask",),
     Matrix: ("matrix", "domain"),
     Framelet: ("kind", "levels", "weights", "isotropic", "couple_channels", "nu"),
+    GeneralPrior: ("steps", "width", "rgb"),
     NetworkPrior: ("steps", "width", "rgb"),
     Sparsity: ("nu",),
     TotalVariation: ("isotropic", "couple_channels", "spacing", "nu"),
@@ -157,8 +158,8 @@ def _rebuild(value: Any) -> Any:
         return tensor if trained is None else nn.Parameter(tensor, requires_grad=trained)
     kind = {kind.__name__: kind for kind in _ARGUMENTS}[value["class"]]
     arguments = {name: _rebuild(part) for name, part in value["arguments"].items()}
-    if kind is NetworkPrior:
-        return _network(arguments, value["weights"])
+    if issubclass(kind, NetworkPrior):
+        return _network(kind, arguments, value["weights"])
     # Training may leave any value in a tensor, which a constructor would take for a mistake.
     tensors = {
         name: part
@@ -171,10 +172,12 @@ def _rebuild(value: Any) -> Any:
     return built
 
 
-def _network(arguments: dict[str, Any], weights: dict[str, Any]) -> NetworkPrior:
+def _network(
+    kind: type[NetworkPrior], arguments: dict[str, Any], weights: dict[str, Any]
+) -> NetworkPrior:
     # On the meta device it draws no random numbers, and a false size takes no memory.
     with torch.device("meta"):
-        network = NetworkPrior(**arguments)
+        network = kind(**arguments)
     parameters = {name: _rebuild(part) for name, part in weights.items()}
     trained = {name: part.requires_grad for name, part in parameters.items()}
     network.load_state_dict(parameters, assign=True)

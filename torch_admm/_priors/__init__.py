@@ -5,6 +5,7 @@ from .base import Prior
 from .colour_framelet import ColourFramelet
 from .denoiser import Denoiser
 from .framelet import Framelet
+from .general import GeneralPrior
 from .network import NetworkPrior
 from .plug_and_play import PlugAndPlay
 from .sparsity import Sparsity
@@ -16,6 +17,7 @@ __all__ = [
     "ColourFramelet",
     "Denoiser",
     "Framelet",
+    "GeneralPrior",
     "NetworkPrior",
     "PlugAndPlay",
     "Prior",

@@ -1,11 +1,12 @@
-"""A trained network at another depth, as the start of more training."""
+"""A trained network at another depth, or for any operator, as the start of more training."""
 
 import copy
 
 import torch
 from torch import Tensor, nn
 
-from .._priors import NetworkPrior
+from .._priors import GeneralPrior, NetworkPrior
+from .._priors.unet import Filter
 
 
 @torch.no_grad()
@@ -20,9 +21,33 @@ def stretched(network: NetworkPrior, steps: int) -> NetworkPrior:
     growth = _between(log_rho2.diff(dim=0, prepend=log_rho2[:1]), places[1:].clamp(min=1))
     schedule[:, 1] = torch.cat([log_rho2[:1], growth]).cumsum(0)
     result = copy.deepcopy(network)
+    if isinstance(result, GeneralPrior):
+        corrections = result.to_schedule
+        corrections.out_features = 2 * steps
+        for name, part in list(corrections.named_parameters()):
+            rows = _between(part.unflatten(0, (-1, 2)), places).flatten(0, 1)
+            setattr(corrections, name, nn.Parameter(rows))
     result.steps, result.schedule = steps, nn.Parameter(schedule)
     result.step_codes = nn.Parameter(_between(network.step_codes, places))
     return result.requires_grad_()
+
+
+@torch.no_grad()
+def generalised(network: NetworkPrior) -> GeneralPrior:
+    """A wider network for any operator, which under a blur begins by computing the same.
+
+    Its new channels and inputs are there, but the old channels do not yet listen to them.
+    """
+    result = GeneralPrior(network.steps, rgb=network.rgb)
+    if network.width > result.width:
+        result = GeneralPrior(network.steps, network.width, rgb=network.rgb)
+    for name, old in network.named_parameters():
+        new, owner = result.get_parameter(name), result.get_submodule(name.rpartition(".")[0])
+        if isinstance(owner, Filter):
+            old, new = (part.unflatten(1, (owner.size**2, -1)) for part in (old, new))
+            new[: len(old)] = 0
+        new[tuple(slice(length) for length in old.shape)] = old
+    return result
 
 
 def _between(rows: Tensor, places: Tensor) -> Tensor:
