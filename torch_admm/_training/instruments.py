@@ -1,0 +1,265 @@
+"""Random operators of each family, for a network that must serve them all."""
+
+import functools
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image, ImageDraw
+from scipy import sparse
+from torch import Tensor, nn
+
+from .._operators import Blur, Downsample, FourierSampling, Mask, Operator
+from .camera import random_psf
+from .scans import field
+
+Rng = np.random.Generator
+# A projection takes longer to build than to train on, so the same ones come again.
+_GEOMETRIES = 64
+
+
+def random_mask(shape: Sequence[int], rng: Rng) -> Mask:
+    """Scattered pixels, holes or lines, for a batch of this shape."""
+    count, channels, size, _ = shape
+    kind = rng.choice(3, p=(0.68, 0.24, 0.08))
+    if kind == 0:
+        planes = channels if rng.random() < 0.12 else 1
+        share = rng.triangular(0.05, 0.15, 0.8, (count, 1, 1, 1))
+        return Mask(rng.random((count, planes, size, size)) < share)
+    if kind == 1:
+        return Mask(np.stack([holes(size, rng) for _ in range(count)])[:, None])
+    period = rng.integers(2, 4)
+    lines = rng.random(size) < 0.55 if rng.random() < 0.5 else np.arange(size) % period == 1
+    lines[rng.integers(size)] = True
+    return Mask(lines[:, None] if rng.random() < 0.5 else lines[None])
+
+
+def holes(size: int, rng: Rng) -> np.ndarray:
+    """False under scratches and patches."""
+    canvas = Image.new("1", (size, size), 1)
+    draw = ImageDraw.Draw(canvas)
+    for _ in range(rng.integers(2, 12)):
+        centre, reach = size * rng.random(2), size / 6 * 6 ** -rng.random(2)
+        if rng.random() < 0.6:
+            path = centre + size / 6 * rng.normal(size=(3, 2)).cumsum(0)
+            draw.line(path.flatten().tolist(), 0, int(rng.integers(1, 6)))
+        else:
+            (draw.ellipse, draw.rectangle)[rng.integers(2)](
+                [*(centre - reach), *(centre + reach)], 0
+            )
+    return np.array(canvas)
+
+
+def random_mosaic(shape: Sequence[int], rng: Rng) -> Mask:
+    """One colour at each pixel: mostly Bayer's pattern, from any corner."""
+    size, kind = shape[-1], rng.choice(3, p=(0.82, 0.06, 0.12))
+    tile = (
+        np.array([[0, 1], [1, 2]]).repeat(2 if kind == 1 else 1, 0).repeat(2 if kind == 1 else 1, 1)
+    )
+    if kind == 2:
+        side = rng.choice((3, 6))
+        tile = rng.permutation(np.resize([0, 1, 2, 1], side**2)).reshape(side, side)
+    rows, columns = ((np.arange(size) + rng.integers(len(tile))) % len(tile) for _ in range(2))
+    return Mask(tile[rows[:, None], columns] == np.arange(3)[None, :, None, None])
+
+
+def random_decimation(shape: Sequence[int], rng: Rng, boundary: str = "periodic") -> Downsample:
+    factors = [f for f in (2, 2, 3, 4, 4) if shape[-1] % f == 0]
+    factor = int(rng.choice(factors)) if factors else 1
+    kind = rng.choice(5, p=(0.5, 0.23, 0.12, 0.07, 0.08))
+    # A resized pixel lies between those that it replaces, and a picked one on the first of them.
+    offset = (factor - 1) / 2 * (rng.random() < 0.7)
+    t = np.abs(np.arange(-3 * factor, 3 * factor + 1) + offset) / factor
+    if kind == 0:
+        a = rng.choice((-0.5, -0.75), p=(0.8, 0.2))  # Keys' cubic, in its two usual forms.
+        taps = np.where(
+            t < 1, (a + 2) * t**3 - (a + 3) * t**2 + 1, a * (t - 1) * (t - 2) ** 2 * (t < 2)
+        )
+    elif kind == 1:
+        taps = np.exp(-((t / rng.uniform(0.25, 0.8)) ** 2) / 2)
+    else:
+        taps = 1.0 * (t <= 0.5) if kind == 2 else np.ones(1)
+    kernel = random_psf(13, rng) if kind == 4 else torch.from_numpy(np.outer(taps, taps)).float()
+    return Downsample(kernel / kernel.sum(), factor, boundary)
+
+
+def random_sampling(shape: Sequence[int], rng: Rng, domain: str) -> FourierSampling:
+    count, _, size, _ = shape
+    masks = np.stack([_k_space(size, rng) for _ in range(count)])[:, None]
+    if domain == "real" or rng.random() < 0.7:
+        return FourierSampling(masks, domain=domain)
+    rows, columns = np.mgrid[:size, :size] / size - 0.5
+    coils = rng.integers(2, 5)
+    places = 0.6 * np.exp(2j * np.pi * (np.arange(coils) / coils + rng.random()))
+    maps = np.stack(
+        [phase(size, rng) / (0.2 + np.abs(rows + 1j * columns - p) ** 2) for p in places]
+    )
+    norms = np.linalg.norm(maps, axis=0)
+    maps = maps / (norms if rng.random() < 0.8 else norms.max())
+    return FourierSampling(masks, maps.astype(np.complex64))
+
+
+def phase(size: int, rng: Rng) -> np.ndarray:
+    """Numbers of modulus 1 whose angle varies slowly."""
+    swing = 1.5 * rng.random() ** 2 * field(size, size / 5 * 2 ** -rng.random(), rng)
+    return np.exp(
+        1j * (2 * np.pi * rng.random() + swing + 0.1 * rng.random() ** 3 * field(size, 2, rng))
+    )
+
+
+def _k_space(size: int, rng: Rng) -> np.ndarray:
+    """Spokes, points, lines, a spiral or a box, with the origin in the middle."""
+    share, kind = rng.triangular(0.08, 0.18, 0.5), rng.choice(5, p=(0.42, 0.2, 0.3, 0.04, 0.04))
+    index = np.arange(size) - size // 2
+    radius = np.hypot(index[:, None], index) / (size / 2)
+    if kind == 1:
+        density = (0.05 + radius) ** -rng.uniform(0.8, 2.2)
+        return (rng.random((size, size)) < share * density / density.mean()) | (radius < 0.07)
+    if kind == 2:
+        even = index % rng.integers(2, 7) == 0
+        lines = (
+            even
+            if rng.random() < 0.3
+            else rng.random(size) < share * (1.7 - np.abs(index) / size * 3)
+        )
+        lines = np.tile(lines | (np.abs(index) <= size * rng.uniform(0.02, 0.07)), (size, 1))
+        return lines if rng.random() < 0.5 else lines.T
+    if kind == 4:
+        return np.maximum(np.abs(index[:, None]), np.abs(index)) < size / 2 * share**0.5
+    along = np.linspace(-1, 1, 4 * size) * size * (0.5 if rng.random() < 0.5 else 0.71)
+    arms = max(round(share * size), 2)
+    angles = np.pi * (np.arange(arms) + rng.random() * rng.integers(2)) / arms
+    twist = 0 if kind == 0 else rng.uniform(2, 5) * np.abs(along) / size
+    points = np.round(along * np.exp(1j * (angles[:, None] + twist)))
+    rows, columns = (part.astype(int) + size // 2 for part in (points.real, points.imag))
+    inside = (np.minimum(rows, columns) >= 0) & (np.maximum(rows, columns) < size)
+    mask = np.zeros((size, size), bool)
+    mask[rows[inside], columns[inside]] = True
+    return mask
+
+
+def random_combination(shape: Sequence[int], rng: Rng) -> Operator:
+    """One operator after another, or several side by side."""
+    size = shape[-1]
+
+    def blur() -> Blur:
+        return Blur(random_psf(19, rng))
+
+    def scattered(side: int) -> Mask:
+        return Mask(rng.random((side, side)) < rng.uniform(0.2, 0.9))
+
+    kind = rng.choice(5, p=(0.35, 0.12, 0.13, 0.2, 0.2))
+    if kind == 0:
+        return random_mask(shape, rng) @ blur()
+    if kind == 1:
+        decimation = random_decimation(shape, rng)
+        return scattered(size // decimation.factor) @ decimation
+    if kind == 2:
+        return (random_mosaic(shape, rng) if shape[1] == 3 else scattered(size)) @ blur()
+    if kind == 3:
+        return _Stack([random_decimation(shape, rng) for _ in range(rng.integers(2, 4))], shape)
+    other = (
+        _Grey()
+        if shape[1] == 3 and rng.random() < 0.4
+        else (blur(), scattered(size))[rng.integers(2)]
+    )
+    return _Stack([random_decimation(shape, rng) if rng.random() < 0.6 else blur(), other], shape)
+
+
+def random_projection(shape: Sequence[int], rng: Rng) -> Operator:
+    return _Projection(shape[-1], int(rng.integers(_GEOMETRIES)))
+
+
+class _Grey(Operator):
+    """The mean of three channels, as a panchromatic sensor sees it."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.mean(1, keepdim=True)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y.expand(-1, 3, -1, -1) / 3
+
+
+class _Stack(Operator):
+    """The measurements of several operators, in one row."""
+
+    def __init__(self, parts: Sequence[Operator], shape: Sequence[int]) -> None:
+        super().__init__()
+        self.parts: Any = nn.ModuleList(parts)
+        self.shapes = [part(torch.zeros(1, *shape[1:])).shape[1:] for part in parts]
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.cat([part(x).flatten(1) for part in self.parts], 1)[:, None]
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        pieces = y[:, 0].split([shape.numel() for shape in self.shapes], 1)
+        each = zip(self.parts, pieces, self.shapes, strict=True)
+        first, *others = (part.adjoint(piece.unflatten(1, shape)) for part, piece, shape in each)
+        return sum(others, first)
+
+
+class _Projection(Operator):
+    """Sums along rays, parallel or in fans, scaled to a gain near 1. `seed` picks the geometry."""
+
+    def __init__(self, size: int, seed: int) -> None:
+        super().__init__()
+        self.size, self.seed = size, seed
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _Product.apply(x.flatten(2), *_rays(self.size, self.seed, x.device))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        x = _Product.apply(y, *reversed(_rays(self.size, self.seed, y.device)))
+        return x.unflatten(2, (self.size, self.size))
+
+
+class _Product(torch.autograd.Function):
+    """By a sparse matrix whose transpose is at hand. Autograd would make one at every call."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, matrix: Tensor, transpose: Tensor) -> Tensor:
+        ctx.matrices = transpose, matrix
+        return (matrix @ x.flatten(0, 1).T.contiguous()).T.contiguous().unflatten(0, x.shape[:2])
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return _Product.apply(gradient, *ctx.matrices), None, None
+
+
+@functools.lru_cache(maxsize=_GEOMETRIES)
+def _rays(size: int, seed: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    rng = np.random.default_rng(seed)
+    views = max(round(size * 0.12 * 4.5 ** rng.random()), 2)
+    span = math.pi * (1 if rng.random() < 0.85 else rng.uniform(0.6, 0.9))
+    angles = span * (np.arange(views) + rng.random() * rng.integers(2)) / views
+    detectors = size if rng.random() < 0.5 else round(1.42 * size)
+    across, along = (np.arange(n) - (n - 1) / 2 for n in (detectors, round(1.42 * size)))
+    fanning = 0 if rng.random() < 0.75 else rng.uniform(0.2, 0.5) / size
+    points = (along + 1j * across[:, None] * (1 + fanning * along)) * np.exp(1j * angles)[
+        :, None, None
+    ]
+    rows, columns = (
+        part.reshape(-1, len(along)) + (size - 1) / 2 for part in (points.real, points.imag)
+    )
+    ray = np.broadcast_to(np.arange(len(rows))[:, None], rows.shape)
+    matrix = sparse.csr_array((len(rows), size**2))
+    for row in (np.floor(rows), np.floor(rows) + 1):
+        for column in (np.floor(columns), np.floor(columns) + 1):
+            weights = (1 - np.abs(rows - row)) * (1 - np.abs(columns - column))
+            kept = (np.minimum(row, column) >= 0) & (np.maximum(row, column) < size)
+            places = ray[kept], (row * size + column)[kept].astype(int)
+            matrix = matrix + sparse.csr_array((weights[kept], places), matrix.shape)
+    matrix = (matrix / math.sqrt(views * size)).astype(np.float32)
+
+    def in_torch(part: Any) -> Tensor:
+        starts, columns = (
+            torch.from_numpy(v.astype(np.int32)) for v in (part.indptr, part.indices)
+        )
+        with warnings.catch_warnings(action="ignore"):  # Torch calls this layout a beta.
+            values = torch.from_numpy(part.data)
+            return torch.sparse_csr_tensor(starts, columns, values, part.shape).to(device)
+
+    return in_torch(matrix), in_torch(matrix.T.tocsr())
