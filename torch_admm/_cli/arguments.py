@@ -191,10 +191,19 @@ def _train(command: argparse.ArgumentParser) -> None:
     )
     command.add_argument("--psf", help=f"{_PSF_HELP} (default: random blurs)")
     start = command.add_mutually_exclusive_group()
-    start.add_argument("--prior", choices=(*PRIORS, "network"), default="tv", help="default: tv")
-    start.add_argument("--model", type=_path, help="fine-tune this: photo, or a file")
+    start.add_argument(
+        "--prior", choices=(*PRIORS, "network", "general"), default="tv", help="default: tv"
+    )
+    start.add_argument("--model", type=_path, help="fine-tune this: photo, general, or a file")
     start.add_argument(
         "--start-from", type=_path, help="train a new network of any --depth from these weights"
+    )
+    command.add_argument(
+        "--operators",
+        type=_name,
+        help="for a network: all, or some of blur, denoise, mask, mosaic, decimation, photons, "
+        "fourier, projection and combined, with commas (default: all for a general model with no "
+        "--psf, and otherwise blurs alone)",
     )
     command.add_argument(
         "--channels",

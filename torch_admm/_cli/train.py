@@ -9,14 +9,19 @@ from .._files.folders import in_words, listing
 from .._files.pretrained import named_or_saved
 from .._files.suffixes import MAX_MEGAPIXELS
 from .._layer import ADMM
-from .._priors import NetworkPrior
+from .._priors import GeneralPrior, NetworkPrior
 from .._restoring.psfs import without_single_axes
 from .._solver.stopping import Fixed
+from .._systems import ConjugateGradient
 from .._training.distributed import joined
 from .._training.loop import Recipe, check_recipe, train
-from .._training.stretching import stretched
+from .._training.mixture import FAMILIES
+from .._training.stretching import generalised, stretched
 from . import choices, flags
 from .terminal import FlagError, complain, printable
+
+# Eight steps with so few of conjugate gradients apply A and Aᵀ under 300 times in all.
+_BRIEF_CG = ConjugateGradient(max_iter=10, truncate=True)
 
 
 def run(options: Namespace) -> int:
@@ -42,6 +47,7 @@ def run(options: Namespace) -> int:
         channels=options.channels or usual_channels,
         bfloat16=options.bfloat16,
         model=options.model and options.model.name,
+        operators=_families(options, layer),
     )
     log_folder = options.tensorboard or output.parent / "runs" / output.stem
     with joined(options.device) as place:
@@ -70,16 +76,44 @@ def run(options: Namespace) -> int:
 def _layer(options: Namespace) -> ADMM:
     if options.model is not None:
         return named_or_saved(options.model).requires_grad_()
-    if options.start_from is not None:
-        network = named_or_saved(options.start_from).prior
-        if not isinstance(network, NetworkPrior):
-            raise FlagError(
-                f"--start-from needs a model with a NetworkPrior, but {options.start_from} has "
-                f"{type(network).__name__}; use --model to train that further"
-            )
-        return ADMM(prior=stretched(network, options.depth), stop=Fixed(options.depth))
-    if options.prior != "network":
+    if options.start_from is None and options.prior not in ("network", "general"):
         return ADMM(prior=choices.prior(options.prior), stop=Fixed(options.depth), learn_rho=True)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(options.seed)
-        return ADMM(prior=NetworkPrior(options.depth), stop=Fixed(options.depth))
+        network = _network(options)
+    cg = _BRIEF_CG if isinstance(network, GeneralPrior) else None
+    return ADMM(prior=network, stop=Fixed(options.depth), cg=cg)
+
+
+def _network(options: Namespace) -> NetworkPrior:
+    if options.start_from is None:
+        return (GeneralPrior if options.prior == "general" else NetworkPrior)(options.depth)
+    network = named_or_saved(options.start_from).prior
+    if not isinstance(network, NetworkPrior):
+        raise FlagError(
+            f"--start-from needs a model with a NetworkPrior, but {options.start_from} has "
+            f"{type(network).__name__}; use --model to train that further"
+        )
+    network = stretched(network, options.depth)
+    stays = options.operators is None or isinstance(network, GeneralPrior)
+    return network if stays else generalised(network)
+
+
+def _families(options: Namespace, layer: ADMM) -> tuple[str, ...] | None:
+    if options.operators is None:
+        is_general = isinstance(layer.prior, GeneralPrior) and options.psf is None
+        return tuple(FAMILIES) if is_general else None
+    names = FAMILIES if options.operators == "all" else options.operators.split(",")
+    if not set(names) <= set(FAMILIES):
+        raise FlagError(
+            f"--operators must be all, or some of {', '.join(FAMILIES)} with commas between, got "
+            f"{options.operators!r}"
+        )
+    if options.psf is not None:
+        raise FlagError("--operators draws its own blurs; leave out either it or --psf")
+    if not isinstance(layer.prior, NetworkPrior):
+        raise FlagError(
+            f"--operators needs a network, got {type(layer.prior).__name__}; add --prior general, "
+            "or --model general"
+        )
+    return tuple(name for name in FAMILIES if name in names)

@@ -63,7 +63,9 @@ class Captures(Dataset):
                 # Drawings gain most from a prior where there is little noise.
                 spread, place = contrast(window[None], None)[0], rng.triangular(0, 0.15, 1)
             else:
-                window, spread = self._photographed(rng)
+                window, spread = photographed(
+                    self.sources, _WINDOW * self.size, rng, varied=self.varied
+                )
                 # Triangular in the logarithm for most, since middling noise is the most usual.
                 place = rng.triangular(0, 0.7, 1) if rng.random() < 0.65 else rng.random()
             window = window.mean(0, keepdim=True) if in_grey else window
@@ -76,26 +78,6 @@ class Captures(Dataset):
         local, share = contrast(window[None], None)[0], rng.random()
         spread = (0.85 * local**share * spread ** (1 - share)).hypot(sigma).clamp(min=0.02)
         return Example(sharp, b, camera.psf[None], sigma, spread, boundary == "unknown")
-
-    def _photographed(self, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        """A square of RGB, and the contrast of the image that it comes from."""
-        size = _WINDOW * self.size
-        zoomed = self.varied and rng.random() < 0.75
-        side = round(size * (0.85 * 3.2 ** rng.random() if zoomed else 1))
-        # Flat crops teach little, so most are the busiest of a few.
-        choices = rng.integers(len(self.sources), size=rng.choice((1, 3, 4), p=(0.15, 0.45, 0.4)))
-        images = (pixels_of(self.sources[choice]) for choice in choices)
-        tries = [(_somewhere(image, side, rng), image) for image in images]
-        window, image = max(tries, key=lambda pair: _busyness(pair[0]))
-        window = window.expand(3, -1, -1)
-        if window.shape[1] != size:
-            window = F.interpolate(window[None], size, mode="bicubic", antialias=True)[0]
-        if self.varied:
-            window = _recoloured(window.rot90(int(rng.integers(4)), (1, 2)), rng)
-        window = window.flip(2) if rng.random() < 0.5 else window
-        if self.varied and rng.random() < _WITH_LIGHTS:
-            window = _lit(window, rng)
-        return window, contrast(image[None, :, ::16, ::16].float(), None)[0]
 
     def _crop(self, window: Tensor, camera: Camera, boundary: str) -> tuple[Tensor, Tensor]:
         if boundary == "periodic":
@@ -115,6 +97,33 @@ class Captures(Dataset):
         return (
             Blur(camera.psf, boundary)._noise(b, None)[0].nan_to_num().clamp(min=camera.sigma / 2)
         )
+
+
+def photographed(
+    sources: Sequence[Source],
+    size: int,
+    rng: np.random.Generator,
+    *,
+    varied: bool,
+    vivid: bool = False,
+) -> tuple[Tensor, Tensor]:
+    """A square of RGB, and the contrast of the image that it comes from."""
+    zoomed = varied and rng.random() < 0.75
+    side = round(size * (0.85 * 3.2 ** rng.random() if zoomed else 1))
+    # Flat crops teach little, so most are the busiest of a few.
+    choices = rng.integers(len(sources), size=rng.choice((1, 3, 4), p=(0.15, 0.45, 0.4)))
+    images = (pixels_of(sources[choice]) for choice in choices)
+    tries = [(_somewhere(image, side, rng), image) for image in images]
+    window, image = max(tries, key=lambda pair: _busyness(pair[0]))
+    window = window.expand(3, -1, -1)
+    if window.shape[1] != size:
+        window = F.interpolate(window[None], size, mode="bicubic", antialias=True)[0]
+    if varied:
+        window = (_vivid if vivid else _recoloured)(window.rot90(int(rng.integers(4)), (1, 2)), rng)
+    window = window.flip(2) if rng.random() < 0.5 else window
+    if varied and not vivid and rng.random() < _WITH_LIGHTS:
+        window = _lit(window, rng)
+    return window, contrast(image[None, :, ::16, ::16].float(), None)[0]
 
 
 def _somewhere(image: Tensor, side: int, rng: np.random.Generator) -> Tensor:
@@ -144,6 +153,20 @@ def _recoloured(rgb: Tensor, rng: np.random.Generator) -> Tensor:
         chroma = F.interpolate(coarse, chroma.shape[2:], mode="bicubic")
     rgb = colour.to_rgb(torch.cat([opponent[:, :1], chroma], 1))[0].clamp(0, 1)
     return rgb ** math.exp(rng.normal(0, 0.15))
+
+
+def _vivid(rgb: Tensor, rng: np.random.Generator) -> Tensor:
+    """Half the time in the strong colours of film, whose channels differ in fine detail."""
+    if rng.random() < 0.5:
+        return _recoloured(rgb, rng)
+    opponent = colour.to_opponent(rgb[None])
+    turn = math.exp(rng.normal(0.3, 0.3)) * np.exp(1j * rng.normal(0, 1.5))
+    chroma = torch.complex(opponent[:, 1], opponent[:, 2]) * turn
+    rgb = colour.to_rgb(torch.stack([opponent[:, 0], chroma.real, chroma.imag], 1))[0].clamp(0, 1)
+    # Each dye has its own curve, and its own grain.
+    curves, gains = torch.from_numpy(rng.normal(0, 0.3, (2, 3, 1, 1))).float().exp()
+    grain = 0.012 * rng.random() ** 2 * torch.randn_like(rgb)
+    return (rgb**curves * gains.clamp(max=1) + grain).clamp(0, 1)
 
 
 def _lit(rgb: Tensor, rng: np.random.Generator) -> Tensor:

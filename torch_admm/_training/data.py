@@ -15,7 +15,9 @@ from torchvision.transforms import v2
 
 from .._files.folders import images_in
 from .._files.images import read_image
+from .._noise import Noise
 from .._operators import Blur
+from .._solver.solve import Call
 from .samples import PHOTOGRAPHS, photograph, random_blur
 
 Source = Path | str
@@ -59,6 +61,36 @@ class Example(NamedTuple):
     # That of the whole image, or NaN for the crop's own.
     contrast: Tensor
     unknown_boundary: Any
+
+
+class Group(NamedTuple):
+    """Crops that share an operator, as the solver takes them."""
+
+    sharp: Tensor
+    call: Call
+    noise: Noise | None
+    # Added to each crop's squared error in the loss.
+    floor: Tensor
+
+    def to(self, device: torch.device) -> "Group":
+        moved = (part.to(device) if isinstance(part, Tensor) else part for part in self.call)
+        call = Call(*moved)._replace(operator=self.call.operator._on(device))  # type: ignore[arg-type]
+        noise = None if self.noise is None else self.noise._on(device)
+        return Group(self.sharp.to(device), call, noise, self.floor.to(device))
+
+
+def blurred_group(batch: Example, *, for_network: bool) -> Group:
+    blur = Blur(batch.psf, "unknown" if batch.unknown_boundary[0] else "periodic")
+    contrast = None if batch.contrast[0].isnan() else batch.contrast
+    floor = least_error(batch.sigma) if for_network else torch.full_like(batch.sigma, 1e-12)
+    return Group(
+        batch.sharp, Call(batch.blurred, blur, batch.sigma, contrast=contrast), None, floor
+    )
+
+
+def least_error(sigma: Tensor) -> Tensor:
+    """An image's PSNR is decided by its hard parts, so a far easier crop counts for less."""
+    return torch.minimum(sigma.square(), 0.01 * sigma**0.8)
 
 
 @contextmanager

@@ -1,6 +1,8 @@
 """The training loop, with its checkpoints and logs."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -12,19 +14,24 @@ from torch.utils.data import DataLoader, Dataset, default_collate
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
+from .._common.tensors import squared_modulus
 from .._files.models import read_archive, write_archive
 from .._layer import ADMM
-from .._operators import Blur
-from .._priors import NetworkPrior
+from .._priors import GeneralPrior, NetworkPrior
 from .._solver.settings import settings_of
-from .._solver.solve import Call, solve, solve_for_x
+from .._solver.solution import Solution
+from .._solver.solve import solve, solve_for_x
 from .captures import LARGEST_PSF, Captures
-from .data import RANDOM_PSF_SIZE, Example, Pairs, Source, split_sources
+from .data import RANDOM_PSF_SIZE, Example, Group, Pairs, Source, blurred_group, split_sources
 from .distributed import Place
 from .logger import image_grid, psnr
+from .mixture import GROUP, Mixture
 from .optimisers import Optimisers
 
 _HELD_OUT_PAIRS = 16
+# Under most operators the seam of a periodic crop, this wide, holds much of its error. In a whole
+# image it holds little, so it counts for only this much.
+_RIM, _RIM_WEIGHT = 4, 0.25
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +50,8 @@ class Recipe:
     bfloat16: bool
     # The name of the model that is fine-tuned, if one is.
     model: str | None
+    # The families of `mixture.FAMILIES`, or `None` for blurs alone.
+    operators: tuple[str, ...] | None = None
 
 
 def train(
@@ -64,9 +73,7 @@ def train(
     resumed = resume and output.exists()
     known = read_archive(output)[1].get("training", {}).get("identity", {}) if resumed else {}
     sources, held_out = split_sources(folder, recipe.held_out, recipe.seed, known.get("images"))
-    pairs = _dataset(layer, recipe, sources, 0, recipe.batch_size)
-    unseen = _dataset(layer, recipe, held_out, 1, _HELD_OUT_PAIRS)
-    probes = default_collate([unseen[i] for i in range(_HELD_OUT_PAIRS)])
+    probes = _probes(layer, recipe, held_out)
     identity = {
         **dataclasses.asdict(recipe),
         "psf": None if recipe.psf is None else recipe.psf.tolist(),
@@ -74,7 +81,7 @@ def train(
         "depth": layer.stop.max_iter,
         "prior": type(layer.prior).__name__,
     }
-    objective = _Objective(layer.to(place.device), place.device, recipe.bfloat16)
+    objective = _Objective(layer.to(place.device), place.device, recipe)
     optimiser = Optimisers(
         layer, recipe.learning_rate, recipe.steps, fine_tuning=bool(recipe.model)
     )
@@ -85,11 +92,8 @@ def train(
     if place.world > 1:
         # x does not depend on the last y-update, so in so few steps a network's memory is unused.
         model = DistributedDataParallel(objective, find_unused_parameters=layer.stop.max_iter < 3)
-    size, steps = recipe.batch_size, range(done + 1, recipe.steps + 1)
-    batches = [
-        list(range((step - 1) * size, step * size)[place.rank :: place.world]) for step in steps
-    ]
-    loader = DataLoader(pairs, batch_sampler=batches, num_workers=workers)
+    steps = range(done + 1, recipe.steps + 1)
+    loader = _loader(layer, recipe, sources, steps, place, workers)
     with ExitStack() as stack:
         writer = None
         if place.rank == 0:
@@ -117,6 +121,11 @@ def check_recipe(layer: ADMM, recipe: Recipe, place: Place) -> None:
             f"--batch-size must be a multiple of the {place.world} processes, got "
             f"{recipe.batch_size}"
         )
+    if recipe.operators is not None and recipe.batch_size % (GROUP * place.world):
+        raise ValueError(
+            f"--batch-size must be a multiple of {GROUP * place.world}, since each process takes "
+            f"groups of {GROUP} crops with one operator, got {recipe.batch_size}"
+        )
     widest = LARGEST_PSF if isinstance(layer.prior, NetworkPrior) else RANDOM_PSF_SIZE
     shape = (widest,) * 2 if recipe.psf is None else tuple(recipe.psf.shape)
     if len(shape) != 2 or max(shape) > recipe.size:
@@ -125,7 +134,17 @@ def check_recipe(layer: ADMM, recipe: Recipe, place: Place) -> None:
         )
 
 
-def _dataset(
+def _mixture(layer: ADMM, recipe: Recipe, sources: list[Source], stream: int) -> Mixture:
+    assert recipe.operators is not None
+    return Mixture(
+        *(sources, recipe.size, recipe.operators, recipe.noise, (recipe.seed, stream)),
+        channels=recipe.channels,
+        varied=recipe.model is None and stream == 0,
+        complex_images=isinstance(layer.prior, GeneralPrior),
+    )
+
+
+def _blurs(
     layer: ADMM, recipe: Recipe, sources: list[Source], stream: int, batch_size: int
 ) -> Dataset:
     shared = sources, recipe.size, recipe.psf, recipe.noise, (recipe.seed, stream)
@@ -135,48 +154,98 @@ def _dataset(
     return Captures(*shared, batch_size=batch_size, channels=recipe.channels, varied=varied)
 
 
-class _Objective(nn.Module):
-    """The loss and the PSNR of a batch."""
+def _as_one_group(crops: list[Example], *, for_network: bool) -> list[Group]:
+    return [blurred_group(default_collate(crops), for_network=for_network)]
 
-    def __init__(self, layer: ADMM, device: torch.device, bfloat16: bool) -> None:
+
+def _loader(
+    layer: ADMM, recipe: Recipe, sources: list[Source], steps: range, place: Place, workers: int
+) -> DataLoader:
+    """This process's groups for each step."""
+    dataset: Dataset
+    collate: Callable[[list[Any]], list[Group]]
+    if recipe.operators is None:
+        dataset, size = _blurs(layer, recipe, sources, 0, recipe.batch_size), recipe.batch_size
+        collate = functools.partial(
+            _as_one_group, for_network=isinstance(layer.prior, NetworkPrior)
+        )
+    else:
+        dataset, size, collate = (
+            _mixture(layer, recipe, sources, 0),
+            recipe.batch_size // GROUP,
+            list,
+        )
+    batches = [
+        list(range((step - 1) * size, step * size)[place.rank :: place.world]) for step in steps
+    ]
+    return DataLoader(dataset, batch_sampler=batches, num_workers=workers, collate_fn=collate)
+
+
+def _probes(layer: ADMM, recipe: Recipe, held_out: list[Source]) -> dict[str, list[Group]]:
+    """What is validated on, by family."""
+    if recipe.operators is None:
+        unseen = _blurs(layer, recipe, held_out, 1, _HELD_OUT_PAIRS)
+        crops = [unseen[i] for i in range(_HELD_OUT_PAIRS)]
+        return {"blur": _as_one_group(crops, for_network=False)}
+    mixture, count = _mixture(layer, recipe, held_out, 1), _HELD_OUT_PAIRS // GROUP
+    return {name: [mixture.of_family(name, i) for i in range(count)] for name in recipe.operators}
+
+
+class _Objective(nn.Module):
+    """The loss and the PSNR of some groups."""
+
+    def __init__(self, layer: ADMM, device: torch.device, recipe: Recipe) -> None:
         super().__init__()
-        self.layer, self.device = layer, device
-        if bfloat16 and isinstance(layer.prior, NetworkPrior):
+        self.layer, self.device, self.spares_rim = layer, device, recipe.operators is not None
+        if recipe.bfloat16 and isinstance(layer.prior, NetworkPrior):
             layer.prior._precision = torch.bfloat16
 
-    def posed(self, batch: Example) -> tuple[Tensor, Call]:
-        sharp, blurred, psf, sigma, contrast = (part.to(self.device) for part in batch[:5])
-        blur = Blur(psf, "unknown" if batch.unknown_boundary[0] else "periodic")
-        known = not batch.contrast[0].isnan()
-        return sharp, Call(blurred, blur, sigma, contrast=contrast if known else None)
+    def forward(self, *groups: Group) -> tuple[Tensor, Tensor]:
+        losses, scores = [], []
+        for group in groups:
+            sharp, call, noise, floor = group.to(self.device)
+            x = solve_for_x(settings_of(self.layer, noise), call)
+            squares = squared_modulus(x - sharp)
+            errors = squares.flatten(1).mean(1)
+            if self.spares_rim:
+                inside = squares[..., _RIM:-_RIM, _RIM:-_RIM].flatten(1).mean(1)
+                errors = inside.lerp(errors, _RIM_WEIGHT)
+            # The logarithm gives every noise level the same say.
+            losses.append((errors + floor).log10())
+            scores.append(psnr(_shown(x.detach()), _shown(sharp)))
+        return torch.cat(losses).mean(), torch.cat(scores).mean()
 
-    def forward(self, *batch: Tensor) -> tuple[Tensor, Tensor]:
-        sharp, call = self.posed(Example(*batch))
-        x = solve_for_x(settings_of(self.layer), call)
-        floor: Tensor | float = 1e-12
-        if isinstance(self.layer.prior, NetworkPrior) and isinstance(call.sigma, Tensor):
-            # An image's PSNR is decided by its hard parts, so a crop far easier than is usual at
-            # its noise level counts for less.
-            floor = torch.minimum(call.sigma.square(), 0.01 * call.sigma**0.8)
-        # The logarithm gives every noise level the same say.
-        errors = (x - sharp).square().flatten(1).mean(1)
-        return (errors + floor).log10().mean(), psnr(x.detach(), sharp).mean()
+
+def _shown(x: Tensor) -> Tensor:
+    return x.abs() if x.is_complex() else x
 
 
 @torch.no_grad()
 def _validate(
-    objective: _Objective, probes: Example, writer: SummaryWriter | None, step: int
+    objective: _Objective, probes: dict[str, list[Group]], writer: SummaryWriter | None, step: int
 ) -> float:
-    sharp, call = objective.posed(probes)
-    blurred, solution = call.b, solve(settings_of(objective.layer), call)
-    score = psnr(solution.x, sharp).mean().item()
+    def solved(group: Group) -> tuple[Group, Solution]:
+        group = group.to(objective.device)
+        return group, solve(settings_of(objective.layer, group.noise), group.call)
+
+    results = {name: [solved(group) for group in groups] for name, groups in probes.items()}
+    scores = {
+        name: torch.cat([psnr(_shown(s.x), _shown(g.sharp)) for g, s in pairs]).mean().item()
+        for name, pairs in results.items()
+    }
+    score = sum(scores.values()) / len(scores)
     if writer is not None:
         writer.add_scalar("held_out/psnr", score, step)
+        for name in scores if len(scores) > 1 else ():
+            writer.add_scalar(f"held_out/psnr_{name}", scores[name], step)
+        group, solution = next(iter(results.values()))[0]
         for name in ("energy", "rho1", "rho2"):
             for k, values in enumerate(getattr(solution.history, name), start=1):
                 writer.add_scalar(f"{name}/k={k:02}", values.median().item(), step)
-        for name, images in (("sharp", sharp), ("blurred", blurred), ("restored", solution.x)):
-            writer.add_image(f"held_out/{name}", image_grid(images), step)
+        pictures = {"sharp": group.sharp, "blurred": group.call.b, "restored": solution.x}
+        for name, images in pictures.items():
+            if images.ndim == 4:
+                writer.add_image(f"held_out/{name}", image_grid(_shown(images)), step)
         writer.flush()
     return score
 
@@ -186,7 +255,8 @@ def _restore(path: Path, layer: ADMM, optimiser: Optimisers, identity: dict[str,
     if "training" not in contents:
         raise ValueError(f"{path} is a model with no training state; choose another --output")
     state = contents["training"]
-    if changed := [name for name, value in state["identity"].items() if identity[name] != value]:
+    stored = {"operators": None, **state["identity"]}
+    if changed := [name for name, value in stored.items() if identity[name] != value]:
         raise ValueError(
             f"{path} was trained with other {' and '.join(changed)}; resume with the same "
             "settings, or start again with --overwrite"
