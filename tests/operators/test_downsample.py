@@ -51,6 +51,15 @@ def test_an_unknown_boundary_takes_no_conjugate_gradients_and_passes_gradients()
     assert_gradients(lambda *tensors: solution(*tensors).x, inputs)
 
 
+def test_a_network_restores_the_edges_as_conjugate_gradients_do():
+    scene, A = photo(54, 54), ta.Downsample(ta.psf.gaussian(7, 1.0), 2, "unknown")
+    ours, exact = (
+        psnr(ta.pretrained("photo")(A(scene), each, sigma=0.002), scene[..., 3:-3, 3:-3])
+        for each in (A, ta.Identity() @ A)
+    )
+    assert ours > exact - 0.2
+
+
 def test_a_periodic_image_of_odd_size_is_restored_as_well_as_an_even_one():
     scores = []
     for size in (47, 48):

@@ -12,7 +12,7 @@ from .._common.devices import Portable
 from .._common.public import public
 from .._common.tensors import inner, per_sample, probe, readable, snapshot, squared_norm
 from .._noise import estimate
-from .._priors import Split
+from .._priors import Prior, Split
 from .._systems import ConjugateGradient, Diagonalisation, GeneralSystem, System
 from .._systems.base import require_regular
 from .._systems.response import probed
@@ -59,7 +59,7 @@ class Operator(Portable, ABC):
         with torch.no_grad():
             return torch.zeros_like(self.adjoint(torch.zeros_like(b)))
 
-    def _domain(self, b: Tensor, split_has_symbol: bool) -> Tensor:
+    def _domain(self, b: Tensor, prior: Prior) -> Tensor:
         """Zeros on the domain of the iteration."""
         return self._blank(b)
 

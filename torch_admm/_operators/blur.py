@@ -9,7 +9,8 @@ from .._common.public import public
 from .._common.sizes import fast_length, same, smaller
 from .._common.tensors import per_sample, readable, total, working
 from .._noise import estimate, repair
-from .._systems import BorderSystem, PeriodicSystem, System
+from .._priors import Prior
+from .._systems import BorderSystem, Diagonalisation, PeriodicSystem, System
 from .base import Operator
 
 BOUNDARIES = ("periodic", "unknown")
@@ -113,11 +114,16 @@ class Blur(Operator):
         shape = b.shape[2:] if self.boundary == "periodic" else self._scene(b)
         return b.new_zeros((*b.shape[:2], *shape))
 
-    def _domain(self, b: Tensor, split_has_symbol: bool) -> Tensor:
-        if self.boundary == "periodic" or not split_has_symbol:
+    def _domain(self, b: Tensor, prior: Prior) -> Tensor:
+        if self.boundary == "periodic" or prior.symbol(self._blank(b)) is None:
             return self._blank(b)
-        # A gap keeps the prior from tying the opposite ends of the scene together.
-        shape = [
+        return b.new_zeros((*b.shape[:2], *self._grid(b)))
+
+    def _grid(self, b: Tensor) -> list[int]:
+        """The scene, and a gap that keeps the prior from tying its opposite ends together."""
+        if self.boundary == "periodic":
+            return list(b.shape[2:])
+        return [
             1 + smaller(n - 1, 1) * (fast_length(n + smaller(2 + n // 16, 16)) - 1)
             for n in self._scene(b)
         ]

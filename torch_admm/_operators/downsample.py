@@ -8,6 +8,8 @@ from torch import Tensor
 from .._common import checks
 from .._common.public import public
 from .._common.sizes import fast_length, same
+from .._priors import Prior
+from .._priors.adaptive import ImagePrior
 from .._systems import AliasedBorderSystem, AliasedSystem, System
 from .base import Operator
 from .blur import Blur
@@ -101,9 +103,14 @@ class Downsample(Operator):
     def _blank(self, b: Tensor) -> Tensor:
         return self.blur._blank(self._enlarged(b))
 
-    def _domain(self, b: Tensor, split_has_symbol: bool) -> Tensor:
+    def _domain(self, b: Tensor, prior: Prior) -> Tensor:
         scene = self._blank(b)
-        if self.boundary == "periodic" or not split_has_symbol:
+        # A network's few steps would leave the border at its first guess, which costs up to 1 dB.
+        if (
+            self.boundary == "periodic"
+            or isinstance(prior, ImagePrior)
+            or prior.symbol(scene) is None
+        ):
             return scene
         coarse = [fast_length(-(-length // self.factor) + _GAP) for length in scene.shape[2:]]
         return b.new_zeros((*b.shape[:2], *[self.factor * length for length in coarse]))
@@ -120,6 +127,8 @@ class Downsample(Operator):
     def _closed_form(self, b: Tensor, x: Tensor, symbol: Tensor) -> System | None:
         psf = self.blur._kernel(x)
         if self.boundary == "unknown":
+            if same(x.shape, self._blank(b).shape):
+                return None
             return AliasedBorderSystem(b, psf, symbol, self.factor, x.shape[2:])
         if same(x.shape[2:], [self.factor * length for length in b.shape[2:]]):
             return AliasedSystem(b, psf, symbol, self.factor)

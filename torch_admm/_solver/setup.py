@@ -42,9 +42,7 @@ def set_up(
 ) -> Problem:
     """`done` counts the steps of earlier solves. The other arguments are as in `Call`."""
     data = measure(settings, operator, b, sigma, delta, contrast)
-    blank = operator._domain(
-        data.b, settings.prior.symbol(operator._blank(data.b).real) is not None
-    )
+    blank = operator._domain(data.b, settings.prior)
     checks.signal("x, the adjoint of b,", blank, complex_allowed=True)
     gain = operator._gain(data.b).to(blank.real.dtype)
     if readable(gain) and not ((gain > 0) & gain.isfinite()).all():

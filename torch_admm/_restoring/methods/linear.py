@@ -72,7 +72,7 @@ class LinearMethod(Method):
     def _solve(self, piece: Piece, callback: Callback) -> Solution:
         b, size, usable = piece.b, piece.b.shape[2:], without(piece.measured, piece.clipped)
         z = b if usable is None else repair.filled(b, usable)
-        z = blended(z, piece.blur._domain(b, split_has_symbol=True).shape[2:])
+        z = blended(z, piece.blur._grid(b))
         certainty = torch.ones_like(b, dtype=torch.bool) if usable is None else usable
         if piece.sigmas is not None:
             certainty = certainty * (self.sigma / piece.sigmas).square().clamp(max=1)
