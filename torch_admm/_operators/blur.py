@@ -127,7 +127,6 @@ class Blur(Operator):
             1 + smaller(n - 1, 1) * (fast_length(n + smaller(2 + n // 16, 16)) - 1)
             for n in self._scene(b)
         ]
-        return b.new_zeros((*b.shape[:2], *shape))
 
     def _frame(self, x: Tensor, b: Tensor) -> Tensor:
         if self.boundary == "periodic":
@@ -165,7 +164,7 @@ class Blur(Operator):
 
 @public
 class Identity(Operator):
-    """A = I, for plain denoising."""
+    """A = I, for plain denoising, of complex images too."""
 
     _pictorial = True
 
@@ -175,8 +174,16 @@ class Identity(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return y
 
-    def _gain(self, b: Tensor) -> Tensor:
-        return b.new_ones(b.shape[0])
+    def _check(self, b: Any) -> None:
+        checks.signal("b", b, complex_allowed=True)
 
-    def _closed_form(self, b: Tensor, x: Tensor, symbol: Tensor) -> System:
-        return PeriodicSystem(b, b.new_ones([1] * b.ndim), symbol)
+    def _gain(self, b: Tensor) -> Tensor:
+        return b.real.new_ones(b.shape[0])
+
+    def _diagonalise(self, x: Tensor, WtW: Tensor, known: bool) -> Diagonalisation | None:
+        if not x.is_complex():
+            return None
+        return Diagonalisation(x.real.new_ones([1] * x.ndim), WtW, fourier.multiply, known)
+
+    def _closed_form(self, b: Tensor, x: Tensor, symbol: Tensor) -> System | None:
+        return None if b.is_complex() else PeriodicSystem(b, b.new_ones([1] * b.ndim), symbol)
