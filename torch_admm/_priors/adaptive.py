@@ -110,6 +110,9 @@ class AdaptivePrior(Prior):
     def _is_identity(self) -> bool:
         return type(self).forward is AdaptivePrior.forward
 
+    def _check_depth(self, done: Tensor, steps: int, *, fixed: bool) -> None:
+        """Object to so many more steps, or unless `fixed` up to so many, if it cannot take them."""
+
     def _penalties(self, levels: Levels, steps: int | None) -> Tensor | None:
         """Its own automatic (ρ₁, ρ₂) for unit contrast and gain, as (steps, 2, B), if it has any.
 

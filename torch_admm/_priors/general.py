@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._common.public import public
-from .._common.tensors import per_sample
+from .._common.tensors import per_sample, readable
 from .adaptive import Levels, Memory, Sight, Step
 from .network import NetworkPrior, in_blocks, in_whole_blocks
 from .unet import CODE, UNet
@@ -26,7 +26,7 @@ class GeneralPrior(NetworkPrior):
 
     It also sees where A measures, how strongly in each band of frequency, and how much of its own
     last change A can see. `pretrained("general")` is a trained one. The arguments are those of
-    `NetworkPrior`.
+    `NetworkPrior`, but a solve may not take more than `steps` steps.
     """
 
     _needs_sight = True
@@ -74,6 +74,15 @@ class GeneralPrior(NetworkPrior):
         inputs = torch.cat([*planes, F.hardtanh(echo, -_LARGEST_ECHO, _LARGEST_ECHO), coverage], 1)
         features = torch.cat([in_blocks(inputs), self._brightness(v, error)], 1)
         return self._change(features, code, memory, v)
+
+    def _check_depth(self, done: Tensor, steps: int, *, fixed: bool) -> None:
+        total = steps + (int(done.max()) if readable(done) else 0)
+        if total > self.steps:
+            raise ValueError(
+                f"stop must end within the {self.steps} steps that this GeneralPrior has, for it "
+                f"diverges after them, got up to {total}; use Fixed({self.steps}), or train a "
+                "deeper one with torch-admm train --start-from MODEL --depth STEPS"
+            )
 
     def _new_unet(self) -> UNet:
         # Five inputs of three channels in blocks of 2 × 2 pixels, and the two of `_brightness`.

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .._common import checks
 from .._common.derivatives import kept_within
 from .._common.public import public
-from .._common.tensors import per_sample, transformed
+from .._common.tensors import per_sample, readable, transformed
 from . import colour
 from .adaptive import ImagePrior, Levels, Memory, Step
 from .unet import CODE, UNet
@@ -68,6 +68,15 @@ class NetworkPrior(ImagePrior):
     def extra_repr(self) -> str:
         return f"steps={self.steps}, width={self.width}, rgb={self.rgb}"
 
+    def _check_depth(self, done: Tensor, steps: int, *, fixed: bool) -> None:
+        # A rule that watches the data notices by itself.
+        if self._shipped_as and fixed and readable(done) and steps + done.max() > self.steps:
+            checks.warn(
+                f"pretrained({self._shipped_as!r}) was trained for {self.steps} steps, and can "
+                f"diverge after them; use stop=Fixed({self.steps})",
+                UserWarning,
+            )
+
     def _new_unet(self) -> UNet:
         # Three inputs and one output, each of three channels, in blocks of 2 × 2 pixels.
         return UNet(36, 12, self.width)
@@ -104,7 +113,8 @@ class NetworkPrior(ImagePrior):
         in_colour = self._in_colour(v)
         code = code if in_colour else code.repeat_interleave(channels, 0)
         features = features.to(self._precision or code.dtype)
-        if not torch.compiler.is_exporting():
+        # Neither an exporter nor vmap can reason about such strides.
+        if not (torch.compiler.is_exporting() or torch._C._are_functorch_transforms_active()):
             features = features.contiguous(memory_format=torch.channels_last)
         recalled = tuple(F.hardtanh(m.flatten(0, 1), -_MEMORY_LIMIT, _MEMORY_LIMIT) for m in memory)
         planes, memory = self.unet(features, code, recalled)

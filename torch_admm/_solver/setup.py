@@ -82,6 +82,7 @@ def set_up(
     if not isinstance(settings.prior, AdaptivePrior):
         return problem
     done = torch.zeros_like(gain, dtype=torch.long) if done is None else done.to(gain.device)
+    settings.prior._check_depth(done, settings.stop.max_iter, fixed=not settings.stop._watches_data)
     units = _units(settings, operator, data, gain, blank)
     noise = _relative_noise(settings, data).clamp(min=penalties.NOISE_FLOOR)
     levels = Levels(done, noise * units.contrast, units.contrast, _sharpness(operator, data, gain))

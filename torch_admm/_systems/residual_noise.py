@@ -64,7 +64,7 @@ class ResidualNoise:
             inside = (place - 0.45).abs() < 0.27
             scene = scene * inside.reshape(-1, *[1] * (blank.ndim - 1 - axis))
         b = self.system.off_grid(self.system.forward(scene))
-        return self.of(b) / scene.real.flatten(1).std(1).clamp(min=1e-3)
+        return self.of(b) / scene.real.flatten(1).std(1, correction=0).clamp(min=1e-3)
 
     def _left_of(self, b: Tensor) -> Tensor:
         """The residual's mean square in each block, as (B, blocks)."""
