@@ -1,5 +1,7 @@
 """The layer outside eager torch: one graph for all sizes, `torch.export` and ONNX."""
 
+import functools
+
 import numpy as np
 import onnxruntime
 import pytest
@@ -42,6 +44,13 @@ def photo_model():
     return layer
 
 
+def general_model():
+    """The third step is the first to see the network's own last change."""
+    layer = ta.pretrained("general")
+    layer.stop = ta.Fixed(3)
+    return layer
+
+
 def assert_same_at(sizes, model, other, device="cpu"):
     for size in sizes:
         b = ta.Blur(ta.psf.disk(2))(torch.rand(2, 3, *size, device=device))
@@ -68,7 +77,27 @@ def test_export_takes_a_range_of_sizes(options, boundary, sigma, real_device):
     assert_same_at(SIZES, model, program.module(), real_device)
 
 
-@pytest.mark.parametrize(("layer", "boundary"), [(fixed, "unknown"), (photo_model, "periodic")])
+@pytest.mark.parametrize("layer", [photo_model, general_model])
+def test_a_network_is_exported_for_a_range_of_sizes(layer, real_device):
+    model = Model(layer(), "periodic").to(real_device)
+    example = torch.rand(2, 3, 40, 30, device=real_device)
+    program = torch.export.export(model, (example,), dynamic_shapes=ANY_SIZE)
+    assert_same_at(SIZES[:3], model, program.module(), real_device)
+
+
+def test_the_general_model_compiles_to_one_graph_under_a_mask(real_device):
+    layer, counter = general_model().to(real_device), CompileCounter()
+    mask = ta.Mask(torch.rand(*SIZES[1], device=real_device) < 0.4)
+    torch._dynamo.reset()
+    model = functools.partial(layer, operator=mask, sigma=0.01)
+    compiled = torch.compile(model, backend=counter, fullgraph=True)
+    assert_same_at(SIZES[1:2], model, compiled, real_device)
+
+
+@pytest.mark.parametrize(
+    ("layer", "boundary"),
+    [(fixed, "unknown"), (photo_model, "periodic"), (general_model, "periodic")],
+)
 def test_onnx_runtime_matches_eager(layer, boundary, tmp_path):
     # The example `onnx_export` is the test of a range of sizes.
     model, path = Model(layer(), boundary), tmp_path / "model.onnx"

@@ -162,7 +162,7 @@ def _deblur(command: argparse.ArgumentParser) -> None:
     add(
         "--model",
         type=_path,
-        help="photo (the default with --psf auto), none, or a file from `torch-admm train`",
+        help="photo (the default with --psf auto), general, none, or a file from `train`",
     )
     add("--tile", type=_tile, help="tile size in pixels (default: automatic)")
     add("--reference", type=_path, help="the sharp image, or a folder of them, for PSNR")

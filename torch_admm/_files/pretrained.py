@@ -12,7 +12,12 @@ from .._layer import ADMM
 from .models import load
 
 # A name with a version always gives the same numbers. One without gives the newest.
-_VERSIONS = {"photo": "photo-1", "photo-1": "photo-1"}
+_VERSIONS = {
+    "photo": "photo-1",
+    "photo-1": "photo-1",
+    "general": "general-1",
+    "general-1": "general-1",
+}
 
 
 @public
@@ -23,7 +28,8 @@ def pretrained(name: str) -> ADMM:
     Call `requires_grad_()` to fine-tune it.
 
     Args:
-        name: "photo", for grey and RGB photographs. "photo-1" is today's, in every later release.
+        name: "general", for any operator on grey, RGB or complex images, or "photo", a quicker one
+            for blurred photographs. "general-1" and "photo-1" are today's, in every later release.
     """
     file = f"{_VERSIONS[checks.choice('name', name, _VERSIONS)]}.pt"
     with resources.as_file(resources.files("torch_admm") / "weights" / file) as path:
