@@ -1,0 +1,99 @@
+"""Training under a mix of operators."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from problems import rand
+from skimage.transform import radon
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.testing import assert_close
+
+import torch_admm as ta
+from torch_admm._training import instruments
+from torch_admm._training.mixture import FAMILIES, Mixture
+
+TRAIN = "train --size 36 --depth 3 --steps 2"
+
+
+def mixture(families=FAMILIES, noise=(0.02, 0.02)):
+    options = {"channels": "both", "varied": True, "complex_images": True}
+    return Mixture(["astronaut", "coins"], 48, families, noise, (0, 0), **options)
+
+
+@pytest.mark.parametrize("family", [name for name in FAMILIES if name not in ("blur", "photons")])
+def test_each_group_is_its_scene_under_its_operator_with_the_stated_noise(family):
+    ratios = []
+    for index in range(12):
+        sharp, call, _, _ = mixture().of_family(family, index)
+        A, b = call.operator, call.b
+        assert ta.check_adjoint(A, A._blank(b)) < 1e-3
+        if sharp.shape == A._blank(b).shape:
+            ratios.append((b - A(sharp)).flatten(1).std(1) / call.sigma)
+    assert torch.cat(ratios).median().item() == pytest.approx(1, abs=0.03)
+
+
+def test_groups_repeat_and_keep_the_shares(monkeypatch):
+    assert_close(*(mixture()[7].call.b for _ in range(2)), atol=0, rtol=0)
+    monkeypatch.setattr(Mixture, "of_family", lambda _, family, index: family)
+    drawn = [mixture()[index] for index in range(400)]
+    for name, share in FAMILIES.items():
+        assert drawn.count(name) / 400 == pytest.approx(share, abs=0.01)
+    assert {mixture(["mask", "fourier"])[index] for index in range(20)} == {"mask", "fourier"}
+
+
+def test_projections_sum_along_rays():
+    x = torch.zeros(1, 1, 48, 48)
+    x[..., 20:30, 12:22] = rand(10, 10)
+    # Each view of a parallel beam holds the whole mass, and a fan's about as much.
+    for seed in range(4):
+        A = instruments._Projection(48, seed)
+        views = next(n for n in range(2, 40) if A(x).numel() in (48 * n, 68 * n))
+        masses = A(x).reshape(views, -1).sum(1) * (views * 48) ** 0.5
+        expected = radon(x[0, 0].numpy(), [0.0]).sum()
+        np.testing.assert_allclose(masses, expected, rtol=0.15)
+
+
+def test_the_recipe_grows_the_photo_model_and_resumes(command):
+    line = f"{TRAIN} --start-from photo --operators mask,fourier --batch-size 4 --tensorboard log"
+    assert command(line)[0] == 0
+    layer = ta.load("model.pt")
+    assert isinstance(layer.prior, ta.GeneralPrior)
+    assert layer.cg.truncate
+    assert layer.prior.to_schedule.weight.any()
+    tags = set(EventAccumulator("log").Reload().Tags()["scalars"])
+    assert {"held_out/psnr_mask", "held_out/psnr_fourier"} <= tags
+    assert "held_out/psnr_blur" not in tags
+    assert command(f"{line} --resume")[0] == 0
+    assert "other operators" in command(f"{line} --resume --operators mask")[2]
+
+
+def test_the_general_model_is_fine_tuned_on_one_psf(command):
+    assert command(f"{TRAIN} --model general --psf motion:7,20 --batch-size 2")[0] == 0
+    assert ta.load("model.pt").cg == ta.pretrained("general").cg
+
+
+def test_two_processes_share_the_groups(command, two_ranks):
+    line = f"{TRAIN} --prior general --operators denoise,decimation --batch-size 8"
+    assert command(f"{line} -o one.pt")[0] == 0
+    result = two_ranks(f"{line} -o two.pt")
+    assert result.returncode == 0, result.stderr
+    one, two = (ta.load(Path(name)).prior for name in ("one.pt", "two.pt"))
+    assert_close(one.schedule, two.schedule, atol=1e-3, rtol=0)
+    assert not torch.equal(one.schedule, ta.GeneralPrior(3).schedule)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--prior general --operators radar", "some of blur, denoise"),
+        ("--prior general --operators all --psf disk:2", "either it or --psf"),
+        ("--operators all", "needs a network"),
+        ("--prior general --batch-size 6", "multiple of 4"),
+    ],
+)
+def test_wrong_flags(command, flags, message):
+    status, _, errors = command(f"{TRAIN} {flags}")
+    assert status == 2
+    assert message in errors
