@@ -1,8 +1,4 @@
-"""Point-spread functions with the values of MATLAB's `fspecial`.
-
-Each sums to one. They are float64 unless `dtype` says otherwise; operators cast a PSF to the
-dtype and device of the data.
-"""
+"""Point-spread functions with the values of MATLAB's `fspecial`."""
 
 import math
 from collections.abc import Sequence
@@ -11,10 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._common import checks
-from ._common.devices import to_device
-
-__all__ = ["disk", "gaussian", "motion"]
+from .._common import checks
+from .._common.devices import to_device
 
 _EPS = torch.finfo(torch.float64).eps
 
