@@ -41,3 +41,82 @@ def test_gaussian_of_even_size_and_any_rank():
     volume = ta.psf.gaussian((5, 7, 3), (1, 2, 0.5), dtype=torch.float32)
     assert (volume.shape, volume.dtype) == ((5, 7, 3), torch.float32)
     assert volume[2, 4, 1] / volume[2, 3, 1] == pytest.approx(np.exp(-1 / 8))
+
+
+BUILDERS = {
+    "gaussian": (lambda width: ta.psf.gaussian(9, width), [1.3]),
+    "two widths": (lambda down, across: ta.psf.gaussian(9, (down, across)), [1.3, 0.8]),
+    "motion": (lambda length, angle: ta.psf.motion(length, angle, size=13), [7.3, 31.0]),
+    "disk": (lambda radius: ta.psf.disk(radius, size=9), [2.3]),
+}
+
+
+@pytest.mark.parametrize("name", BUILDERS)
+def test_gradients_match_finite_differences(name):
+    build, values = BUILDERS[name]
+    parameters = [torch.tensor(value, dtype=torch.float64, requires_grad=True) for value in values]
+    assert torch.autograd.gradcheck(build, parameters)
+
+
+@pytest.mark.parametrize("whole", [1.0, 2.0, 2.5, 5.0])
+@pytest.mark.parametrize("angle", [0.0, 45.0, 90.0])
+def test_gradients_are_finite_at_round_numbers(whole, angle):
+    width, turn = (torch.tensor(value, requires_grad=True) for value in (whole, angle))
+    (ta.psf.motion(width, turn).square().sum() + ta.psf.disk(width).square().sum()).backward()
+    assert (width.grad < 0, turn.grad.isfinite()) == (True, True)
+
+
+def test_a_radius_is_learned_from_its_blur(device):
+    radius = torch.nn.Parameter(torch.tensor(1.5, device=device))
+    optimiser, truth = torch.optim.SGD([radius], 20), ta.psf.disk(2.7, size=9).float().to(device)
+    for _ in range(60):
+        optimiser.zero_grad()
+        (ta.psf.disk(radius, size=9, dtype=torch.float32) - truth).square().sum().backward()
+        optimiser.step()
+    assert radius.item() == pytest.approx(2.7, abs=0.01)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_a_batch_is_its_kernels_one_by_one(count):
+    widths, angles = torch.tensor([3.0, 1.2, 4.4])[:count], torch.tensor([0.0, 60, 130])[:count]
+    for batch, each in (
+        (ta.psf.gaussian(9, widths[:, None]), [ta.psf.gaussian(9, w) for w in widths]),
+        (ta.psf.disk(widths, size=9), [ta.psf.disk(w.item(), size=9) for w in widths]),
+        (ta.psf.motion(7, angles, size=9), [ta.psf.motion(7, a.item(), size=9) for a in angles]),
+    ):
+        assert_close(batch, torch.stack(each)[:, None])
+    assert ta.psf.disk(widths).shape[2:] == ta.psf.disk(widths.max()).shape
+
+
+@pytest.mark.parametrize("size", [11, 12, (9, 14)])
+def test_a_size_pads_without_moving_the_blur(size):
+    x = torch.rand(1, 1, 16, 16, dtype=torch.float64)
+    for build in (lambda **s: ta.psf.motion(7, 30, **s), lambda **s: ta.psf.disk(2.2, **s)):
+        assert build(size=size).shape == ((size, size) if isinstance(size, int) else size)
+        assert_close(ta.Blur(build(size=size))(x), ta.Blur(build())(x))
+
+
+@pytest.mark.parametrize("name", BUILDERS)
+def test_they_compile_to_one_graph(name):
+    build, values = BUILDERS[name]
+    compiled = torch.compile(build, backend="eager", fullgraph=True)
+    assert_close(compiled(*torch.tensor(values, dtype=torch.float64)), build(*values))
+
+
+def test_a_learned_width_may_step_past_zero():
+    assert_close(ta.psf.gaussian(7, torch.nn.Parameter(torch.tensor(-1.0))), ta.psf.gaussian(7, 1))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: ta.psf.gaussian(9, torch.ones(4)), r"shape \(4,\).*sigma\[:, None\]"),
+        (lambda: ta.psf.disk(3, size=5), r"at least \(7, 7\), got 5"),
+        (lambda: ta.psf.disk(torch.tensor([1.0, -2])), "radius must be finite and greater than 0"),
+        (lambda: ta.psf.disk(torch.ones(2, 2)), r"radius must be a number or have shape \(B,\)"),
+        (lambda: ta.psf.motion(torch.ones(2), torch.ones(3)), "of one batch, got 2 and 3"),
+    ],
+)
+def test_bad_parameters(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()

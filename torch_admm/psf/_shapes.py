@@ -1,80 +1,168 @@
-"""Point-spread functions with the values of MATLAB's `fspecial`."""
+"""Point-spread functions with the values of MATLAB's `fspecial`, and gradients."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._common import checks
-from .._common.devices import to_device
+from .._common.derivatives import kept_positive
+from .._common.devices import best_dtype, to_device
+from .._common.tensors import readable, safe_sqrt
 
+Size = int | Sequence[int]
 _EPS = torch.finfo(torch.float64).eps
 
 
-def motion(length: float, angle: float, *, dtype: torch.dtype = torch.float64) -> Tensor:
-    """Straight motion over `length` pixels, at `angle` degrees anticlockwise from horizontal."""
-    half = (max(checks.number("length", length), 1.0) - 1) / 2
-    radians = math.radians(checks.number("angle", angle, above=-math.inf) % 180)
-    cos, sin = math.cos(radians), math.sin(radians)
-    up, right = (int(half * abs(part) + 1 - max(length, 1) * _EPS) for part in (sin, cos))
-    y, x = -_offsets(2 * up + 1)[:, None], _offsets(2 * right + 1)
-    across = y * cos - x * sin
-    beyond_end = ((x * cos + y * sin).abs() - half).abs()
-    # A pixel's weight falls linearly with its distance from the segment.
-    distance = torch.where(torch.hypot(x, y) >= half, torch.hypot(across, beyond_end), across.abs())
-    return _normalised((1 + _EPS - distance).clamp(min=0), dtype)
+def motion(
+    length: float | Tensor,
+    angle: float | Tensor,
+    *,
+    size: Size | None = None,
+    dtype: torch.dtype = torch.float64,
+) -> Tensor:
+    """Straight motion over `length` pixels, at `angle` degrees anticlockwise from horizontal.
+
+    Tensors of shape (B,) give (B, 1, height, width), as `Blur` takes a batch. `size` is one side
+    or both, and by default the least that holds the motion.
+    """
+    device = _device_of(length, angle)
+    lengths = _per_kernel("length", length, device).clamp(min=1)
+    angles = _per_kernel("angle", angle, device, positive=False)
+    if len({*lengths.shape[:-3], *angles.shape[:-3]} - {1}) > 1:
+        raise ValueError(
+            f"length and angle must be of one batch, got {len(lengths)} and {len(angles)} values; "
+            "give each one value, or one for every sample"
+        )
+    half, radians = (lengths - 1) / 2, (angles % 180).deg2rad()
+    cos, sin = radians.cos(), radians.sin()
+    reaches = [(half * part.abs() + 1 - lengths * _EPS).floor() for part in (sin, cos)]
+    down, x = _grid(size, reaches)
+    across = -down * cos - x * sin
+    beyond_end = (x * cos - down * sin).abs() - half
+    # A pixel's weight falls linearly with its distance from the segment. `hypot` has no gradient
+    # at the origin.
+    round_end = (torch.hypot(x, down) >= half) & (beyond_end != 0)
+    distance = torch.where(round_end, across.hypot(beyond_end.where(round_end, 1)), across.abs())
+    inside = (down.abs() <= reaches[0]) & (x.abs() <= reaches[1])
+    return _normalised(inside * (1 + _EPS - distance).clamp(min=0), 2, dtype, device)
 
 
 def gaussian(
-    size: int | Sequence[int], sigma: float | Sequence[float], *, dtype: torch.dtype = torch.float64
+    size: Size, sigma: float | Sequence[float] | Tensor, *, dtype: torch.dtype = torch.float64
 ) -> Tensor:
     """A Gaussian. One `size` gives a square; a sequence gives that shape, in 1 to 3 dimensions.
 
-    `sigma` is the standard deviation in pixels, for all axes or for each.
+    `sigma` is the standard deviation in pixels, for all axes or for each. A tensor of shape (B, 1)
+    or (B, axes) gives (B, 1, *size), as `Blur` takes a batch.
     """
-    sizes = _listed(size, 2)
-    sigmas = _listed(sigma, len(sizes))
-    if not 1 <= len(sizes) <= 3 or len(sigmas) != len(sizes):
+    sizes = _sides(size)
+    device = _device_of(*(sigma if isinstance(sigma, Sequence) else [sigma]))
+    sigmas, rank = _numbers("sigma", sigma, device), len(sizes)
+    # (B,) cannot be a batch, for a batch of two would pass for the two axes of one kernel.
+    fits = sigmas.shape in ((), (rank,)) or sigmas.shape[1:] in ((1,), (rank,))
+    if not 1 <= rank <= 3 or not fits:
         raise ValueError(
             f"size must name 1 to 3 axes and sigma one value or one per axis, got size={size!r} "
-            f"and sigma={sigma!r}"
+            f"and sigma of shape {tuple(sigmas.shape)}; give a batch as (B, 1), by sigma[:, None]"
         )
-    exponent = torch.zeros((), dtype=torch.float64, device="cpu")
-    for length, width in zip(sizes, sigmas, strict=True):
-        offsets = _offsets(checks.count("size", length)) / checks.number("sigma", width)
-        exponent = exponent[..., None] - offsets.square() / 2
-    values = (exponent - exponent.max()).exp()
-    return _normalised(torch.where(values < _EPS, 0, values), dtype)
+    sigmas = (sigmas[:, None] if sigmas.ndim == 2 else sigmas) * sigmas.new_ones(rank)
+    exponent = sigmas.new_zeros(())
+    for axis, length in enumerate(sizes):
+        offsets = (_steps(length, sigmas) - (length - 1) / 2).view(-1, *[1] * (rank - 1 - axis))
+        exponent = exponent - (offsets / sigmas[(..., axis, *[None] * rank)]).square() / 2
+    values = (exponent - exponent.detach().amax(tuple(range(-rank, 0)), keepdim=True)).exp()
+    return _normalised(torch.where(values < _EPS, 0, values), rank, dtype, device)
 
 
-def disk(radius: float, *, dtype: torch.dtype = torch.float64) -> Tensor:
-    """Defocus: each pixel holds the share of a disk's area that falls on it."""
-    radius = checks.number("radius", radius)
-    edges = _offsets(2 * math.ceil(radius - 0.5) + 2)
+def disk(
+    radius: float | Tensor, *, size: Size | None = None, dtype: torch.dtype = torch.float64
+) -> Tensor:
+    """Defocus: each pixel holds the share of a disk's area that falls on it.
+
+    A batch and `size` are as for `motion`.
+    """
+    device = _device_of(radius)
+    r = _per_kernel("radius", radius, device)
+    rows, columns = map(_edges, _grid(size, [(r - 0.5).ceil()] * 2))
+
+    def height(t: Tensor) -> Tensor:
+        return safe_sqrt((r.square() - t.square()).clamp(min=0))
 
     def under_arc(t: Tensor) -> Tensor:
-        angle = (t / radius).clamp(max=1).asin()
-        return radius**2 * (angle + angle.sin() * angle.cos()) / 2
+        return (t * height(t) + r.square() * t.atan2(height(t))) / 2
 
     # The area between the origin and each pixel corner; differencing leaves each pixel's own.
-    y, x = edges.abs().clamp(max=radius)[:, None], edges.abs().clamp(max=radius)
-    full_height = torch.minimum(x, (radius**2 - y.square()).clamp(min=0).sqrt())
+    y, x = rows.abs().minimum(r), columns.abs().minimum(r)
+    full_height = torch.minimum(x, height(y))
     area = y * full_height + under_arc(x) - under_arc(full_height)
-    shares = (area * edges.sign()[:, None] * edges.sign()).diff(dim=0).diff(dim=1)
-    return _normalised(torch.where(shares < 64 * _EPS * radius**2, 0, shares), dtype)
+    shares = (area * rows.sign() * columns.sign()).diff(dim=-2).diff(dim=-1)
+    return _normalised(torch.where(shares < 64 * _EPS * r.square(), 0, shares), 2, dtype, device)
 
 
-def _listed(value: Any, count: int) -> list:
-    value = value.tolist() if hasattr(value, "tolist") else value
-    return list(value) if isinstance(value, Sequence) else [value] * count
+def _device_of(*parameters: Any) -> torch.device:
+    tensors = [part for part in parameters if isinstance(part, Tensor)]
+    return tensors[0].device if tensors else torch.empty(0).device
 
 
-def _offsets(length: int) -> Tensor:
-    # On the CPU, because the default device may have no float64.
-    return torch.arange(length, dtype=torch.float64, device="cpu") - (length - 1) / 2
+def _numbers(name: str, value: Any, device: torch.device, *, positive: bool = True) -> Tensor:
+    """A parameter in float64, on the CPU if `device` has none."""
+    device = device if best_dtype(torch.float64, device) == torch.float64 else torch.device("cpu")
+    check = functools.partial(checks.number, name, above=0 if positive else -math.inf)
+    if not isinstance(value, Tensor):
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if isinstance(value, Sequence) and not isinstance(value, str) and value:
+            return torch.stack([_numbers(name, part, device, positive=positive) for part in value])
+        return torch.tensor(check(value), dtype=torch.float64, device=device)
+    values = checks.real_tensor(name, value).to(device).double()
+    if positive and isinstance(value, nn.Parameter):
+        return kept_positive(values)
+    for extreme in values.detach().aminmax() if readable(values) and values.numel() else ():
+        check(extreme.item())
+    return values
 
 
-def _normalised(values: Tensor, dtype: torch.dtype) -> Tensor:
-    return to_device((values / values.sum()).to(dtype), torch.get_default_device())
+def _per_kernel(name: str, value: Any, device: torch.device, *, positive: bool = True) -> Tensor:
+    """One number, or a batch of them as (B, 1, 1, 1)."""
+    values = _numbers(name, value, device, positive=positive)
+    if values.shape[1:] not in ((), (1,)) or not values.numel():
+        raise ValueError(
+            f"{name} must be a number or have shape (B,), got {tuple(values.shape)}; flatten it"
+        )
+    return values.reshape(-1, 1, 1, 1) if values.ndim else values
+
+
+def _sides(size: Any) -> list[int]:
+    size = size.tolist() if hasattr(size, "tolist") else size
+    sides = size if isinstance(size, Sequence) else (size, size)
+    return [checks.count("size", side) for side in sides]
+
+
+def _grid(size: Size | None, reaches: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """Each row's and column's distance from the centre, which is at `size // 2` as for `Blur`."""
+    sides = None if size is None else _sides(size)
+    if sides is None or readable(reaches[0]):
+        least = [2 * int(reach.max()) + 1 for reach in reaches]
+        sides = least if sides is None else sides
+        if len(sides) != 2 or sides[0] < least[0] or sides[1] < least[1]:
+            raise ValueError(
+                f"size must be two sides that hold the blur, at least {tuple(least)}, got "
+                f"{size!r}; raise it or leave it out"
+            )
+    rows, columns = (_steps(side, reaches[0]) - side // 2 for side in sides)
+    return rows[:, None], columns
+
+
+def _steps(count: int, like: Tensor) -> Tensor:
+    return torch.arange(count, dtype=like.dtype, device=like.device)
+
+
+def _edges(middles: Tensor) -> Tensor:
+    return torch.cat([middles - 0.5, middles[-1:] + 0.5])
+
+
+def _normalised(values: Tensor, rank: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return to_device((values / values.sum(tuple(range(-rank, 0)), keepdim=True)).to(dtype), device)
