@@ -117,6 +117,15 @@ class Noise(Portable):
         sigma = None if sigmas is None else self._typical(sigmas, measured, b)
         return Reading(b, guess, measured, saturated, trusted, sigmas, sigma, counts)
 
+    def _residual(self, Ax: Tensor, b: Tensor, observed: Tensor | None) -> Tensor:
+        if (measured := self._measured(b, observed)) is not None:
+            b = torch.where(measured, b, 0)
+        residual = Ax - self._without_offset(b)
+        if (level := self._values("saturation", b)) is not None:
+            shortfall = (Ax - self._without_offset(level.expand_as(b))).clamp(max=0)
+            residual = torch.where(b >= level, shortfall, residual)
+        return residual if measured is None else torch.where(measured, residual, 0)
+
     def _without_offset(self, b: Tensor) -> Tensor:
         return b
 

@@ -67,6 +67,10 @@ class Operator(Portable, ABC):
         """The part of the iteration's x that the user gets."""
         return x
 
+    def _whole(self, x: Tensor, b: Tensor) -> Tensor:
+        """The iteration's x as `forward` takes it."""
+        return x
+
     def _observed(self, b: Tensor) -> Tensor | None:
         """Which entries of b were measured, if not all."""
         return None

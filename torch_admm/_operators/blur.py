@@ -135,6 +135,11 @@ class Blur(Operator):
         start = self._lead(b) if same(x.shape[2:], self._scene(b)) else None
         return fourier.crop(x, b.shape[2:], start)
 
+    def _whole(self, x: Tensor, b: Tensor) -> Tensor:
+        if self.boundary == "periodic" or same(x.shape[2:], self._scene(b)):
+            return x
+        return fourier.crop(x.roll(self._lead(b), fourier.axes(b)), self._scene(b))
+
     def _gain(self, b: Tensor) -> Tensor:
         psf = self._kernel(b)
         return fourier.power(fourier.rfft(psf)).flatten(1).amax(1).sqrt().expand(b.shape[0])

@@ -118,6 +118,9 @@ class Downsample(Operator):
     def _frame(self, x: Tensor, b: Tensor) -> Tensor:
         return self.blur._frame(x, self._enlarged(b))
 
+    def _whole(self, x: Tensor, b: Tensor) -> Tensor:
+        return self.blur._whole(x, self._enlarged(b))
+
     def _gain(self, b: Tensor) -> Tensor:
         return self.blur._gain(self._enlarged(b)) / self.factor ** ((b.ndim - 2) / 2)
 

@@ -19,7 +19,7 @@ from .._priors.split import BOUND_GAIN
 from .._systems import ConjugateGradient
 from .settings import Settings
 from .solution import History, Solution
-from .solve import Call, Callback, checked, solve, solve_for_x
+from .solve import Call, Callback, checked, explained, solve_for_x
 
 # With less of a sample measured, z lags so far that conjugate gradients are worth their cost.
 _LEAST_MEASURED = 0.6
@@ -100,19 +100,19 @@ def _may_drop_bounds(settings: Settings, call: Call) -> bool:
 
 def _without_idle_bounds(settings: Settings, call: Call, callback: Callback) -> Solution:
     if settings.bounds is None or not _may_drop_bounds(settings, call):
-        return solve(settings, call, callback)
+        return explained(settings, call, callback)
     unbounded = settings._replace(bounds=None)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        free = solve(unbounded, call)
+        free = explained(unbounded, call)
     if free.x.is_complex():
-        return solve(settings, call, callback)  # It says why that cannot be.
+        return explained(settings, call, callback)  # It says why that cannot be.
     low, high = settings.bounds
     idle = (free.converged & (total((free.x < low) | (free.x > high)) == 0)).tolist()
     if not all(idle):
-        bounded = solve(settings, call, callback)
+        bounded = explained(settings, call, callback)
         return _merged(idle, free, bounded) if any(idle) else bounded
     if callback is not None:
-        free = solve(unbounded, call, callback)
+        free = explained(unbounded, call, callback)
     y, _, mu, x = free.state
     assert x is not None
     y, mu = (torch.cat([v.flatten(1), c * x.flatten(1)], 1) for v, c in ((y, BOUND_GAIN), (mu, 0)))
@@ -133,7 +133,6 @@ def _merged(samples: list[bool], first: Solution, second: Solution) -> Solution:
         for each in (first, second)
     )
     tables = [torch.where(chosen, one, other) for one, other in zip(ones, others, strict=True)]
-    x, converged, sigma = (
-        pick(getattr(first, name), getattr(second, name)) for name in ("x", "converged", "sigma")
-    )
-    return Solution(x, iterations, converged, sigma, History(*tables), second.state)
+    names = "x", "converged", "sigma", "scene", "residual"
+    picked = {name: pick(getattr(first, name), getattr(second, name)) for name in names}
+    return dataclasses.replace(second, iterations=iterations, history=History(*tables), **picked)

@@ -78,6 +78,10 @@ class Solution:
         sigma: Its noise level, given or estimated, (B,); NaN if nothing needed one.
         history: E_k and the residuals along the way.
         state: Where to start again from.
+        scene: x with whatever the operator sees outside the frame, so that `operator(scene)` has
+            the shape of b. It differs from x only with an unknown boundary.
+        residual: `operator(scene) − b`, less any offset of the noise model. It is 0 where nothing
+            was measured, and where both are saturated. Both have gradients.
     """
 
     x: Tensor
@@ -86,6 +90,9 @@ class Solution:
     sigma: Tensor
     history: History
     state: State
+    # Pickles from releases up to 1.1.0 have neither.
+    scene: Tensor = None  # type: ignore[assignment]
+    residual: Tensor = None  # type: ignore[assignment]
 
 
 @public

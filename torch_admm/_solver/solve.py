@@ -3,6 +3,7 @@
 The settings and the call must have been through `checked`.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from .._common import checks
 from .._common.tensors import snapshot, without_autocast, working
 from .._kernels import waiting
 from .._kernels.health import KernelError
+from .._noise import GaussianNoise
 from .._operators import Operator
 from .._priors.bands import BandPrior
 from . import loop
@@ -82,6 +84,20 @@ def solve(
         )
 
 
+def explained(settings: Settings, call: Call, callback: Callback = None) -> Solution:
+    """The solution with its scene and its residual, which cost one more application of A."""
+    solution, operator, b = solve(settings, call, callback), call.operator, working(call.b)
+    with without_autocast(b):
+        if b.shape[0] == 0:
+            scene = _finished(operator.adjoint(call.b), settings, call)
+            return dataclasses.replace(solution, scene=scene, residual=call.b)
+        assert solution.state.x is not None
+        scene = _finished(operator._whole(solution.state.x, b), settings, call)
+        noise = settings.noise or GaussianNoise()
+        residual = noise._residual(operator(working(scene)), b, operator._observed(b))
+    return dataclasses.replace(solution, scene=scene, residual=residual.to(call.b.dtype))
+
+
 def foresee(settings: Settings, shape: Sequence[int], device: torch.device) -> None:
     """A sample of this shape is to be solved in tiles, which together may repay compiling."""
     prior = settings.prior
@@ -147,7 +163,10 @@ def _run(
 
 def _present(x: Tensor, settings: Settings, call: Call) -> Tensor:
     """The iteration's x as the user gets it."""
-    x = call.operator._frame(x, working(call.b))
+    return _finished(call.operator._frame(x, working(call.b)), settings, call)
+
+
+def _finished(x: Tensor, settings: Settings, call: Call) -> Tensor:
     if settings.bounds is not None:
         x = x.clamp(*settings.bounds)  # An early x has not quite reached the box.
     return (x if x.is_complex() else x.to(call.b.real.dtype)).contiguous()
