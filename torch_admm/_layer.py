@@ -113,6 +113,7 @@ class ADMM(Portable):
         delta: Level = None,
         start: Sequence[Tensor | None] | None = None,
         noise: Noise | None = None,
+        iterates: bool = False,
     ) -> Tensor:
         """x for the measurements b, of shape (B, C, *spatial).
 
@@ -121,8 +122,11 @@ class ADMM(Portable):
             sigma, delta: The noise per element, or its norm δ over one sample's measurements: a
                 number or shape (B,). With neither, it is estimated where it is needed.
             start: (y, λ, μ), or the `state` of an earlier solution. The default is zeros.
+            iterates: Return x after every step, as (K, B, C, *spatial), for deep supervision. A
+                sample that has stopped repeats its result.
         """
-        return best_x(settings_of(self, noise), self._call(b, operator, sigma, delta, start))
+        call = Call(b, self._operator_for(operator), sigma, delta, start, iterates=bool(iterates))
+        return best_x(settings_of(self, noise), call)
 
     def solve(
         self,
@@ -134,9 +138,10 @@ class ADMM(Portable):
         start: Sequence[Tensor | None] | None = None,
         callback: Callable[[Progress], object] | None = None,
         noise: Noise | None = None,
+        iterates: bool = False,
     ) -> Solution:
         """Like a call, but returns the whole `Solution`. `callback` is called after each step."""
-        call = self._call(b, operator, sigma, delta, start)
+        call = Call(b, self._operator_for(operator), sigma, delta, start, iterates=bool(iterates))
         return best_solution(settings_of(self, noise), call, callback)
 
     def reset_parameters(self) -> None:
@@ -166,8 +171,8 @@ class ADMM(Portable):
         if not hasattr(self, "noise"):  # Release 1.0.0 had none.
             self.noise = None
 
-    def _call(self, b: Tensor, operator: Operator | None, *others: Any) -> Call:
-        return Call(b, _operator(self.operator if operator is None else operator), *others)
+    def _operator_for(self, given: Operator | None) -> Operator:
+        return _operator(self.operator if given is None else given)
 
 
 def _operator(operator: Any) -> Operator:

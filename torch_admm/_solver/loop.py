@@ -31,6 +31,8 @@ class Outcome(NamedTuple):
     reached: Tensor
     cg_failed: Tensor
     state: tuple[Tensor, ...]
+    # Every step's x for the whole batch, if the problem asks for them.
+    iterates: tuple[Tensor, ...] = ()
 
 
 class _Run:
@@ -54,12 +56,15 @@ class _Run:
         # Their places in the batch, once some have left.
         self.rows: Tensor | None = None
         self.stopped: tuple[Outcome, ...] = ()
+        self.trail: tuple[tuple[Tensor | None, Tensor], ...] = ()
 
     def advance(self, until: int) -> None:
         """Take steps up to the `until`-th, unless every sample stops before it."""
         iteration = self._iteration()
         while self.k < until and not self.over:
             residuals, rho = self._step(iteration)
+            if self.problem.iterates:
+                self.trail = (*self.trail, (self.rows, self.now.x))
             leaving = self._test(residuals, rho)
             if self.recorder is not None and (self.over or not self.recorder.brief):
                 self.recorder.add(self.k, self.rows, self.now.x, residuals, rho, last=self.over)
@@ -154,7 +159,7 @@ def run(
             state = state.replayable(state.k + math.isqrt(depth))
     else:
         state.advance(stop.max_iter)
-    outcome = _merge(state.stopped)
+    outcome = _merge(state.stopped)._replace(iterates=_held(state.trail))
     if readable(state.goal):
         _warn_if_unfinished(outcome, stop, problem)
         outcome = _void_if_not_finite(_void_if_cut_too_short(outcome, problem))
@@ -166,7 +171,7 @@ def likely_steps(stop: Stop) -> int:
 
 
 def _take(outcome: Outcome, rows: Tensor) -> Outcome:
-    places, iterations, reached, cg_failed, state = outcome
+    places, iterations, reached, cg_failed, state, _ = outcome
     taken = tuple(values[rows] for values in state)
     return Outcome(places[rows], iterations[rows], reached[rows], cg_failed[rows], taken)
 
@@ -174,10 +179,18 @@ def _take(outcome: Outcome, rows: Tensor) -> Outcome:
 def _merge(parts: tuple[Outcome, ...]) -> Outcome:
     if len(parts) == 1:
         return parts[0]
-    *columns, states = zip(*parts, strict=True)
+    *columns, states, _ = zip(*parts, strict=True)
     places, iterations, reached, cg_failed = map(torch.cat, columns)
     state = tuple(map(torch.cat, zip(*states, strict=True)))
     return _take(Outcome(places, iterations, reached, cg_failed, state), places.argsort())
+
+
+def _held(trail: tuple[tuple[Tensor | None, Tensor], ...]) -> tuple[Tensor, ...]:
+    """Each x for the whole batch, in which a sample that has stopped keeps its result."""
+    whole: list[Tensor] = []
+    for rows, x in trail:
+        whole.append(x if rows is None else whole[-1].index_copy(0, rows, x))
+    return tuple(whole)
 
 
 def _warn_if_unfinished(outcome: Outcome, stop: Stop, problem: Problem) -> None:

@@ -49,6 +49,7 @@ class Problem(NamedTuple):
     keeps_y: bool = True
     # As in `Call`.
     in_strips: bool = False
+    iterates: bool = False
     # Whether ρ is that of `penalties.gentle`.
     gentle: bool = False
     # Where y starts, for the whole batch, if that was found in setting up; and how, from b.

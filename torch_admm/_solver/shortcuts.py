@@ -6,6 +6,7 @@ that the result never reaches are left out. Each sample gets what it would get a
 
 import dataclasses
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,7 +20,7 @@ from .._priors.split import BOUND_GAIN
 from .._systems import ConjugateGradient
 from .settings import Settings
 from .solution import History, Solution
-from .solve import Call, Callback, checked, explained, solve_for_x
+from .solve import Call, Callback, checked, explained, solve_for_x, wanted_of
 
 # With less of a sample measured, z lags so far that conjugate gradients are worth their cost.
 _LEAST_MEASURED = 0.6
@@ -34,7 +35,7 @@ def best_x(settings: Settings, call: Call) -> Tensor:
     settings, call = checked(settings, call)
     movable = _masks_that_move(settings, call)
     if _may_drop_bounds(settings, call) or any(movable) != all(movable):
-        return best_solution(settings, call, None).x
+        return wanted_of(best_solution(settings, call, None))
     return solve_for_x(*(_with_mask_moved(settings, call) if all(movable) else (settings, call)))
 
 
@@ -128,11 +129,14 @@ def _merged(samples: list[bool], first: Solution, second: Solution) -> Solution:
 
     iterations = pick(first.iterations, second.iterations)
     steps = torch.arange(int(iterations.max()), device=chosen.device)
-    ones, others = (
-        [table[steps.clamp(max=len(table) - 1)] for table in vars(each.history).values()]
-        for each in (first, second)
-    )
-    tables = [torch.where(chosen, one, other) for one, other in zip(ones, others, strict=True)]
+
+    def pick_steps(one: Tensor, other: Tensor) -> Tensor:
+        one, other = (t[steps.clamp(max=len(t) - 1)].transpose(0, 1) for t in (one, other))
+        return pick(one, other).transpose(0, 1)
+
+    tables = map(pick_steps, vars(first.history).values(), vars(second.history).values())
     names = "x", "converged", "sigma", "scene", "residual"
-    picked = {name: pick(getattr(first, name), getattr(second, name)) for name in names}
+    picked: dict[str, Any] = {name: pick(getattr(first, name), getattr(second, name)) for name in names}
+    if first.iterates is not None and second.iterates is not None:
+        picked["iterates"] = pick_steps(first.iterates, second.iterates)
     return dataclasses.replace(second, iterations=iterations, history=History(*tables), **picked)

@@ -82,6 +82,7 @@ class Solution:
             the shape of b. It differs from x only with an unknown boundary.
         residual: `operator(scene) − b`, less any offset of the noise model. It is 0 where nothing
             was measured, and where both are saturated. Both have gradients.
+        iterates: x after each step, as (K, B, C, *spatial) with gradients, if they were asked for.
     """
 
     x: Tensor
@@ -90,9 +91,10 @@ class Solution:
     sigma: Tensor
     history: History
     state: State
-    # Pickles from releases up to 1.1.0 have neither.
+    # Pickles from releases up to 1.1.0 have none of these.
     scene: Tensor = None  # type: ignore[assignment]
     residual: Tensor = None  # type: ignore[assignment]
+    iterates: Tensor | None = None
 
 
 @public

@@ -45,15 +45,23 @@ class Call(NamedTuple):
     contrast: Tensor | None = None
     in_strips: bool = False
     scale: Tensor | None = None
+    iterates: bool = False
 
 
 def solve_for_x(settings: Settings, call: Call) -> Tensor:
-    """x alone, which spares the norms that a history needs."""
+    """x alone, or the iterates, which spares the norms that a history needs."""
     if call.b.shape[0] == 0:
-        return _empty(settings, call).x
+        return wanted_of(_empty(settings, call))
     with without_autocast(call.b):
         outcome = _run(settings, _problem(settings, call), call.start, None)
+        if call.iterates:
+            return _stacked(outcome, settings, call)
         return _present(outcome.state[0], settings, call)
+
+
+def wanted_of(solution: Solution) -> Tensor:
+    """What a plain call returns."""
+    return solution.x if solution.iterates is None else solution.iterates
 
 
 def solve(
@@ -81,6 +89,7 @@ def solve(
             sigma=problem.data.sigma.detach().clone(),
             history=recorder.history(),
             state=state,
+            iterates=_stacked(outcome, settings, call) if call.iterates else None,
         )
 
 
@@ -130,7 +139,7 @@ def _problem(settings: Settings, call: Call) -> Problem:
     problem = set_up(
         settings, call.operator, b, call.sigma, call.delta, call.contrast, done, call.scale
     )
-    return problem._replace(in_strips=call.in_strips)
+    return problem._replace(in_strips=call.in_strips, iterates=call.iterates)
 
 
 def _run(
@@ -166,6 +175,10 @@ def _present(x: Tensor, settings: Settings, call: Call) -> Tensor:
     return _finished(call.operator._frame(x, working(call.b)), settings, call)
 
 
+def _stacked(outcome: loop.Outcome, settings: Settings, call: Call) -> Tensor:
+    return torch.stack([_present(x, settings, call) for x in outcome.iterates])
+
+
 def _finished(x: Tensor, settings: Settings, call: Call) -> Tensor:
     if settings.bounds is not None:
         x = x.clamp(*settings.bounds)  # An early x has not quite reached the box.
@@ -176,7 +189,8 @@ def _empty(settings: Settings, call: Call) -> Solution:
     x = _present(call.operator.adjoint(call.b), settings, call)
     nothing, table = x.new_zeros(0), x.new_zeros(0, 0)
     history = History(table, table, table, table, table, table.long())
-    return Solution(x, nothing.long(), nothing.bool(), nothing, history, State(x, call.b, x, x))
+    state, iterates = State(x, call.b, x, x), x[None] if call.iterates else None
+    return Solution(x, nothing.long(), nothing.bool(), nothing, history, state, iterates=iterates)
 
 
 def _starting_state(start: Sequence[Tensor | None], problem: Problem) -> State:
