@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._common import checks
 from .._common.public import public
-from .._common.tensors import inner, probe, readable, squared_norm
+from .._common.tensors import inner, probe, readable, squared_norm, transformed
 from .._priors import Split
 from .._systems import ConjugateGradient, System
 from . import probing
@@ -70,6 +70,8 @@ class LinearOperator(Operator):
             if not Ax.requires_grad:
                 raise ValueError("forward cannot be differentiated by autograd; pass adjoint")
             y = (y if Ax.is_complex() else y.real).to(Ax.dtype, copy=y.is_inference())
+            # A graph that led only to x would make every result seem to need a gradient.
+            differentiable &= y.requires_grad or transformed() or _has_other_leaves(Ax, x)
             return torch.autograd.grad(Ax, x, y, create_graph=differentiable)[0]
 
     def _measure(self, x: Tensor, b: Tensor) -> Tensor:
@@ -145,6 +147,19 @@ class LinearOperator(Operator):
                 UserWarning,
             )
         return super()._system(b, x, split, gain, cg)
+
+
+def _has_other_leaves(result: Tensor, x: Tensor) -> bool:
+    """Whether it depends on anything but x that needs a gradient, as a closure's tensor may."""
+    waiting: list[Any] = [result.grad_fn]
+    seen: set[Any] = {None}
+    while waiting:
+        if (node := waiting.pop()) not in seen:
+            if getattr(node, "variable", x) is not x:
+                return True
+            seen.add(node)
+            waiting += [earlier for earlier, _ in node.next_functions]
+    return False
 
 
 @public
