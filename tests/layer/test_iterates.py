@@ -24,11 +24,11 @@ def test_they_are_the_results_of_shorter_solves(backend, boundary):
 @pytest.mark.parametrize("bounds", [None, (-0.5, 1.5)])
 def test_a_stopped_sample_repeats_its_result(bounds, device):
     _, blur, b = blurred_photo(32, 32)
-    b, sigma = torch.cat([b, 2 * b]).to(device), torch.tensor([0.1, 0.3]).to(device)
+    b, sigma = torch.cat([b, 2 * b]).to(device), torch.tensor([0.04, 0.12]).to(device)
     layer = ta.ADMM(blur, rho1=None if bounds else 20, bounds=bounds)
     solution = layer.solve(b, sigma=sigma / 3, iterates=True)
     first, last = solution.iterations.min().item(), solution.iterations.max().item()
-    assert first < last == len(solution.iterates)
+    assert 1 < first < last == len(solution.iterates)
     for sample, k in enumerate(solution.iterations.tolist()):
         assert (solution.iterates[k - 1 :, sample] == solution.x[sample]).all()
         assert not torch.equal(solution.iterates[k - 2, sample], solution.x[sample])

@@ -136,7 +136,9 @@ def _merged(samples: list[bool], first: Solution, second: Solution) -> Solution:
 
     tables = map(pick_steps, vars(first.history).values(), vars(second.history).values())
     names = "x", "converged", "sigma", "scene", "residual"
-    picked: dict[str, Any] = {name: pick(getattr(first, name), getattr(second, name)) for name in names}
+    picked: dict[str, Any] = {
+        name: pick(getattr(first, name), getattr(second, name)) for name in names
+    }
     if first.iterates is not None and second.iterates is not None:
         picked["iterates"] = pick_steps(first.iterates, second.iterates)
     return dataclasses.replace(second, iterations=iterations, history=History(*tables), **picked)
