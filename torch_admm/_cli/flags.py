@@ -37,7 +37,7 @@ def check_shared(options: Namespace) -> None:
         path = getattr(options, name, None)
         if path and not (is_named(path) or path.is_file()):
             flag = name.replace("_", "-")
-            raise FlagError(f"--{flag} must be photo or an existing file, got {path}")
+            raise FlagError(f"--{flag} must be photo, general or an existing file, got {path}")
 
 
 def settle_model(options: Namespace) -> None:
