@@ -9,6 +9,7 @@ from torch import nn
 from .._layer import ADMM
 from .._priors import NetworkPrior
 from .._priors.unet import Filter
+from .muon import Muon
 
 # A network's rates as shares of the one for ρ: its schedule, its filters, and all else.
 _SCHEDULE_SHARE, _FILTER_SHARE, _OTHER_SHARE = 0.2, 0.03, 0.06
@@ -39,11 +40,8 @@ class Optimisers:
             {"params": others, "share": _OTHER_SHARE},
         ]
         self.adam = torch.optim.Adam(groups, betas=(0.9, 0.99), foreach=True)
-        self.muon = torch.optim.Muon(
-            [{"params": filters, "share": _FILTER_SHARE}],
-            weight_decay=0 if fine_tuning else _WEIGHT_DECAY,
-            adjust_lr_fn="match_rms_adamw",
-        )
+        decay = 0 if fine_tuning else _WEIGHT_DECAY
+        self.muon = Muon([{"params": filters, "share": _FILTER_SHARE}], decay)
 
     def step(self, step: int) -> None:
         """Take the `step`-th step, from 1, and clear the gradients."""
