@@ -42,6 +42,12 @@ def without_autocast(like: Tensor) -> AbstractContextManager:
     return nullcontext() if like.is_meta else torch.autocast(like.device.type, enabled=False)
 
 
+def autocast_dtype(like: Tensor) -> torch.dtype | None:
+    """What autocast lowers to on this tensor's device, if it is on."""
+    is_on = not like.is_meta and torch.is_autocast_enabled(like.device.type)
+    return torch.get_autocast_dtype(like.device.type) if is_on else None
+
+
 def working(x: Tensor) -> Tensor:
     """x in the precision in which to compute: half precision has too few digits and no FFT."""
     return x.to(torch.promote_types(x.dtype, torch.float32))

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._common.public import public
-from .._common.tensors import per_sample, readable
+from .._common.tensors import per_sample, readable, without_autocast
 from .adaptive import Levels, Memory, Sight, Step
 from .network import NetworkPrior, in_blocks, in_whole_blocks
 from .unet import CODE, UNet
@@ -48,15 +48,15 @@ class GeneralPrior(NetworkPrior):
                 f"GeneralPrior restores 2-D images, (B, C, H, W), got shape {tuple(v.shape)}; use "
                 "a convex prior, such as TotalVariation, for a signal or a volume"
             )
-        read = self._read(step.sigma / step.scale, sight)
-        noise, unit = self._noise_and_unit(v, step)
-        unit = unit * per_sample(self.to_unit(read)[:, 0].exp(), v).to(unit)
-        code = F.silu(self._code(step, noise, self._in_colour(v)) + self.to_code(read)) / 2
-
         *recalled, last_change = step.memory or (None,)
-        echo = torch.zeros_like(v)
-        if last_change is not None:
-            echo = sight.normal(last_change / per_sample(sight.gain, v)) / per_sample(sight.gain, v)
+        with without_autocast(v):
+            read = self._read(step.sigma / step.scale, sight)
+            noise, unit = self._noise_and_unit(v, step)
+            unit = unit * per_sample(self.to_unit(read)[:, 0].exp(), v).to(unit)
+            code = F.silu(self._code(step, noise, self._in_colour(v)) + self.to_code(read)) / 2
+            echo, gain = torch.zeros_like(v), per_sample(sight.gain, v)
+            if last_change is not None:
+                echo = sight.normal(last_change / gain) / gain
         error = unit / per_sample(step.scale, v)
         # Without its smooth phase, a complex image is nearly a grey one.
         unit = unit if sight.phase is None else unit * sight.phase

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .._common import checks
 from .._common.derivatives import kept_within
 from .._common.public import public
-from .._common.tensors import per_sample, readable, transformed
+from .._common.tensors import autocast_dtype, per_sample, readable, transformed, without_autocast
 from . import colour
 from .adaptive import ImagePrior, Levels, Memory, Step
 from .unet import CODE, UNet
@@ -40,9 +40,6 @@ class NetworkPrior(ImagePrior):
         rgb: Whether three channels are red, green and blue. Any others are restored one by one.
     """
 
-    # Training may lower the precision of the convolutions.
-    _precision: torch.dtype | None = None
-
     def __init__(self, steps: int = 6, width: int = 48, *, rgb: bool = True) -> None:
         super().__init__()
         self.steps, self.width = checks.count("steps", steps), checks.count("width", width)
@@ -60,7 +57,8 @@ class NetworkPrior(ImagePrior):
                 "volume, and pretrained('general') for a complex image"
             )
         noise, unit = self._noise_and_unit(v, step)
-        code = F.silu(self._code(step, noise, self._in_colour(v))) / 2
+        with without_autocast(v):
+            code = F.silu(self._code(step, noise, self._in_colour(v))) / 2
         inputs = [self._as_planes(part / unit) for part in (v, v - step.y, step.Wx - step.y)]
         change, memory = self._change(in_blocks(torch.cat(inputs, 1)), code, step.memory, v)
         return torch.addcmul(v, unit, change), memory
@@ -112,12 +110,15 @@ class NetworkPrior(ImagePrior):
         batch, channels, height, width = v.shape
         in_colour = self._in_colour(v)
         code = code if in_colour else code.repeat_interleave(channels, 0)
-        features = features.to(self._precision or code.dtype)
+        # Only the convolutions follow autocast, and a frozen network keeps its numbers.
+        lowered = autocast_dtype(v) if self.unet.head.weight.requires_grad else None
+        features = features.to(lowered if lowered and code.dtype == torch.float32 else code.dtype)
         # Neither an exporter nor vmap can reason about such strides.
         if not (torch.compiler.is_exporting() or torch._C._are_functorch_transforms_active()):
             features = features.contiguous(memory_format=torch.channels_last)
         recalled = tuple(F.hardtanh(m.flatten(0, 1), -_MEMORY_LIMIT, _MEMORY_LIMIT) for m in memory)
-        planes, memory = self.unet(features, code, recalled)
+        with without_autocast(v):
+            planes, memory = self.unet(features, code, recalled)
 
         planes = _resized(F.pixel_shuffle(planes, 2).to(v.real.dtype), (height, width))
         if in_colour:

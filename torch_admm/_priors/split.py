@@ -31,6 +31,8 @@ class Split(NamedTuple):
     clip: tuple[float, float] | None = None
     # Added to the symbol of WᵀW, as if W had more rows whose y is always zero.
     anchor: Tensor | None = None
+    # The caller's autocast, which is off for all but the y-update of a network.
+    autocast: torch.dtype | None = None
 
     @staticmethod
     def of(prior: Prior, x: Tensor, nu: Tensor, bounds: tuple[float, float] | None) -> "Split":
@@ -103,6 +105,11 @@ class Split(NamedTuple):
     def _prox_of_f(
         self, v: Tensor, rho: Tensor, k: int, Wx: Tensor, y: Tensor, memory: Memory
     ) -> tuple[Tensor, Memory]:
+        if self.autocast is not None:
+            # Casts that are cached would outlive a step that is recomputed or has no gradient.
+            with torch.autocast(v.device.type, self.autocast, cache_enabled=False):
+                y, memory = self._replace(autocast=None)._prox_of_f(v, rho, k, Wx, y, memory)
+            return y.to(v.dtype), memory
         stiffness = per_sample(rho + self.nu, v)
         if not isinstance(self.prior, AdaptivePrior) or self.levels is None:
             return self.prox_of_g(v / stiffness, stiffness), ()

@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from .._common import checks
-from .._common.tensors import snapshot, without_autocast, working
+from .._common.tensors import autocast_dtype, snapshot, without_autocast, working
 from .._kernels import waiting
 from .._kernels.health import KernelError
 from .._noise import GaussianNoise
 from .._operators import Operator
+from .._priors import Prior
 from .._priors.bands import BandPrior
 from . import loop
 from .backends import choose_backend
@@ -52,8 +53,9 @@ def solve_for_x(settings: Settings, call: Call) -> Tensor:
     """x alone, or the iterates, which spares the norms that a history needs."""
     if call.b.shape[0] == 0:
         return wanted_of(_empty(settings, call))
+    problem = _problem(settings, call)
     with without_autocast(call.b):
-        outcome = _run(settings, _problem(settings, call), call.start, None)
+        outcome = _run(settings, problem, call.start, None)
         if call.iterates:
             return _stacked(outcome, settings, call)
         return _present(outcome.state[0], settings, call)
@@ -70,8 +72,8 @@ def solve(
     """`brief` is for one sample, when no more is wanted than x and its misfit."""
     if call.b.shape[0] == 0:
         return _empty(settings, call)
+    problem = _problem(settings, call)
     with without_autocast(call.b):
-        problem = _problem(settings, call)
         recorder = Recorder(
             problem.classical, callback, lambda x: _present(x, settings, call), brief=brief
         )
@@ -136,10 +138,17 @@ def _problem(settings: Settings, call: Call) -> Problem:
             f"start must be of a batch of {b.shape[0]}, got one of {done.shape[0]}; take the state "
             "from a solve with the same sizes, prior and bounds"
         )
-    problem = set_up(
-        settings, call.operator, b, call.sigma, call.delta, call.contrast, done, call.scale
-    )
+    with without_autocast(b):
+        problem = set_up(
+            settings, call.operator, b, call.sigma, call.delta, call.contrast, done, call.scale
+        )
+    if (lowered := autocast_dtype(b)) is not None and _is_network(settings.prior):
+        problem = problem._replace(split=problem.split._replace(autocast=lowered))
     return problem._replace(in_strips=call.in_strips, iterates=call.iterates)
+
+
+def _is_network(prior: Prior) -> bool:
+    return not isinstance(prior, BandPrior) and len(list(prior.parameters())) > 0
 
 
 def _run(

@@ -197,14 +197,14 @@ class _Objective(nn.Module):
     def __init__(self, layer: ADMM, device: torch.device, recipe: Recipe) -> None:
         super().__init__()
         self.layer, self.device, self.spares_rim = layer, device, recipe.operators is not None
-        if recipe.bfloat16 and isinstance(layer.prior, NetworkPrior):
-            layer.prior._precision = torch.bfloat16
+        self.bfloat16 = recipe.bfloat16
 
     def forward(self, *groups: Group) -> tuple[Tensor, Tensor]:
         losses, scores = [], []
         for group in groups:
             sharp, call, noise, floor = group.to(self.device)
-            x = solve_for_x(settings_of(self.layer, noise), call)
+            with torch.autocast(self.device.type, torch.bfloat16, enabled=self.bfloat16):
+                x = solve_for_x(settings_of(self.layer, noise), call)
             squares = squared_modulus(x - sharp)
             errors = squares.flatten(1).mean(1)
             if self.spares_rim:
