@@ -7,7 +7,8 @@ from torch import Tensor, nn
 from .._common.public import public
 from .._common.tensors import per_sample, readable, without_autocast
 from .adaptive import Levels, Memory, Sight, Step
-from .network import NetworkPrior, in_blocks, in_whole_blocks
+from .blocks import in_blocks, in_whole_blocks
+from .network import NetworkPrior
 from .unet import CODE, UNet
 
 # The length of a `Sight`'s summary, with the noise level and the two kinds of image.
