@@ -14,7 +14,8 @@ def test_with_nothing_to_learn_the_result_needs_none(model):
     b = A(photo(16, 16))
     assert not A.adjoint(b).requires_grad
     solution = model().solve(b, A, sigma=0.01)
-    assert not (solution.x.requires_grad or solution.residual.requires_grad)
+    assert not solution.x.requires_grad
+    assert not solution.residual.requires_grad
 
 
 def test_a_closure_and_b_still_get_theirs():
