@@ -73,5 +73,5 @@ def test_it_is_saved_without_code(tmp_path):
 
 @pytest.mark.parametrize("shape", [(1, 1, 20), (1, 1, 4, 8, 8)])
 def test_signals_and_volumes_are_refused(shape):
-    with pytest.raises(ValueError, match="2-D images"):
+    with pytest.raises(ValueError, match=f"dimensions={len(shape) - 2}"):
         layer(ta.Identity())(rand(*shape))

@@ -48,7 +48,7 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
     Matrix: ("matrix", "domain"),
     Framelet: ("kind", "levels", "weights", "isotropic", "couple_channels", "nu"),
     GeneralPrior: ("steps", "width", "rgb"),
-    NetworkPrior: ("steps", "width", "rgb"),
+    NetworkPrior: ("steps", "width", "rgb", "dimensions", "channels"),
     Sparsity: ("nu",),
     TotalVariation: ("isotropic", "couple_channels", "spacing", "nu"),
     **{

@@ -9,16 +9,35 @@ from torch import Tensor
 from .._common.tensors import transformed
 
 
-def in_blocks(inputs: Tensor) -> Tensor:
-    """Blocks of 2 × 2 pixels as channels. The first three inputs lose their local mean.
+def in_blocks(inputs: Tensor, planes: int = 3) -> Tensor:
+    """Each block's pixels as channels. The first so many `planes` lose their local mean.
 
     So an offset changes nothing, and the rest is small enough for half precision.
     """
-    blocks = F.pixel_unshuffle(in_whole_blocks(inputs), 2)
-    image, others = blocks[:, :12].unflatten(1, (3, 4)), blocks[:, 12:]
+    rank = inputs.ndim - 2
+    blocks, count = _gathered(in_whole_blocks(inputs)), planes * 2**rank
+    image, others = blocks[:, :count].unflatten(1, (planes, 2**rank)), blocks[:, count:]
     mean = resized(image.mean(2), [length + 2 for length in blocks.shape[2:]], before=1)
-    mean = F.avg_pool2d(mean, 3, stride=1)
+    mean = (F.avg_pool1d, F.avg_pool2d, F.avg_pool3d)[rank - 1](mean, 3, stride=1)
     return torch.cat([(image - mean[:, :, None]).flatten(1, 2), others], 1)
+
+
+def _gathered(images: Tensor) -> Tensor:
+    """`pixel_unshuffle`, for any number of axes."""
+    if images.ndim == 4:
+        return F.pixel_unshuffle(images, 2)
+    for axis in range(2, images.ndim):
+        images = images.unflatten(axis, (-1, 2)).movedim(axis + 1, 2).flatten(1, 2)
+    return images
+
+
+def spread(blocks: Tensor) -> Tensor:
+    """`pixel_shuffle`, for any number of axes."""
+    if blocks.ndim == 4:
+        return F.pixel_shuffle(blocks, 2)
+    for axis in reversed(range(2, blocks.ndim)):
+        blocks = blocks.unflatten(1, (-1, 2)).movedim(2, axis + 1).flatten(axis, axis + 1)
+    return blocks
 
 
 def in_whole_blocks(images: Tensor) -> Tensor:
@@ -29,11 +48,10 @@ def in_whole_blocks(images: Tensor) -> Tensor:
 def resized(images: Tensor, shape: Sequence[int], before: int = 0) -> Tensor:
     """Cut, or continued by their outer rows and columns, of which so many come `before`."""
     if not torch.compiler.is_compiling():
-        down, across = (
-            new - old - before for new, old in zip(shape, images.shape[2:], strict=True)
-        )
-        same = not transformed() and before == down == across == 0
-        return images if same else F.pad(images, (before, across, before, down), "replicate")
+        after = [new - old - before for new, old in zip(shape, images.shape[2:], strict=True)]
+        same = not transformed() and before == 0 and not any(after)
+        sides = [side for extra in reversed(after) for side in (before, extra)]
+        return images if same else F.pad(images, sides, "replicate")
     # An exporter cannot prove that such padding serves all sizes, and Inductor expects other
     # strides of its gradient than it gets.
     for axis, length in enumerate(shape, start=2):

@@ -26,8 +26,8 @@ class GeneralPrior(NetworkPrior):
     """A `NetworkPrior` for any operator, and for complex images too.
 
     It also sees where A measures, how strongly in each band of frequency, and how much of its own
-    last change A can see. `pretrained("general")` is a trained one. The arguments are those of
-    `NetworkPrior`, but a solve may not take more than `steps` steps.
+    last change A can see. `pretrained("general")` is a trained one. The arguments are as for
+    `NetworkPrior`, but it takes only images, and a solve may not take more than `steps` steps.
     """
 
     _needs_sight = True

@@ -12,7 +12,7 @@ from .._common.public import public
 from .._common.tensors import autocast_dtype, per_sample, readable, without_autocast
 from . import colour
 from .adaptive import ImagePrior, Levels, Memory, Step
-from .blocks import in_blocks, resized
+from .blocks import in_blocks, resized, spread
 from .unet import CODE, UNet
 
 # A usual noise level, over the contrast, and a usual blur. The network sees ratios to these.
@@ -25,11 +25,12 @@ _ERROR_SHARE = 0.7
 _LOG_LIMIT = 20.0
 # Photographs stay under this. On harsh black and white, an unlimited memory can grow without end.
 _MEMORY_LIMIT = 20.0
+_LAYOUTS = torch.contiguous_format, torch.channels_last, torch.channels_last_3d
 
 
 @public
 class NetworkPrior(ImagePrior):
-    """A compact U-Net as the y-update, for images. It also learns each step's ρ.
+    """A compact U-Net as the y-update. It also learns each step's ρ.
 
     One set of weights serves every step, noise level and intensity scale, and grey as well as
     RGB. Use it with `stop=Fixed(steps)`.
@@ -37,34 +38,83 @@ class NetworkPrior(ImagePrior):
     Args:
         steps: How many steps it tells apart. Later ones repeat the last.
         width: The channels at half resolution; there are twice as many at a quarter.
-        rgb: Whether three channels are red, green and blue. Any others are restored one by one.
+        rgb: Whether three channels of an image are red, green and blue.
+        dimensions: 1 for signals, 2 for images and 3 for volumes.
+        channels: It restores exactly so many together, such as the bands of a spectrum. With
+            `None` it takes any number, and restores all but RGB one by one.
+
+    Example:
+        >>> import torch, torch_admm as ta
+        >>> prior = ta.NetworkPrior(3, width=16, dimensions=3, channels=2)
+        >>> layer = ta.ADMM(ta.Blur(ta.psf.gaussian((5, 5, 5), 1)), prior, stop=ta.Fixed(3))
+        >>> layer(torch.rand(1, 2, 10, 16, 16), sigma=0.01).shape
+        torch.Size([1, 2, 10, 16, 16])
     """
 
-    def __init__(self, steps: int = 6, width: int = 48, *, rgb: bool = True) -> None:
+    # Pickles from release 1.1.0 have neither.
+    dimensions: int = 2
+    channels: int | None = None
+
+    def __init__(
+        self,
+        steps: int = 6,
+        width: int = 48,
+        *,
+        rgb: bool = True,
+        dimensions: int = 2,
+        channels: int | None = None,
+    ) -> None:
         super().__init__()
         self.steps, self.width = checks.count("steps", steps), checks.count("width", width)
-        self.rgb = bool(rgb)
+        self.rgb, self.dimensions = bool(rgb), checks.count("dimensions", dimensions)
+        if self.dimensions > 3:
+            raise ValueError(f"dimensions must be 1, 2 or 3, got {dimensions}")
+        self.channels = None if channels is None else checks.count("channels", channels)
         self.unet = self._new_unet()
         self.step_codes = nn.Parameter(torch.randn(self.steps, CODE) / 2)
         self.level_code = nn.Linear(3, CODE)
         self.schedule = nn.Parameter(_first_schedule(self.steps))
 
     def update(self, v: Tensor, step: Step) -> tuple[Tensor, Memory]:
-        if v.ndim != 4 or v.is_complex():
-            raise ValueError(
-                f"NetworkPrior restores real 2-D images, (B, C, H, W), got {v.dtype} of shape "
-                f"{tuple(v.shape)}; use a convex prior, such as TotalVariation, for a signal or a "
-                "volume, and pretrained('general') for a complex image"
-            )
+        self._check_data(v)
         noise, unit = self._noise_and_unit(v, step)
         with without_autocast(v):
             code = F.silu(self._code(step, noise, self._in_colour(v))) / 2
         inputs = [self._as_planes(part / unit) for part in (v, v - step.y, step.Wx - step.y)]
-        change, memory = self._change(in_blocks(torch.cat(inputs, 1)), code, step.memory, v)
+        features = in_blocks(torch.cat(inputs, 1), self._planes())
+        change, memory = self._change(features, code, step.memory, v)
         return torch.addcmul(v, unit, change), memory
 
     def extra_repr(self) -> str:
-        return f"steps={self.steps}, width={self.width}, rgb={self.rgb}"
+        shown = f"steps={self.steps}, width={self.width}"
+        if self._is_for_pictures():
+            return f"{shown}, rgb={self.rgb}"
+        return f"{shown}, dimensions={self.dimensions}, channels={self.channels}"
+
+    def _check_data(self, v: Tensor) -> None:
+        if v.ndim - 2 != self.dimensions or v.is_complex():
+            raise ValueError(
+                f"this NetworkPrior restores real {self.dimensions}-D data, got {v.dtype} of shape "
+                f"(B, C, *spatial) = {tuple(v.shape)}; use a convex prior, such as TotalVariation, "
+                + (
+                    "or pretrained('general') for a complex image"
+                    if v.is_complex()
+                    else f"or train a NetworkPrior(dimensions={v.ndim - 2})"
+                )
+            )
+        if self.channels not in (None, v.shape[1]):
+            raise ValueError(
+                f"this NetworkPrior restores {self.channels} channel(s) together, got shape "
+                f"(B, C, *spatial) = {tuple(v.shape)}; train one with channels={v.shape[1]}, or "
+                "with channels=None for any number"
+            )
+
+    def _is_for_pictures(self) -> bool:
+        """Whether it takes grey and RGB images alike, as three planes."""
+        return self.dimensions == 2 and self.channels is None
+
+    def _planes(self) -> int:
+        return 3 if self._is_for_pictures() else self.channels or 1
 
     def _check_depth(self, done: Tensor, steps: int, *, fixed: bool) -> None:
         # A rule that watches the data notices by itself.
@@ -76,52 +126,57 @@ class NetworkPrior(ImagePrior):
             )
 
     def _new_unet(self) -> UNet:
-        # Three inputs and one output, each of three channels, in blocks of 2 × 2 pixels.
-        return UNet(36, 12, self.width)
+        # Three inputs and one output, each in blocks of two pixels a side.
+        values = self._planes() * 2**self.dimensions
+        return UNet(3 * values, values, self.width, self.dimensions)
 
     def _sees_rgb(self) -> bool:
-        return self.rgb
+        return self.rgb and self._is_for_pictures()
 
     def _in_colour(self, v: Tensor) -> bool:
-        return self.rgb and v.shape[1] == 3 and not v.is_complex()
+        return self._sees_rgb() and v.shape[1] == 3 and not v.is_complex()
 
     def _noise_and_unit(self, v: Tensor, step: Step) -> tuple[Tensor, Tensor]:
         """σ over the contrast, and the error to expect in v."""
-        # Luminance has √3 times the contrast of one channel.
-        scale = step.scale * (3**0.5 if self._in_colour(v) else 1)
+        # The first plane of C like channels has √C times the contrast of one.
+        scale = step.scale * (3 if self._in_colour(v) else self.channels or 1) ** 0.5
         noise = (step.sigma / scale).clamp(*_NOISE_RANGE)
         return noise, per_sample(_ERROR_SHARE * scale * noise.sqrt(), v)
 
     def _as_planes(self, image: Tensor) -> Tensor:
-        """Luminance and two chromas. Other channels each become a grey sample of their own.
+        """The channels' mean and their differences. Separate ones each become a sample.
 
         An imaginary part takes the place of the first chroma.
         """
+        if self.channels is not None:
+            return colour.to_cosines(image)
         if self._in_colour(image):
             return colour.to_opponent(image)
         image = image.flatten(0, 1)[:, None]
         planes = torch.cat([image.real, image.imag], 1) if image.is_complex() else image
-        return F.pad(planes, (0, 0, 0, 0, 0, 3 - planes.shape[1]))
+        return F.pad(planes, (0, 0, 0, 0, 0, self._planes() - planes.shape[1]))
 
     def _change(
         self, features: Tensor, code: Tensor, memory: Memory, v: Tensor
     ) -> tuple[Tensor, Memory]:
         """What the U-Net would add to v, in units of its error, and what it remembers."""
-        batch, channels, height, width = v.shape
+        batch, channels, *shape = v.shape
         in_colour = self._in_colour(v)
-        code = code if in_colour else code.repeat_interleave(channels, 0)
+        code = code if in_colour or self.channels else code.repeat_interleave(channels, 0)
         # Only the convolutions follow autocast, and a frozen network keeps its numbers.
         lowered = autocast_dtype(v) if self.unet.head.weight.requires_grad else None
         features = features.to(lowered if lowered and code.dtype == torch.float32 else code.dtype)
         # Neither an exporter nor vmap can reason about such strides.
         if not (torch.compiler.is_exporting() or torch._C._are_functorch_transforms_active()):
-            features = features.contiguous(memory_format=torch.channels_last)
+            features = features.contiguous(memory_format=_LAYOUTS[self.dimensions - 1])
         recalled = tuple(F.hardtanh(m.flatten(0, 1), -_MEMORY_LIMIT, _MEMORY_LIMIT) for m in memory)
         with without_autocast(v):
             planes, memory = self.unet(features, code, recalled)
 
-        planes = resized(F.pixel_shuffle(planes, 2).to(v.real.dtype), (height, width))
-        if in_colour:
+        planes = resized(spread(planes).to(v.real.dtype), shape)
+        if self.channels is not None:
+            change = colour.from_cosines(planes)
+        elif in_colour:
             change = colour.to_rgb(planes)
         else:
             change = torch.complex(planes[:, 0], planes[:, 1]) if v.is_complex() else planes[:, 0]

@@ -4,6 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from .blocks import spread
+
 # The numbers that describe one step to the network.
 CODE = 64
 
@@ -11,20 +13,22 @@ CODE = 64
 class Filter(nn.Module):
     """A convolution with no bias. Its weight is a matrix, which is what Muon optimises."""
 
-    def __init__(self, inputs: int, outputs: int, size: int, gain: float = 1.0) -> None:
+    def __init__(
+        self, inputs: int, outputs: int, size: int, gain: float = 1.0, rank: int = 2
+    ) -> None:
         super().__init__()
         self.size = size
-        fan_in = inputs * size**2
+        fan_in = inputs * size**rank
         self.weight = nn.Parameter(gain * torch.randn(outputs, fan_in) / fan_in**0.5)
 
     def forward(self, x: Tensor) -> Tensor:
+        rank = x.ndim - 2
         # This order of axes is channels-last, the fastest on CPUs and on tensor cores.
-        weight = self.weight.to(x.dtype).unflatten(1, (self.size, self.size, -1))
+        weight = self.weight.to(x.dtype).unflatten(1, (*[self.size] * rank, -1)).movedim(-1, 1)
         stride, padding = (2, 0) if self.size == 2 else (1, self.size // 2)
-        weight = weight.permute(0, 3, 1, 2)
         if torch.compiler.is_exporting():  # It cannot prove that such strides serve all sizes.
             weight = weight.clone(memory_format=torch.contiguous_format)
-        return F.conv2d(x, weight, stride=stride, padding=padding)
+        return (F.conv1d, F.conv2d, F.conv3d)[rank - 1](x, weight, stride=stride, padding=padding)
 
 
 class Modulation(nn.Linear):
@@ -38,16 +42,16 @@ class Modulation(nn.Linear):
         nn.init.zeros_(self.bias)
 
     def of(self, code: Tensor, like: Tensor) -> Tensor:
-        return self(code).to(like.dtype)[:, :, None, None]
+        return self(code).to(like.dtype)[(..., *[None] * (like.ndim - 2))]
 
 
 class Block(nn.Module):
     """A residual block whose thresholds, and if `scaled` its gains, follow the step's code."""
 
-    def __init__(self, channels: int, *, scaled: bool) -> None:
+    def __init__(self, channels: int, rank: int, *, scaled: bool) -> None:
         super().__init__()
-        self.first = Filter(channels, channels, 3)
-        self.second = Filter(channels, channels, 3, gain=0.3)
+        self.first = Filter(channels, channels, 3, rank=rank)
+        self.second = Filter(channels, channels, 3, rank=rank, gain=0.3)
         self.shift = Modulation(channels)
         if scaled:
             self.scale = Modulation(channels)
@@ -62,12 +66,16 @@ class Block(nn.Module):
 class UNet(nn.Module):
     """From features at half resolution to others, keeping its two deepest maps as memory."""
 
-    def __init__(self, inputs: int, outputs: int, width: int, *, scaled: bool = False) -> None:
+    def __init__(
+        self, inputs: int, outputs: int, width: int, rank: int = 2, *, scaled: bool = False
+    ) -> None:
         super().__init__()
-        self.head, self.tail = Filter(inputs, width, 1), Filter(width, outputs, 3, gain=0.01)
-        self.down, self.up = Filter(width, 2 * width, 2), Filter(2 * width, 4 * width, 1, gain=0.3)
-        self.encoder, self.decoder = (Block(width, scaled=scaled) for _ in range(2))
-        self.middle = nn.ModuleList(Block(2 * width, scaled=scaled) for _ in range(2))
+        self.head = Filter(inputs, width, 1, rank=rank)
+        self.tail = Filter(width, outputs, 3, rank=rank, gain=0.01)
+        self.down = Filter(width, 2 * width, 2, rank=rank)
+        self.up = Filter(2 * width, 2**rank * width, 1, rank=rank, gain=0.3)
+        self.encoder, self.decoder = (Block(width, rank, scaled=scaled) for _ in range(2))
+        self.middle = nn.ModuleList(Block(2 * width, rank, scaled=scaled) for _ in range(2))
         self.gains = nn.ModuleList([Modulation(inputs), Modulation(outputs)])
         self.gates = nn.ModuleList([Modulation(width), Modulation(2 * width)])
 
@@ -79,7 +87,7 @@ class UNet(nn.Module):
         coarse = self._recall(1, self.down(fine), code, memory)
         for block in self.middle:
             coarse = block(coarse, code)
-        fine = self.decoder(fine + F.pixel_shuffle(self.up(coarse), 2), code)
+        fine = self.decoder(fine + spread(self.up(coarse)), code)
         return self._amplify(1, self.tail(fine), code), (fine, coarse)
 
     def _amplify(self, index: int, x: Tensor, code: Tensor) -> Tensor:

@@ -70,7 +70,7 @@ class Method:
     can_stop: ClassVar[bool] = True
 
     @classmethod
-    def check(cls, frame: Frame) -> None:
+    def check(cls, frame: Frame, options: Options) -> None:
         """Refuse an image that it is not for, before any work."""
 
     @classmethod

@@ -55,7 +55,7 @@ def asked_for(frame: Frame, options: Options) -> type[Method] | None:
         raise ValueError(
             f"prior={options.prior!r} has a fixed depth, got stop={options.stop}; leave it out"
         )
-    kind.check(frame)
+    kind.check(frame, options)
     return kind
 
 

@@ -26,7 +26,7 @@ class ColourMethod(FrameletMethod):
     name = "colour"
 
     @classmethod
-    def check(cls, frame: Frame) -> None:
+    def check(cls, frame: Frame, options: Options) -> None:
         if (len(frame.shape), frame.channels) != (2, 3):
             raise ValueError(
                 f"prior='colour' is for an RGB picture, got {frame.channels} channel(s) of shape "

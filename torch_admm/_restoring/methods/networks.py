@@ -2,6 +2,7 @@
 
 import dataclasses
 
+from ..._priors import NetworkPrior
 from ..._solver.solution import Solution
 from ..._solver.solve import Call, Callback
 from .. import lights
@@ -30,14 +31,24 @@ class DenoiserMethod(_Helped):
 
 class NetworkMethod(_Helped):
     @classmethod
-    def check(cls, frame: Frame) -> None:
-        if len(frame.shape) != 2:
-            kind = "a signal" if len(frame.shape) == 1 else "a volume"
+    def check(cls, frame: Frame, options: Options) -> None:
+        network = _network(options)
+        if len(frame.shape) != network.dimensions:
+            kind = ("a signal", "a picture", "a volume")[len(frame.shape) - 1]
+            wanted = ("signals", "2-D pictures", "volumes")[network.dimensions - 1]
             raise ValueError(
-                f"the network restores 2-D pictures, got {kind} of shape {tuple(frame.shape)}; "
+                f"the network restores {wanted}, got {kind} of shape {tuple(frame.shape)}; "
                 "leave out the model, or for a colour image pass channel_axis"
             )
 
     @classmethod
     def takes_together(cls, group: Group, options: Options) -> bool:
+        if _network(options).channels is not None:
+            return True
         return is_rgb(group.frame) and are_alike(group.channels)
+
+
+def _network(options: Options) -> NetworkPrior:
+    network = options.own_prior
+    assert isinstance(network, NetworkPrior)
+    return network

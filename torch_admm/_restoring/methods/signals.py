@@ -36,7 +36,7 @@ class SignalMethod(Method):
         return len(group.frame.shape) == 1 and group.optics.is_blur and options.stop is None
 
     @classmethod
-    def check(cls, frame: Frame) -> None:
+    def check(cls, frame: Frame, options: Options) -> None:
         if len(frame.shape) != 1:
             raise ValueError(
                 f"prior={cls.name!r} is for a 1-D signal, got the spatial shape "
