@@ -14,8 +14,9 @@ from .._operators import Blur
 from .._priors import colour
 from .._solver.penalties import contrast
 from .camera import Camera, random_camera
-from .data import Example, Source, pixels_of, seeded
+from .data import Example, seeded
 from .scenes import generated
+from .sources import Source, pixels_of
 
 # Shares of the batches. An unknown boundary spends most of the work outside the frame.
 _GREY, _UNKNOWN_BOUNDARY = 0.27, 0.15

@@ -22,11 +22,12 @@ from .._solver.settings import settings_of
 from .._solver.solution import Solution
 from .._solver.solve import solve, solve_for_x
 from .captures import LARGEST_PSF, Captures
-from .data import RANDOM_PSF_SIZE, Example, Group, Pairs, Source, blurred_group, split_sources
+from .data import RANDOM_PSF_SIZE, Example, Group, Pairs, blurred_group
 from .distributed import Place
 from .logger import image_grid, psnr
 from .mixture import GROUP, Mixture
 from .optimisers import Optimisers
+from .sources import Source, split_sources
 
 _HELD_OUT_PAIRS = 16
 # Under most operators the seam of a periodic crop, this wide, holds much of its error. In a whole

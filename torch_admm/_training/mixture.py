@@ -16,9 +16,10 @@ from .._solver.solve import Call
 from . import instruments
 from .camera import random_psf
 from .captures import Captures, photographed
-from .data import Group, Source, blurred_group, least_error, seeded
+from .data import Group, blurred_group, least_error, seeded
 from .scans import scan
 from .scenes import generated
+from .sources import Source
 
 # The crops that share an operator.
 GROUP = 4
