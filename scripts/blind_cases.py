@@ -10,8 +10,8 @@ import torch.nn.functional as F
 import torch_admm as ta
 from torch_admm._blind import pyramid
 from torch_admm._training.camera import Camera
-from torch_admm._training.samples import random_shake
 from torch_admm._training.scenes import generated
+from torch_admm.psf._random import random_shake
 
 KINDS = {"shake": 0.3, "walk": 0.25, "motion": 0.14, "disk": 0.13, "gaussian": 0.1, "none": 0.08}
 

@@ -12,7 +12,7 @@ from torchvision.transforms import v2
 
 import torch_admm as ta
 from torch_admm._restoring.layers import default_layer
-from torch_admm._training.samples import photograph, random_blur
+from torch_admm._training.samples import photograph
 
 # Mostly ordinary scenes, with a few textures and some print.
 SCENES = ("astronaut", "coffee", "chelsea", "rocket", "coins")
@@ -24,7 +24,7 @@ def random_batch(images):
     size = (17, 27, 27, 41)[torch.randint(4, ())]
     crop = v2.RandomResizedCrop(192, scale=(0.3, 1), ratio=(1, 1))
     sharp = torch.stack([crop(images[i]) for i in torch.randint(len(images), (BATCH,))])
-    psf = torch.stack([random_blur(size) for _ in range(BATCH)])[:, None]
+    psf = torch.stack([ta.psf.random(size).float() for _ in range(BATCH)])[:, None]
     boundary = "unknown" if torch.rand(()) < 0.7 else "periodic"
     true_psf = psf.clone()
     true_psf[0] *= (1 + 0.1 * torch.randn_like(psf[0])).clamp(min=0)

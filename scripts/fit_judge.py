@@ -18,7 +18,7 @@ from torch_admm._blind.judge import HARM, Judge
 from torch_admm._blind.refiner import Refiner
 from torch_admm._files.folders import images_in
 from torch_admm._restoring.frames import Frame
-from torch_admm._training.data import pixels_of
+from torch_admm._training.sources import pixels_of
 
 WEIGHTS = Path("torch_admm/weights")
 SIDES = {128: 0.32, 176: 0.35, 256: 0.3, 384: 0.03}

@@ -18,7 +18,7 @@ from torch_admm._blind.refiner import Refiner, _middle, gradients
 from torch_admm._common import fourier
 from torch_admm._files.folders import images_in
 from torch_admm._noise.estimate import in_flat_regions
-from torch_admm._training.data import pixels_of
+from torch_admm._training.sources import pixels_of
 
 # (side, largest PSF, batch size, share of the batches)
 SHAPES = ((128, 27, 6, 0.3), (176, 41, 4, 0.4), (240, 59, 3, 0.25), (352, 85, 2, 0.05))

@@ -120,3 +120,28 @@ def test_a_learned_width_may_step_past_zero():
 def test_bad_parameters(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("size", [9, 10, 25, 40])
+def test_random_psfs_are_centred_blurs_that_fit_their_frame(size):
+    kernels = torch.stack([ta.psf.random(size) for _ in range(60)])
+    assert (kernels.shape[1:], kernels.min() >= 0) == ((size, size), True)
+    assert kernels.sum((1, 2)).tolist() == pytest.approx([1] * 60)
+    assert kernels[:, 1:-1, 1:-1].sum((1, 2)).min() > (0.95 if size > 20 else 0.7)
+    centroids = (kernels.sum(2) * torch.arange(size)).sum(1)
+    assert centroids.median().item() == pytest.approx(size // 2, abs=0.05)
+    assert len(kernels.unique(dim=0)) > 50
+
+
+def test_a_generator_decides_a_random_psf_and_leaves_the_global_one_alone():
+    state = torch.get_rng_state()
+    first, again = (
+        torch.stack([ta.psf.random(generator=seeded) for _ in range(8)])
+        for seeded in (torch.Generator().manual_seed(1) for _ in range(2))
+    )
+    assert torch.equal(first, again)
+    assert torch.equal(torch.get_rng_state(), state)
+    with pytest.raises(TypeError, match="manual_seed"):
+        ta.psf.random(generator=1)
+    with pytest.raises(ValueError, match="at least 9"):
+        ta.psf.random(5)

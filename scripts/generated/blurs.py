@@ -5,7 +5,7 @@ import numpy as np
 from scipy import ndimage, signal, special
 
 import torch_admm as ta
-from torch_admm._training.samples import random_shake
+from torch_admm.psf._random import random_shake
 
 from .chance import between, smooth_noise, stretched_length
 

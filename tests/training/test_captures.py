@@ -6,7 +6,8 @@ import torch
 from problems import photo
 from scipy import signal
 
-from torch_admm._training.camera import Camera, random_camera, random_psf
+import torch_admm as ta
+from torch_admm._training.camera import Camera, random_camera
 from torch_admm._training.captures import Captures
 from torch_admm._training.scenes import generated
 
@@ -14,14 +15,6 @@ from torch_admm._training.scenes import generated
 def captures(channels="both"):
     options = {"batch_size": 2, "channels": channels, "varied": True}
     return Captures(["astronaut"], 32, None, (0.002, 0.05), (0, 0), **options)
-
-
-def test_random_psfs_are_blurs_that_fit_their_frame():
-    rng = np.random.default_rng(0)
-    for psf in (random_psf(25, rng) for _ in range(60)):
-        assert (psf.shape, psf.min() >= 0) == ((25, 25), True)
-        assert psf.sum() == pytest.approx(1, abs=1e-5)
-        assert psf[1:-1, 1:-1].sum() > 0.95
 
 
 def test_generated_scenes_are_varied_pictures():
@@ -41,7 +34,7 @@ def test_a_wrong_psf_is_only_slightly_wrong():
 
 
 def test_an_ideal_camera_blurs_and_adds_its_noise():
-    psf, scene = random_psf(9, np.random.default_rng(1)), photo(80, 80)[0]
+    psf, scene = ta.psf.random(9).float(), photo(80, 80)[0]
     b = Camera(psf, psf, 0.02, 0.0, False, False, None).capture(scene, "unknown")
     assert np.std(b[0].numpy() - signal.convolve(scene[0], psf, "valid")) == pytest.approx(
         0.02, 0.05

@@ -6,20 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor
 
 from .. import psf
-from .._common import fourier
 from .._operators import Blur
-from .samples import random_shake
+from ..psf._random import random_kind, random_psf, warped
 
 # The share of the captures that have each fault.
 _WRONG_PSF, _EIGHT_BITS, _JPEG, _GRAINY, _SHOT_NOISE = 0.13, 0.3, 0.11, 0.05, 0.05
 # The length and angle of a straight motion are most often judged by eye.
 _MISJUDGED_MOTION = 0.45
-_BLURS = {"shake": 0.48, "motion": 0.12, "gaussian": 0.15, "disk": 0.09, "box": 0.06, "slight": 0.1}
 
 
 class Camera(NamedTuple):
@@ -36,7 +33,7 @@ class Camera(NamedTuple):
         return self.true_psf is self.psf and not any(faults)
 
     def capture(self, scene: Tensor, boundary: str) -> Tensor:
-        """From (C, H, W), with white at 1."""
+        """From (C, *spatial), with white at 1."""
         b = Blur(self.true_psf, boundary)(scene[None])
         noise = torch.randn_like(b)
         if self.grain:
@@ -50,12 +47,18 @@ class Camera(NamedTuple):
         return (255 * b.clamp(0, 1)).round() / 255 if self.eight_bits else b
 
 
+def ideal_camera(blur: Tensor | int, sigma: float, rng: np.random.Generator) -> Camera:
+    """`blur` is the PSF, or the size of a random one."""
+    kernel = blur if isinstance(blur, Tensor) else random_psf(blur, rng)
+    return Camera(kernel, kernel, sigma, 0.0, False, False, None)
+
+
 def random_camera(blur: Tensor | int, sigma: float, rng: np.random.Generator) -> Camera:
-    """`blur` is the stated PSF, or the size of a random one."""
-    kind = None if isinstance(blur, Tensor) else rng.choice(list(_BLURS), p=list(_BLURS.values()))
+    """The same, often with a fault."""
+    kind = None if isinstance(blur, Tensor) else random_kind(rng)
     stated = true = blur if isinstance(blur, Tensor) else random_psf(blur, rng, kind)
     if kind == "motion" and rng.random() < _MISJUDGED_MOTION:
-        true = _warped(stated, rng.normal(0, 0.05), math.exp(rng.normal(0, 0.04)))
+        true = warped(stated, rng.normal(0, 0.05), math.exp(rng.normal(0, 0.04)))
         true = true / true.sum()
     elif rng.random() < _WRONG_PSF:
         true = _mistaken(stated, rng)
@@ -70,49 +73,17 @@ def random_camera(blur: Tensor | int, sigma: float, rng: np.random.Generator) ->
     )
 
 
-def random_psf(size: int, rng: np.random.Generator, kind: str | None = None) -> Tensor:
-    """(size, size), for an odd size."""
-    kind = kind or rng.choice(list(_BLURS), p=list(_BLURS.values()))
-    if kind == "shake":
-        kernel = random_shake(2 * int(rng.integers(4, size // 2 + 1)) + 1)
-        # Measured shake is often crisper than that.
-        kernel = kernel ** rng.uniform(0.8, 1.6)
-    elif kind == "motion":
-        angle = rng.uniform(0, math.pi)
-        longest = (size - 3) / max(abs(math.cos(angle)), math.sin(angle))
-        kernel = psf.motion(rng.triangular(3, longest, longest), math.degrees(angle))
-    elif kind == "gaussian":
-        widths = rng.uniform(0.8, size / 10) * np.exp(rng.normal(0, 0.25, 2) * rng.integers(2))
-        kernel = _warped(psf.gaussian(size, widths.tolist()).float(), rng.uniform(0, math.pi), 1)
-    elif kind == "disk":
-        kernel = psf.disk(rng.uniform(1, size / 4))
-    elif kind == "box":
-        kernel = torch.ones((2 * int(rng.integers(1, 6)) + 1,) * 2)
-    else:
-        kernel = psf.gaussian(5, rng.uniform(0.15, 0.8))
-    kernel = fourier.centred(kernel.float()[None, None], (size, size))[0, 0]
-    return kernel.roll((size // 2, size // 2), (0, 1)) / kernel.sum()
-
-
 def _mistaken(kernel: Tensor, rng: np.random.Generator) -> Tensor:
     """The truth, where `kernel` was measured or estimated."""
     error = rng.uniform(0.3, 1)
     if rng.random() < 0.5:
-        kernel = _warped(kernel, error * rng.normal(0, 0.05), math.exp(error * rng.normal(0, 0.06)))
+        kernel = warped(kernel, error * rng.normal(0, 0.05), math.exp(error * rng.normal(0, 0.06)))
     if min(kernel.shape) >= 5:
         smooth = Blur(psf.gaussian(5, rng.uniform(0.5, 1.2)))
         mottle, softer = smooth(torch.stack([torch.randn_like(kernel), kernel])[None])[0]
         kernel = kernel.lerp(softer, error * rng.uniform(-0.3, 0.5)).clamp(min=0)
         kernel = kernel * (0.25 * error * rng.random() * mottle / mottle.std()).exp()
     return kernel / kernel.sum()
-
-
-def _warped(kernel: Tensor, angle: float, zoom: float) -> Tensor:
-    cos, sin, aspect = math.cos(angle), math.sin(angle), kernel.shape[0] / kernel.shape[1]
-    matrix = torch.tensor([[[cos, -sin * aspect, 0], [sin / aspect, cos, 0]]]) / zoom
-    grid = F.affine_grid(matrix, [1, 1, *kernel.shape], align_corners=False)
-    warped = F.grid_sample(kernel[None, None], grid, "bicubic", align_corners=False)
-    return warped[0, 0].clamp(min=0)
 
 
 def _as_jpeg(image: Tensor, quality: int) -> Tensor:

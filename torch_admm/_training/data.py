@@ -14,7 +14,7 @@ from torchvision.transforms import v2
 from .._noise import Noise
 from .._operators import Blur
 from .._solver.solve import Call
-from .samples import random_blur
+from ..psf import random
 from .sources import Source, _grey, pixels_of
 
 RANDOM_PSF_SIZE = 25
@@ -102,7 +102,7 @@ class Pairs(Dataset):
             source = self.sources[int(torch.randint(len(self.sources), ()))]
             image = pixels_of(source) if self.in_colour else _grey(source)
             sharp = self.transform(image).expand(3 if self.in_colour else 1, -1, -1)
-            psf = random_blur(RANDOM_PSF_SIZE) if self.psf is None else self.psf
+            psf = random(RANDOM_PSF_SIZE).float() if self.psf is None else self.psf
             low, high = self.noise
             sigma = low * (high / low) ** torch.rand(())
             blurred = Blur(psf)(sharp[None])[0] + sigma * torch.randn_like(sharp)

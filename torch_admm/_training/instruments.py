@@ -13,7 +13,7 @@ from scipy import sparse
 from torch import Tensor, nn
 
 from .._operators import Blur, Downsample, FourierSampling, Mask, Operator
-from .camera import random_psf
+from ..psf._random import random_psf
 from .scans import field
 
 Rng = np.random.Generator

@@ -13,8 +13,8 @@ from .._noise import GaussianNoise, Noise, PoissonNoise
 from .._operators import Blur, Identity, Operator
 from .._solver.penalties import contrast
 from .._solver.solve import Call
+from ..psf._random import random_psf
 from . import instruments
-from .camera import random_psf
 from .captures import Captures, photographed
 from .data import Group, blurred_group, least_error, seeded
 from .scans import scan

@@ -4,6 +4,7 @@ Each sums to one. They are float64 unless `dtype` says otherwise; operators cast
 dtype and device of the data.
 """
 
+from ._random import random
 from ._shapes import disk, gaussian, motion
 
-__all__ = ["disk", "gaussian", "motion"]
+__all__ = ["disk", "gaussian", "motion", "random"]
