@@ -104,7 +104,7 @@ def train(
         for step, batch in zip(steps, stack.enter_context(bar), strict=True):
             loss, score = model(*batch)
             loss.backward()
-            optimiser.step(step)
+            optimiser.step()
             if writer is None:
                 continue
             writer.add_scalar("train/loss", loss.item(), step)
