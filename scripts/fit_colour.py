@@ -5,31 +5,38 @@ from pathlib import Path
 
 import torch
 from tables import write_table
-from torch.utils.data import DataLoader
 from torchvision.transforms import v2
 
 import torch_admm as ta
 from torch_admm._files.folders import images_in
 from torch_admm._priors.colour_framelet import GAINS, ColourFramelet
 from torch_admm._restoring.layers import default_layer
-from torch_admm._training.data import Pairs
+from torch_admm._training.sources import pixels_of
 
 STEPS, BATCH = 200, 4
+
+
+def random_batch(images):
+    # Bilinear resizing would make the crops softer than photographs are.
+    crop = v2.RandomResizedCrop(96, (0.04, 0.25), (1, 1), v2.InterpolationMode.BICUBIC)
+    sharp = torch.stack([crop(images[i]) for i in torch.randint(len(images), (BATCH,))])
+    psf = torch.stack([ta.psf.random().float() for _ in sharp])[:, None]
+    sigma = 0.005 * 12 ** torch.rand(BATCH)
+    noise = sigma.view(-1, 1, 1, 1) * torch.randn_like(sharp)
+    return sharp, ta.Blur(psf)(sharp) + noise, psf, sigma
+
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    pairs = Pairs(
-        images_in(parser.parse_args().folder), 96, None, (0.005, 0.06), (0,), in_colour=True
-    )
-    # Bilinear resizing would make the crops softer than photographs are.
-    pairs.transform = v2.RandomResizedCrop(96, (0.04, 0.25), (1, 1), v2.InterpolationMode.BICUBIC)
+    images = [pixels_of(path).expand(3, -1, -1) for path in images_in(parser.parse_args().folder)]
+    torch.manual_seed(0)
     layer, logs = default_layer("colour", 2), torch.zeros(len(GAINS), requires_grad=True)
     layer.log_rho, layer.backend = default_layer("framelet", 2).log_rho.requires_grad_(), "torch"
     optimiser = torch.optim.Adam([{"params": logs}, {"params": layer.log_rho, "lr": 0.02}], 0.04)
     annealing = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0, STEPS)
-    batches = DataLoader(pairs, BATCH, sampler=range(STEPS * BATCH))
-    for step, (sharp, blurred, psf, sigma, *_) in enumerate(batches):
+    for step in range(STEPS):
+        sharp, blurred, psf, sigma = random_batch(images)
         layer.prior = ColourFramelet(dict(zip(GAINS, logs.exp(), strict=True)))
         blur = ta.Blur(psf)
         if step % 3 == 0:  # The middle of the crop has an unknown boundary.

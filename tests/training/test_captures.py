@@ -42,15 +42,15 @@ def test_an_ideal_camera_blurs_and_adds_its_noise():
 
 
 def test_an_item_depends_on_its_index_alone():
-    first, state = captures()[7], torch.get_rng_state()
-    again = [captures()[i] for i in (3, 7)][1]
+    first, state = captures().example(7), torch.get_rng_state()
+    again = [captures().example(i) for i in (3, 7)][1]
     assert torch.equal(first.blurred, again.blurred)
     assert torch.equal(torch.get_rng_state(), state)
 
 
 def test_batches_stack_and_cover_every_mode():
     data = captures()
-    kinds = [(item.sharp.shape, item.unknown_boundary) for item in map(data.__getitem__, range(80))]
+    kinds = [(item.sharp.shape, item.unknown_boundary) for item in map(data.example, range(80))]
     assert kinds[::2] == kinds[1::2]
     assert len(set(kinds)) == 4
-    assert {len(captures("grey")[i].sharp) for i in range(10)} == {1}
+    assert {len(captures("grey").example(i).sharp) for i in range(10)} == {1}

@@ -35,12 +35,12 @@ def test_each_group_is_its_scene_under_its_operator_with_the_stated_noise(family
 
 
 def test_groups_repeat_and_keep_the_shares(monkeypatch):
-    assert_close(*(mixture()[7].call.b for _ in range(2)), atol=0, rtol=0)
+    assert_close(*(mixture().groups([7])[0].call.b for _ in range(2)), atol=0, rtol=0)
     monkeypatch.setattr(Mixture, "of_family", lambda _, family, index: family)
-    drawn = [mixture()[index] for index in range(400)]
+    drawn = mixture().groups(range(400))
     for name, share in FAMILIES.items():
         assert drawn.count(name) / 400 == pytest.approx(share, abs=0.01)
-    assert {mixture(["mask", "fourier"])[index] for index in range(20)} == {"mask", "fourier"}
+    assert set(mixture(["mask", "fourier"]).groups(range(20))) == {"mask", "fourier"}
 
 
 def test_projections_sum_along_rays():

@@ -1,27 +1,30 @@
-"""What a network trains on: crops as real cameras give them, with σ as the layer estimates it."""
+"""Crops as real cameras give them, with σ as the layer estimates it."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.utils.data import Dataset
+from torch.utils.data import default_collate
 
 from .._common import fourier
 from .._operators import Blur
 from .._priors import colour
 from .._solver.penalties import contrast
-from .camera import Camera, random_camera
-from .data import Example, seeded
+from .._solver.solve import Call
+from .camera import Camera, ideal_camera, random_camera
+from .data import HELD_OUT_CROPS, Group, least_error, seeded
 from .scenes import generated
 from .sources import Source, pixels_of
 
 # Shares of the batches. An unknown boundary spends most of the work outside the frame.
 _GREY, _UNKNOWN_BOUNDARY = 0.27, 0.15
 _PSF_SIZES = {"periodic": 31, "unknown": 25}
-LARGEST_PSF = max(_PSF_SIZES.values())
+RANDOM_PSF_SIZE = min(_PSF_SIZES.values())
 # Shares of the crops.
 _WITH_LIGHTS, _ESTIMATED_IF_IDEAL = 0.02, 0.3
 # Print and diagrams are mostly grey.
@@ -30,29 +33,48 @@ _GENERATED_IN_GREY, _GENERATED_IN_COLOUR = 0.33, 0.06
 _WINDOW = 2
 
 
-class Captures(Dataset):
-    """Item i depends on nothing but the seed and i. A batch has one boundary and one colour mode.
+class Example(NamedTuple):
+    """One crop, or a batch of them."""
+
+    sharp: Tensor
+    blurred: Tensor
+    psf: Tensor
+    sigma: Tensor
+    # That of the whole image.
+    contrast: Tensor
+    unknown_boundary: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Captures:
+    """A `Supply` of sharp and blurred crops. A batch has one boundary and one colour mode.
 
     `varied` is for a model of all photographs: it adds generated scenes, and changes colours and
-    sizes. Fine-tuning leaves the user's images as they are.
+    sizes. Fine-tuning leaves the user's images as they are. Without `faulty`, the camera is ideal.
     """
 
-    def __init__(
-        self,
-        sources: Sequence[Source],
-        size: int,
-        psf: Tensor | None,
-        noise: tuple[float, float],
-        seed: Sequence[int],
-        *,
-        batch_size: int,
-        channels: str,
-        varied: bool,
-    ) -> None:
-        self.sources, self.size, self.psf, self.noise, self.seed = sources, size, psf, noise, seed
-        self.batch_size, self.channels, self.varied = batch_size, channels, varied
+    sources: Sequence[Source]
+    size: int
+    psf: Tensor | None
+    noise: tuple[float, float]
+    seed: Sequence[int]
+    batch_size: int
+    channels: str
+    varied: bool
+    faulty: bool = True
+    crops_per_item = 1
 
-    def __getitem__(self, index: int) -> Example:
+    def groups(self, numbers: Sequence[int]) -> list[Group]:
+        batch = default_collate([self.example(number) for number in numbers])
+        blur = Blur(batch.psf, "unknown" if batch.unknown_boundary[0] else "periodic")
+        call = Call(batch.blurred, blur, batch.sigma, contrast=batch.contrast)
+        return [Group(batch.sharp, call, None, least_error(batch.sigma))]
+
+    def probes(self) -> dict[str, list[Group]]:
+        as_one = dataclasses.replace(self, batch_size=HELD_OUT_CROPS)
+        return {"blur": as_one.groups(range(HELD_OUT_CROPS))}
+
+    def example(self, index: int) -> Example:
         grey, unknown = np.random.default_rng([*self.seed, 0, index // self.batch_size]).random(2)
         boundary = "unknown" if unknown < _UNKNOWN_BOUNDARY else "periodic"
         with seeded(self.seed, index):
@@ -71,8 +93,10 @@ class Captures(Dataset):
                 place = rng.triangular(0, 0.7, 1) if rng.random() < 0.65 else rng.random()
             window = window.mean(0, keepdim=True) if in_grey else window
             low, high = self.noise
-            blur = _PSF_SIZES[boundary] if self.psf is None else self.psf
-            camera = random_camera(blur, low * (high / low) ** place, rng)
+            widest = min(_PSF_SIZES[boundary], self.size - 1 + self.size % 2)
+            blur = widest if self.psf is None else self.psf
+            new_camera = random_camera if self.faulty else ideal_camera
+            camera = new_camera(blur, low * (high / low) ** place, rng)
             sharp, b = self._crop(window, camera, boundary)
             sigma = self._sigma(window, camera, boundary, rng)
         # An image may be little more than this window, or very much more.

@@ -1,8 +1,6 @@
 """The training loop, with its checkpoints and logs."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -10,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
-from torch.utils.data import DataLoader, Dataset, default_collate
+from torch.utils.data import DataLoader
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
@@ -21,15 +19,14 @@ from .._priors import GeneralPrior, NetworkPrior
 from .._solver.settings import settings_of
 from .._solver.solution import Solution
 from .._solver.solve import solve, solve_for_x
-from .captures import LARGEST_PSF, Captures
-from .data import RANDOM_PSF_SIZE, Example, Group, Pairs, blurred_group
+from .captures import RANDOM_PSF_SIZE, Captures
+from .data import Batches, Group, Supply
 from .distributed import Place
 from .logger import image_grid, psnr
 from .mixture import GROUP, Mixture
 from .optimisers import Optimisers
 from .sources import Source, split_sources
 
-_HELD_OUT_PAIRS = 16
 # Under most operators the seam of a periodic crop, this wide, holds much of its error. In a whole
 # image it holds little, so it counts for only this much.
 _RIM, _RIM_WEIGHT = 4, 0.25
@@ -74,7 +71,7 @@ def train(
     resumed = resume and output.exists()
     known = read_archive(output)[1].get("training", {}).get("identity", {}) if resumed else {}
     sources, held_out = split_sources(folder, recipe.held_out, recipe.seed, known.get("images"))
-    probes = _probes(layer, recipe, held_out)
+    probes = supply_of(layer, recipe, held_out, held_out=True).probes()
     identity = {
         **dataclasses.asdict(recipe),
         "psf": None if recipe.psf is None else recipe.psf.tolist(),
@@ -94,7 +91,8 @@ def train(
         # x does not depend on the last y-update, so in so few steps a network's memory is unused.
         model = DistributedDataParallel(objective, find_unused_parameters=layer.stop.max_iter < 3)
     steps = range(done + 1, recipe.steps + 1)
-    loader = _loader(layer, recipe, sources, steps, place, workers)
+    batches = Batches(supply_of(layer, recipe, sources, held_out=False), recipe.batch_size, place)
+    loader = DataLoader(batches, None, sampler=steps, num_workers=workers, collate_fn=list)
     with ExitStack() as stack:
         writer = None
         if place.rank == 0:
@@ -127,69 +125,28 @@ def check_recipe(layer: ADMM, recipe: Recipe, place: Place) -> None:
             f"--batch-size must be a multiple of {GROUP * place.world}, since each process takes "
             f"groups of {GROUP} crops with one operator, got {recipe.batch_size}"
         )
-    widest = LARGEST_PSF if isinstance(layer.prior, NetworkPrior) else RANDOM_PSF_SIZE
-    shape = (widest,) * 2 if recipe.psf is None else tuple(recipe.psf.shape)
+    shape = (RANDOM_PSF_SIZE,) * 2 if recipe.psf is None else tuple(recipe.psf.shape)
     if len(shape) != 2 or max(shape) > recipe.size:
         raise ValueError(
             f"the PSF must be 2-D, grey and no larger than --size {recipe.size}, got shape {shape}"
         )
 
 
-def _mixture(layer: ADMM, recipe: Recipe, sources: list[Source], stream: int) -> Mixture:
-    assert recipe.operators is not None
-    return Mixture(
-        *(sources, recipe.size, recipe.operators, recipe.noise, (recipe.seed, stream)),
-        channels=recipe.channels,
-        varied=recipe.model is None and stream == 0,
-        complex_images=isinstance(layer.prior, GeneralPrior),
+def supply_of(layer: ADMM, recipe: Recipe, sources: list[Source], *, held_out: bool) -> Supply:
+    seed, network = (recipe.seed, int(held_out)), isinstance(layer.prior, NetworkPrior)
+    varied = network and recipe.model is None and not held_out
+    if recipe.operators is not None:
+        return Mixture(
+            *(sources, recipe.size, recipe.operators, recipe.noise, seed),
+            channels=recipe.channels,
+            varied=varied,
+            complex_images=isinstance(layer.prior, GeneralPrior),
+        )
+    return Captures(
+        *(sources, recipe.size, recipe.psf, recipe.noise, seed, recipe.batch_size, recipe.channels),
+        varied=varied,
+        faulty=network,
     )
-
-
-def _blurs(
-    layer: ADMM, recipe: Recipe, sources: list[Source], stream: int, batch_size: int
-) -> Dataset:
-    shared = sources, recipe.size, recipe.psf, recipe.noise, (recipe.seed, stream)
-    if not isinstance(layer.prior, NetworkPrior):
-        return Pairs(*shared, in_colour=recipe.channels == "colour")
-    varied = recipe.model is None and stream == 0
-    return Captures(*shared, batch_size=batch_size, channels=recipe.channels, varied=varied)
-
-
-def _as_one_group(crops: list[Example], *, for_network: bool) -> list[Group]:
-    return [blurred_group(default_collate(crops), for_network=for_network)]
-
-
-def _loader(
-    layer: ADMM, recipe: Recipe, sources: list[Source], steps: range, place: Place, workers: int
-) -> DataLoader:
-    """This process's groups for each step."""
-    dataset: Dataset
-    collate: Callable[[list[Any]], list[Group]]
-    if recipe.operators is None:
-        dataset, size = _blurs(layer, recipe, sources, 0, recipe.batch_size), recipe.batch_size
-        collate = functools.partial(
-            _as_one_group, for_network=isinstance(layer.prior, NetworkPrior)
-        )
-    else:
-        dataset, size, collate = (
-            _mixture(layer, recipe, sources, 0),
-            recipe.batch_size // GROUP,
-            list,
-        )
-    batches = [
-        list(range((step - 1) * size, step * size)[place.rank :: place.world]) for step in steps
-    ]
-    return DataLoader(dataset, batch_sampler=batches, num_workers=workers, collate_fn=collate)
-
-
-def _probes(layer: ADMM, recipe: Recipe, held_out: list[Source]) -> dict[str, list[Group]]:
-    """What is validated on, by family."""
-    if recipe.operators is None:
-        unseen = _blurs(layer, recipe, held_out, 1, _HELD_OUT_PAIRS)
-        crops = [unseen[i] for i in range(_HELD_OUT_PAIRS)]
-        return {"blur": _as_one_group(crops, for_network=False)}
-    mixture, count = _mixture(layer, recipe, held_out, 1), _HELD_OUT_PAIRS // GROUP
-    return {name: [mixture.of_family(name, i) for i in range(count)] for name in recipe.operators}
 
 
 class _Objective(nn.Module):

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset, default_collate
 
 from .._common import fourier
 from .._common.tensors import per_sample
@@ -16,7 +15,7 @@ from .._solver.solve import Call
 from ..psf._random import random_psf
 from . import instruments
 from .captures import Captures, photographed
-from .data import Group, blurred_group, least_error, seeded
+from .data import HELD_OUT_CROPS, Group, least_error, seeded
 from .scans import scan
 from .scenes import generated
 from .sources import Source
@@ -53,11 +52,13 @@ _UNSEEN_ERROR = 6e-5
 _ROUNDING = 1 / 255 / 12**0.5
 
 
-class Mixture(Dataset):
-    """Item i is a `Group`, which depends on nothing but the seed and i.
+class Mixture:
+    """A `Supply` whose items are whole groups.
 
     `varied` is as for `Captures`. Without `complex_images`, every x is real.
     """
+
+    crops_per_item = GROUP
 
     def __init__(
         self,
@@ -78,17 +79,23 @@ class Mixture(Dataset):
             sources, size, None, noise, seed, batch_size=GROUP, channels=channels, varied=varied
         )
 
-    def __getitem__(self, index: int) -> Group:
+    def groups(self, numbers: Sequence[int]) -> list[Group]:
+        return [self.of_family(self._family(number), number) for number in numbers]
+
+    def probes(self) -> dict[str, list[Group]]:
+        numbers = range(HELD_OUT_CROPS // GROUP)
+        return {name: [self.of_family(name, i) for i in numbers] for name in self.families}
+
+    def _family(self, index: int) -> str:
         # Golden steps keep every few groups close to the stated shares. Two in a row are of one
         # family and so take a like time, which spares two processes the wait for each other.
         place = index // 2 * (5**0.5 - 1) / 2 % 1
         shares = np.cumsum([FAMILIES[name] for name in self.families])
-        return self.of_family(self.families[np.searchsorted(shares, place * shares[-1])], index)
+        return self.families[np.searchsorted(shares, place * shares[-1])]
 
     def of_family(self, family: str, index: int) -> Group:
         if family == "blur":
-            crops = [self.blurred[GROUP * index + each] for each in range(GROUP)]
-            return blurred_group(default_collate(crops), for_network=True)
+            return self.blurred.groups(range(GROUP * index, GROUP * (index + 1)))[0]
         with seeded((*self.seed, 2), index):
             rng = np.random.default_rng([*self.seed, 2, index])
             grey = self.channels == "grey" or (self.channels == "both" and rng.random() < _GREY)

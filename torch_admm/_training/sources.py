@@ -1,6 +1,5 @@
 """The files that training reads."""
 
-import functools
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -50,11 +49,6 @@ def pixels_of(source: Source) -> Tensor:
         if sum(kept.nbytes for kept in _cache.values()) < _CACHE_BYTES:
             _cache[key] = pixels
     return pixels
-
-
-@functools.lru_cache(maxsize=32)
-def _grey(source: Source) -> Tensor:
-    return pixels_of(source).mean(0, keepdim=True)
 
 
 def _read(path: Path) -> Tensor:
