@@ -14,8 +14,9 @@ from .._restoring.psfs import without_single_axes
 from .._solver.stopping import Fixed
 from .._systems import ConjugateGradient
 from .._training.distributed import joined
-from .._training.loop import Recipe, check_recipe, train
+from .._training.loop import train
 from .._training.mixture import FAMILIES
+from .._training.recipe import Recipe, check_recipe
 from .._training.stretching import generalised, stretched
 from . import choices, flags
 from .terminal import FlagError, complain, printable
