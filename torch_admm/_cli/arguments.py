@@ -15,7 +15,13 @@ PRIORS = ("tv", "framelet", "haar", "sparsity")
 _METHODS = ("colour", "emission", "steps", "peaks", "smooth", "spikes", "tikhonov", "wiener")
 # Of float32. No noise is larger.
 _LARGEST = 3.4e38
+# As many voxels as two crops of an image have pixels.
+STACK_CROP = 32
 _SWITCH = {"auto": True, "off": False}
+
+
+class Unstated(int):
+    """A default, which may give way to one that suits the data."""
 
 
 class Level(NamedTuple):
@@ -185,7 +191,9 @@ def _demo(command: argparse.ArgumentParser) -> None:
 
 
 def _train(command: argparse.ArgumentParser) -> None:
-    command.add_argument("folder", nargs="?", type=_path, help="sharp images (default: samples)")
+    command.add_argument(
+        "folder", nargs="?", type=_path, help="sharp images or stacks (default: samples)"
+    )
     command.add_argument(
         "-o", "--output", type=_path, default=Path("model.pt"), help="default: %(default)s"
     )
@@ -207,8 +215,9 @@ def _train(command: argparse.ArgumentParser) -> None:
     )
     command.add_argument(
         "--channels",
-        choices=("grey", "colour", "both"),
-        help="default: both for a network, and otherwise grey",
+        choices=("grey", "colour", "both", "all"),
+        help="all restores each file's own channels together (default: both for a network, and "
+        "otherwise grey)",
     )
     command.add_argument(
         "--bfloat16", action="store_true", help="for a network: faster where the hardware has it"
@@ -220,7 +229,7 @@ def _train(command: argparse.ArgumentParser) -> None:
         ("--depth", _count, 5, "ADMM steps"),
         ("--steps", _count, 600, "optimiser steps"),
         ("--batch-size", _count, 8, "over all processes"),
-        ("--size", _count, 128, "of a crop"),
+        ("--size", _count, Unstated(128), f"of a crop; {STACK_CROP} for a stack"),
         ("--sigma", _range, "0.002,0.05", "noise level or range, with white at 1"),
         ("--learning-rate", _positive, 0.05, "at the start"),
         ("--held-out", _share, 0.15, "share of the images"),

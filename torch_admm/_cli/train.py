@@ -1,11 +1,14 @@
 """`torch-admm train`."""
 
+import dataclasses
 from argparse import Namespace
 
 import torch
+from torch import Tensor
 
 from .._files.atomic import check_writable
-from .._files.folders import in_words, listing
+from .._files.folders import images_in, in_words, listing
+from .._files.images import read_image
 from .._files.pretrained import named_or_saved
 from .._files.suffixes import MAX_MEGAPIXELS
 from .._layer import ADMM
@@ -19,6 +22,8 @@ from .._training.mixture import FAMILIES
 from .._training.recipe import Recipe, check_recipe
 from .._training.stretching import generalised, stretched
 from . import choices, flags
+from .arguments import STACK_CROP, Unstated
+from .psfs import fitted
 from .terminal import FlagError, complain, printable
 
 # Eight steps with so few of conjugate gradients apply A and Aᵀ under 300 times in all.
@@ -28,27 +33,32 @@ _BRIEF_CG = ConjugateGradient(max_iter=10, truncate=True)
 def run(options: Namespace) -> int:
     output = options.output
     flags.check_shared(options)
-    psf = None if options.psf is None else flags.psf_of(options.psf, MAX_MEGAPIXELS).values
+    given = options.model or options.start_from
+    if given and getattr(named_or_saved(given).prior, "channels", None):
+        options.channels = "all"
+    psf, bands = _psf_and_bands(options)
+    rank = 2 if psf is None else psf.ndim
     if output.is_dir():
         raise FlagError(f"--output must be a file, but {output} is a folder; add a name")
     if output.exists() and not (options.resume or options.overwrite):
         raise ValueError(f"{output} already exists; add --resume to go on, or --overwrite")
     check_writable(output)
-    layer = _layer(options)
+    layer = _layer(options, rank, bands)
     usual_channels = "both" if isinstance(layer.prior, NetworkPrior) else "grey"
     recipe = Recipe(
         steps=options.steps,
         batch_size=options.batch_size,
-        size=options.size,
+        size=STACK_CROP if rank == 3 and isinstance(options.size, Unstated) else int(options.size),
         noise=options.sigma,
         learning_rate=options.learning_rate,
         held_out=options.held_out,
         seed=options.seed,
-        psf=None if psf is None else without_single_axes(psf, 2).float(),
+        psf=psf,
         channels=options.channels or usual_channels,
         bfloat16=options.bfloat16,
         model=options.model and options.model.name,
         operators=_families(options, layer),
+        bands=bands,
     )
     log_folder = options.tensorboard or output.parent / "runs" / output.stem
     with joined(options.device) as place:
@@ -74,21 +84,47 @@ def run(options: Namespace) -> int:
     return 0
 
 
-def _layer(options: Namespace) -> ADMM:
+def _psf_and_bands(options: Namespace) -> tuple[Tensor | None, int | None]:
+    """The first file says whether these are stacks, and for `--channels all` how many there are."""
+    psf = None if options.psf is None else flags.psf_of(options.psf, MAX_MEGAPIXELS)
+    if psf is not None and psf.has_channels:
+        raise FlagError(f"--psf must be grey, but {options.psf} has channels that differ")
+    is_deep = psf is not None and without_single_axes(psf.values, 2).ndim == 3
+    files = images_in(options.folder) if options.folder and options.folder.is_dir() else []
+    if not files and (is_deep or options.channels == "all"):
+        raise FlagError("a 3-D --psf and --channels all need a folder of stacks or of bands")
+    bands = None
+    if files:
+        first = read_image(files[0])
+        if options.channels == "all":
+            if first.axes == "ZYX" and not is_deep:
+                first = dataclasses.replace(first, axes="CYX")
+            bands = 1 if first.channel_axis is None else first.pixels.shape[first.channel_axis]
+        if psf is not None and "Z" in first.axes:
+            as_for_deblur = Namespace(
+                psf=options.psf, max_megapixels=MAX_MEGAPIXELS, psf_origin=None
+            )
+            psf = fitted(psf, first, as_for_deblur)[0]
+    return None if psf is None else without_single_axes(psf.values, 2).float(), bands
+
+
+def _layer(options: Namespace, rank: int, bands: int | None) -> ADMM:
     if options.model is not None:
         return named_or_saved(options.model).requires_grad_()
     if options.start_from is None and options.prior not in ("network", "general"):
         return ADMM(prior=choices.prior(options.prior), stop=Fixed(options.depth), learn_rho=True)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(options.seed)
-        network = _network(options)
+        network = _network(options, rank, bands)
     cg = _BRIEF_CG if isinstance(network, GeneralPrior) else None
     return ADMM(prior=network, stop=Fixed(options.depth), cg=cg)
 
 
-def _network(options: Namespace) -> NetworkPrior:
+def _network(options: Namespace, rank: int, bands: int | None) -> NetworkPrior:
+    if options.start_from is None and options.prior == "network":
+        return NetworkPrior(options.depth, dimensions=rank, channels=bands)
     if options.start_from is None:
-        return (GeneralPrior if options.prior == "general" else NetworkPrior)(options.depth)
+        return GeneralPrior(options.depth)
     network = named_or_saved(options.start_from).prior
     if not isinstance(network, NetworkPrior):
         raise FlagError(
@@ -96,13 +132,15 @@ def _network(options: Namespace) -> NetworkPrior:
             f"{type(network).__name__}; use --model to train that further"
         )
     network = stretched(network, options.depth)
-    stays = options.operators is None or isinstance(network, GeneralPrior)
-    return network if stays else generalised(network)
+    grows = options.operators and type(network) is NetworkPrior and network._is_for_pictures()
+    return generalised(network) if grows else network
 
 
 def _families(options: Namespace, layer: ADMM) -> tuple[str, ...] | None:
     if options.operators is None:
-        is_general = isinstance(layer.prior, GeneralPrior) and options.psf is None
+        is_general = isinstance(layer.prior, GeneralPrior) and not (
+            options.psf or options.channels == "all"
+        )
         return tuple(FAMILIES) if is_general else None
     names = FAMILIES if options.operators == "all" else options.operators.split(",")
     if not set(names) <= set(FAMILIES):
@@ -112,9 +150,11 @@ def _families(options: Namespace, layer: ADMM) -> tuple[str, ...] | None:
         )
     if options.psf is not None:
         raise FlagError("--operators draws its own blurs; leave out either it or --psf")
-    if not isinstance(layer.prior, NetworkPrior):
+    if options.channels == "all":
+        raise FlagError("--operators is for grey and RGB images; leave out --channels all")
+    if not (isinstance(layer.prior, NetworkPrior) and layer.prior._is_for_pictures()):
         raise FlagError(
-            f"--operators needs a network, got {type(layer.prior).__name__}; add --prior general, "
-            "or --model general"
+            "--operators needs a network for grey and RGB images, got "
+            f"{type(layer.prior).__name__}; add --prior general, or --model general"
         )
     return tuple(name for name in FAMILIES if name in names)

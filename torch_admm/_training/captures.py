@@ -19,7 +19,7 @@ from .._solver.solve import Call
 from .camera import Camera, ideal_camera, random_camera
 from .data import HELD_OUT_CROPS, Group, least_error, seeded
 from .scenes import generated
-from .sources import Source, pixels_of
+from .sources import Layout, Source, pixels_of, window_of
 
 # Shares of the batches. An unknown boundary spends most of the work outside the frame.
 _GREY, _UNKNOWN_BOUNDARY = 0.27, 0.15
@@ -51,6 +51,7 @@ class Captures:
 
     `varied` is for a model of all photographs: it adds generated scenes, and changes colours and
     sizes. Fine-tuning leaves the user's images as they are. Without `faulty`, the camera is ideal.
+    A `layout` is for stacks and bands.
     """
 
     sources: Sequence[Source]
@@ -62,6 +63,7 @@ class Captures:
     channels: str
     varied: bool
     faulty: bool = True
+    layout: Layout | None = None
     crops_per_item = 1
 
     def groups(self, numbers: Sequence[int]) -> list[Group]:
@@ -80,8 +82,11 @@ class Captures:
         with seeded(self.seed, index):
             rng = np.random.default_rng([*self.seed, 1, index])
             in_grey = self.channels == "grey" or (self.channels == "both" and grey < _GREY)
+            in_grey = in_grey and self.layout is None
             drawn = rng.random() < (_GENERATED_IN_GREY if in_grey else _GENERATED_IN_COLOUR)
-            if self.varied and drawn:
+            if self.layout is not None:
+                (window, spread), place = self._as_stored(rng), rng.random()
+            elif self.varied and drawn:
                 window = generated(_WINDOW * self.size, rng)
                 # Drawings gain most from a prior where there is little noise.
                 spread, place = contrast(window[None], None)[0], rng.triangular(0, 0.15, 1)
@@ -104,9 +109,28 @@ class Captures:
         spread = (0.85 * local**share * spread ** (1 - share)).hypot(sigma).clamp(min=0.02)
         return Example(sharp, b, camera.psf[None], sigma, spread, boundary == "unknown")
 
+    def _as_stored(self, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        """A window, and its file's contrast. Few such files fill their range: white is the peak."""
+        assert self.layout is not None
+        whole = pixels_of(self.sources[rng.integers(len(self.sources))], self.layout)
+        whole = whole if self.layout.channels else whole[int(rng.integers(len(whole))), None]
+        white, shape = whole.abs().max().clamp(min=1e-30), [_WINDOW * n for n in self._sides()]
+        window = max((window_of(whole, shape, rng) for _ in range(2)), key=self._spread_of_crop)
+        flips = [axis for axis in range(1, window.ndim) if rng.random() < 0.5]
+        return window.flip(flips) / white, contrast(whole[None, ..., ::4, ::4] / white, None)[0]
+
+    def _spread_of_crop(self, window: Tensor) -> float:
+        return float(_middle(window, self._sides()).std())
+
+    def _sides(self) -> list[int]:
+        """Of a crop. That of a stack grows to hold the PSF."""
+        if self.psf is None:
+            return [self.size] * 2
+        return [max(self.size, side) for side in self.psf.shape]
+
     def _crop(self, window: Tensor, camera: Camera, boundary: str) -> tuple[Tensor, Tensor]:
         if boundary == "periodic":
-            sharp = _middle(window, [self.size] * 2)
+            sharp = _middle(window, self._sides())
             return sharp, camera.capture(sharp, boundary)
         frame = [max(3 * self.size // 4, size) for size in camera.psf.shape]
         scene = _middle(window, [n + m - 1 for n, m in zip(frame, camera.psf.shape, strict=True)])

@@ -20,6 +20,8 @@ from .optimisers import Optimisers
 from .recipe import Recipe, supply_of
 from .sources import split_sources
 
+_BEFORE_THEY_EXISTED = {"operators": None, "bands": None}
+
 
 def train(
     layer: ADMM,
@@ -88,7 +90,7 @@ def _restore(path: Path, layer: ADMM, optimiser: Optimisers, identity: dict[str,
     if "training" not in contents:
         raise ValueError(f"{path} is a model with no training state; choose another --output")
     state = contents["training"]
-    stored = {"operators": None, **state["identity"]}
+    stored = {**_BEFORE_THEY_EXISTED, **state["identity"]}
     if changed := [name for name, value in stored.items() if identity[name] != value]:
         raise ValueError(
             f"{path} was trained with other {' and '.join(changed)}; resume with the same "

@@ -5,12 +5,14 @@ import dataclasses
 from torch import Tensor
 
 from .._layer import ADMM
+from .._operators.kernels import is_blur
 from .._priors import GeneralPrior, NetworkPrior
+from .._restoring.crops import without_background
 from .captures import RANDOM_PSF_SIZE, Captures
 from .data import Supply
 from .distributed import Place
 from .mixture import GROUP, Mixture
-from .sources import Source
+from .sources import Layout, Source
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,12 +27,18 @@ class Recipe:
     held_out: float
     seed: int
     psf: Tensor | None
-    channels: str  # "grey", "colour" or "both"
+    channels: str  # "grey", "colour", "both" or "all"
     bfloat16: bool
     # The name of the model that is fine-tuned, if one is.
     model: str | None
     # The families of `mixture.FAMILIES`, or `None` for blurs alone.
     operators: tuple[str, ...] | None = None
+    # With channels "all", how many there are.
+    bands: int | None = None
+
+    @property
+    def rank(self) -> int:
+        return 2 if self.psf is None else self.psf.ndim
 
 
 def check_recipe(layer: ADMM, recipe: Recipe, place: Place) -> None:
@@ -45,15 +53,24 @@ def check_recipe(layer: ADMM, recipe: Recipe, place: Place) -> None:
             f"groups of {GROUP} crops with one operator, got {recipe.batch_size}"
         )
     shape = (RANDOM_PSF_SIZE,) * 2 if recipe.psf is None else tuple(recipe.psf.shape)
-    if len(shape) != 2 or max(shape) > recipe.size:
+    if len(shape) != 3 and (len(shape) != 2 or max(shape) > recipe.size):
         raise ValueError(
-            f"the PSF must be 2-D, grey and no larger than --size {recipe.size}, got shape {shape}"
+            f"the PSF must be 3-D, or 2-D and no larger than --size {recipe.size}, got {shape}"
+        )
+    if isinstance(layer.prior, NetworkPrior) and layer.prior.dimensions != recipe.rank:
+        raise ValueError(
+            f"the model restores {layer.prior.dimensions}-D data, but the PSF is {recipe.rank}-D; "
+            "give another --psf, or train a new model with --prior network"
         )
 
 
 def supply_of(layer: ADMM, recipe: Recipe, sources: list[Source], *, held_out: bool) -> Supply:
-    seed, network = (recipe.seed, int(held_out)), isinstance(layer.prior, NetworkPrior)
+    seed, layout = (recipe.seed, int(held_out)), None
+    if recipe.rank == 3 or recipe.channels == "all":
+        layout = Layout(recipe.rank, recipe.bands)
+    network = isinstance(layer.prior, NetworkPrior) and layout is None
     varied = network and recipe.model is None and not held_out
+    psf = None if recipe.psf is None else _as_deblur_takes_it(recipe.psf)
     if recipe.operators is not None:
         return Mixture(
             *(sources, recipe.size, recipe.operators, recipe.noise, seed),
@@ -62,7 +79,16 @@ def supply_of(layer: ADMM, recipe: Recipe, sources: list[Source], *, held_out: b
             complex_images=isinstance(layer.prior, GeneralPrior),
         )
     return Captures(
-        *(sources, recipe.size, recipe.psf, recipe.noise, seed, recipe.batch_size, recipe.channels),
+        *(sources, recipe.size, psf, recipe.noise, seed, recipe.batch_size, recipe.channels),
         varied=varied,
         faulty=network,
+        layout=layout,
     )
+
+
+def _as_deblur_takes_it(psf: Tensor) -> Tensor:
+    """A file's values are on any scale, which would change what σ means."""
+    if not is_blur(psf[None]):
+        return psf
+    psf = without_background(psf[None], True)[0]
+    return psf / psf.sum()

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ Source = Path | str
 _FIRST_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".npy")
 # Decoding takes longer than a step, so images are kept until they fill this many bytes.
 _CACHE_BYTES = 2**31
-_cache: dict[tuple[Source, int], Tensor] = {}
+_cache: dict[tuple[Source, "Layout | None", int], Tensor] = {}
 
 
 def split_sources(
@@ -41,26 +42,62 @@ def split_sources(
     return shuffled[count:], shuffled[:count]
 
 
-def pixels_of(source: Source) -> Tensor:
-    """(1 or 3, H, W), with white at 1."""
-    key = source, 0 if isinstance(source, str) else source.stat().st_mtime_ns
+class Layout(NamedTuple):
+    """How files are read that need not be photographs."""
+
+    rank: int
+    # The number of channels that are restored together, if they are.
+    channels: int | None
+
+
+def pixels_of(source: Source, layout: Layout | None = None) -> Tensor:
+    """(1 or 3, H, W) with white at 1, or with a `layout` the file's own (C, *spatial)."""
+    key = source, layout, 0 if isinstance(source, str) else source.stat().st_mtime_ns
     if (pixels := _cache.get(key)) is None:
-        pixels = photograph(source) if isinstance(source, str) else _read(source)
+        pixels = (
+            photograph(source)
+            if isinstance(source, str)
+            else _read(source, layout or Layout(2, None))
+        )
+        pixels = pixels if layout or len(pixels) in (1, 3) else pixels.mean(0, keepdim=True)
+        if layout and layout.channels not in (None, len(pixels)):
+            raise ValueError(
+                f"{source}: this run needs {layout.channels} channel(s), got {len(pixels)}; move "
+                "it away"
+            )
         if sum(kept.nbytes for kept in _cache.values()) < _CACHE_BYTES:
             _cache[key] = pixels
     return pixels
 
 
-def _read(path: Path) -> Tensor:
-    picture = read_image(path)
-    if picture.axes not in ("YX", "YXS", "YXC", "CYX"):
+def window_of(pixels: Tensor, shape: Sequence[int], rng: np.random.Generator) -> Tensor:
+    """From somewhere in (C, *spatial), which goes on in its mirror image if it is too small."""
+    for axis, side in enumerate(shape, start=1):
+        length = pixels.shape[axis]
+        start = int(rng.integers(min(0, length - side), max(0, length - side) + 1))
+        if side <= length:
+            pixels = pixels.narrow(axis, start, side)
+        else:
+            places = torch.arange(start, start + side) % (2 * length)
+            pixels = pixels.index_select(axis, torch.minimum(places, 2 * length - 1 - places))
+    return pixels
+
+
+def _read(path: Path, layout: Layout) -> Tensor:
+    picture, rank = read_image(path), layout.rank
+    axes, axis = picture.axes, picture.channel_axis
+    if rank == 2 and layout.channels and axes == "ZYX":
+        axes, axis = "CYX", 0
+    if (axes if axis is None else axes[:axis] + axes[axis + 1 :]) != "ZYX"[-rank:]:
+        advice = "give a 3-D --psf, or --channels all if the planes are bands, or " * (
+            axes == "ZYX"
+        )
         raise ValueError(
-            f"{path}: training needs 2-D images, got axes {picture.axes}; move it away"
+            f"{path}: this run needs {'stacks' if rank == 3 else '2-D images'}, got axes "
+            f"{picture.axes}; {advice}move it away"
         )
     pixels = picture.pixels.astype(np.float32) / np.float32(picture.white)
     if not np.isfinite(pixels).all():
         raise ValueError(f"{path}: it holds NaN or infinity; move it away")
-    axis = picture.channel_axis
     pixels = pixels[None] if axis is None else np.moveaxis(pixels, axis, 0)
-    pixels = pixels if len(pixels) == 3 else pixels.mean(0, keepdims=True)
     return torch.from_numpy(np.ascontiguousarray(pixels))
