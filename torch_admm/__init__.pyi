@@ -1,3 +1,4 @@
+from . import losses as losses
 from . import psf as psf
 from ._blind.estimate import estimate_psf as estimate_psf
 from ._common.checks import ConvergenceWarning as ConvergenceWarning

@@ -85,7 +85,7 @@ class ADMM(Portable):
             raise ValueError(
                 f"weight sets rho1 = 1/weight, so pass only one; got {weight=}, {rho1=}"
             )
-        self.operator = None if operator is None else _operator(operator)
+        self.operator = None if operator is None else checked_operator(operator)
         self.prior = TotalVariation() if prior is None else with_its_sigma(prior)
         for name, value in (("rho1", rho1), ("rho2", rho2), ("weight", weight)):
             if isinstance(value, Tensor):
@@ -172,10 +172,10 @@ class ADMM(Portable):
             self.noise = None
 
     def _operator_for(self, given: Operator | None) -> Operator:
-        return _operator(self.operator if given is None else given)
+        return checked_operator(self.operator if given is None else given)
 
 
-def _operator(operator: Any) -> Operator:
+def checked_operator(operator: Any) -> Operator:
     if operator is None:
         raise ValueError(
             "operator is missing; pass one such as Blur(psf) to ADMM or to the call, or "

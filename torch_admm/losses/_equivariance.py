@@ -1,0 +1,90 @@
+"""Learns what the operator never sees, from scenes that have moved."""
+
+import math
+from collections.abc import Callable
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._common import fourier
+from .._common.tensors import squared_modulus, without_autocast
+from .._noise import PoissonNoise
+from ._base import Loss
+from ._experiment import Answer, Experiment
+
+
+class Equivariance(Loss):
+    """Moves the model's own result, measures that with new noise, and asks for it back.
+
+    It is the mean of |x̂(ATx̂ + noise) − Tx̂|². No gradient flows through the first x̂, which would
+    otherwise learn to be smooth, and so easy to restore. Nothing in this loss holds the model to
+    the data, so add it to `SURE` or `Recorrupted`, as `SelfSupervised` does.
+
+    Args:
+        transform: T, a function that gives an equally likely scene of the same shape, at random.
+            By default a scene is flipped and shifted if b is an image. Otherwise it is turned by
+            any angle, since k-space and projections see a shifted scene no better.
+        reduction: "mean", or "none" for a value for each sample.
+
+    Example:
+        >>> import torch, torch_admm as ta
+        >>> mask = ta.Mask(torch.rand(32, 32) < 0.5)
+        >>> layer = ta.ADMM(mask, stop=ta.Fixed(3), learn_rho=True)
+        >>> ta.losses.Equivariance()(layer, mask(torch.rand(2, 1, 32, 32)), sigma=0.01).backward()
+    """
+
+    def __init__(
+        self, transform: Callable[[Tensor], Tensor] | None = None, *, reduction: str = "mean"
+    ) -> None:
+        super().__init__(reduction=reduction)
+        if not (transform is None or callable(transform)):
+            raise TypeError(f"transform must be a function of a batch of scenes, got {transform!r}")
+        self.transform = transform
+
+    def _of(self, experiment: Experiment, answer: Answer | None) -> Tensor:
+        with torch.no_grad():
+            scene = (answer or experiment.answer(experiment.b)).scene.detach()
+            turns = not experiment.operator._pictorial and scene.ndim > 3
+            moved = (self.transform or (_turned if turns else _shifted_and_flipped))(scene)
+        if not isinstance(moved, Tensor) or moved.shape != scene.shape:
+            got = tuple(moved.shape) if isinstance(moved, Tensor) else type(moved).__name__
+            raise ValueError(
+                f"transform must keep the shape {tuple(scene.shape)}, got {got}; pad or crop"
+            )
+        clean = experiment.measure(moved)
+        b = clean + _noise(experiment, clean.detach()) + experiment.offset
+        error = experiment.operator._frame(experiment.answer(b).scene - moved, b)
+        return squared_modulus(error).flatten(1).mean(1)
+
+
+@torch.no_grad()
+def _noise(experiment: Experiment, clean: Tensor) -> Tensor:
+    if not isinstance(experiment.noise, PoissonNoise):
+        return experiment.deviation(clean) * torch.randn_like(clean)
+    gain, shift = experiment.noise._counts(clean)
+    counted = gain * torch.poisson(clean.clamp(min=0) / gain)
+    return counted - clean + (gain * shift).sqrt() * torch.randn_like(clean)
+
+
+def _shifted_and_flipped(scene: Tensor) -> Tensor:
+    """A window into the scene's endless mirror images, which have no seams."""
+    for axis in fourier.axes(scene):
+        period = 2 * scene.shape[axis]
+        start = torch.randint(period, (), device=scene.device)
+        places = (start + torch.arange(period // 2, device=scene.device)) % period
+        scene = scene.index_select(axis, torch.minimum(places, period - 1 - places))
+    return scene
+
+
+def _turned(scene: Tensor) -> Tensor:
+    """In the plane of the last two axes, each sample by its own angle."""
+    planes = torch.stack([scene.real, scene.imag], 1) if scene.is_complex() else scene[:, None]
+    images, (height, width) = planes.flatten(1, -3), scene.shape[-2:]
+    angle = 2 * math.pi * torch.rand(len(scene), dtype=images.dtype, device=scene.device)
+    cos, sin, zero = angle.cos(), angle.sin(), 0 * angle
+    turn = torch.stack([cos, -sin * height / width, zero, sin * width / height, cos, zero], 1)
+    with without_autocast(scene):
+        grid = F.affine_grid(turn.view(-1, 2, 3), list(images.shape), align_corners=False)
+        planes = F.grid_sample(images, grid, "bicubic", "reflection", False).view(planes.shape)
+    return torch.complex(*planes.unbind(1)) if scene.is_complex() else planes[:, 0]

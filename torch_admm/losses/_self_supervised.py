@@ -1,0 +1,54 @@
+"""The default among the losses."""
+
+from torch import Tensor
+
+from .._common.sizes import elements
+from .._common.tensors import total
+from .._noise import PoissonNoise
+from .._operators import Blur, Identity
+from ._base import Loss
+from ._equivariance import Equivariance
+from ._experiment import Answer, Experiment
+from ._risk import SURE, Recorrupted
+
+# With 10 photons a pixel SURE trains half again as well as recorrupting. With one, it does harm.
+_FEW_PHOTONS = 5
+
+
+class SelfSupervised(Loss):
+    """The loss that suits the operator and the noise. It stands for the mean squared error of x.
+
+    For what A sees it takes `SURE`, or `Recorrupted` if most values have under five photons, both
+    `balanced`. For what A leaves out it adds `Equivariance`, unless A is a plain `Blur` or
+    `Identity`: those treat a moved scene just as they treat the first.
+
+    Args:
+        reduction: "mean", or "none" for a value for each sample.
+
+    Example:
+        >>> import torch, torch_admm as ta
+        >>> model = ta.pretrained("photo").requires_grad_()
+        >>> blur = ta.Blur(ta.psf.disk(2), "unknown")
+        >>> b = blur(torch.rand(2, 1, 36, 36)) + 0.02 * torch.randn(2, 1, 32, 32)
+        >>> ta.losses.SelfSupervised()(model, b, blur, sigma=0.02).backward()
+    """
+
+    def _of(self, experiment: Experiment, answer: Answer | None) -> Tensor:
+        operator, b = experiment.operator, experiment.b
+        risk: Loss = Recorrupted(balanced=True)
+        if not _has_few_photons(experiment):
+            risk, answer = SURE(balanced=True), experiment.answer(b)
+        share = total(experiment.usable) / elements(operator._frame(operator._blank(b), b))
+        seen = share * risk._of(experiment, answer)
+        if isinstance(operator, (Blur, Identity)):
+            return seen
+        return seen + Equivariance()._of(experiment, answer)
+
+
+def _has_few_photons(experiment: Experiment) -> bool:
+    if not isinstance(experiment.noise, PoissonNoise):
+        return False
+    gain, shift = experiment.noise._counts(experiment.b)
+    # Read noise is Gaussian, for which SURE is exact. So its variance counts as photons.
+    few = (experiment.b - experiment.offset + shift < _FEW_PHOTONS * gain) & experiment.usable
+    return bool(2 * few.sum() > experiment.usable.sum())
