@@ -17,6 +17,7 @@ _METHODS = ("colour", "emission", "steps", "peaks", "smooth", "spikes", "tikhono
 _LARGEST = 3.4e38
 # As many voxels as two crops of an image have pixels.
 STACK_CROP = 32
+USUAL_NOISE = 0.002, 0.05
 _SWITCH = {"auto": True, "off": False}
 
 
@@ -125,7 +126,7 @@ def parser() -> argparse.ArgumentParser:
         (
             "train",
             _train,
-            "learn a network prior, or only ρ, from sharp images",
+            "learn a network prior, or only ρ, from sharp or blurred images",
         ),
     ):
         add_flags(
@@ -198,6 +199,12 @@ def _train(command: argparse.ArgumentParser) -> None:
         "-o", "--output", type=_path, default=Path("model.pt"), help="default: %(default)s"
     )
     command.add_argument("--psf", help=f"{_PSF_HELP} (default: random blurs)")
+    command.add_argument(
+        "--blurred",
+        action="store_true",
+        help="the files are blurred by --psf, with no sharp ones; their noise is estimated, unless "
+        "--sigma is one level",
+    )
     start = command.add_mutually_exclusive_group()
     start.add_argument(
         "--prior", choices=(*PRIORS, "network", "general"), default="tv", help="default: tv"
@@ -230,7 +237,7 @@ def _train(command: argparse.ArgumentParser) -> None:
         ("--steps", _count, 600, "optimiser steps"),
         ("--batch-size", _count, 8, "over all processes"),
         ("--size", _count, Unstated(128), f"of a crop; {STACK_CROP} for a stack"),
-        ("--sigma", _range, "0.002,0.05", "noise level or range, with white at 1"),
+        ("--sigma", _range, "{},{}".format(*USUAL_NOISE), "noise level or range, with white at 1"),
         ("--learning-rate", _positive, 0.05, "at the start"),
         ("--held-out", _share, 0.15, "share of the images"),
         ("--seed", _natural, 0, "of the split and the data"),

@@ -1,6 +1,7 @@
 """`torch-admm train`."""
 
 import dataclasses
+import warnings
 from argparse import Namespace
 
 import torch
@@ -22,17 +23,23 @@ from .._training.mixture import FAMILIES
 from .._training.recipe import Recipe, check_recipe
 from .._training.stretching import generalised, stretched
 from . import choices, flags
-from .arguments import STACK_CROP, Unstated
+from .arguments import STACK_CROP, USUAL_NOISE, Unstated
 from .psfs import fitted
 from .terminal import FlagError, complain, printable
 
 # Eight steps with so few of conjugate gradients apply A and Aᵀ under 300 times in all.
 _BRIEF_CG = ConjugateGradient(max_iter=10, truncate=True)
+_NO_BETTER = (
+    "no checkpoint validated better than the start, so that is what the model holds; try a lower "
+    "--learning-rate or more files, and check the --psf"
+)
 
 
 def run(options: Namespace) -> int:
     output = options.output
     flags.check_shared(options)
+    if options.blurred:
+        _check_blurred(options)
     given = options.model or options.start_from
     if given and getattr(named_or_saved(given).prior, "channels", None):
         options.channels = "all"
@@ -59,9 +66,11 @@ def run(options: Namespace) -> int:
         model=options.model and options.model.name,
         operators=_families(options, layer),
         bands=bands,
+        blurred=options.blurred,
     )
     log_folder = options.tensorboard or output.parent / "runs" / output.stem
-    with joined(options.device) as place:
+    with joined(options.device) as place, warnings.catch_warnings():
+        warnings.showwarning = lambda said, *_: complain("warning", str(said))
         with flags.blamed_on():
             check_recipe(layer, recipe, place)
         if (
@@ -78,10 +87,34 @@ def run(options: Namespace) -> int:
             workers=options.workers,
         )
     if place.rank == 0:
-        print(f"held-out PSNR {before:.2f} dB untrained, {after:.2f} dB trained")
+        if not options.blurred:
+            print(f"held-out PSNR {before:.2f} dB untrained, {after:.2f} dB trained")
+        else:
+            print(f"held-out loss {before:.3f} σ² untrained, {after:.3f} σ² trained")
+            if after >= before:
+                complain("warning", _NO_BETTER)
         print(printable(f"model: {output}"))
         print(printable(f"log: tensorboard --logdir {log_folder}"))
     return 0
+
+
+def _check_blurred(options: Namespace) -> None:
+    if options.folder is None or options.psf is None:
+        raise FlagError(
+            "--blurred needs a folder of blurred files, and the --psf that blurred them"
+        )
+    if options.operators is not None:
+        raise FlagError("--blurred files have their own blur; leave out --operators")
+    if options.channels in ("grey", "colour"):
+        raise FlagError(
+            f"--blurred takes files as they are; leave out --channels {options.channels}"
+        )
+    low, high = options.sigma
+    if low != high and options.sigma != USUAL_NOISE:
+        raise FlagError(
+            f"--sigma must be one level with --blurred, got {low:g},{high:g}; leave it out to "
+            "estimate each file's"
+        )
 
 
 def _psf_and_bands(options: Namespace) -> tuple[Tensor | None, int | None]:

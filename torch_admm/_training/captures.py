@@ -112,7 +112,7 @@ class Captures:
     def _as_stored(self, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """A window, and its file's contrast. Few such files fill their range: white is the peak."""
         assert self.layout is not None
-        whole = pixels_of(self.sources[rng.integers(len(self.sources))], self.layout)
+        whole = pixels_of(self.sources[int(rng.integers(len(self.sources)))], self.layout)
         whole = whole if self.layout.channels else whole[int(rng.integers(len(whole))), None]
         white, shape = whole.abs().max().clamp(min=1e-30), [_WINDOW * n for n in self._sides()]
         window = max((window_of(whole, shape, rng) for _ in range(2)), key=self._spread_of_crop)

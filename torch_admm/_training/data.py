@@ -19,7 +19,7 @@ HELD_OUT_CROPS = 16
 class Group(NamedTuple):
     """Crops that share an operator, as the solver takes them."""
 
-    sharp: Tensor
+    sharp: Tensor | None
     call: Call
     noise: Noise | None
     # Added to each crop's squared error in the loss.
@@ -29,7 +29,8 @@ class Group(NamedTuple):
         moved = (part.to(device) if isinstance(part, Tensor) else part for part in self.call)
         call = Call(*moved)._replace(operator=self.call.operator._on(device))  # type: ignore[arg-type]
         noise = None if self.noise is None else self.noise._on(device)
-        return Group(self.sharp.to(device), call, noise, self.floor.to(device))
+        sharp = None if self.sharp is None else self.sharp.to(device)
+        return Group(sharp, call, noise, self.floor.to(device))
 
 
 def least_error(sigma: Tensor) -> Tensor:

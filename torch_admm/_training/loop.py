@@ -1,5 +1,6 @@
 """The training loop, with its checkpoints and logs."""
 
+import copy
 import dataclasses
 from contextlib import ExitStack
 from pathlib import Path
@@ -15,12 +16,12 @@ from .._files.models import read_archive, write_archive
 from .._layer import ADMM
 from .data import Batches
 from .distributed import Place
-from .objectives import Objective, validate
+from .objectives import AgainstTruth, WithoutTruth
 from .optimisers import Optimisers
 from .recipe import Recipe, supply_of
 from .sources import split_sources
 
-_BEFORE_THEY_EXISTED = {"operators": None, "bands": None}
+_BEFORE_THEY_EXISTED = {"operators": None, "bands": None, "blurred": False}
 
 
 def train(
@@ -37,7 +38,8 @@ def train(
 ) -> tuple[float, float]:
     """Train into `output`, which is both checkpoint and model.
 
-    Returns the held-out PSNR of the untrained and of the trained layer.
+    Returns the held-out figure of the untrained layer and of the saved one. That is their PSNR, or
+    without sharp images their loss, and the file then holds the layer with the least so far.
     """
     resumed = resume and output.exists()
     known = read_archive(output)[1].get("training", {}).get("identity", {}) if resumed else {}
@@ -50,12 +52,17 @@ def train(
         "depth": layer.stop.max_iter,
         "prior": type(layer.prior).__name__,
     }
-    objective = Objective(layer.to(place.device), place.device, recipe)
+    objective = (WithoutTruth if recipe.blurred else AgainstTruth)(layer, place, recipe)
     optimiser = Optimisers(
         layer, recipe.learning_rate, recipe.steps, fine_tuning=bool(recipe.model)
     )
-    before = validate(objective, probes, None, 0)
-    done = _restore(output, layer, optimiser, identity) if resumed else 0
+    before = objective.validate(probes)
+    done, saved = _restore(output, layer, optimiser, identity) if resumed else (0, None)
+    figure = before
+    if saved is None:
+        saved = copy.deepcopy(layer)
+    else:
+        figure = type(objective)(saved, place, recipe).validate(probes)
 
     model: nn.Module = objective
     if place.world > 1:
@@ -71,21 +78,30 @@ def train(
             writer = stack.enter_context(SummaryWriter(str(log_folder), purge_step=done + 1))
         bar = tqdm(loader, total=recipe.steps, initial=done, disable=place.rank > 0 or None)
         for step, batch in zip(steps, stack.enter_context(bar), strict=True):
-            loss, score = model(*batch)
-            loss.backward()
+            logged = model(step, *batch)
+            logged["loss"].backward()
             optimiser.step()
             if writer is None:
                 continue
-            writer.add_scalar("train/loss", loss.item(), step)
-            writer.add_scalar("train/psnr", score.item(), step)
-            if step % save_every == 0 or step == recipe.steps:
-                bar.set_postfix(held_out=f"{validate(objective, probes, writer, step):.2f} dB")
-                state = {"step": step, **optimiser.state(), "identity": identity}
-                write_archive(output, layer, training=state)
-    return before, validate(objective, probes, None, recipe.steps)
+            for name, value in logged.items():
+                writer.add_scalar(f"train/{name}", value.item(), step)
+            if step % save_every and step < recipe.steps:
+                continue
+            latest = objective.validate(probes, writer, step)
+            bar.set_postfix(held_out=latest)
+            state = {"step": step, **optimiser.state(), "identity": identity}
+            if not recipe.blurred or latest < figure:
+                saved, figure = copy.deepcopy(layer), latest
+            else:
+                state["latest"] = layer.state_dict()
+            write_archive(output, saved, training=state)
+    return before, figure
 
 
-def _restore(path: Path, layer: ADMM, optimiser: Optimisers, identity: dict[str, Any]) -> int:
+def _restore(
+    path: Path, layer: ADMM, optimiser: Optimisers, identity: dict[str, Any]
+) -> tuple[int, ADMM]:
+    """The steps that are done, and the file's own layer."""
     saved, contents = read_archive(path)
     if "training" not in contents:
         raise ValueError(f"{path} is a model with no training state; choose another --output")
@@ -96,6 +112,6 @@ def _restore(path: Path, layer: ADMM, optimiser: Optimisers, identity: dict[str,
             f"{path} was trained with other {' and '.join(changed)}; resume with the same "
             "settings, or start again with --overwrite"
         )
-    layer.load_state_dict(saved.state_dict())
+    layer.load_state_dict(state.get("latest") or saved.state_dict())
     optimiser.restore(state)
-    return state["step"]
+    return state["step"], saved

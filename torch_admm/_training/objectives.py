@@ -1,5 +1,8 @@
 """What training makes small, and how it is validated."""
 
+import statistics
+from abc import ABC, abstractmethod
+
 import torch
 from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
@@ -7,9 +10,10 @@ from torch.utils.tensorboard import SummaryWriter
 from .._common.tensors import squared_modulus
 from .._layer import ADMM
 from .._solver.settings import settings_of
-from .._solver.solution import Solution
 from .._solver.solve import solve, solve_for_x
-from .data import Group
+from ..losses import SelfSupervised
+from .data import Group, seeded
+from .distributed import Place
 from .logger import image_grid, psnr
 from .recipe import Recipe
 
@@ -18,60 +22,88 @@ from .recipe import Recipe
 _RIM, _RIM_WEIGHT = 4, 0.25
 
 
-class Objective(nn.Module):
-    """The loss and the PSNR of some groups."""
+Probes = dict[str, list[Group]]
 
-    def __init__(self, layer: ADMM, device: torch.device, recipe: Recipe) -> None:
+
+class Objective(nn.Module, ABC):
+    def __init__(self, layer: ADMM, place: Place, recipe: Recipe) -> None:
         super().__init__()
-        self.layer, self.device, self.spares_rim = layer, device, recipe.operators is not None
-        self.bfloat16 = recipe.bfloat16
+        self.layer, self.place, self.recipe = layer.to(place.device), place, recipe
 
-    def forward(self, *groups: Group) -> tuple[Tensor, Tensor]:
-        losses, scores = [], []
-        for group in groups:
-            sharp, call, noise, floor = group.to(self.device)
-            with torch.autocast(self.device.type, torch.bfloat16, enabled=self.bfloat16):
-                x = solve_for_x(settings_of(self.layer, noise), call)
-            squares = squared_modulus(x - sharp)
-            errors = squares.flatten(1).mean(1)
-            if self.spares_rim:
-                inside = squares[..., _RIM:-_RIM, _RIM:-_RIM].flatten(1).mean(1)
-                errors = inside.lerp(errors, _RIM_WEIGHT)
-            # The logarithm gives every noise level the same say.
-            losses.append((errors + floor).log10())
-            scores.append(psnr(_shown(x.detach()), _shown(sharp)))
-        return torch.cat(losses).mean(), torch.cat(scores).mean()
+    def forward(self, step: int, *groups: Group) -> dict[str, Tensor]:
+        """The "loss", and anything else that is logged."""
+        device = self.place.device
+        with torch.autocast(device.type, torch.bfloat16, enabled=self.recipe.bfloat16):
+            return self._of([group.to(device) for group in groups], step)
 
+    @torch.no_grad()
+    def validate(self, probes: Probes, writer: SummaryWriter | None = None, step: int = 0) -> float:
+        moved = {name: [g.to(self.place.device) for g in groups] for name, groups in probes.items()}
+        figures = self._figures(moved)
+        if writer is not None:
+            for name, figure in figures.items():
+                writer.add_scalar(f"held_out/{name}", figure, step)
+            self._show(next(iter(moved.values()))[0], writer, step)
+            writer.flush()
+        return next(iter(figures.values()))
 
-def _shown(x: Tensor) -> Tensor:
-    return x.abs() if x.is_complex() else x
+    @abstractmethod
+    def _of(self, groups: list[Group], step: int) -> dict[str, Tensor]: ...
 
+    @abstractmethod
+    def _figures(self, probes: Probes) -> dict[str, float]:
+        """The first stands for them all."""
 
-@torch.no_grad()
-def validate(
-    objective: Objective, probes: dict[str, list[Group]], writer: SummaryWriter | None, step: int
-) -> float:
-    def solved(group: Group) -> tuple[Group, Solution]:
-        group = group.to(objective.device)
-        return group, solve(settings_of(objective.layer, group.noise), group.call)
-
-    results = {name: [solved(group) for group in groups] for name, groups in probes.items()}
-    scores = {
-        name: torch.cat([psnr(_shown(s.x), _shown(g.sharp)) for g, s in pairs]).mean().item()
-        for name, pairs in results.items()
-    }
-    score = sum(scores.values()) / len(scores)
-    if writer is not None:
-        writer.add_scalar("held_out/psnr", score, step)
-        for name in scores if len(scores) > 1 else ():
-            writer.add_scalar(f"held_out/psnr_{name}", scores[name], step)
-        group, solution = next(iter(results.values()))[0]
+    def _show(self, group: Group, writer: SummaryWriter, step: int) -> None:
+        solution = solve(settings_of(self.layer, group.noise), group.call)
         for name in ("energy", "rho1", "rho2"):
             for k, values in enumerate(getattr(solution.history, name), start=1):
                 writer.add_scalar(f"{name}/k={k:02}", values.median().item(), step)
         pictures = {"sharp": group.sharp, "blurred": group.call.b, "restored": solution.x}
         for name, images in pictures.items():
-            if images.ndim == 4:
+            if images is not None and images.ndim >= 4:
                 writer.add_image(f"held_out/{name}", image_grid(_shown(images)), step)
-        writer.flush()
-    return score
+
+
+class AgainstTruth(Objective):
+    def _of(self, groups: list[Group], step: int) -> dict[str, Tensor]:
+        losses, scores = [], []
+        for sharp, call, noise, floor in groups:
+            assert sharp is not None
+            x = solve_for_x(settings_of(self.layer, noise), call)
+            squares = squared_modulus(x - sharp)
+            errors = squares.flatten(1).mean(1)
+            if self.recipe.operators is not None:
+                inside = squares[..., _RIM:-_RIM, _RIM:-_RIM].flatten(1).mean(1)
+                errors = inside.lerp(errors, _RIM_WEIGHT)
+            # The logarithm gives every noise level the same say.
+            losses.append((errors + floor).log10())
+            scores.append(psnr(_shown(x.detach()), _shown(sharp)))
+        return {"loss": torch.cat(losses).mean(), "psnr": torch.cat(scores).mean()}
+
+    def _figures(self, probes: Probes) -> dict[str, float]:
+        scores = {
+            f"psnr_{name}": self._of(groups, 0)["psnr"].item() for name, groups in probes.items()
+        }
+        return {"psnr": statistics.fmean(scores.values()), **(scores if len(scores) > 1 else {})}
+
+
+class WithoutTruth(Objective):
+    def _of(self, groups: list[Group], step: int) -> dict[str, Tensor]:
+        losses = []
+        with seeded((self.recipe.seed, 3, self.place.rank if step else 0), step):
+            torch.manual_seed(torch.initial_seed())  # The loss draws on the device.
+            for _, (b, operator, sigma, *_), _, _ in groups:
+                assert isinstance(sigma, Tensor)
+                errors = SelfSupervised(reduction="none")(self.layer, b, operator, sigma=sigma)
+                # An estimate can be negative, so it has no logarithm. This evens the files too.
+                losses.append(errors / sigma.square())
+        return {"loss": torch.cat(losses).mean()}
+
+    def _figures(self, probes: Probes) -> dict[str, float]:
+        """With the same random draws each time, so that two layers compare fairly."""
+        return {"loss": self._of(probes["blur"], 0)["loss"].item()}
+
+
+def _shown(x: Tensor) -> Tensor:
+    return x.abs() if x.is_complex() else x

@@ -11,6 +11,7 @@ from .._restoring.crops import without_background
 from .captures import RANDOM_PSF_SIZE, Captures
 from .data import Supply
 from .distributed import Place
+from .frames import Frames
 from .mixture import GROUP, Mixture
 from .sources import Layout, Source
 
@@ -35,6 +36,8 @@ class Recipe:
     operators: tuple[str, ...] | None = None
     # With channels "all", how many there are.
     bands: int | None = None
+    # Whether the files are measurements. Their σ is then estimated, unless `noise` is one level.
+    blurred: bool = False
 
     @property
     def rank(self) -> int:
@@ -71,6 +74,11 @@ def supply_of(layer: ADMM, recipe: Recipe, sources: list[Source], *, held_out: b
     network = isinstance(layer.prior, NetworkPrior) and layout is None
     varied = network and recipe.model is None and not held_out
     psf = None if recipe.psf is None else _as_deblur_takes_it(recipe.psf)
+    if recipe.blurred:
+        assert psf is not None
+        sigma = recipe.noise[0] if recipe.noise[0] == recipe.noise[1] else None
+        layout = Layout(recipe.rank, recipe.bands)
+        return Frames(sources, recipe.size, psf, sigma, seed, recipe.batch_size, layout)
     if recipe.operators is not None:
         return Mixture(
             *(sources, recipe.size, recipe.operators, recipe.noise, seed),
