@@ -10,6 +10,7 @@ from scipy import ndimage
 
 import torch_admm as ta
 from torch_admm._training.sources import window_of
+from torch_admm._training.stretching import for_bands
 
 TRAIN = "train data --size 12 --batch-size 2 --depth 2"
 
@@ -59,6 +60,18 @@ def test_all_channels_go_together(command, axes, shape, dimensions):
     network = ta.load("model.pt").prior
     assert (network.dimensions, network.channels) == (dimensions, 5)
     assert command(f"{line} --model model.pt -o tuned.pt")[0] == 0
+
+
+def test_a_network_for_bands_starts_from_what_the_photo_model_knows(command):
+    photo = ta.pretrained("photo").prior
+    bands = for_bands(photo, 5)
+    step = ta.Step(torch.ones(1).long(), *torch.ones(4, 1), *torch.rand(2, 1, 5, 8, 8), ())
+    assert bands.update(step.Wx, step)[0].isfinite().all()
+    old, new = (each.unet.head.weight.unflatten(1, (3, -1, 4)) for each in (photo, bands))
+    assert (torch.equal(new[:, :, :3], old), new[:, :, 3:].any()) == (True, False)
+    write((5, 24, 24), "CYX")
+    assert command(f"{TRAIN} --psf disk:1 --start-from photo --channels all --steps 1")[0] == 0
+    assert ta.load("model.pt").prior.channels == 5
 
 
 def test_a_stack_gets_a_smaller_crop_unless_one_is_stated(command):

@@ -21,7 +21,7 @@ from .._training.distributed import joined
 from .._training.loop import train
 from .._training.mixture import FAMILIES
 from .._training.recipe import Recipe, check_recipe
-from .._training.stretching import generalised, stretched
+from .._training.stretching import for_bands, generalised, stretched
 from . import choices, flags
 from .arguments import STACK_CROP, USUAL_NOISE, Unstated
 from .psfs import fitted
@@ -165,8 +165,11 @@ def _network(options: Namespace, rank: int, bands: int | None) -> NetworkPrior:
             f"{type(network).__name__}; use --model to train that further"
         )
     network = stretched(network, options.depth)
-    grows = options.operators and type(network) is NetworkPrior and network._is_for_pictures()
-    return generalised(network) if grows else network
+    if type(network) is not NetworkPrior or not network._is_for_pictures():
+        return network
+    if bands is not None:
+        return for_bands(network, bands)
+    return generalised(network) if options.operators else network
 
 
 def _families(options: Namespace, layer: ADMM) -> tuple[str, ...] | None:

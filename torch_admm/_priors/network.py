@@ -13,7 +13,7 @@ from .._common.tensors import autocast_dtype, per_sample, readable, without_auto
 from . import colour
 from .adaptive import ImagePrior, Levels, Memory, Step
 from .blocks import in_blocks, resized, spread
-from .unet import CODE, UNet
+from .unet import CODE, Modulation, UNet
 
 # A usual noise level, over the contrast, and a usual blur. The network sees ratios to these.
 _USUAL_NOISE, _USUAL_SHARPNESS = 0.045, 0.04
@@ -25,6 +25,8 @@ _ERROR_SHARE = 0.7
 _LOG_LIMIT = 20.0
 # Photographs stay under this. On harsh black and white, an unlimited memory can grow without end.
 _MEMORY_LIMIT = 20.0
+# Bands have faint detail. With less gain than this, the U-Net long stays a linear filter.
+_BAND_GAIN = 3.0
 _LAYOUTS = torch.contiguous_format, torch.channels_last, torch.channels_last_3d
 
 
@@ -74,6 +76,9 @@ class NetworkPrior(ImagePrior):
         self.step_codes = nn.Parameter(torch.randn(self.steps, CODE) / 2)
         self.level_code = nn.Linear(3, CODE)
         self.schedule = nn.Parameter(_first_schedule(self.steps))
+        if self._has_bands():
+            self.smoothing = Modulation(self._planes() * 2**self.dimensions)
+            self._favour_first_planes()
 
     def update(self, v: Tensor, step: Step) -> tuple[Tensor, Memory]:
         self._check_data(v)
@@ -112,6 +117,17 @@ class NetworkPrior(ImagePrior):
     def _is_for_pictures(self) -> bool:
         """Whether it takes grey and RGB images alike, as three planes."""
         return self.dimensions == 2 and self.channels is None
+
+    def _has_bands(self) -> bool:
+        return (self.channels or 1) > 1
+
+    @torch.no_grad()
+    def _favour_first_planes(self) -> None:
+        """Of like channels, the later planes are mostly noise, which would drown the rest."""
+        order = torch.arange(1.0, self._planes() + 1)[:, None]
+        heard = order**-2 / order.pow(-4).mean().sqrt()
+        self.unet.head.weight.unflatten(1, (3, len(order), -1)).mul_(_BAND_GAIN * heard)
+        self.smoothing.bias.unflatten(0, (len(order), -1)).copy_(torch.where(order > 3, 3, -3))
 
     def _planes(self) -> int:
         return 3 if self._is_for_pictures() else self.channels or 1
@@ -172,6 +188,9 @@ class NetworkPrior(ImagePrior):
         recalled = tuple(F.hardtanh(m.flatten(0, 1), -_MEMORY_LIMIT, _MEMORY_LIMIT) for m in memory)
         with without_autocast(v):
             planes, memory = self.unet(features, code, recalled)
+            if self._has_bands():  # The U-Net is too narrow to carry every plane's noise.
+                detail = features[:, : planes.shape[1]]
+                planes = planes - self.smoothing.of(code, detail).sigmoid() * detail
 
         planes = resized(spread(planes).to(v.real.dtype), shape)
         if self.channels is not None:

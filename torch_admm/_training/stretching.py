@@ -1,4 +1,4 @@
-"""A trained network at another depth, or for any operator, as the start of more training."""
+"""A trained network at another depth, or for other data, as the start of more training."""
 
 import copy
 
@@ -47,6 +47,20 @@ def generalised(network: NetworkPrior) -> GeneralPrior:
             old, new = (part.unflatten(1, (owner.size**2, -1)) for part in (old, new))
             new[: len(old)] = 0
         new[tuple(slice(length) for length in old.shape)] = old
+    return result
+
+
+@torch.no_grad()
+def for_bands(network: NetworkPrior, channels: int) -> NetworkPrior:
+    """From a network for RGB. It takes the first three planes for luminance and chroma."""
+    result, shared = NetworkPrior(network.steps, network.width, channels=channels), min(channels, 3)
+    for name, old in network.named_parameters():
+        new = result.get_parameter(name)
+        if new.shape != old.shape:
+            axis = 1 if name == "unet.head.weight" else 0
+            old = old.movedim(axis, 0).unflatten(0, (-1, 3, 4))[:, :shared]
+            new = new.zero_().movedim(axis, 0).unflatten(0, (-1, channels, 4))[:, :shared]
+        new.copy_(old)
     return result
 
 
