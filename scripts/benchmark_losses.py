@@ -18,6 +18,7 @@ GAIN = 0.02
 CASES = {
     "codes": (scenes.code, lambda: ta.Blur(ta.psf.disk(4).float()), {"sigma": 0.04}),
     "rings": (scenes.rings, lambda: ta.Blur(ta.psf.gaussian(13, 1.6).float()), {"sigma": 0.015}),
+    "glow": (scenes.glow, lambda: ta.Blur(ta.psf.gaussian(13, 1.6).float()), {"sigma": 0.015}),
     "holes": (scenes.code, lambda: ta.Mask(torch.rand(48, 48) < 0.3), {"sigma": 0.01}),
     "photons": (
         scenes.rings,

@@ -22,6 +22,13 @@ def rings(rng, size):
     return scene[None] / 1.5
 
 
+def glow(rng, size):
+    """Smooth all over, with no detail for a model to bring back."""
+    return 0.5 + ndimage.gaussian_filter(
+        rng.normal(size=(1, size, size)), (0, 2.5, 2.5), mode="wrap"
+    )
+
+
 def cells(rng, size):
     """A volume of hollow, stretched cells, each with a dim nucleus."""
     scene, places = np.full((size,) * 3, 0.02), np.moveaxis(np.mgrid[:size, :size, :size], 0, -1)

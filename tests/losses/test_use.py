@@ -66,7 +66,7 @@ def test_the_default_follows_the_number_of_photons(photons, kind):
     b, values = torch.poisson(torch.full((1, 1, 16, 16), float(photons))), []
     for loss in (SelfSupervised(), kind(balanced=True)):
         torch.manual_seed(0)
-        values.append(loss(learner(ta.Blur(PSF)), b, noise=ta.PoissonNoise()))
+        values.append(loss(learner(ta.Identity()), b, noise=ta.PoissonNoise()))
     assert_close(*values)
 
 
@@ -81,6 +81,15 @@ def test_equivariance_is_zero_only_for_a_model_that_fills_in_what_is_unseen():
     knowing, plain = (lambda b, A, sigma: flat), (lambda b, A, sigma: b)
     assert Equivariance()(knowing, A(flat), A, sigma=1e-6) == 0
     assert Equivariance()(plain, A(flat), A, sigma=1e-6) > 0.1
+
+
+@pytest.mark.parametrize("stride", [1, 1.4])
+def test_a_window_shrinks_a_wave_by_its_stride(stride):
+    # This cosine is its own mirror image.
+    wave = (torch.pi * 10 / 100 * (torch.arange(100.0) + 0.5)).cos().expand(1, 1, -1)
+    moved = _equivariance._window(wave, torch.tensor(stride))[0, 0]
+    assert torch.fft.rfft(moved).abs().argmax() == 5 * stride
+    assert moved.square().mean().item() == pytest.approx(0.5, abs=0.01)
 
 
 def test_a_turn_keeps_circles_in_an_oblong_complex_scene():

@@ -2,6 +2,7 @@
 
 import statistics
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +12,7 @@ from .._common.tensors import squared_modulus
 from .._layer import ADMM
 from .._solver.settings import settings_of
 from .._solver.solve import solve, solve_for_x
-from ..losses import SelfSupervised
+from ..losses import SURE, SelfSupervised
 from .data import Group, seeded
 from .distributed import Place
 from .logger import image_grid, psnr
@@ -90,19 +91,23 @@ class AgainstTruth(Objective):
 
 class WithoutTruth(Objective):
     def _of(self, groups: list[Group], step: int) -> dict[str, Tensor]:
-        losses = []
-        with seeded((self.recipe.seed, 3, self.place.rank if step else 0), step):
+        loss = SelfSupervised(reduction="none")
+        return {"loss": self._mean(loss, groups, (self.recipe.seed, 3, self.place.rank), step)}
+
+    def _figures(self, probes: Probes) -> dict[str, float]:
+        """By the data alone, and with the same draws each time, so that layers compare fairly."""
+        loss = SURE(balanced=True, reduction="none")
+        return {"loss": self._mean(loss, probes["blur"], (self.recipe.seed, 4), 0).item()}
+
+    def _mean(self, loss: nn.Module, groups: list[Group], seed: Sequence[int], step: int) -> Tensor:
+        values = []
+        with seeded(seed, step):
             torch.manual_seed(torch.initial_seed())  # The loss draws on the device.
             for _, (b, operator, sigma, *_), _, _ in groups:
                 assert isinstance(sigma, Tensor)
-                errors = SelfSupervised(reduction="none")(self.layer, b, operator, sigma=sigma)
                 # An estimate can be negative, so it has no logarithm. This evens the files too.
-                losses.append(errors / sigma.square())
-        return {"loss": torch.cat(losses).mean()}
-
-    def _figures(self, probes: Probes) -> dict[str, float]:
-        """With the same random draws each time, so that two layers compare fairly."""
-        return {"loss": self._of(probes["blur"], 0)["loss"].item()}
+                values.append(loss(self.layer, b, operator, sigma=sigma) / sigma.square())
+        return torch.cat(values).mean()
 
 
 def _shown(x: Tensor) -> Tensor:

@@ -10,8 +10,14 @@ from torch import Tensor
 from .._common import fourier
 from .._common.tensors import squared_modulus, without_autocast
 from .._noise import PoissonNoise
+from .._operators import Operator
 from ._base import Loss
 from ._experiment import Answer, Experiment
+
+# A result that has shrunk so much has detail beyond what the blur let the model see.
+_MOST_SHRINKING = 1.5
+# Keys's parameter for cubic interpolation, as in torch's own.
+_CUBIC = -0.75
 
 
 class Equivariance(Loss):
@@ -23,8 +29,9 @@ class Equivariance(Loss):
 
     Args:
         transform: T, a function that gives an equally likely scene of the same shape, at random.
-            By default a scene is flipped and shifted if b is an image. Otherwise it is turned by
-            any angle, since k-space and projections see a shifted scene no better.
+            The default is one that shows A what it missed. Under a blur, the scene shrinks by up to
+            a third. If b is any other image, it is shifted and flipped. For k-space and projections
+            it is turned by any angle.
         reduction: "mean", or "none" for a value for each sample.
 
     Example:
@@ -45,8 +52,7 @@ class Equivariance(Loss):
     def _of(self, experiment: Experiment, answer: Answer | None) -> Tensor:
         with torch.no_grad():
             scene = (answer or experiment.answer(experiment.b)).scene.detach()
-            turns = not experiment.operator._pictorial and scene.ndim > 3
-            moved = (self.transform or (_turned if turns else _shifted_and_flipped))(scene)
+            moved = self.transform(scene) if self.transform else _moved(scene, experiment.operator)
         if not isinstance(moved, Tensor) or moved.shape != scene.shape:
             got = tuple(moved.shape) if isinstance(moved, Tensor) else type(moved).__name__
             raise ValueError(
@@ -67,13 +73,25 @@ def _noise(experiment: Experiment, clean: Tensor) -> Tensor:
     return counted - clean + (gain * shift).sqrt() * torch.randn_like(clean)
 
 
-def _shifted_and_flipped(scene: Tensor) -> Tensor:
-    """A window into the scene's endless mirror images, which have no seams."""
+def _moved(scene: Tensor, operator: Operator) -> Tensor:
+    if not operator._pictorial and scene.ndim > 3:
+        return _turned(scene)
+    shrinking = _MOST_SHRINKING ** torch.rand((), device=scene.device)
+    return _window(scene, shrinking if operator._ill_conditioned else torch.ones_like(shrinking))
+
+
+def _window(scene: Tensor, stride: Tensor) -> Tensor:
+    """From anywhere in the scene's endless mirror images, which have no seams."""
     for axis in fourier.axes(scene):
         period = 2 * scene.shape[axis]
         start = torch.randint(period, (), device=scene.device)
-        places = (start + torch.arange(period // 2, device=scene.device)) % period
-        scene = scene.index_select(axis, torch.minimum(places, period - 1 - places))
+        places = start + stride * torch.arange(period // 2, device=scene.device)
+        nodes = places.long()[:, None] + torch.arange(-1, 3, device=scene.device)
+        gap = (nodes - places[:, None]).abs()
+        near = ((_CUBIC + 2) * gap - _CUBIC - 3) * gap.square() + 1
+        weights = torch.where(gap < 1, near, _CUBIC * (gap - 1) * (gap - 2).square())
+        nodes = torch.minimum(nodes % period, period - 1 - nodes % period)
+        scene = (scene.movedim(axis, -1)[..., nodes] * weights).sum(-1).movedim(-1, axis)
     return scene
 
 

@@ -5,7 +5,7 @@ from torch import Tensor
 from .._common.sizes import elements
 from .._common.tensors import total
 from .._noise import PoissonNoise
-from .._operators import Blur, Identity
+from .._operators import Identity
 from ._base import Loss
 from ._equivariance import Equivariance
 from ._experiment import Answer, Experiment
@@ -13,14 +13,15 @@ from ._risk import SURE, Recorrupted
 
 # With 10 photons a pixel SURE trains half again as well as recorrupting. With one, it does harm.
 _FEW_PHOTONS = 5
+# Its target is only the model's own guess, so it counts for less than the data.
+_EQUIVARIANCE_WEIGHT = 0.5
 
 
 class SelfSupervised(Loss):
     """The loss that suits the operator and the noise. It stands for the mean squared error of x.
 
     For what A sees it takes `SURE`, or `Recorrupted` if most values have under five photons, both
-    `balanced`. For what A leaves out it adds `Equivariance`, unless A is a plain `Blur` or
-    `Identity`: those treat a moved scene just as they treat the first.
+    `balanced`. For what A leaves out, unless it is the `Identity`, it adds half of `Equivariance`.
 
     Args:
         reduction: "mean", or "none" for a value for each sample.
@@ -40,9 +41,9 @@ class SelfSupervised(Loss):
             risk, answer = SURE(balanced=True), experiment.answer(b)
         share = total(experiment.usable) / elements(operator._frame(operator._blank(b), b))
         seen = share * risk._of(experiment, answer)
-        if isinstance(operator, (Blur, Identity)):
+        if isinstance(operator, Identity):
             return seen
-        return seen + Equivariance()._of(experiment, answer)
+        return seen + _EQUIVARIANCE_WEIGHT * Equivariance()._of(experiment, answer)
 
 
 def _has_few_photons(experiment: Experiment) -> bool:
