@@ -21,8 +21,8 @@ def result(channels, boundary, sigma):
     return ta.pretrained("photo-1").double()(b, blur, sigma=sigma).float()
 
 
-def digest():
-    values = ta.pretrained("photo-1").state_dict().values()
+def digest(name="photo-1"):
+    values = ta.pretrained(name).state_dict().values()
     return hashlib.sha256(b"".join(v.contiguous().numpy().tobytes() for v in values)).hexdigest()
 
 
