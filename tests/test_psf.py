@@ -6,6 +6,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_admm as ta
+from torch_admm._restoring.crops import without_background
 
 
 def test_psfs_equal_the_reference_kernels(reference_data):
@@ -145,3 +146,20 @@ def test_a_generator_decides_a_random_psf_and_leaves_the_global_one_alone():
         ta.psf.random(generator=1)
     with pytest.raises(ValueError, match="at least 9"):
         ta.psf.random(5)
+
+
+@pytest.mark.parametrize("angle", [0, 90])
+def test_a_whole_length_along_an_axis_has_the_gradient_of_a_shorter_one(angle):
+    length = torch.tensor(5.0, dtype=torch.float64, requires_grad=True)
+    moment = torch.arange(-4.0, 5).square()
+    moment = moment[:, None] + moment
+    gradient = torch.autograd.grad((ta.psf.motion(length, angle, size=9) * moment).sum(), length)
+    slope = (
+        (ta.psf.motion(5, angle, size=9) - ta.psf.motion(5 - 1e-6, angle, size=9)) * moment
+    ).sum()
+    assert gradient[0].item() == pytest.approx(1e6 * slope.item(), rel=1e-3)
+
+
+def test_no_straight_motion_is_taken_for_a_background():
+    for kernel in (ta.psf.motion(n / 2, angle)[None] for n in range(10, 120) for angle in (0, 90)):
+        assert torch.equal(without_background(kernel, True), kernel)

@@ -63,7 +63,9 @@ def _ground(values: np.ndarray) -> float | None:
     inner, outer = (stats.trim_mean(part, 0.25) for part in (nearer, further))
     chance = 3 * stats.iqr(further) / len(further) ** 0.5
     flat = abs(inner - outer) < _NEGLIGIBLE * min(outer, values.max() - outer) + chance
-    stands_out = values.max() - outer > 5 * stats.iqr(np.concatenate([nearer, further]))
+    # A straight motion is flat too, but with nothing above it.
+    height = (1 - 1e-6) * values.max() - max(inner, outer)
+    stands_out = height > 5 * stats.iqr(np.concatenate([nearer, further]))
     if not (flat and stands_out and outer * values.size > _NEGLIGIBLE * values.sum()):
         return None
     # A trimmed mean falls short where counts are few.

@@ -47,6 +47,8 @@ def motion(
     # at the origin.
     round_end = (torch.hypot(x, down) >= half) & (beyond_end != 0)
     distance = torch.where(round_end, across.hypot(beyond_end.where(round_end, 1)), across.abs())
+    # An end that lies just on a pixel is a kink, where a learned length must not get stuck.
+    distance = distance + beyond_end * ((beyond_end == 0) & (across.abs() < 1e-9))
     inside = (down.abs() <= reaches[0]) & (x.abs() <= reaches[1])
     return _normalised(inside * (1 + _EPS - distance).clamp(min=0), 2, dtype, device)
 
