@@ -164,7 +164,7 @@ def test_nothing_is_overwritten_without_the_flag(command):
         ("in/a.png -o out.png --psf-origin 90,0", 2, "an index into"),
         ("in/a.png -o out.png --sigma -1", 2, "--sigma: must be"),
         ("in/a.png -o out.png --device gpu", 2, "device 'gpu' cannot be used"),
-        ("in/a.png -o out.png --model foto", 2, "photo or an existing file"),
+        ("in/a.png -o out.png --model foto", 2, "photo, general or an existing file"),
         ("in/a.png -o out.png --mask none.png", 2, "does not exist"),
         ("in/a.png -o out.png --min 200 --max 100", 2, "--min must be under --max"),
         ("in/a.png -o out.png --prior emission --stop 3", 2, "leave out --stop"),

@@ -142,8 +142,10 @@ def deconvolved():
 
 def signatures():
     """Each public callable's parameters, as [name, kind, default]."""
-    found = {name: getattr(ta, name) for name in ta.__all__ if name != "psf"}
-    found.update({f"psf.{name}": getattr(ta.psf, name) for name in ta.psf.__all__})
+    found = {name: getattr(ta, name) for name in ta.__all__}
+    for prefix, module in [item for item in found.items() if inspect.ismodule(item[1])]:
+        del found[prefix]
+        found.update({f"{prefix}.{name}": getattr(module, name) for name in module.__all__})
     del found["ConvergenceWarning"]
     for name, kind in list(found.items()):
         for method in ("forward", "adjoint", "solve", "prox", "symbol", "reset_parameters"):

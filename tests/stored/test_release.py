@@ -134,4 +134,6 @@ def test_new_pickles_name_public_paths(name):
 
 
 def test_every_export_has_its_public_path():
-    assert {getattr(ta, name).__module__ for name in ta.__all__ if name != "psf"} == {"torch_admm"}
+    names = set(ta.__all__) - {"psf", "losses"}
+    assert {getattr(ta, name).__module__ for name in names} == {"torch_admm"}
+    assert {getattr(ta.losses, n).__module__ for n in ta.losses.__all__} == {"torch_admm.losses"}
