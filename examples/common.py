@@ -51,7 +51,26 @@ def show(name, images, sharp=None, white=1.0):
         axis.imshow(x.reshape(-1, *x.shape[-2:])[0], cmap="gray", vmin=0, vmax=white)
         axis.set_title(title, fontsize=10)
         axis.axis("off")
+    _write(figure, name)
+    return scores
+
+
+def show_columns(name, columns):
+    """For each title's (sharp, before, after), the last two. Returns their PSNRs."""
+    figure, axes = plt.subplots(2, len(columns), figsize=(2 * len(columns), 4.5), layout="tight")
+    scores = {}
+    for pair, (title, (sharp, *images)) in zip(axes.T, columns.items(), strict=True):
+        scores[title] = before, after = [psnr(x, sharp) for x in images]
+        print(f"{title}: {before:.2f} dB, then {after:.2f} dB")
+        for axis, x, label in zip(pair, images, (title, f"{after:.1f} dB"), strict=True):
+            axis.imshow(x[0].expand(3, -1, -1).permute(1, 2, 0).clamp(0, 1))
+            axis.set_title(label, fontsize=13)
+            axis.axis("off")
+    _write(figure, name)
+    return scores
+
+
+def _write(figure, name):
     RESULTS.mkdir(exist_ok=True)
     figure.savefig(RESULTS / f"{name}.png")
     plt.close(figure)
-    return scores

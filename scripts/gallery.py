@@ -19,6 +19,6 @@ if __name__ == "__main__":
     for script in (ROOT / f"examples/{name}.py" for name in names):
         with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
             runpy.run_path(str(script))
-            picture = Image.open(f"results/{script.stem}.png").convert("L")
+            picture = Image.open(f"results/{script.stem}.png").convert("RGB")
         picture.thumbnail((WIDTH, WIDTH), Image.Resampling.LANCZOS)
         picture.save(ROOT / f"docs/gallery/{script.stem}.jpg", quality=80, optimize=True)

@@ -15,6 +15,7 @@ ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # The result, what it must beat, and by how many dB.
 CLAIMS = {
+    "admm_net": ("ADMM-Net", "untrained", 1.5),
     "calibrate_psf": ("calibrated", "guess", 5),
     "end_to_end": ("trained", "untrained", 1),
     "fine_tune": ("fine-tuned", "pretrained", 2),
@@ -26,6 +27,7 @@ CLAIMS = {
     "onnx_export": ("ONNX Runtime", "blurred", 3),
     "super_resolution": ("ADMM", "bicubic", 2),
     "tomography": ("ADMM", "filtered back-projection", 5),
+    "without_sharp_images": ("fine-tuned", "pretrained", 1),
 }
 
 
@@ -46,6 +48,7 @@ def example(tmp_path, monkeypatch):
 def test_every_example_is_run():
     assert {path.stem for path in ROOT.glob("examples/*.py")} == {
         *CLAIMS,
+        "any_operator",
         "clock",
         "volume",
         "common",
@@ -59,6 +62,12 @@ def test_example(example, name):
     assert found["scores"][result] > found["scores"][baseline] + margin
     assert found.get("difference", 0) < 1e-4
     assert f"gallery/{name}.jpg" in (ROOT / "docs/gallery.md").read_text("utf-8")
+
+
+def test_one_model_serves_six_tasks(example):
+    scores = example("any_operator")["scores"]
+    assert len(scores) == 6
+    assert all(after > max(before + 6, 24) for before, after in scores.values())
 
 
 def test_the_clock_gets_its_edges_back(example):
@@ -104,11 +113,18 @@ def test_links_and_the_reference():
         assert re.search(rf"`{name}\b", reference), name
 
 
-@pytest.mark.parametrize(("name", "lines"), [("ADMM", 3), ("FourierSampling", 4)])
-def test_the_example_in_a_docstring(name, lines):
-    runner = doctest.DocTestRunner()
-    (test,) = doctest.DocTestFinder(recurse=False).find(getattr(ta, name), module=False)
-    assert runner.run(test) == (0, lines)
+LOSSES = [getattr(ta.losses, name) for name in ta.losses.__all__]
+
+
+@pytest.mark.parametrize(
+    "documented",
+    [ta.ADMM, ta.FourierSampling, ta.NetworkPrior, ta.psf.random, *LOSSES],
+    ids=lambda documented: documented.__name__,
+)
+def test_the_example_in_a_docstring(documented):
+    (test,) = doctest.DocTestFinder(recurse=False).find(documented, module=False)
+    failed, lines = doctest.DocTestRunner().run(test)
+    assert (failed, lines >= 3) == (0, True)
 
 
 def test_the_paper_script_without_the_standard_images(run_script, tmp_path):
