@@ -10,6 +10,7 @@ import torch
 from hypothesis import settings
 
 from torch_admm._cli import main
+from torch_admm._files.models import write_archive
 from torch_admm._kernels import waiting
 
 REAL_DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
@@ -86,6 +87,22 @@ def command(tmp_path, monkeypatch, capsys):
         except SystemExit as stop:
             status = stop.code
         return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def interrupted(command, monkeypatch):
+    """Like `command`, for a training run that is stopped just after its first checkpoint."""
+
+    def write_and_stop(*arguments, **options):
+        write_archive(*arguments, **options)
+        raise KeyboardInterrupt
+
+    def run(line):
+        with monkeypatch.context() as patch:
+            patch.setattr("torch_admm._training.loop.write_archive", write_and_stop)
+            return command(line)
 
     return run
 

@@ -10,7 +10,6 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.testing import assert_close
 
 import torch_admm as ta
-from torch_admm._files.models import write_archive
 from torch_admm._training.frames import Frames
 from torch_admm._training.sources import Layout
 
@@ -51,20 +50,14 @@ def test_it_learns_from_measurements_and_logs(command):
     assert {"held_out/blurred", "held_out/restored"} == set(log.Tags()["images"])
 
 
-def test_a_run_that_does_harm_saves_its_start_and_still_resumes_exactly(command, monkeypatch):
+def test_a_run_that_does_harm_saves_its_start_and_still_resumes_exactly(command, interrupted):
     write()
     line = f"{TRAIN} --steps 4 --save-every 2 --learning-rate 5"
     status, _, errors = command(f"{line} -o whole.pt")
     assert (status, "no checkpoint validated better" in errors) == (0, True)
     assert not ta.load("whole.pt").log_rho.any()
 
-    def write_and_stop(*arguments, **options):
-        write_archive(*arguments, **options)
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr("torch_admm._training.loop.write_archive", write_and_stop)
-        assert command(f"{line} -o halted.pt")[0] == 130
+    assert interrupted(f"{line} -o halted.pt")[0] == 130
     assert command(f"{line} -o halted.pt --resume")[0] == 0
     whole, halted = (torch.load(name)["training"]["latest"] for name in ("whole.pt", "halted.pt"))
     assert whole["log_rho"].abs().max() > 1

@@ -13,7 +13,6 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.testing import assert_close
 
 import torch_admm as ta
-from torch_admm._files.models import write_archive
 from torch_admm._training.stretching import stretched
 
 TRAIN = "train --size 32 --batch-size 4 --depth 3 --psf motion:7,20"
@@ -91,19 +90,13 @@ def test_files_of_format_1_still_load_and_resume(command):
 NETWORK = "train --prior network --size 32 --batch-size 2 --depth 2"
 
 
-def test_a_network_learns_and_resumes_exactly(command, monkeypatch):
+def test_a_network_learns_and_resumes_exactly(command, interrupted):
     line = f"{NETWORK} --steps 30 --save-every 10 --psf motion:7,20"
     status, out, _ = command(f"{line} -o whole.pt")
     before, after = (float(word) for word in out.split()[2:6:3])
     assert (status, after > before + 0.3) == (0, True)
 
-    def write_and_stop(*arguments, **options):
-        write_archive(*arguments, **options)
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr("torch_admm._training.loop.write_archive", write_and_stop)
-        assert command(f"{line} -o halted.pt")[0] == 130
+    assert interrupted(f"{line} -o halted.pt")[0] == 130
     assert command(f"{line} -o halted.pt --resume")[0] == 0
     whole, halted = (ta.load(name).state_dict() for name in ("whole.pt", "halted.pt"))
     assert_close(halted, whole, atol=0, rtol=0)

@@ -60,6 +60,16 @@ def crop(x: Tensor, shape: Sequence[int], start: Sequence[int] | None = None) ->
     return x
 
 
+def middle(x: Tensor, shape: Sequence[int]) -> Tensor:
+    return crop(x, shape, [(old - new) // 2 for old, new in zip(x.shape[2:], shape, strict=True)])
+
+
+def mirrored(places: Tensor, length: int) -> Tensor:
+    """Where any places lie along an axis that goes on in its mirror images."""
+    places = places % (2 * length)
+    return torch.minimum(places, 2 * length - 1 - places)
+
+
 def centred(psf: Tensor, shape: Sequence[int]) -> Tensor:
     """A PSF on a periodic grid, with its centre `size // 2` at the origin."""
     return pad_to(psf, shape).roll([-(size // 2) for size in psf.shape[2:]], axes(psf))
@@ -97,10 +107,10 @@ def unfolded(symbol: Tensor, width: int) -> Tensor:
     """A real filter's symbol on the whole grid: what the real FFT leaves out is a mirror image."""
     if symbol.ndim == 0:
         return symbol
-    mirrored = symbol[..., 1 : (width + 1) // 2].flip(axes(symbol))
+    rest = symbol[..., 1 : (width + 1) // 2].flip(axes(symbol))
     for axis in axes(symbol)[:-1]:
-        mirrored = mirrored.roll(1, axis)
-    return torch.cat([symbol, mirrored], -1)
+        rest = rest.roll(1, axis)
+    return torch.cat([symbol, rest], -1)
 
 
 def frequencies(x: Tensor) -> list[Tensor]:

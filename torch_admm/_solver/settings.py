@@ -51,11 +51,7 @@ class Settings(NamedTuple):
 def settings_of(layer: Any, noise: Any = None) -> Settings:
     """They are checked at each call, because users may set attributes at any time."""
     noise = layer.noise if noise is None else noise
-    if not (noise is None or isinstance(noise, Noise)):
-        raise TypeError(
-            f"noise must be GaussianNoise(...) or PoissonNoise(...), got {noise!r}; pass a noise "
-            "level as sigma"
-        )
+    noise = None if noise is None else checked_noise(noise)
     kinds = {
         "prior": (nn.Module, "TotalVariation()"),
         "stop": (Stop, "Discrepancy() or Fixed(10)"),
@@ -78,6 +74,15 @@ def settings_of(layer: Any, noise: Any = None) -> Settings:
         backend=checks.choice("backend", layer.backend, BACKENDS),
         noise=None if noise is None or noise._says_nothing() else noise,
     )
+
+
+def checked_noise(noise: Any) -> Noise:
+    if not isinstance(noise, Noise):
+        raise TypeError(
+            f"noise must be GaussianNoise(...) or PoissonNoise(...), got {noise!r}; pass a noise "
+            "level as sigma"
+        )
+    return noise
 
 
 def _level(layer: nn.Module, name: str) -> Level:

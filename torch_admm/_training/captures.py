@@ -182,8 +182,7 @@ def _somewhere(image: Tensor, side: int, rng: np.random.Generator) -> Tensor:
 
 
 def _middle(image: Tensor, shape: Sequence[int]) -> Tensor:
-    start = [(old - new) // 2 for old, new in zip(image.shape[1:], shape, strict=True)]
-    return fourier.crop(image[None], shape, start)[0]
+    return fourier.middle(image[None], shape)[0]
 
 
 def _busyness(window: Tensor) -> float:

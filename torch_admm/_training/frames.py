@@ -14,7 +14,7 @@ from .._solver.solve import Call
 from .data import HELD_OUT_CROPS, Group
 from .sources import Layout, Source, pixels_of, window_of
 
-# σ is estimated on about this many values from the middle of a file, to well under 1%.
+# σ is estimated on about this many values from the middle of a file.
 _SAMPLE = 2**18
 # With more of its values at one end of the range, much of a file's noise is cut off.
 _CLIPPED = 0.05
@@ -84,10 +84,10 @@ class Frames:
         pixels = pixels_of(source, self.layout)
         side = round(_SAMPLE ** (1 / self.layout.rank))
         shape = [min(side, length) for length in pixels.shape[1:]]
-        start = [(length - n) // 2 for length, n in zip(pixels.shape[1:], shape, strict=True)]
-        middle = fourier.crop(pixels[:, None], shape, start)
-        found = self.blur._noise(middle, None, overall=True) if sigma is None else None
-        sigmas = torch.full((len(pixels),), sigma or 0.0) if found is None else found
+        if sigma is None:
+            sigmas = self.blur._noise(fourier.middle(pixels[:, None], shape), None, overall=True)
+        else:
+            sigmas = torch.full((len(pixels),), sigma)
         if not (sigmas > 0).all():
             raise ValueError(f"{source}: it shows no noise; move it away, or give --sigma")
         share = max(float((pixels == end).float().mean()) for end in pixels.aminmax())

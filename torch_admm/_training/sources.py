@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._common import fourier
 from .._files.folders import images_in
 from .._files.images import read_image
 from .samples import PHOTOGRAPHS, photograph
@@ -78,8 +79,8 @@ def window_of(pixels: Tensor, shape: Sequence[int], rng: np.random.Generator) ->
         if side <= length:
             pixels = pixels.narrow(axis, start, side)
         else:
-            places = torch.arange(start, start + side) % (2 * length)
-            pixels = pixels.index_select(axis, torch.minimum(places, 2 * length - 1 - places))
+            places = fourier.mirrored(torch.arange(start, start + side), length)
+            pixels = pixels.index_select(axis, places)
     return pixels
 
 

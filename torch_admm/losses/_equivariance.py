@@ -90,7 +90,7 @@ def _window(scene: Tensor, stride: Tensor) -> Tensor:
         gap = (nodes - places[:, None]).abs()
         near = ((_CUBIC + 2) * gap - _CUBIC - 3) * gap.square() + 1
         weights = torch.where(gap < 1, near, _CUBIC * (gap - 1) * (gap - 2).square())
-        nodes = torch.minimum(nodes % period, period - 1 - nodes % period)
+        nodes = fourier.mirrored(nodes, scene.shape[axis])
         scene = (scene.movedim(axis, -1)[..., nodes] * weights).sum(-1).movedim(-1, axis)
     return scene
 

@@ -12,7 +12,7 @@ from .._common.tensors import per_sample, probe, total, without_autocast, workin
 from .._layer import ADMM, checked_operator
 from .._noise import GaussianNoise, Noise, PoissonNoise
 from .._operators import Operator
-from .._solver.settings import Level
+from .._solver.settings import Level, checked_noise
 
 Model = Callable[..., Tensor]
 # Against ‖A‖. A measurement that takes less than this from outside the frame takes nothing.
@@ -50,7 +50,7 @@ class Experiment(NamedTuple):
         checks.signal("b", b, complex_allowed=True)
         operator, b = checked_operator(operator)._on(b.device), working(b)
         operator._check(b)
-        noise = None if noise is None else _checked(noise, sigma)._on(b.device)
+        noise = None if noise is None else _checked(checked_noise(noise), sigma)._on(b.device)
         with torch.no_grad(), without_autocast(b):
             described = noise or GaussianNoise()
             measured = described._measured(b, operator._observed(b))
@@ -141,12 +141,7 @@ class Experiment(NamedTuple):
         return frame
 
 
-def _checked(noise: Any, sigma: Level) -> Noise:
-    if not isinstance(noise, Noise):
-        raise TypeError(
-            f"noise must be GaussianNoise(...) or PoissonNoise(...), got {noise!r}; pass a noise "
-            "level as sigma"
-        )
+def _checked(noise: Noise, sigma: Level) -> Noise:
     if noise._threshold() is not None:
         raise ValueError(
             f"noise must have no outliers, for a loss would learn to keep them, got {noise!r}; "
