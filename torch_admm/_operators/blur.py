@@ -6,18 +6,15 @@ from torch import Tensor
 
 from .._common import checks, fourier, spectra
 from .._common.public import public
-from .._common.sizes import fast_length, same, smaller
-from .._common.tensors import per_sample, readable, total, working
+from .._common.tensors import per_sample, total, working
 from .._noise import estimate, repair
-from .._priors import Prior
 from .._systems import BorderSystem, Diagonalisation, PeriodicSystem, System
 from .base import Operator
-
-BOUNDARIES = ("periodic", "unknown")
+from .convolution import BOUNDARIES, Convolution, check_values
 
 
 @public
-class Blur(Operator):
+class Blur(Convolution):
     """True convolution with a PSF whose centre is at `size // 2`.
 
     Args:
@@ -29,7 +26,6 @@ class Blur(Operator):
     """
 
     psf: Tensor
-    _pictorial = _ill_conditioned = True
 
     def __init__(self, psf: Any, boundary: str = "periodic") -> None:
         super().__init__()
@@ -40,21 +36,15 @@ class Blur(Operator):
                 "psf must have 1 to 3 spatial axes, alone or after (B or 1, C or 1), got shape "
                 f"{tuple(self.psf.shape)}"
             )
-        self._check_values(self.psf[None])
+        check_values("psf", self.psf, self.psf[None])
 
     def forward(self, x: Tensor) -> Tensor:
         checks.signal("x", x)
-        blurred = self._filter(x, adjoint=False)
-        if self.boundary == "periodic":
-            return blurred
-        sizes = zip(x.shape[2:], self._size(x), strict=True)
-        return fourier.crop(blurred, [length - size + 1 for length, size in sizes], self._lead(x))
+        return self._valid(self._filter(x, adjoint=False))
 
     def adjoint(self, y: Tensor) -> Tensor:
         checks.signal("y", y)
-        if self.boundary == "unknown":
-            y = fourier.pad_to(y, self._scene(y)).roll(self._lead(y), fourier.axes(y))
-        return self._filter(y, adjoint=True)
+        return self._filter(self._in_scene(y), adjoint=True)
 
     def extra_repr(self) -> str:
         return f"psf={tuple(self.psf.shape)}, boundary={self.boundary!r}"
@@ -70,13 +60,6 @@ class Blur(Operator):
             )
         return psf.to(x)
 
-    def _check_fits(self, x: Tensor) -> None:
-        if any(size > length for size, length in zip(self._size(x), x.shape[2:], strict=True)):
-            raise ValueError(
-                f"psf of shape {self._size(x)} is larger than the data, of spatial shape "
-                f"{tuple(x.shape[2:])}; crop the PSF or pass more of the image"
-            )
-
     def _filter(self, x: Tensor, *, adjoint: bool) -> Tensor:
         psf = self._kernel(working(x))
         self._check_fits(x)
@@ -89,56 +72,11 @@ class Blur(Operator):
     def _size(self, x: Tensor) -> tuple[int, ...]:
         return tuple(self.psf.shape[2 - x.ndim :])
 
-    def _lead(self, x: Tensor) -> list[int]:
-        """How far the scene reaches before the frame begins."""
-        return [(size - 1) // 2 for size in self._size(x)]
-
-    def _scene(self, b: Tensor) -> list[int]:
-        return [length + size - 1 for length, size in zip(b.shape[2:], self._size(b), strict=True)]
-
-    def _check_values(self, kernels: Tensor) -> None:
-        checks.finite("psf", kernels)
-        if readable(kernels) and kernels.numel() and not kernels.flatten(1).any(1).all():
-            raise ValueError(
-                f"psf of shape {tuple(self.psf.shape)} is all zero, for at least one sample or "
-                "channel, so it measures nothing; pass a PSF with a non-zero value"
-            )
-
     def _check(self, b: Any) -> None:
         super()._check(b)
-        self._check_values(self._kernel(working(b)).flatten(0, 1))
+        check_values("psf", self.psf, self._kernel(working(b)).flatten(0, 1))
         if self.boundary == "periodic":  # Otherwise the scene is always large enough.
             self._check_fits(b)
-
-    def _blank(self, b: Tensor) -> Tensor:
-        shape = b.shape[2:] if self.boundary == "periodic" else self._scene(b)
-        return b.new_zeros((*b.shape[:2], *shape))
-
-    def _domain(self, b: Tensor, prior: Prior) -> Tensor:
-        if self.boundary == "periodic" or prior.symbol(self._blank(b)) is None:
-            return self._blank(b)
-        return b.new_zeros((*b.shape[:2], *self._grid(b)))
-
-    def _grid(self, b: Tensor) -> list[int]:
-        """The scene, and a gap that keeps the prior from tying its opposite ends together."""
-        if self.boundary == "periodic":
-            return list(b.shape[2:])
-        return [
-            1 + smaller(n - 1, 1) * (fast_length(n + smaller(2 + n // 16, 16)) - 1)
-            for n in self._scene(b)
-        ]
-
-    def _frame(self, x: Tensor, b: Tensor) -> Tensor:
-        if self.boundary == "periodic":
-            return x
-        # The padded domain is never just the scene, and it has the frame at its origin.
-        start = self._lead(b) if same(x.shape[2:], self._scene(b)) else None
-        return fourier.crop(x, b.shape[2:], start)
-
-    def _whole(self, x: Tensor, b: Tensor) -> Tensor:
-        if self.boundary == "periodic" or same(x.shape[2:], self._scene(b)):
-            return x
-        return fourier.crop(x.roll(self._lead(b), fourier.axes(b)), self._scene(b))
 
     def _gain(self, b: Tensor) -> Tensor:
         psf = self._kernel(b)

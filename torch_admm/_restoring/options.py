@@ -11,7 +11,7 @@ from torch import nn
 
 from .._common import checks
 from .._layer import ADMM
-from .._operators.blur import BOUNDARIES
+from .._operators.convolution import BOUNDARIES
 from .._priors import AdaptivePrior
 from .._priors.denoiser import with_its_sigma
 from .._solver.solution import Progress
