@@ -5,7 +5,7 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +52,19 @@ def count(name: str, value: Any) -> int:
     if int(value) < 1:
         raise ValueError(f"{name} must be at least 1, got {value}")
     return int(value)
+
+
+def shape(name: str, value: Any, rank: int | None = None) -> tuple[int, ...]:
+    """The lengths of `rank` spatial axes, or of 1 to 3."""
+    value = value.tolist() if isinstance(value, (Tensor, np.ndarray)) else value
+    if not isinstance(value, Sequence):
+        raise TypeError(f"{name} must be a shape, such as (height, width), got {value!r}")
+    if len(value) not in ((1, 2, 3) if rank is None else (rank,)):
+        raise ValueError(
+            f"{name} must have a length for each of {rank or '1 to 3'} spatial axes, got "
+            f"{value!r}; leave out the batch and the channels"
+        )
+    return tuple(count(name, length) for length in value)
 
 
 def choice(name: str, value: Any, options: Collection[str]) -> str:

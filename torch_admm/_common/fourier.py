@@ -75,6 +75,15 @@ def centred(psf: Tensor, shape: Sequence[int]) -> Tensor:
     return pad_to(psf, shape).roll([-(size // 2) for size in psf.shape[2:]], axes(psf))
 
 
+def widened(psf: Tensor, others: Sequence[Tensor]) -> Tensor:
+    """A PSF with zeros around it, up to the largest size among `others`. Its centre stays."""
+    sides = []
+    for axis in reversed(axes(psf)):
+        size, wanted = psf.shape[axis], max(other.shape[axis] for other in others)
+        sides += [wanted // 2 - size // 2, (wanted - 1) // 2 - (size - 1) // 2]
+    return F.pad(psf, sides)
+
+
 def within(psf: Tensor, shape: Sequence[int]) -> Tensor:
     """A PSF that may be larger than a grid, wrapped around it, and with its centre as before."""
     for axis, length in enumerate(shape, start=2):
