@@ -19,8 +19,8 @@ from .stopping import Stop
 
 # How many more steps to expect of a rule that watches the data.
 _LIKELY_STEPS = 25
-# A misfit beyond so many σ and so much of the contrast of b, together, is no matter of taste.
-_MOST_NOISES, _MOST_CONTRAST = 3.0, 0.1
+# A misfit beyond so many σ, with the system's `tolerated` share of the contrast, is a failure.
+_MOST_NOISES = 3.0
 
 
 class Outcome(NamedTuple):
@@ -215,7 +215,7 @@ def _void_if_cut_too_short(outcome: Outcome, problem: Problem) -> Outcome:
     if not system.truncated or problem.term is not None or data.contrast is None:
         return outcome
     misfit = (squared_norm(system.forward(outcome.state[0]) - data.b) / data.number).sqrt()
-    unexplained = misfit > _MOST_NOISES * data.sigma + _MOST_CONTRAST * data.contrast
+    unexplained = misfit > _MOST_NOISES * data.sigma + system.tolerated * data.contrast
     if count := int(unexplained.sum()):
         checks.warn(
             f"the result is far from explaining b in {count} of {len(misfit)} sample(s); check "

@@ -13,7 +13,7 @@ from .._common import checks, spectra
 from .._common.sizes import elements
 from .._common.tensors import inner, per_sample, readable, safe_sqrt, squared_modulus, total
 from .._priors.adaptive import ImagePrior, Levels, Sight
-from .._systems import PeriodicSystem, System
+from .._systems import System
 from .._systems.residual_noise import ResidualNoise
 from .._systems.response import Response
 from .._systems.smoothest import roughness, smoothest, spread_of
@@ -45,7 +45,7 @@ def is_needed(settings: Settings, system: System) -> bool:
     if not isinstance(prior, ImagePrior):
         return False
     # A convolution has its start in closed form, and whoever chose ρ chose it for the earlier one.
-    as_before = isinstance(system, PeriodicSystem) or settings.explicit
+    as_before = system.convolves or settings.explicit
     return prior._needs_sight or not (prior.smooth_start is None or as_before)
 
 
@@ -58,7 +58,7 @@ def surveyed(
     response = system.response(units.gain)
     power, eigenvalue = _in_bands(response, blank)
     share = torch.ones_like(units.gain)
-    if not isinstance(system, PeriodicSystem):
+    if not system.convolves:
         measured = problem.data.number / elements(blank)
         warn_if_unfamiliar(problem, power, measured)
         share = (_MOST_OVER_BANDS**2 * eigenvalue.amax(1)).clamp(_FAINT, 1.0)

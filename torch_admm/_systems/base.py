@@ -36,10 +36,16 @@ class System(ABC):
     iterative = False
     # Whether they are cut short on purpose.
     truncated = False
+    # If so, the share of the contrast of b that the result may leave unexplained.
+    tolerated = 0.1
     # Whether it calls code that may bring in gradients of its own.
     opaque = False
     # Whether its grid holds more than the measurements.
     padded = False
+    # Whether A is a blur, so that b is in the units of x and `first_estimate` is a fair image.
+    convolves = False
+    # Where an x-update that corrects the previous x should begin, if not from zero.
+    first_x: Tensor | None = None
 
     def __init__(self, b: Tensor) -> None:
         self.b = self.encode(b)

@@ -11,13 +11,15 @@ from .base import Solve, Solved, System, require_regular
 from .response import Response
 
 # Against one step's ρ₁/ρ₂. It is what gradients of a quarter of the contrast call for at 1% noise.
-_WIENER_TRUST = 2.0
+WIENER_TRUST = 2.0
 # For guessing at b. Several steps of ρ₁ add up, so the result trusts the data more than one does.
 FILL_TRUST = 4.0
 
 
 class PeriodicSystem(System):
     """b and λ stay spectra and ‖Ax − b‖ comes by Parseval, so that two FFTs are enough."""
+
+    convolves = True
 
     def __init__(self, b: Tensor, psf: Tensor, symbol: Tensor) -> None:
         # The fused backend puts in its faster transforms.
@@ -67,8 +69,7 @@ class PeriodicSystem(System):
         Atb = self.spectra.product(self.H, adjoint=True)(b)
         if stiffness is None:
             return self.decode(Atb / per_sample(gain.square(), b))
-        roughness = fourier.laplacian(self.AtA.new_empty((0, 0, *self.shape))) + 1e-12
-        penalty = roughness / per_sample(_WIENER_TRUST * stiffness, self.AtA)
+        penalty = wiener_penalty(self.shape, stiffness)
         return self.decode(Atb * self.spectra.factor((self.AtA + penalty).reciprocal()))
 
     def encode(self, values: Tensor) -> Tensor:
@@ -79,3 +80,9 @@ class PeriodicSystem(System):
 
     def squared_norm(self, values: Tensor) -> Tensor:
         return self.spectra.squared_norm(values)
+
+
+def wiener_penalty(shape: Sequence[int], stiffness: Tensor) -> Tensor:
+    """The noise's power over the scene's, on a grid of that shape, given ρ₁/ρ₂."""
+    roughness = fourier.laplacian(stiffness.new_empty((0, 0, *shape))) + 1e-12
+    return roughness / per_sample(WIENER_TRUST * stiffness, roughness)

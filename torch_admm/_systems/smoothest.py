@@ -98,6 +98,11 @@ def spread_of(x: Tensor, noise: Tensor) -> Tensor:
     return torch.where(spread > 0, spread, 1)
 
 
+def shading(x: Tensor) -> Tensor:
+    """x without its detail: what the first weight would leave of it."""
+    return spectra.on_grid_of(x).filtering(1 / (1 + _WEIGHTS[0] * roughness(x)))(x)
+
+
 def roughness(x: Tensor) -> Tensor:
     """The symbol of ∇ᵀ∇, on the grid of `fourier.fft(x)`."""
     symbol = fourier.laplacian(x.real)

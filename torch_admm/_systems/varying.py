@@ -1,0 +1,162 @@
+"""The x-update of a blur that varies over the frame.
+
+Within a small window the blur is nearly a convolution. So a division in the spectrum of each window
+nearly solves the system, and conjugate gradients need only a few steps to do the rest.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._common import fourier
+from .._common.descent import Map
+from .._common.field import Field, FieldFilter
+from .._common.tensors import inner, per_sample, readable
+from .._priors import Split
+from .base import Solve, Solved, require_regular
+from .border import blended
+from .cg import ConjugateGradient
+from .general import Diagonalisation, GeneralSystem
+from .local import LocalSpectra
+from .periodic import WIENER_TRUST
+from .response import Response
+
+# Under this budget, a sample takes one step for each factor of e² in ρ₁‖A‖²/ρ₂. On lenses and
+# tilted planes, eight steps in every x-update gain about 0.1 dB.
+USUAL_BUDGET = ConjugateGradient(max_iter=4, truncate=True)
+# Those of a network's first estimate.
+_ESTIMATE_STEPS = 9
+
+
+class _Framed:
+    """A from the iteration's grid to the frame, which begins at `start` on that grid."""
+
+    def __init__(self, field: Field, b: Tensor, x: Tensor, start: Sequence[int]) -> None:
+        self.frame, self.grid, self.start = b.shape[2:], x.shape[2:], list(start)
+        pixels = [
+            range(n) if n == whole else range(at - (size - 1) // 2, at + n + size // 2)
+            for n, whole, at, size in zip(self.frame, self.grid, start, field.size, strict=True)
+        ]
+        self.filter = FieldFilter(field, self.grid, pixels)
+        self.filter.keep_spectra(self.grid.numel())
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return fourier.crop(self.filter.forward(x), self.frame, self.start)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.filter.adjoint(self.placed(fourier.pad_to(y, self.grid)))
+
+    def placed(self, values: Tensor) -> Tensor:
+        """From a grid that has the frame at its origin."""
+        return values.roll(self.start, fourier.axes(values)) if any(self.start) else values
+
+    def _shared(self) -> bool:
+        return self.filter.psfs.shape[0] == 1
+
+
+class VaryingSystem(GeneralSystem):
+    """The `field` counts its pixels from the frame's first. WᵀW is a guess unless `known`."""
+
+    convolves = True
+    # Its steps are as good as exact, so only divergence is to be feared.
+    tolerated = 1.0
+
+    def __init__(
+        self,
+        b: Tensor,
+        x: Tensor,
+        field: Field,
+        start: Sequence[int],
+        split: Split,
+        symbol: tuple[Tensor, bool],
+        gain: Tensor,
+        cg: ConjugateGradient,
+    ) -> None:
+        self.WtW, self.known = symbol
+        self.mean_power = field.mean_power(b.shape[2:], x.shape[2:])
+        peak = self.mean_power.amax(fourier.axes(b), keepdim=True)
+        require_regular(self.mean_power, peak, self.WtW)
+        field = field.moved(start)
+        operator = _Framed(field, b, x, start)
+        self.local = LocalSpectra(field, b.shape[2:], x.shape[2:], start)
+        diagonalisation = Diagonalisation(self.local.AtA, self.local.sampled(self.WtW), self.local)
+        super().__init__(b, operator, split, diagonalisation, gain, cg)
+        self.opaque = field.psfs.requires_grad or not self.known
+        mass = field.psfs.flatten(b.ndim).sum(-1).flatten(2).mean(2)
+        scale = (mass / gain.square()[:, None]).reshape(len(b), -1, *[1] * (b.ndim - 2))
+        self.first_x = operator.placed(blended(b, x.shape[2:])) * scale
+
+    def response(self, gain: Tensor) -> Response:
+        symbol = self.mean_power / per_sample(gain.square(), self.mean_power)
+        return Response(symbol, symbol)
+
+    def first_estimate(self, b: Tensor, stiffness: Tensor | None, gain: Tensor) -> Tensor:
+        """Wiener's, for a scene of power 1/f²."""
+        x = self.first_x
+        assert x is not None
+        if stiffness is None:
+            # Aᵀb fades out at the edge of the frame, and the continued b takes its place.
+            seen = self.normal(torch.ones_like(x)) / per_sample(gain.square(), x)
+            return super().first_estimate(b, stiffness, gain) + (1 - seen) * x
+        rho1, one = WIENER_TRUST * stiffness, torch.ones_like(stiffness)
+        roughness = fourier.laplacian(x)
+        inverse = self.diagonalisation._replace(WtW=self.local.sampled(roughness)).inverse(
+            rho1, one
+        )
+        h, bending = per_sample(rho1, b) * b, functools.partial(fourier.multiply, symbol=roughness)
+        steps = torch.full_like(one, _ESTIMATE_STEPS, dtype=torch.long)
+        return self._descend(h, 0 * x, x, rho1, bending, inverse, steps, _ESTIMATE_STEPS)[0]
+
+    def factor(self, rho1: Tensor, rho2: Tensor) -> Solve:
+        if not self.truncated:
+            return super().factor(rho1, rho2)
+        inverse = self.diagonalisation.inverse(rho1, rho2)
+        steps = torch.full_like(rho1, self.cg.max_iter, dtype=torch.long)
+        if self.cg == USUAL_BUDGET:
+            difficulty = (rho1 * self.gain.square() / rho2).detach().log() / 2
+            steps = torch.minimum(steps, difficulty.round().long()).clamp(min=1)
+
+        def stiffness(x: Tensor) -> Tensor:
+            if not self.known:
+                return per_sample(rho2, x) * self.split.Wt(self.split.W(x))
+            symbol = per_sample(rho2, x) * self.WtW
+            return fourier.multiply(x, symbol) if self.WtW.ndim else symbol * x
+
+        def solve(h: Tensor, q: Tensor, x: Tensor) -> Solved:
+            x, Ax = self._descend(h, q, x, rho1, stiffness, inverse, steps, self.cg.max_iter)
+            return Solved(x, Ax, steps, torch.zeros_like(steps, dtype=torch.bool))
+
+        return solve
+
+    def _descend(
+        self,
+        h: Tensor,
+        q: Tensor,
+        x: Tensor,
+        rho1: Tensor,
+        stiffness: Map,
+        inverse: Map,
+        steps: Tensor,
+        most: int,
+    ) -> tuple[Tensor, Tensor]:
+        """Conjugate gradients that keep Ax as they go, which spares two uses of A in each run."""
+        inverse = inverse if self.cg.precondition else lambda r: r
+        Ax, left, p, previous = self.A(x), q - stiffness(x), x, None
+        # Elsewhere, asking would mean waiting for the device.
+        for step in range(int(steps.max()) if readable(x) and x.device.type == "cpu" else most):
+            r = self.At(h - per_sample(rho1, h) * Ax) + left
+            z = inverse(r)
+            rz = inner(r, z)
+            p = z if previous is None else torch.addcmul(z, _ratio(rz, previous, p), p)
+            Ap, Wp, previous = self.A(p), stiffness(p), rz
+            # The exact minimum along p, even where rounding has spoilt conjugacy.
+            alpha = _ratio(inner(r, p) * (step < steps), rho1 * inner(Ap, Ap) + inner(p, Wp), p)
+            x, Ax, left = x.addcmul(alpha, p), Ax.addcmul(alpha, Ap), left.addcmul(-alpha, Wp)
+        return x, Ax
+
+
+def _ratio(above: Tensor, below: Tensor, like: Tensor) -> Tensor:
+    positive = below > 0
+    return per_sample(positive * above / torch.where(positive, below, 1), like)
