@@ -97,6 +97,20 @@ class Noise(Portable):
         twin._buffers = {**self._buffers, "mask": self._measured(b, measured)}
         return twin
 
+    def _weighted(self, weights: Tensor, b: Tensor) -> Self:
+        """A twin for b times these weights, which even out its noise."""
+        if self._states_its_level():
+            raise ValueError(
+                f"noise={self!r} and the sigmas of the Stack both state the noise level; pass only "
+                "one"
+            )
+        twin, level = copy.copy(self), self._values("saturation", b)
+        if level is not None:
+            twin._parameters, twin._buffers = dict(self._parameters), dict(self._buffers)
+            delattr(twin, "saturation")
+            twin.saturation = level * weights
+        return twin
+
     def _read(self, b: Tensor, observed: Tensor | None, *, pictorial: bool) -> Reading:
         measured = self._measured(b, observed)
         b = b if measured is None else torch.where(measured, b, 0)

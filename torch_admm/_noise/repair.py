@@ -54,6 +54,14 @@ def likely(
     """
     grid = grid or spectra.on_grid_of(b)
     precision, preconditioner = map(grid.filtering, precision_symbols(b, signal))
+    deviation = b - b.mean(fourier.axes(b), keepdim=True)
+    return b + likely_change(deviation, certainty, precision, preconditioner, steps)
+
+
+def likely_change(
+    b: Tensor, certainty: Tensor, precision: Map, preconditioner: Map, steps: Sequence[int]
+) -> Tensor:
+    """What `likely` adds to a b of mean zero, given its inverse covariance."""
     # The unknown is the change to b over this, so b is held where it is certain.
     doubt = safe_sqrt(1 - certainty.to(b.dtype))
 
@@ -62,7 +70,7 @@ def likely(
             return doubt * multiply(values)
         return torch.addcmul(certainty * values, doubt, multiply(doubt * values))
 
-    pull = -doubt * precision(b - b.mean(fourier.axes(b), keepdim=True))
+    pull = -doubt * precision(b)
     change = torch.zeros_like(b)
     for run, length in enumerate(steps):
         change = (
@@ -74,7 +82,7 @@ def likely(
                 max_iter=length,
             )[0]
         )
-    return torch.addcmul(b, doubt, change)
+    return doubt * change
 
 
 def roughness(b: Tensor) -> Tensor:

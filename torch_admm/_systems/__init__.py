@@ -7,6 +7,7 @@ from .cg import ConjugateGradient
 from .general import Diagonalisation, GeneralSystem
 from .periodic import PeriodicSystem
 from .sampled import SampledSystem
+from .stacked import StackedBorderSystem, StackedSystem
 
 __all__ = [
     "AliasedBorderSystem",
@@ -18,5 +19,7 @@ __all__ = [
     "PeriodicSystem",
     "SampledSystem",
     "Solve",
+    "StackedBorderSystem",
+    "StackedSystem",
     "System",
 ]
