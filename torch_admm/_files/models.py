@@ -15,7 +15,15 @@ from torch.utils.serialization import config
 from .._common.public import public
 from .._layer import ADMM
 from .._noise import GaussianNoise, PoissonNoise
-from .._operators import Blur, Composition, Downsample, FourierSampling, Identity, Mask, Matrix
+from .._operators import (
+    Blur,
+    Composition,
+    Downsample,
+    FourierSampling,
+    Identity,
+    Mask,
+    Matrix,
+)
 from .._priors import Framelet, GeneralPrior, NetworkPrior, Sparsity, TotalVariation
 from .._solver.settings import settings_of
 from .._solver.stopping import GCV, Discrepancy, Fixed, Tolerance
@@ -39,7 +47,7 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
     ),
     GaussianNoise: ("sigma", "mask", "saturation", "outliers"),
     PoissonNoise: ("gain", "offset", "read_noise", "mask", "saturation", "outliers"),
-    Blur: ("psf", "boundary"),
+    Blur: ("psf", "boundary", "extent", "sensor"),
     Composition: ("outer", "inner"),
     Downsample: ("psf", "factor", "boundary", "size"),
     FourierSampling: ("mask", "maps", "domain", "centred"),
@@ -128,7 +136,7 @@ def _describe(value: Any) -> Any:
         return {"tensor": value.detach().cpu().clone(), "trained": trained}
     if isinstance(value, (np.generic, np.ndarray)):
         value = value.tolist()
-    if isinstance(value, (tuple, list)):
+    if isinstance(value, (tuple, list, nn.ModuleList)):
         return tuple(_describe(part.item() if isinstance(part, Tensor) else part) for part in value)
     if value is None or isinstance(value, bool):
         return value
@@ -151,6 +159,8 @@ def _describe(value: Any) -> Any:
 
 
 def _rebuild(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_rebuild, value))
     if not isinstance(value, dict):
         return value
     if "tensor" in value:

@@ -34,6 +34,12 @@ class Operator(Portable, ABC):
     _pictorial = False
     # Whether AᵀA is known to have eigenvalues of all sizes, down to nearly zero.
     _ill_conditioned = False
+    # Whether it measures x several times over, so that the noise in x is under that in b.
+    _repeats = False
+    # Whether the scene ends, so that `_support` may have something to say.
+    _ends = False
+    # Its own settings for conjugate gradients, unless the user has asked for exact iterates.
+    _usual_cg: ConjugateGradient | None = None
 
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor:
@@ -54,6 +60,18 @@ class Operator(Portable, ABC):
         """Refuse measurements that this operator cannot have made, and bad values of its own."""
         checks.signal("b", b)
 
+    def _plainest(self, b: Tensor) -> "Operator":
+        """The same map as a simpler operator, if there is one."""
+        return self
+
+    def _whitened(self, b: Tensor) -> "tuple[Operator, Tensor, Tensor] | None":
+        """If it states its own uneven noise: itself weighted, the weights on b, and then σ."""
+        return None
+
+    def _overhang(self, rank: int) -> list[int]:
+        """By how much the scene is larger than the frame, along each axis of x."""
+        return [0] * rank
+
     def _blank(self, b: Tensor) -> Tensor:
         """Zeros on the domain of `forward`."""
         with torch.no_grad():
@@ -70,6 +88,18 @@ class Operator(Portable, ABC):
     def _whole(self, x: Tensor, b: Tensor) -> Tensor:
         """The iteration's x as `forward` takes it."""
         return x
+
+    def _support(self, x: Tensor, b: Tensor) -> Tensor | None:
+        """1 where the iteration's x may differ from zero, if that is not everywhere."""
+        return None
+
+    def _unevenness(self, b: Tensor) -> Tensor | None:
+        """What a blur makes of an even scene of 1, less 1, if that is not zero."""
+        return None
+
+    def _image_of(self, x: Tensor, b: Tensor) -> Tensor:
+        """A of the iteration's x."""
+        return self(self._whole(x, b))
 
     def _observed(self, b: Tensor) -> Tensor | None:
         """Which entries of b were measured, if not all."""
@@ -166,6 +196,10 @@ class Composition(Operator):
         between = self.outer._blank(b)
         x = self.inner._frame(x, between)
         return self.outer._frame(x, b) if x.shape == between.shape else x
+
+    def _overhang(self, rank: int) -> list[int]:
+        pairs = zip(self.outer._overhang(rank), self.inner._overhang(rank), strict=True)
+        return [outer + inner for outer, inner in pairs]
 
     def _observed(self, b: Tensor) -> Tensor | None:
         if self.inner._observed(self.outer._blank(b)) is None:

@@ -1,16 +1,20 @@
 """Convolution, and its trivial case."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
 from .._common import checks, fourier, spectra
 from .._common.public import public
+from .._common.sizes import same
 from .._common.tensors import per_sample, total, working
-from .._noise import estimate, repair
+from .._priors import Prior
 from .._systems import BorderSystem, Diagonalisation, PeriodicSystem, System
 from .base import Operator
 from .convolution import BOUNDARIES, Convolution, check_values
+from .extent import Extent
 
 
 @public
@@ -22,14 +26,37 @@ class Blur(Convolution):
             given, not normalised. Pass an `nn.Parameter` to learn it.
         boundary: With "periodic" the scene wraps around. With "unknown" it goes on past the
             frame: `blur(x)` keeps only the outputs that need nothing outside x, so it is smaller
-            by `size - 1`, and the layer's result lines up with `b` and has its shape.
+            by `size - 1`, and the layer's result lines up with `b` and has its shape. With "zero"
+            it ends with the frame, and there is nothing but darkness around it.
+        extent: With "zero", the spatial shape of the scene, if that is not the frame's. The two
+            have the same middle, and the layer's result is the scene.
+        sensor: With `extent`, the spatial shape of b. The default is that of the PSF, as in a
+            lensless camera.
     """
 
     psf: Tensor
+    # Pickles from releases up to 1.1.0 have neither.
+    extent: tuple[int, ...] | None = None
+    sensor: tuple[int, ...] | None = None
 
-    def __init__(self, psf: Any, boundary: str = "periodic") -> None:
+    def __init__(
+        self,
+        psf: Any,
+        boundary: str = "periodic",
+        *,
+        extent: Sequence[int] | None = None,
+        sensor: Sequence[int] | None = None,
+    ) -> None:
         super().__init__()
-        self.boundary = checks.choice("boundary", boundary, BOUNDARIES)
+        self.boundary = checks.choice("boundary", boundary, (*BOUNDARIES, "zero"))
+        if (extent is not None and boundary != "zero") or (sensor is not None and extent is None):
+            raise ValueError(
+                f"extent needs boundary='zero', and sensor needs extent, got {boundary=}, "
+                f"{extent=} and {sensor=}; add what is missing"
+            )
+        if extent is not None:
+            self.extent = checks.shape("extent", extent)
+            self.sensor = None if sensor is None else checks.shape("sensor", sensor, len(extent))
         checks.hold(self, "psf", checks.real_tensor("psf", psf))
         if not 1 <= self.psf.ndim <= 5 or 0 in self.psf.shape[-1:]:
             raise ValueError(
@@ -40,14 +67,44 @@ class Blur(Convolution):
 
     def forward(self, x: Tensor) -> Tensor:
         checks.signal("x", x)
-        return self._valid(self._filter(x, adjoint=False))
+        if self._ends:
+            extent = self._extent(x, "x")
+            return fourier.crop(self._through(extent, x, adjoint=False), extent.sensor)
+        return self._valid(self._filter(x, self._kernel(working(x)), adjoint=False))
 
     def adjoint(self, y: Tensor) -> Tensor:
         checks.signal("y", y)
-        return self._filter(self._in_scene(y), adjoint=True)
+        if self._ends:
+            extent = self._extent(y, "b")
+            return fourier.crop(self._through(extent, y, adjoint=True), extent.scene)
+        return self._filter(self._in_scene(y), self._kernel(working(y)), adjoint=True)
 
     def extra_repr(self) -> str:
-        return f"psf={tuple(self.psf.shape)}, boundary={self.boundary!r}"
+        shapes = {"extent": self.extent, "sensor": self.sensor}
+        given = "".join(f", {name}={shape}" for name, shape in shapes.items() if shape)
+        return f"psf={tuple(self.psf.shape)}, boundary={self.boundary!r}{given}"
+
+    @property
+    def _ends(self) -> bool:  # type: ignore[override]
+        return self.boundary == "zero"
+
+    def _extent(self, values: Tensor, name: str) -> Extent:
+        """`values` are those of "x" or of "b"."""
+        shape, size = tuple(values.shape[2:]), tuple(self._kernel(values).shape[2:])
+        if self.extent is None:
+            return Extent(shape, shape, size)
+        extent = Extent(self.extent, self.sensor or size, size)
+        wanted, argument = (extent.scene, "extent") if name == "x" else (extent.sensor, "sensor")
+        if shape != wanted or len(self.extent) != len(size):
+            raise ValueError(
+                f"{name} must have the spatial shape {wanted} for extent={self.extent}, got "
+                f"{shape}; pass {argument}={shape}"
+            )
+        return extent
+
+    def _through(self, extent: Extent, values: Tensor, *, adjoint: bool) -> Tensor:
+        psf = extent.on_grid(self._kernel(working(values)))
+        return self._filter(fourier.pad_to(values, extent.grid), psf, adjoint=adjoint)
 
     def _kernel(self, x: Tensor) -> Tensor:
         """The PSF as (B or 1, C or 1, *size), with the dtype and device of x."""
@@ -60,23 +117,49 @@ class Blur(Convolution):
             )
         return psf.to(x)
 
-    def _filter(self, x: Tensor, *, adjoint: bool) -> Tensor:
-        psf = self._kernel(working(x))
-        self._check_fits(x)
+    def _filter(self, x: Tensor, psf: Tensor, *, adjoint: bool) -> Tensor:
+        if not self._ends:
+            self._check_fits(x)
         if x.shape[0] == 0:
             return x * psf.sum()
         grid = spectra.on_grid_of(working(x))
         multiply = grid.product(grid.transfer(psf), adjoint=adjoint)
         return grid.decode(multiply(grid.encode(working(x)))).to(x.dtype)
 
-    def _size(self, x: Tensor) -> tuple[int, ...]:
-        return tuple(self.psf.shape[2 - x.ndim :])
+    @property
+    def _stored(self) -> Tensor:
+        return self.psf
 
     def _check(self, b: Any) -> None:
         super()._check(b)
         check_values("psf", self.psf, self._kernel(working(b)).flatten(0, 1))
         if self.boundary == "periodic":  # Otherwise the scene is always large enough.
             self._check_fits(b)
+        elif self._ends:
+            self._extent(b, "b")
+
+    def _scene(self, b: Tensor) -> list[int]:
+        return list(self._extent(b, "b").scene) if self._ends else super()._scene(b)
+
+    def _grid(self, b: Tensor) -> list[int]:
+        return self._extent(b, "b").grid if self._ends else super()._grid(b)
+
+    def _domain(self, b: Tensor, prior: Prior) -> Tensor:
+        # The few steps of a pretrained network cannot wait for x to die out around the scene.
+        if self._ends and getattr(prior, "_shipped_as", None):
+            return self._blank(b)
+        return super()._domain(b, prior)
+
+    def _support(self, x: Tensor, b: Tensor) -> Tensor | None:
+        if not self._ends or same(x.shape[2:], self._scene(b)):
+            return None
+        return fourier.pad_to(x.new_ones((1, 1, *self._scene(b))), x.shape[2:])
+
+    def _frame(self, x: Tensor, b: Tensor) -> Tensor:
+        return self._whole(x, b) if self._ends else super()._frame(x, b)
+
+    def _whole(self, x: Tensor, b: Tensor) -> Tensor:
+        return fourier.crop(x, self._scene(b)) if self._ends else super()._whole(x, b)
 
     def _gain(self, b: Tensor) -> Tensor:
         psf = self._kernel(b)
@@ -87,22 +170,39 @@ class Blur(Convolution):
         return total((psf / per_sample(gain, psf)).square()) / psf.shape[1]
 
     def _constant_fit(self, b: Tensor) -> tuple[Tensor, Tensor]:
+        if self._ends:
+            return super()._constant_fit(b)
         mass = self._kernel(b).sum(fourier.axes(b), keepdim=True)
         return mass * b.mean(fourier.axes(b), keepdim=True), mass.square()
 
     def _noise(self, b: Tensor, observed: Tensor | None, *, overall: bool = False) -> Tensor:
-        periodic, psf = self.boundary == "periodic", self._kernel(b)
-        if observed is None:
-            return estimate.under_blur(b, psf, periodic=periodic, overall=overall)
-        return repair.noise_around_holes(b, observed, psf, periodic=periodic, overall=overall)
+        sizes = zip(self._size(b), b.shape[2:], strict=True)
+        if self._ends and all(2 * size > length for size, length in sizes):
+            # A lensless camera's b is no picture: all of it is texture, which would pass for noise.
+            return b.new_full(b.shape[:1], math.nan)
+        return super()._noise(b, observed, overall=overall)
+
+    def _typical(self, b: Tensor) -> Tensor:
+        return self._kernel(b)
+
+    def _image_of(self, x: Tensor, b: Tensor) -> Tensor:
+        if self._ends:
+            return super()._image_of(x, b)
+        return self._frame(self._filter(x, self._kernel(x), adjoint=False), b)
 
     def _symbol(self, x: Tensor) -> Tensor:
+        if self._ends:
+            return super()._symbol(x)
         return fourier.power(fourier.transfer(self._kernel(x), x.shape[2:]))
 
-    def _closed_form(self, b: Tensor, x: Tensor, symbol: Tensor) -> System:
+    def _closed_form(self, b: Tensor, x: Tensor, symbol: Tensor) -> System | None:
         if self.boundary == "periodic":
             return PeriodicSystem(b, self._kernel(b), symbol)
-        return BorderSystem(b, self._kernel(b), symbol, x.shape[2:])
+        if not self._ends:
+            return BorderSystem(b, self._kernel(b), symbol, x.shape[2:])
+        if self._support(x, b) is None:
+            return None
+        return BorderSystem(b, self._extent(b, "b").on_grid(self._kernel(b)), symbol, x.shape[2:])
 
 
 @public

@@ -7,6 +7,7 @@ from torch import Tensor
 from .._common import checks, fourier
 from .._common.sizes import fast_length, same, smaller
 from .._common.tensors import readable
+from .._noise import estimate, repair
 from .._priors import Prior
 from .base import Operator
 
@@ -19,9 +20,23 @@ class Convolution(Operator):
     boundary: str
     _pictorial = _ill_conditioned = True
 
+    @property
     @abstractmethod
+    def _stored(self) -> Tensor:
+        """Its PSFs as they were given, with their pixels along the last axes."""
+
     def _size(self, x: Tensor) -> tuple[int, ...]:
-        """That of the PSF."""
+        return tuple(self._stored.shape[2 - x.ndim :])
+
+    @abstractmethod
+    def _typical(self, b: Tensor) -> Tensor:
+        """One PSF, as (B or 1, C or 1, *size), that stands for this blur in statistics of b."""
+
+    def _noise(self, b: Tensor, observed: Tensor | None, *, overall: bool = False) -> Tensor:
+        periodic, psf = self.boundary == "periodic", self._typical(b)
+        if observed is None:
+            return estimate.under_blur(b, psf, periodic=periodic, overall=overall)
+        return repair.noise_around_holes(b, observed, psf, periodic=periodic, overall=overall)
 
     def _valid(self, blurred: Tensor) -> Tensor:
         """The part of a periodically blurred scene that is measured."""
@@ -51,6 +66,11 @@ class Convolution(Operator):
     def _scene(self, b: Tensor) -> list[int]:
         return [length + size - 1 for length, size in zip(b.shape[2:], self._size(b), strict=True)]
 
+    def _overhang(self, rank: int) -> list[int]:
+        if self.boundary != "unknown":
+            return [0] * rank
+        return [size - 1 for size in self._stored.shape[-rank:]]
+
     def _blank(self, b: Tensor) -> Tensor:
         shape = b.shape[2:] if self.boundary == "periodic" else self._scene(b)
         return b.new_zeros((*b.shape[:2], *shape))
@@ -61,13 +81,9 @@ class Convolution(Operator):
         return b.new_zeros((*b.shape[:2], *self._grid(b)))
 
     def _grid(self, b: Tensor) -> list[int]:
-        """The scene, and a gap that keeps the prior from tying its opposite ends together."""
         if self.boundary == "periodic":
             return list(b.shape[2:])
-        return [
-            1 + smaller(n - 1, 1) * (fast_length(n + smaller(2 + n // 16, 16)) - 1)
-            for n in self._scene(b)
-        ]
+        return [padded_length(length) for length in self._scene(b)]
 
     def _frame(self, x: Tensor, b: Tensor) -> Tensor:
         if self.boundary == "periodic":
@@ -80,6 +96,11 @@ class Convolution(Operator):
         if self.boundary == "periodic" or same(x.shape[2:], self._scene(b)):
             return x
         return fourier.crop(x.roll(self._lead(b), fourier.axes(b)), self._scene(b))
+
+
+def padded_length(scene: int) -> int:
+    """The scene, and a gap that keeps the prior from tying its opposite ends together."""
+    return 1 + smaller(scene - 1, 1) * (fast_length(scene + smaller(2 + scene // 16, 16)) - 1)
 
 
 def check_values(name: str, given: Tensor, kernels: Tensor) -> None:

@@ -13,6 +13,7 @@ from .._priors.adaptive import ImagePrior
 from .._systems import AliasedBorderSystem, AliasedSystem, System
 from .base import Operator
 from .blur import Blur
+from .convolution import BOUNDARIES
 
 # In pixels of b. It keeps the prior from tying the opposite ends of the scene together.
 _GAP = 3
@@ -27,7 +28,7 @@ class Downsample(Operator):
     Args:
         psf: On the fine grid, as for `Blur`.
         factor: A whole number.
-        boundary: As for `Blur`. With "unknown", x may have any size.
+        boundary: "periodic" or "unknown", as for `Blur`. With "unknown", x may have any size.
         size: The spatial shape of the layer's result, if that is not `factor` times b's. It may be
             up to `factor − 1` less. A periodic x of such a size needs conjugate gradients.
     """
@@ -40,12 +41,10 @@ class Downsample(Operator):
         self, psf: Any, factor: int, boundary: str = "periodic", size: Sequence[int] | None = None
     ) -> None:
         super().__init__()
-        self.blur = Blur(psf, boundary)
+        self.blur = Blur(psf, checks.choice("boundary", boundary, BOUNDARIES))
         self.factor = checks.count("factor", factor)
         if size is not None:
-            if not isinstance(size, Sequence):
-                raise TypeError(f"size must be a shape, such as (height, width), got {size!r}")
-            self.size = tuple(checks.count("size", length) for length in size)
+            self.size = checks.shape("size", size)
 
     @property
     def psf(self) -> Tensor:
@@ -99,6 +98,9 @@ class Downsample(Operator):
     def _check(self, b: Any) -> None:
         super()._check(b)
         self.blur._check(self._enlarged(b))
+
+    def _overhang(self, rank: int) -> list[int]:
+        return self.blur._overhang(rank)
 
     def _blank(self, b: Tensor) -> Tensor:
         return self.blur._blank(self._enlarged(b))

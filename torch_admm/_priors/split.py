@@ -19,6 +19,7 @@ class Split(NamedTuple):
     """With bounds, W becomes [W; cI] and f gains the indicator of the box; y is then flat.
 
     An adaptive prior with W = I has its y clipped instead, which leaves its ρ as it was trained.
+    A `support` narrows the box to zero wherever it is zero itself.
     """
 
     prior: Prior
@@ -33,18 +34,29 @@ class Split(NamedTuple):
     anchor: Tensor | None = None
     # The caller's autocast, which is off for all but the y-update of a network.
     autocast: torch.dtype | None = None
+    support: Tensor | None = None
 
     @staticmethod
-    def of(prior: Prior, x: Tensor, nu: Tensor, bounds: tuple[float, float] | None) -> "Split":
+    def of(
+        prior: Prior,
+        x: Tensor,
+        nu: Tensor,
+        bounds: tuple[float, float] | None,
+        support: Tensor | None,
+    ) -> "Split":
         if bounds is not None and x.is_complex():
             raise ValueError(
                 f"bounds need a real x, got {bounds} for a complex one; leave them out"
             )
         clip = None
+        if support is not None and bounds is None:
+            bounds = (-math.inf, math.inf)
         if isinstance(prior, AdaptivePrior) and prior._is_identity():
             bounds, clip = None, bounds
         y_shape = prior._coefficient_shape(x)
-        return Split(prior, prior.prox, nu, bounds, tuple(x.shape[1:]), y_shape, clip=clip)
+        return Split(
+            prior, prior.prox, nu, bounds, tuple(x.shape[1:]), y_shape, clip=clip, support=support
+        )
 
     def W(self, x: Tensor) -> Tensor:
         if self.bounds is None:
@@ -62,11 +74,12 @@ class Split(NamedTuple):
     ) -> tuple[Tensor, Memory]:
         """The y that minimises f(y) + ρ/2 ‖y − v/ρ‖². The rest is for an adaptive prior."""
         if self.bounds is None:
-            return self._prox_of_f(v, rho, k, Wx, y, memory)
+            y, memory = self._prox_of_f(v, rho, k, Wx, y, memory)
+            return self._supported(y), memory
         v, z = self._parts(v)
         z = (z / per_sample(rho, z)).clamp(*[BOUND_GAIN * end for end in self.bounds])
         y, memory = self._prox_of_f(v, rho, k, self._parts(Wx)[0], self._parts(y)[0], memory)
-        return torch.cat([y.flatten(1), z.flatten(1)], 1), memory
+        return torch.cat([y.flatten(1), self._supported(z).flatten(1)], 1), memory
 
     def symbol(self, x: Tensor) -> Tensor | None:
         """The symbol of WᵀW: a scalar, or shaped to broadcast against `rfft(x)`."""
@@ -118,6 +131,9 @@ class Split(NamedTuple):
         told = (step,) if sight is None else (step, sight)
         y, memory = _checked(self.prior.update(v / stiffness, *told), v)
         return (y if self.clip is None else y.clamp(*self.clip)), memory
+
+    def _supported(self, x: Tensor) -> Tensor:
+        return x if self.support is None else x * self.support
 
     def _sizes(self) -> list[int]:
         return [math.prod(shape) for shape in (self.y_shape, self.x_shape)]

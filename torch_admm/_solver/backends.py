@@ -96,6 +96,8 @@ def _obstacle(problem: Problem) -> str | None:
         return f"it has no kernel for {type(problem.split.prior).__name__}, so use a built-in prior"
     if isinstance(system, PeriodicSystem) and len(system.WtW) > 1:
         return "it cannot take a batch of different kernels of which some are band-pass"
+    if problem.split.support is not None:
+        return "it has no kernel for boundary='zero'"
     if isinstance(problem.split.prior, ColourFramelet) and problem.split.bounds is not None:
         return "its bounds would act on luminance and chroma"
     return None

@@ -22,6 +22,7 @@ from .._priors import AdaptivePrior, Split
 from .._priors.adaptive import Memory
 from .._priors.bands import BandPrior
 from .._systems import BorderSystem, Solve
+from .._systems.smoothest import shading
 from .penalties import Rho
 from .problem import Problem
 from .solution import State
@@ -188,16 +189,20 @@ def first_iterate(problem: Problem, start: State | None) -> Iterate:
             b, rho1 / rho2 if split.prior._start == "estimate" else None, problem.gain
         )
         start = State(split.W(x), lam, split.zeros(blank), x)
+    if start is None and problem.automatic and system.first_x is not None:
+        # From zero, the unseen rim would be dark, and the frame's edge too bright in return.
+        start = State(split.W(shading(system.first_x)), lam, split.zeros(blank))
     if start is None and problem.level is not None:
         start = State(split.W(blank + problem.level), lam, split.zeros(blank))
+    x = blank if system.first_x is None else system.first_x
     if start is None:
         mu = split.zeros(blank)
         unread = isinstance(split.prior, BandPrior) and not problem.keeps_y
         y = mu.new_zeros(()).expand_as(mu) if unread else split.zeros(blank)
-        return Iterate(blank, y, lam, mu, z, blank)
+        return Iterate(x, y, lam, mu, z, blank)
     y, mu = (v.clone(memory_format=torch.contiguous_format) for v in (start.y, start.mu))
     q = _pull(split, y, mu, problem.schedule.at(1).rho2)
-    return Iterate(blank if start.x is None else start.x, y, lam, mu, z, q, start.memory)
+    return Iterate(x if start.x is None else start.x, y, lam, mu, z, q, start.memory)
 
 
 def _first_z(problem: Problem, start: State | None) -> Tensor:
@@ -208,6 +213,11 @@ def _first_z(problem: Problem, start: State | None) -> Tensor:
         return term.b + start.departure.to(term.b)
     if start and start.x is not None and term.spread is None and isinstance(system, BorderSystem):
         return system.forward(start.x).lerp(term.b, term.w)
+    if problem.split.support is not None:
+        # The data go on as those of an even scene would.
+        assert problem.level is not None
+        even = system.forward(problem.blank + problem.level)
+        return term.allowed(torch.where(term.w > 0, system.on_grid(problem.data.b), even))
     rho1, rho2 = problem.schedule.base
     reading = problem.data.reading
     steps: tuple[int, ...] = _BORDER_STEPS

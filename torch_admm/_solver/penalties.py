@@ -132,6 +132,15 @@ def gentle(rho1: Tensor, noise: Tensor, eigenvalue: Tensor) -> tuple[Tensor, flo
     return torch.minimum(rho1, 0.03 / (noise.clamp(min=NOISE_FLOOR) * eigenvalue.sqrt())), 0.9
 
 
+def within_support(rho1: Tensor, rho2: float, noise: Tensor, sharpness: Tensor) -> Tensor:
+    """The automatic ρ₁ again, for a scene that ends.
+
+    Only ρ₂ holds x at zero around the scene, and a larger ρ₁ fits the data with light from there.
+    `scripts/benchmark_fields.py` scores these numbers against an exact x-update on the scene alone.
+    """
+    return torch.minimum(rho1, 0.08 * rho2 * noise.clamp(min=NOISE_FLOOR) ** -0.7 * sharpness**-0.3)
+
+
 def for_weight(spiky: bool) -> float:
     """The ρ₂, in `Units`, with which the classical problem converges fastest at any weight."""
     return 0.5 if spiky else 4.5

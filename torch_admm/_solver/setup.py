@@ -12,7 +12,7 @@ from .._operators import Operator
 from .._priors import AdaptivePrior, Denoiser, Framelet, Split
 from .._priors.adaptive import Levels
 from .._priors.bands import BandPrior
-from .._systems import PeriodicSystem, System
+from .._systems import ConjugateGradient, PeriodicSystem, System
 from .._systems.base import is_null
 from . import penalties, survey
 from .measuring import data_term, measure
@@ -52,10 +52,11 @@ def set_up(
         )
     relaxed = settings.weight is not None and settings.rho2 is None
     relaxation = penalties.RELAXATION if relaxed else 1.0
+    support = operator._support(blank, data.b)
     rho, nu = _choose_rho(settings, operator, data, gain, blank)
-    split = Split.of(settings.prior, blank, nu, settings.bounds)
+    split = Split.of(settings.prior, blank, nu, settings.bounds, support)
     system_for = functools.partial(
-        operator._system, x=blank, split=split, gain=gain, cg=settings.cg
+        operator._system, x=blank, split=split, gain=gain, cg=_cg(settings, operator)
     )
     system = system_for(data.b)
     if (anchor := _anchor(settings, system)) is not None:
@@ -73,7 +74,7 @@ def set_up(
         relaxation=relaxation,
         gain=gain.detach(),
         automatic=settings.automatic,
-        level=_level(settings, operator, data, gain),
+        level=_level(settings, operator, data, gain, support),
         data=data,
         blank=blank,
         system_for=system_for,
@@ -84,7 +85,7 @@ def set_up(
     done = torch.zeros_like(gain, dtype=torch.long) if done is None else done.to(gain.device)
     settings.prior._check_depth(done, settings.stop.max_iter, fixed=not settings.stop._watches_data)
     units = _units(settings, operator, data, gain, blank)
-    noise = _relative_noise(settings, data).clamp(min=penalties.NOISE_FLOOR)
+    noise = _relative_noise(settings, operator, data, blank).clamp(min=penalties.NOISE_FLOOR)
     levels = Levels(done, noise * units.contrast, units.contrast, _sharpness(operator, data, gain))
     if survey.is_needed(settings, system):
         problem, levels, units = survey.surveyed(problem, levels, units, scale)
@@ -97,6 +98,12 @@ def set_up(
         schedule=Schedule(rho, factors),
         classical=problem.classical or (settings.prior._is_weighted and own is not None),
     )
+
+
+def _cg(settings: Settings, operator: Operator) -> ConjugateGradient:
+    exact = settings.explicit or settings.stop._runs_to_convergence
+    chosen = exact or settings.cg != ConjugateGradient()
+    return settings.cg if chosen or operator._usual_cg is None else operator._usual_cg
 
 
 def _is_gentle(settings: Settings, operator: Operator) -> bool:
@@ -122,9 +129,12 @@ def _anchor(settings: Settings, system: System) -> Tensor | None:
 
 
 def _level(
-    settings: Settings, operator: Operator, data: Measurements, gain: Tensor
+    settings: Settings, operator: Operator, data: Measurements, gain: Tensor, support: Tensor | None
 ) -> Tensor | None:
     """Each channel's offset in x, if it is so far from zero that many steps would go to it."""
+    if support is not None:
+        fit, weight = operator._constant_fit(data.b)
+        return support * fit / (weight + _FAINT_CONSTANT * per_sample(gain, fit).square())
     # A gradient is blind to it anyway.
     matters = settings.bounds is not None or isinstance(settings.prior, Framelet)
     if not (matters and settings.untuned) or data.contrast is None:
@@ -147,13 +157,18 @@ def _units(
     return Units(scale, gain, settings.prior._strength(blank))
 
 
-def _relative_noise(settings: Settings, data: Measurements) -> Tensor:
+def _relative_noise(
+    settings: Settings, operator: Operator, data: Measurements, blank: Tensor
+) -> Tensor:
     """σ over the contrast, or a stand-in where σ is not known."""
     assert data.contrast is not None
     exact = settings.stop._runs_to_convergence
     stand_in = penalties.EXACT_NOISE if exact else penalties.NOMINAL_NOISE
     known = ~data.sigma.isnan()
-    return torch.where(known, torch.where(known, data.sigma, 0) / data.contrast, stand_in)
+    noise = torch.where(known, data.sigma, 0) / data.contrast
+    if operator._repeats:
+        noise = noise / (data.number / elements(operator._frame(blank, data.b))).clamp(min=1).sqrt()
+    return torch.where(known, noise, stand_in)
 
 
 def _warn_if_sigma_is_unknown(settings: Settings, operator: Operator, data: Measurements) -> None:
@@ -194,7 +209,8 @@ def _choose_rho(
     if settings.weight is not None and rho1 is not None:
         return Rho(rho1, units.restore(rho1, penalties.for_weight(settings.prior._spiky)).rho2), nu
 
-    noise, sharpness = _relative_noise(settings, data), _sharpness(operator, data, gain)
+    noise = _relative_noise(settings, operator, data, blank)
+    sharpness = _sharpness(operator, data, gain)
     eigenvalue, spiky = None, settings.prior._spiky
     if spiky or not operator._ill_conditioned:
         unknowns = elements(operator._frame(blank, data.b))
@@ -202,6 +218,8 @@ def _choose_rho(
     unitless = penalties.automatic(noise, sharpness, eigenvalue, spiky)
     if eigenvalue is not None and _is_gentle(settings, operator):
         unitless = penalties.gentle(unitless[0], noise, eigenvalue)
+    if operator._support(blank, data.b) is not None:
+        unitless = penalties.within_support(*unitless, noise, sharpness), unitless[1]
     chosen = units.restore(*unitless)
     rho1, rho2 = chosen.rho1 if rho1 is None else rho1, chosen.rho2 if rho2 is None else rho2
     if not settings.stop._runs_to_convergence:

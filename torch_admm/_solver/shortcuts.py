@@ -93,6 +93,7 @@ def _may_drop_bounds(settings: Settings, call: Call) -> bool:
         and isinstance(settings.prior, BandPrior)
         and stop._watches_data
         and not stop._runs_to_convergence
+        and not call.operator._ends
         and call.start is None
         and call.b.shape[0] > 0
         and readable(call.b)

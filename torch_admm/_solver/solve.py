@@ -126,7 +126,7 @@ def checked(settings: Settings, call: Call) -> tuple[Settings, Call]:
         if settings.noise is not None:
             settings = settings._replace(noise=settings.noise._on(call.b.device))
     call.operator._check(call.b)
-    return settings, call
+    return settings, call._replace(operator=call.operator._plainest(call.b))
 
 
 def _problem(settings: Settings, call: Call) -> Problem:
@@ -139,9 +139,13 @@ def _problem(settings: Settings, call: Call) -> Problem:
             "from a solve with the same sizes, prior and bounds"
         )
     with without_autocast(b):
-        problem = set_up(
-            settings, call.operator, b, call.sigma, call.delta, call.contrast, done, call.scale
-        )
+        operator, sigma = call.operator, call.sigma
+        if (whitened := operator._whitened(b)) is not None:
+            operator, weights, own_sigma = whitened
+            b, noise = b * weights, settings.noise and settings.noise._weighted(weights, b)
+            settings = settings._replace(noise=noise)
+            sigma = own_sigma if sigma is None and call.delta is None else sigma
+        problem = set_up(settings, operator, b, sigma, call.delta, call.contrast, done, call.scale)
     if (lowered := autocast_dtype(b)) is not None and _is_network(settings.prior):
         problem = problem._replace(split=problem.split._replace(autocast=lowered))
     return problem._replace(in_strips=call.in_strips, iterates=call.iterates)
