@@ -23,6 +23,7 @@ from .._operators import (
     Identity,
     Mask,
     Matrix,
+    VaryingBlur,
 )
 from .._priors import Framelet, GeneralPrior, NetworkPrior, Sparsity, TotalVariation
 from .._solver.settings import settings_of
@@ -54,6 +55,7 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
     Identity: (),
     Mask: ("mask",),
     Matrix: ("matrix", "domain"),
+    VaryingBlur: ("psfs", "boundary"),
     Framelet: ("kind", "levels", "weights", "isotropic", "couple_channels", "nu"),
     GeneralPrior: ("steps", "width", "rgb"),
     NetworkPrior: ("steps", "width", "rgb", "dimensions", "channels"),

@@ -7,6 +7,7 @@ from .fourier_sampling import FourierSampling
 from .function import LinearOperator, check_adjoint
 from .mask import Mask
 from .matrix import Matrix
+from .varying_blur import VaryingBlur
 
 __all__ = [
     "Blur",
@@ -18,5 +19,6 @@ __all__ = [
     "Mask",
     "Matrix",
     "Operator",
+    "VaryingBlur",
     "check_adjoint",
 ]

@@ -14,7 +14,7 @@ from torch import Tensor
 from .._common.checks import ConvergenceWarning
 from .._common.tensors import readable, total
 from .._noise import GaussianNoise
-from .._operators import Blur, Composition, Mask
+from .._operators import Blur, Composition, Mask, VaryingBlur
 from .._priors.bands import BandPrior
 from .._priors.split import BOUND_GAIN
 from .._systems import ConjugateGradient
@@ -57,7 +57,7 @@ def _masks_that_move(settings: Settings, call: Call) -> list[bool]:
     if not (
         type(operator) is Composition
         and type(operator.outer) is Mask
-        and type(operator.inner) is Blur
+        and type(operator.inner) in (Blur, VaryingBlur)
         and settings.untuned
         and settings.cg == _USUAL_CG
         and not settings.stop._runs_to_convergence
