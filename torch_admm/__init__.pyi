@@ -20,6 +20,7 @@ from ._operators import Identity as Identity
 from ._operators import LinearOperator as LinearOperator
 from ._operators import Mask as Mask
 from ._operators import Matrix as Matrix
+from ._operators import Stack as Stack
 from ._operators import VaryingBlur as VaryingBlur
 from ._operators import check_adjoint as check_adjoint
 from ._priors import AdaptivePrior as AdaptivePrior

@@ -12,6 +12,9 @@ import torch_admm as ta
 DENSE = {
     **{name: make for name, make in OPERATORS.items() if name != "sparse matrix"},
     "unknown boundary": lambda: ta.Blur(rand(3, 2) / 3, "unknown"),
+    "zero boundary": lambda: ta.Blur(rand(3, 2) / 3, "zero"),
+    "varying": lambda: ta.VaryingBlur(rand(2, 2, 3, 2) / 3, "unknown"),
+    "stack": lambda: ta.Stack([ta.Blur(rand(3, 2) / 3, "unknown"), ta.Identity()], [1, 2]),
 }
 RULES = {
     "fixed": ta.Fixed(2),

@@ -138,3 +138,19 @@ def test_a_rule_that_breaks_the_graph_still_gives_the_eager_result():
     model = Model(ta.ADMM(stop=ta.Discrepancy(max_iter=3)), "periodic", sigma=0.3)
     torch._dynamo.reset()
     assert_same_at(SIZES[:1], model, torch.compile(model, backend="eager"))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: ta.VaryingBlur(torch.rand(2, 2, 3, 3) / 4, "unknown"),
+        lambda: ta.Stack([ta.Blur(torch.rand(3, 3) / 4, "unknown"), ta.Identity()], [0.01, 0.02]),
+        lambda: ta.Blur(torch.rand(5, 5) / 12, "zero"),
+    ],
+    ids=["varying", "stack", "zero"],
+)
+def test_grids_stacks_and_scenes_that_end_make_one_graph(make):
+    layer = ta.ADMM(make(), stop=ta.Fixed(1))
+    b = layer.operator(torch.rand(2, 1, 12, 14))
+    compiled = torch.compile(layer, backend="eager", fullgraph=True)
+    torch.testing.assert_close(compiled(b, sigma=0.01), layer(b, sigma=0.01), atol=1e-5, rtol=0)

@@ -23,6 +23,7 @@ from .._operators import (
     Identity,
     Mask,
     Matrix,
+    Stack,
     VaryingBlur,
 )
 from .._priors import Framelet, GeneralPrior, NetworkPrior, Sparsity, TotalVariation
@@ -55,6 +56,7 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
     Identity: (),
     Mask: ("mask",),
     Matrix: ("matrix", "domain"),
+    Stack: ("operators", "sigmas", "input_shape"),
     VaryingBlur: ("psfs", "boundary"),
     Framelet: ("kind", "levels", "weights", "isotropic", "couple_channels", "nu"),
     GeneralPrior: ("steps", "width", "rgb"),

@@ -7,6 +7,7 @@ from .fourier_sampling import FourierSampling
 from .function import LinearOperator, check_adjoint
 from .mask import Mask
 from .matrix import Matrix
+from .stack import Stack
 from .varying_blur import VaryingBlur
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "Mask",
     "Matrix",
     "Operator",
+    "Stack",
     "VaryingBlur",
     "check_adjoint",
 ]

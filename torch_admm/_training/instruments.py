@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from PIL import Image, ImageDraw
 from scipy import sparse
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._operators import Blur, Downsample, FourierSampling, Mask, Operator
+from .._operators import Blur, Downsample, FourierSampling, Mask, Operator, Stack
 from ..psf._random import random_psf
 from .scans import field
 
@@ -160,13 +160,17 @@ def random_combination(shape: Sequence[int], rng: Rng) -> Operator:
     if kind == 2:
         return (random_mosaic(shape, rng) if shape[1] == 3 else scattered(size)) @ blur()
     if kind == 3:
-        return _Stack([random_decimation(shape, rng) for _ in range(rng.integers(2, 4))], shape)
+        return Stack(
+            [random_decimation(shape, rng) for _ in range(rng.integers(2, 4))],
+            input_shape=shape[1:],
+        )
     other = (
         _Grey()
         if shape[1] == 3 and rng.random() < 0.4
         else (blur(), scattered(size))[rng.integers(2)]
     )
-    return _Stack([random_decimation(shape, rng) if rng.random() < 0.6 else blur(), other], shape)
+    first = random_decimation(shape, rng) if rng.random() < 0.6 else blur()
+    return Stack([first, other], input_shape=shape[1:])
 
 
 def random_projection(shape: Sequence[int], rng: Rng) -> Operator:
@@ -181,24 +185,6 @@ class _Grey(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return y.expand(-1, 3, -1, -1) / 3
-
-
-class _Stack(Operator):
-    """The measurements of several operators, in one row."""
-
-    def __init__(self, parts: Sequence[Operator], shape: Sequence[int]) -> None:
-        super().__init__()
-        self.parts: Any = nn.ModuleList(parts)
-        self.shapes = [part(torch.zeros(1, *shape[1:])).shape[1:] for part in parts]
-
-    def forward(self, x: Tensor) -> Tensor:
-        return torch.cat([part(x).flatten(1) for part in self.parts], 1)[:, None]
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        pieces = y[:, 0].split([shape.numel() for shape in self.shapes], 1)
-        each = zip(self.parts, pieces, self.shapes, strict=True)
-        first, *others = (part.adjoint(piece.unflatten(1, shape)) for part, piece, shape in each)
-        return sum(others, first)
 
 
 class _Projection(Operator):

@@ -51,6 +51,11 @@ class Experiment(NamedTuple):
         operator, b = checked_operator(operator)._on(b.device), working(b)
         operator._check(b)
         noise = None if noise is None else _checked(checked_noise(noise), sigma)._on(b.device)
+        if operator._whitened(b) is not None:
+            raise ValueError(
+                "operator must not state its own noise for a loss, got a Stack with sigmas; leave "
+                "them out, and pass noise=GaussianNoise(sigma) with a level for each channel of b"
+            )
         with torch.no_grad(), without_autocast(b):
             described = noise or GaussianNoise()
             measured = described._measured(b, operator._observed(b))

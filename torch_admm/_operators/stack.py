@@ -1,0 +1,309 @@
+"""Several measurements of one scene."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .._common import checks, fourier
+from .._common.derivatives import kept_positive
+from .._common.public import public
+from .._common.sizes import same
+from .._common.tensors import per_sample, readable, total
+from .._priors import Prior
+from .._systems import StackedBorderSystem, StackedSystem, System
+from .._systems.stacked import disagreement
+from .base import Operator
+from .blur import Blur, Identity
+from .convolution import Convolution, padded_length
+from .downsample import Downsample
+
+# The estimate from one frame is too high by less than this factor.
+_MOST_DOUBT = 1.25
+
+
+@public
+class Stack(Operator):
+    """Ax = (A₁x, A₂x, ...): a burst of frames, or several sensors that look at one scene.
+
+    b is `stack.join([b₁, b₂, ...])`. For parts of one shape that is `torch.cat(..., dim=1)`.
+
+    Args:
+        operators: The parts. If each is a `Blur` with the same boundary, or the `Identity`, the
+            x-update is by FFTs. With an unknown boundary, their PSFs may differ in size.
+        sigmas: The noise level of each part, as (N,) or (B, N), by which the layer weights it. A
+            `sigma` in the call then stands for the quietest part, and scales them all.
+        input_shape: (C, *spatial) of x. Parts whose measurements differ in shape need it, and b is
+            then flat: (B, 1, values).
+
+    Example:
+        >>> import torch, torch_admm as ta
+        >>> blurs = [ta.Blur(ta.psf.motion(9, angle)) for angle in (0, 90)]
+        >>> stack = ta.Stack(blurs, sigmas=[0.01, 0.03])
+        >>> b = stack(torch.rand(2, 3, 32, 32))
+        >>> b.shape, ta.ADMM(stack)(b).shape
+        (torch.Size([2, 6, 32, 32]), torch.Size([2, 3, 32, 32]))
+    """
+
+    sigmas: Tensor | None
+    _repeats = True
+    # For one solve: the factor on each part, as (B or 1, N), that makes its noise like the others'.
+    _weights: Tensor | None = None
+
+    def __init__(
+        self,
+        operators: Sequence[Operator],
+        sigmas: Any = None,
+        *,
+        input_shape: Sequence[int] | None = None,
+    ) -> None:
+        super().__init__()
+        listed = isinstance(operators, (Sequence, nn.ModuleList)) and len(operators) > 0
+        if not (listed and all(isinstance(part, Operator) for part in operators)):
+            got = [type(part).__name__ for part in operators] if listed else operators
+            raise TypeError(f"operators must be a list of operators, got {got}; wrap a PSF in Blur")
+        self.operators: Any = nn.ModuleList(operators)
+        self.input_shape: tuple[int, ...] | None = None
+        # Those of the parts' measurements, if b is flat.
+        self.shapes: list[tuple[int, ...]] | None = None
+        if input_shape is not None:
+            spatial = checks.shape("input_shape", input_shape[1:])
+            self.input_shape = (checks.count("input_shape", input_shape[0]), *spatial)
+            self.shapes = self._shapes_for(self.input_shape)
+        if sigmas is None:
+            self.register_buffer("sigmas", None)
+            return
+        checks.hold(self, "sigmas", checks.real_tensor("sigmas", sigmas))
+        assert self.sigmas is not None
+        if self.sigmas.ndim not in (1, 2) or self.sigmas.shape[-1] != len(operators):
+            raise ValueError(
+                f"sigmas must have shape ({len(operators)},) or (B, {len(operators)}), got "
+                f"{tuple(self.sigmas.shape)}; give one level for each operator"
+            )
+        checks.levels("sigmas", self.sigmas.detach().flatten(), self.sigmas.detach().flatten())
+
+    def forward(self, x: Tensor) -> Tensor:
+        checks.signal("x", x, complex_allowed=True)
+        return self.join(self._weighted(self._measured(x)))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        pieces = zip(self.operators, self._weighted(self.split(y)), strict=True)
+        backs = [part.adjoint(piece) for part, piece in pieces]
+        rims = self._rims(backs[0].ndim - 2)
+        first, *others = (
+            F.pad(back, [n for rim in reversed(each) for n in rim])
+            for back, each in zip(backs, rims, strict=True)
+        )
+        if any(other.shape != first.shape for other in others):
+            raise ValueError(
+                f"operators must all take the same x, got {[tuple(v.shape) for v in backs]} from "
+                "their adjoints; if their measurements differ in shape, pass input_shape"
+            )
+        return sum(others, first)
+
+    def join(self, measurements: Sequence[Tensor]) -> Tensor:
+        """b, from the measurements of each part."""
+        shapes = [tuple(each.shape[1:]) for each in measurements]
+        if shapes != (self.shapes or shapes[:1] * len(self.operators)):
+            wanted = self.shapes or f"one shape for each of {len(self.operators)} operators"
+            advice = "check their order" if self.shapes else "for unlike ones, pass input_shape"
+            raise ValueError(f"measurements must have {wanted}, got {shapes}; {advice}")
+        if self.shapes is None:
+            return torch.cat(list(measurements), 1)
+        return torch.cat([each.flatten(1) for each in measurements], 1)[:, None]
+
+    def split(self, b: Tensor) -> list[Tensor]:
+        """The measurements of each part, from b."""
+        checks.signal("b", b, complex_allowed=True)
+        count, sizes = len(self.operators), [math.prod(shape) for shape in self.shapes or ()]
+        if b.shape[1:] != (1, sum(sizes)) if sizes else b.shape[1] % count:
+            wanted = f"(B, 1, {sum(sizes)})" if sizes else f"(B, {count}·C, *spatial)"
+            raise ValueError(
+                f"b must have shape {wanted} for this stack, got {tuple(b.shape)}; make it with "
+                "stack.join([b1, b2, ...])"
+            )
+        if self.shapes is None:
+            pieces = list(b.unflatten(1, (count, -1)).unbind(1))
+        else:
+            rows = zip(b[:, 0].split(sizes, 1), self.shapes, strict=True)
+            pieces = [row.unflatten(1, shape) for row, shape in rows]
+        # Beside a complex part, a blur's measurements were made complex too.
+        blurs = (isinstance(part, (Convolution, Downsample)) for part in self.operators)
+        return [piece.real if real else piece for piece, real in zip(pieces, blurs, strict=True)]
+
+    @property
+    def _pictorial(self) -> bool:  # type: ignore[override]
+        return self.shapes is None and all(part._pictorial for part in self.operators)
+
+    @property
+    def _ill_conditioned(self) -> bool:  # type: ignore[override]
+        return all(part._ill_conditioned for part in self.operators)
+
+    @torch.no_grad()
+    def _shapes_for(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
+        tensors = [*self.parameters(), *self.buffers()]
+        # A part may hold a tensor for each sample.
+        batch = max((len(each) for each in tensors if each.ndim == len(shape) + 1), default=1)
+        x = torch.zeros((batch, *shape), device=tensors[0].device if tensors else None)
+        return [tuple(each.shape[1:]) for each in self._measured(x)]
+
+    def _overhang(self, rank: int) -> list[int]:
+        return [
+            max(each) for each in zip(*(p._overhang(rank) for p in self.operators), strict=True)
+        ]
+
+    def _rims(self, rank: int) -> list[list[tuple[int, int]]]:
+        """For each part and axis, how much of the scene it misses before and after its own."""
+        widest = self._overhang(rank)
+        return [
+            [
+                (n // 2 - m // 2, (n + 1) // 2 - (m + 1) // 2)
+                for n, m in zip(widest, part._overhang(rank), strict=True)
+            ]
+            for part in self.operators
+        ]
+
+    def _measured(self, x: Tensor) -> list[Tensor]:
+        found = []
+        for part, rims in zip(self.operators, self._rims(x.ndim - 2), strict=True):
+            shape = [length - sum(rim) for length, rim in zip(x.shape[2:], rims, strict=True)]
+            found.append(part(fourier.crop(x, shape, [before for before, _ in rims])))
+        return found
+
+    def _weighted(self, pieces: list[Tensor]) -> list[Tensor]:
+        if self._weights is None:
+            return pieces
+        return [v * per_sample(w, v) for v, w in zip(pieces, self._weights.T, strict=True)]
+
+    def _parts(self, b: Tensor) -> Iterator[tuple[Operator, Tensor]]:
+        return zip(self.operators, self.split(b), strict=True)
+
+    def _check(self, b: Any) -> None:
+        for part, piece in self._parts(b):
+            part._check(piece)
+        if (
+            self.sigmas is not None
+            and self.sigmas.ndim == 2
+            and len(self.sigmas) not in (1, len(b))
+        ):
+            raise ValueError(
+                f"sigmas must have a row for each of {len(b)} sample(s), got shape "
+                f"{tuple(self.sigmas.shape)}; or give one row for all"
+            )
+
+    def _whitened(self, b: Tensor) -> tuple[Operator, Tensor, Tensor] | None:
+        if self.sigmas is None or self._weights is not None:
+            return None
+        sigmas = self.sigmas.to(b.real.dtype).reshape(-1, len(self.operators))
+        sigmas = kept_positive(sigmas) if "sigmas" in self._parameters else sigmas
+        # As `copy.copy` would make it, which the compiler cannot follow.
+        twin, least = object.__new__(type(self)), sigmas.amin(1)
+        twin.__dict__.update(self.__dict__)
+        twin._weights = least[:, None] / sigmas
+        shapes = [
+            p.shape[1:2] + (1,) * (b.ndim - 2) if self.shapes is None else p.shape[1:]
+            for p in self.split(b)
+        ]
+        weights = twin.join(twin._weighted([least.new_ones((1, *shape)) for shape in shapes]))
+        return twin, weights, least.expand(len(b))
+
+    def _shared(self) -> bool:
+        own = self._weights is None or len(self._weights) == 1
+        return own and all(part._shared() for part in self.operators)
+
+    def _observed(self, b: Tensor) -> Tensor | None:
+        each = [(part._observed(piece), piece) for part, piece in self._parts(b)]
+        if all(seen is None for seen, _ in each):
+            return None
+        whole = [torch.ones_like(piece, dtype=torch.bool) for _, piece in each]
+        return self.join(
+            [w if seen is None else w & seen for w, (seen, _) in zip(whole, each, strict=True)]
+        )
+
+    def _noise(self, b: Tensor, observed: Tensor | None, *, overall: bool = False) -> Tensor:
+        masks: Sequence[Tensor | None] = [None] * len(self.operators)
+        if observed is not None:
+            masks = [each != 0 for each in self.split(observed.expand_as(b).to(b.real))]
+        variances, counts = [], []
+        for (part, piece), mask in zip(self._parts(b), masks, strict=True):
+            mask = None if mask is not None and readable(mask) and mask.all() else mask
+            variances.append(part._noise(piece, mask, overall=overall).square())
+            counts.append(piece[0].numel())
+        sigma = (
+            (torch.stack(variances, 1) * b.real.new_tensor(counts)).sum(1).div(sum(counts)).sqrt()
+        )
+        psfs = self._psfs(b) if overall and observed is None and len(counts) > 1 else None
+        if psfs is None:
+            return sigma
+        # Most of the residual is noise that no x explains, so a rule needs σ to a part in N.
+        exact = disagreement(b, psfs, len(counts), self._overhang(b.ndim - 2))
+        return exact.clamp(sigma / _MOST_DOUBT, sigma)
+
+    def _psfs(self, b: Tensor) -> Tensor | None:
+        """Those of all channels of b, if this is a stack of convolutions."""
+        kinds = {type(part) for part in self.operators}
+        boundaries = {part.boundary for part in self.operators if type(part) is Blur}
+        if (
+            self.shapes
+            or b.is_complex()
+            or not kinds <= {Blur, Identity}
+            or len(boundaries) > 1
+            or "zero" in boundaries
+        ):
+            return None
+        psfs = [
+            part._kernel(piece) if type(part) is Blur else piece.new_ones([1] * b.ndim)
+            for part, piece in self._parts(b)
+        ]
+        psfs = self._weighted([fourier.widened(psf, psfs) for psf in psfs])
+        batch, channels = max(len(psf) for psf in psfs), b.shape[1] // len(psfs)
+        return torch.cat([psf.expand(batch, channels, *psf.shape[2:]) for psf in psfs], 1)
+
+    def _gain(self, b: Tensor) -> Tensor:
+        if (psfs := self._psfs(b)) is None:
+            return super()._gain(b)
+        power = fourier.power(fourier.rfft(psfs)).unflatten(1, (len(self.operators), -1)).sum(1)
+        return power.flatten(1).amax(1).sqrt().expand(b.shape[0])
+
+    def _sharpness(self, b: Tensor, gain: Tensor) -> Tensor:
+        if (psfs := self._psfs(b)) is None:
+            return super()._sharpness(b, gain)
+        return total(psfs.square()) * len(self.operators) / psfs.shape[1] / gain.square()
+
+    def _on_grid(self, b: Tensor) -> bool:
+        return any(self._overhang(b.ndim - 2)) and self._psfs(b) is not None
+
+    def _domain(self, b: Tensor, prior: Prior) -> Tensor:
+        scene = self._blank(b)
+        if not self._on_grid(b) or prior.symbol(scene) is None:
+            return scene
+        return b.new_zeros((*scene.shape[:2], *map(padded_length, scene.shape[2:])))
+
+    def _is_scene(self, x: Tensor, b: Tensor) -> bool:
+        """Or else x is on the padded grid, which has the frame at its origin."""
+        sizes = zip(b.shape[2:], self._overhang(b.ndim - 2), strict=True)
+        return not self._on_grid(b) or same(x.shape[2:], [n + more for n, more in sizes])
+
+    def _frame(self, x: Tensor, b: Tensor) -> Tensor:
+        if not self._is_scene(x, b):
+            return fourier.crop(x, b.shape[2:])
+        overhang = self._overhang(x.ndim - 2)
+        shape = [length - more for length, more in zip(x.shape[2:], overhang, strict=True)]
+        return fourier.crop(x, shape, [more // 2 for more in overhang])
+
+    def _whole(self, x: Tensor, b: Tensor) -> Tensor:
+        if self._is_scene(x, b):
+            return x
+        overhang = self._overhang(x.ndim - 2)
+        scene = [length + more for length, more in zip(b.shape[2:], overhang, strict=True)]
+        return fourier.crop(x.roll([more // 2 for more in overhang], fourier.axes(x)), scene)
+
+    def _closed_form(self, b: Tensor, x: Tensor, symbol: Tensor) -> System | None:
+        if (psfs := self._psfs(b)) is None:
+            return None
+        if self._is_scene(x, b):
+            return StackedSystem(b, psfs, len(self.operators), symbol)
+        return StackedBorderSystem(b, psfs, len(self.operators), symbol, x.shape[2:])
