@@ -18,17 +18,25 @@ LONG_DEPTH = 4 * DEPTH
 
 
 def default_layer(
-    method: str, rank: int, stop: Stop | None = None, spacing: Sequence[float] | None = None
+    method: str,
+    rank: int,
+    stop: Stop | None = None,
+    spacing: Sequence[float] | None = None,
+    *,
+    inexact: bool = False,
 ) -> ADMM:
+    """An x-update is `inexact` if it takes only a few steps of conjugate gradients."""
     if method == "tv":
         return layer_with(TotalVariation(couple_channels=True, spacing=spacing), stop)
     in_colour = method == "colour"
     prior = ColourFramelet(spacing=spacing) if in_colour else framelet("linear", spacing)
     if stop is not None or rank != 2:
         return layer_with(prior, stop)
-    # Logarithms of the factors on the automatic (ρ₁, ρ₂), step by step. `scripts/fit_defaults.py`
-    # and `scripts/fit_colour.py` learn them.
-    schedule = table_of("colour-schedule" if in_colour else "framelet-schedule")
+    # Logarithms of the factors on the automatic (ρ₁, ρ₂), step by step. `scripts/fit_defaults.py`,
+    # `scripts/fit_colour.py` and `scripts/fit_varying.py` learn them.
+    schedule = table_of(
+        f"{'varying' if inexact else 'colour' if in_colour else 'framelet'}-schedule"
+    )
     layer = ADMM(prior=prior, stop=Fixed(len(schedule)))
     layer.log_rho = nn.Parameter(torch.tensor(schedule, device="cpu"), requires_grad=False)
     return layer
