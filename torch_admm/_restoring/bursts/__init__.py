@@ -1,0 +1,1 @@
+"""Several frames of one scene: taken apart, brought into register, and merged."""
