@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._common import fourier
+from .._common.field import of_power
 from .._common.tensors import without_autocast
 from .._noise import levels
 from .._noise.levels import NoiseCurve
@@ -32,12 +34,14 @@ def appraise(frame: Frame, optics: Optics, saturation: float | None, periodic: b
     """Of a frame with one channel. Clipped values count as holes."""
     places = _places(frame, optics, saturation)
     b, trusted = map(torch.cat, zip(*(_read(frame, at, saturation) for at in places), strict=True))
-    return appraise_windows(b, trusted, optics.psf_at(places[0]), periodic)
+    return appraise_windows(b, trusted, _psf_of(optics, places), periodic, optics.size)
 
 
 @torch.no_grad()
-def appraise_windows(b: Tensor, trusted: Tensor, psf: Tensor, periodic: bool) -> Appraisal:
-    """b and `trusted` are (windows, 1, *size)."""
+def appraise_windows(
+    b: Tensor, trusted: Tensor, psf: Tensor, periodic: bool, size: Sequence[int] | None = None
+) -> Appraisal:
+    """b and `trusted` are (windows, 1, *size). The others are as in `gather`."""
     network = appraiser.fitted()
     b, trusted, psf = b.detach().cpu().double(), trusted.cpu(), psf.detach().cpu().float()
     values = b[trusted]
@@ -48,7 +52,9 @@ def appraise_windows(b: Tensor, trusted: Tensor, psf: Tensor, periodic: bool) ->
         return Appraisal(0.0, mean, 0.0, NoiseCurve(mean, 0.0, 0.0), zeros, zeros)
     b = torch.where(trusted, (b - mean) / contrast, 0).float()
     with without_autocast(b):
-        evidence = gather(b, None if trusted.all() else trusted, psf, periodic, network.design)
+        evidence = gather(
+            b, None if trusted.all() else trusted, psf, periodic, network.design, size
+        )
         verdict = network(Evidence(*(part[None] for part in evidence)))
     noise, dark_noise, root_gain = (contrast * 2 ** float(level) for level in verdict[:3])
     ground = torch.where(trusted, b, b.max())
@@ -64,6 +70,14 @@ def appraise_windows(b: Tensor, trusted: Tensor, psf: Tensor, periodic: bool) ->
         for row in (contrast * verdict.levels.double().exp2(), verdict.errors)
     )
     return Appraisal(contrast, float(values.median()), noise, curve, sigmas, errors)
+
+
+def _psf_of(optics: Optics, places: Sequence[Sequence[range]]) -> Tensor:
+    """One with the mean power of those in the windows, which have one size."""
+    if not optics.nodes:
+        return optics.psf_at(places[0])
+    psfs = torch.cat([optics.psf_at(at) for at in places])
+    return of_power(fourier.power(fourier.rfft(psfs)).mean(0, keepdim=True), psfs.shape[2:])
 
 
 def _read(frame: Frame, spans: Sequence[range], saturation: float | None) -> tuple[Tensor, Tensor]:

@@ -10,11 +10,17 @@ from .._noise.levels import SAMPLE
 
 # A share that does not matter: of the PSF's sum, of its ground, or of its brightest spot.
 _NEGLIGIBLE = 0.1
+# More PSFs than this are a grid or a burst, and no set of colours.
+_FEW = 8
 
 
 def without_background(kernel: Tensor, background: bool | float) -> Tensor:
     """For a kernel of (C, *size). A `background` of `True` is searched for."""
     if background is False:
+        return kernel
+    # Searching each PSF of a grid would take as long as a small solve.
+    many = background is True and len(kernel) > _FEW
+    if many and _ground(kernel.detach().cpu().double().mean(0).numpy()) is None:
         return kernel
     planes, levels = [], []
     for plane in kernel:
@@ -23,7 +29,7 @@ def without_background(kernel: Tensor, background: bool | float) -> Tensor:
         if level is not None:
             kept = torch.from_numpy(_spot(values - level)).to(plane.device)
             plane = (plane - level).clamp(min=0) * kept
-            levels.append(f"{level * values.size / values.sum():.0%}")
+            levels.append(level * values.size / values.sum())
         elif values.size > SAMPLE and (count := _spots(values)[1]) > 2:
             # A smaller kernel is no picture of a field, and may well be a coded aperture.
             checks.warn(
@@ -33,8 +39,9 @@ def without_background(kernel: Tensor, background: bool | float) -> Tensor:
             )
         planes.append(plane)
     if levels and background is True:
+        shares = f"up to {max(levels):.0%}" if many else " and ".join(f"{v:.0%}" for v in levels)
         checks.warn(
-            f"psf has a flat background that holds {' and '.join(levels)} of its sum, so that was "
+            f"psf has a flat background that holds {shares} of its sum, so that was "
             "removed; if it is part of the blur, pass psf_background=False (--psf-background off)",
             UserWarning,
         )

@@ -46,9 +46,17 @@ class Evidence(NamedTuple):
 
 
 def gather(
-    b: Tensor, trusted: Tensor | None, psf: Tensor, periodic: bool, design: Design
+    b: Tensor,
+    trusted: Tensor | None,
+    psf: Tensor,
+    periodic: bool,
+    design: Design,
+    size: Sequence[int] | None = None,
 ) -> Evidence:
-    """b is (windows, 1, *size) with mean 0 and contrast 1, and the PSF has a gain of 1."""
+    """b is (windows, 1, *size) with mean 0 and contrast 1, and the PSF has a gain of 1.
+
+    One that only stands for others comes with their `size`.
+    """
     values = b.flatten() if trusted is None else b[trusted]
     weights, clear = taper_of(b).expand_as(b), None
     if trusted is not None:
@@ -60,7 +68,10 @@ def gather(
     step = steps.min() if len(steps) else b.new_zeros(())
     # A finer step is only the dtype's.
     step = step * (step > NOISE_FLOOR)
-    whole = [_of_values(values, step, design), _of_frame(b, values, psf, periodic, design)]
+    whole = [
+        _of_values(values, step, design),
+        _of_frame(b, values, psf, size or psf.shape[2:], periodic, design),
+    ]
     bands, silent = _of_bands(b, weights, psf, step, design), _in_silence(b, clear, psf, periodic)
     return Evidence(
         torch.cat([bands[:, :3], silent.expand(len(bands), -1), bands[:, 3:]], 1), torch.cat(whole)
@@ -196,7 +207,9 @@ def _of_values(values: Tensor, step: Tensor, design: Design) -> Tensor:
     return torch.cat([spread, torch.stack(found)]).asinh()
 
 
-def _of_frame(b: Tensor, values: Tensor, psf: Tensor, periodic: bool, design: Design) -> Tensor:
+def _of_frame(
+    b: Tensor, values: Tensor, psf: Tensor, size: Sequence[int], periodic: bool, design: Design
+) -> Tensor:
     """Its size, its blur, and the traces of a codec or of a pattern."""
     rank, shape = b.ndim - 2, b.shape[2:]
     found = [
@@ -208,7 +221,7 @@ def _of_frame(b: Tensor, values: Tensor, psf: Tensor, periodic: bool, design: De
         float(psf.sum()),
         math.log2(float(psf.square().sum())),
         math.log2(float(psf.abs().sum())),
-        math.log2(max(size / length for size, length in zip(psf.shape[2:], shape, strict=True))),
+        math.log2(max(width / length for width, length in zip(size, shape, strict=True))),
     ]
     traces: list[list[float | Tensor]] = []
     for axis in (2, b.ndim - 1):

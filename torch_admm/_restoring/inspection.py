@@ -37,6 +37,17 @@ class Channel(NamedTuple):
     curve: NoiseCurve | None
 
 
+class Faults(NamedTuple):
+    """As in `Channel` and `_Clipping`."""
+
+    outliers: int
+    saturation: float | None
+    lights: bool
+    lowest: float
+    highest: float
+    night: bool
+
+
 class _Clipping(NamedTuple):
     level: float | None
     lights: bool
@@ -66,8 +77,8 @@ def leave_out_margins(
 
 
 @torch.no_grad()
-def survey(frame: Frame, optics: Optics, options: Options) -> list[Channel]:
-    """Look at each channel. Its outliers become unmeasured in `frame`."""
+def faults(frame: Frame, optics: Optics, options: Options) -> list[Faults]:
+    """Of each channel. Its outliers become unmeasured in `frame`."""
     channels = []
     # Channels that clip at the same level have the same sensor.
     clipping: dict[float, _Clipping] = {}
@@ -81,13 +92,24 @@ def survey(frame: Frame, optics: Optics, options: Options) -> list[Channel]:
         found = clipping.get(highest) or _clipping(channel, blur, lowest, highest, options)
         if found.level is not None:
             clipping[highest] = found
-        appraisal = appraise(channel, blur, found.level, options.boundary == "periodic")
+        channels.append(Faults(outliers, found.level, found.lights, lowest, highest, found.night))
+    return channels
+
+
+@torch.no_grad()
+def survey(frame: Frame, optics: Optics, options: Options) -> list[Channel]:
+    """The `faults` of each channel, and then its noise."""
+    channels, periodic = [], options.boundary == "periodic"
+    for index, found in enumerate(faults(frame, optics, options)):
+        one = slice(index, index + 1)
+        appraisal = appraise(
+            frame.some_channels(one), optics.some_channels(one), found.saturation, periodic
+        )
         if found.night:
-            least = _RIPPLE / 2 * (highest - lowest)
+            least = _RIPPLE / 2 * (found.highest - found.lowest)
             sigmas = {name: max(sigma, least) for name, sigma in appraisal.sigmas.items()}
             appraisal = appraisal._replace(sigmas=sigmas, noise=max(appraisal.noise, least / 2))
-        curve = _curve(appraisal, options.gain)
-        channels.append(Channel(outliers, *found[:2], lowest, highest, appraisal, curve))
+        channels.append(Channel(*found[:5], appraisal, _curve(appraisal, options.gain)))
     return channels
 
 
@@ -139,8 +161,12 @@ def _clipping(
     # Their ripples reach further than a trial sees, so at night lights get a head start.
     if (night := _darkness(frame, lowest, level, trial.noise)) is not None:
         lit = trial.cost(clipped=True, as_lights=True) - night
-    if not stated and not is_better(min(clipped, lit), than=trial.cost()):
-        return _Clipping(None, lights=False)
+    if not stated:
+        best, plain = min(clipped, lit), trial.cost()
+        # Under a grid the trial may fall where the picture is sharp, and clipping does no harm
+        # there. So the pile stands unless it makes things worse.
+        if is_better(plain, than=best) if optics.nodes else not is_better(best, than=plain):
+            return _Clipping(None, lights=False)
     lights = is_better(lit, than=clipped)
     return _Clipping(level, lights, lights and bool(night))
 

@@ -12,7 +12,7 @@ from .._common import fourier
 from .._noise import GaussianNoise
 from .._noise.models import USUAL_THRESHOLD
 from .._noise.repair import smoothed
-from .._operators import Blur
+from .._operators import VaryingBlur
 from .._solver.settings import Settings, settings_of
 from .._solver.solve import Call, checked, solve
 from .._solver.stopping import Fixed
@@ -40,29 +40,38 @@ def settings_for(
 
 
 def tamed(
-    call: Call, measured: Tensor | None, saturation: Tensor, noise_share: float | None
+    call: Call,
+    measured: Tensor | None,
+    saturation: Tensor,
+    noise_share: float | None,
+    frames: int = 1,
 ) -> tuple[Tensor, Tensor]:
     """b as if nothing had been brighter than the saturation level, and the part of x that was.
 
     The convex default finds both. They are for a network, whose few steps cannot.
-    `noise_share` is given if there are lights.
+    `noise_share` is given if there are lights. The channels of b may be those of several `frames`.
     """
-    blur, mean = call.operator, call.b.mean(fourier.axes(call.b), keepdim=True)
-    assert isinstance(blur, Blur)
+    blur, rank = call.operator, call.b.ndim - 2
     assert isinstance(call.sigma, Tensor)
-    b, level = call.b - mean, saturation - mean
-    settings = settings_of(
-        default_layer("colour" if b.shape[1] == 3 else "framelet", 2).to(b.device)
+    mean = torch.cat([call.b.chunk(frames, 1)[0].mean(fourier.axes(call.b), True)] * frames, 1)
+    # It is taken off x, and a blur that varies passes it unevenly.
+    ground = mean if (uneven := blur._unevenness(call.b)) is None else mean * (1 + uneven)
+    b, level = call.b - ground, saturation - ground
+    method = (
+        "tv" if rank == 3 else "colour" if (rank, b.shape[1]) == (2, 3 * frames) else "framelet"
     )
+    layer = default_layer(method, rank, inexact=isinstance(blur, VaryingBlur))
+    settings = settings_of(layer.to(b.device))
     if noise_share is not None:
         settings = settings_for(settings, measured, level, noise_share)
     else:
         settings = settings._replace(noise=GaussianNoise(mask=measured, saturation=level))
     x = solve(*checked(settings, call._replace(b=b)), brief=True).state.x
     assert x is not None
-    excess, size = (x - level).clamp(min=0), b.shape[2:]
-    fit, glare = (fourier.crop(Blur(blur.psf)(part), size) for part in (x, excess))
+    top = level.mean(fourier.axes(level), keepdim=True).unflatten(1, (frames, -1)).amax(1)
+    excess = (x - top).clamp(min=0)
+    fit, glare = (blur._image_of(part, b) for part in (x, excess))
     # Of what the convex result leaves unexplained, the network sees only what may be noise.
     wrong = (b >= level) | (smoothed((b - fit).square()) > (USUAL_THRESHOLD * call.sigma).square())
     detail = torch.where(smoothed(wrong.to(b.dtype)) > 0, 0, b - fit)
-    return fit - glare + detail + mean, fourier.crop(excess, size)
+    return fit - glare + detail + ground, blur._frame(excess, b)

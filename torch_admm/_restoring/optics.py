@@ -6,17 +6,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._operators import Blur
+from .._common.field import Field, Nodes
+from .._operators import Blur, VaryingBlur
+from .._operators.convolution import Convolution
 
 
 class Optics(NamedTuple):
-    """One PSF for the whole frame, as (C or 1, *size). Askers still say where they are.
+    """One PSF for the whole frame, as (C or 1, *size), or a grid, as (C or 1, *nodes, *size).
 
     A kernel that is no blur, such as a band-pass, was divided by its largest `gain`.
     """
 
     kernel: Tensor
     gain: float | None = None
+    # Along each axis, if it is a grid.
+    nodes: Sequence[Nodes] = ()
+    # Whether statistics see one PSF that was pooled from unlike ones, of a grid or of a burst.
+    pooled: bool = False
 
     @property
     def is_blur(self) -> bool:
@@ -24,31 +30,51 @@ class Optics(NamedTuple):
 
     @property
     def size(self) -> Sequence[int]:
-        return self.kernel.shape[1:]
+        return self.kernel.shape[1 + len(self.nodes) :]
 
     @property
     def shared(self) -> bool:
         """Whether all channels have the same PSF."""
         return len(self.kernel) == 1
 
+    @property
+    def psfs(self) -> Tensor:
+        """Those of all channels and nodes, as (count, *size)."""
+        return self.kernel.flatten(0, len(self.nodes))
+
     def some_channels(self, chosen: slice) -> "Optics":
         return self if self.shared else self._replace(kernel=self.kernel[chosen])
 
+    def within(self, spans: Sequence[range]) -> "Optics":
+        """For a piece of the frame."""
+        pairs = zip(self.nodes, spans, strict=False)
+        return self._replace(nodes=[n._replace(origin=n.origin + span.start) for n, span in pairs])
+
     def psf_at(self, spans: Sequence[range]) -> Tensor:
         """(1, C or 1, *size), for statistics of that window."""
-        return self.kernel[None]
+        if not self.nodes:
+            return self.kernel[None]
+        field = Field(self.kernel[None], self.within(spans).nodes)
+        return field.typical([len(span) for span in spans])
 
-    def operator_at(self, spans: Sequence[range], boundary: str) -> Blur:
-        return Blur(self.psf_at(spans), boundary)
+    def operator(self, boundary: str, kernels: Tensor | None = None) -> Convolution:
+        """With its own kernel, or with a batch of others at the same places."""
+        kernels = self.kernel[None] if kernels is None else kernels
+        if not self.nodes:
+            return Blur(kernels, boundary)
+        blur = VaryingBlur(kernels, boundary)
+        blur._nodes = self.nodes
+        return blur
 
     def reach(self) -> list[int]:
         """How far past its core a tile must see along each axis."""
-        found = []
-        for axis in range(1, self.kernel.ndim):
-            mass = self.kernel.detach().abs().movedim(axis, 0).flatten(1).sum(1).cpu()
-            distance = (torch.arange(len(mass), device=mass.device) - len(mass) // 2).abs()
-            within = mass.new_zeros(len(mass) // 2 + 1).index_add(0, distance, mass)
+        # The channels count together, and the widest node decides.
+        found, psfs = [], self.kernel.detach().abs().sum(0).reshape(-1, *self.size)
+        for axis, length in enumerate(self.size, start=1):
+            mass = psfs.movedim(axis, 1).reshape(len(psfs), length, -1).sum(2).cpu()
+            distance = (torch.arange(length, device=mass.device) - length // 2).abs()
+            within = mass.new_zeros(len(mass), length // 2 + 1).index_add(1, distance, mass)
             # The faint tails of a measured PSF hardly tie distant pixels together.
-            radius = int((within.cumsum(0) < 0.95 * mass.sum()).sum())
-            found.append(4 * radius + 24 if self.kernel.ndim < 4 else 3 * radius + 6)
+            radius = int((within.cumsum(1) < 0.95 * mass.sum(1, keepdim=True)).sum(1).max())
+            found.append(4 * radius + 24 if psfs.ndim < 4 else 3 * radius + 6)
         return found

@@ -42,6 +42,8 @@ class Options:
     psf_error: float = 0.0
     spacing: Sequence[float] | None = None
     linear: bool | float = False
+    frame_axis: int | None = None
+    factor: int = 1
     watch: Callable[[list], Iterable] = iter
 
     @property
@@ -83,7 +85,14 @@ class Options:
             findings[name] = bool(value) if switch else checks.number(name, value, above=least)
         prior = with_its_sigma(self.prior) if isinstance(self.prior, nn.Module) else self.prior
         error = checks.number("psf_error", self.psf_error, or_equal=True)
-        return replace(self, prior=prior, outliers=bool(self.outliers), psf_error=error, **findings)
+        return replace(
+            self,
+            prior=prior,
+            outliers=bool(self.outliers),
+            psf_error=error,
+            factor=checks.count("factor", self.factor),
+            **findings,
+        )
 
     def fitted_to(self, shape: Sequence[int]) -> Self:
         """With the spacing checked, and `None` if it is the same along all axes."""

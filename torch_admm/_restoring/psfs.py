@@ -9,6 +9,8 @@ from torch import Tensor
 
 from .._common import checks
 from .._common.devices import best_dtype
+from .._common.field import Nodes
+from .._operators import VaryingBlur
 from .._operators.kernels import is_blur, largest_gains
 from .crops import without_background
 from .frames import Frame
@@ -22,6 +24,28 @@ _LEAST_SHIFT = 2.0
 
 def optics_of(psf: Any, frame: Frame, options: Options) -> Optics:
     """Normalised, with its origin at the centre, and without any margin of zeros."""
+    if not isinstance(psf, VaryingBlur):
+        return prepared(channels_first(psf, frame), frame, options)
+    rank = len(frame.shape)
+    grid = psf.psfs[None, None] if psf.psfs.ndim == 2 * rank else psf.psfs
+    if grid.ndim != 2 * rank + 2 or len(grid) > 1 or grid.shape[1] not in (1, frame.channels):
+        raise ValueError(
+            f"psf must hold a grid of (*nodes, *size) with {2 * rank} axes, alone or after (1, "
+            f"{frame.channels}), for an image of spatial shape {tuple(frame.shape)}, got "
+            f"{tuple(psf.psfs.shape)}; {_advice(grid.ndim // 2, frame)}"
+        )
+    checks.finite("psf", grid)
+    optics = prepared(grid[0].flatten(0, rank), frame, options)
+    kernel = optics.kernel.unflatten(0, (grid.shape[1], -1))
+    if not kernel.requires_grad and (kernel == kernel[:, :1]).all():
+        return optics._replace(kernel=kernel[:, 0])
+    counts, wraps = grid.shape[2 : 2 + rank], options.boundary == "periodic"
+    nodes = [Nodes(*each, wraps=wraps) for each in zip(counts, frame.shape, strict=True)]
+    return optics._replace(kernel=kernel.unflatten(1, counts), nodes=nodes, pooled=True)
+
+
+def channels_first(psf: Any, frame: Frame) -> Tensor:
+    """One PSF as (C or 1, *size)."""
     kernel = checks.real_tensor("psf", psf)
     checks.finite("psf", kernel)
     rank, given = len(frame.shape), tuple(kernel.shape)
@@ -36,11 +60,17 @@ def optics_of(psf: Any, frame: Frame, options: Options) -> Optics:
     elif kernel.ndim == rank + 1 and frame.source.channel_axis is not None:
         kernel = frame.source.channels_first(kernel)
     if kernel.ndim != rank + 1 or len(given) < rank or len(kernel) not in (1, frame.channels):
+        grid = ", or for a grid of PSFs pass VaryingBlur(psf)" * (len(given) == 2 * rank)
         raise ValueError(
             f"psf must have the image's {rank} spatial axes {tuple(frame.shape)}, or all its axes "
-            f"for one PSF per channel, got shape {given}; {_advice(len(given), frame)}"
+            f"for one PSF per channel, got shape {given}; {_advice(len(given), frame)}{grid}"
         )
-    axes = tuple(range(1, rank + 1))
+    return kernel
+
+
+def prepared(kernel: Tensor, frame: Frame, options: Options, factor: int = 1) -> Optics:
+    """Of PSFs as (count, *size), whose pixels are finer than the frame's by that factor."""
+    axes, given = tuple(range(1, kernel.ndim)), tuple(kernel.shape[1:])
     wide = best_dtype(torch.promote_types(kernel.dtype, frame.dtype), kernel.device)
     kernel, gain = kernel.to(wide), None
     if is_blur(kernel):
@@ -60,9 +90,9 @@ def optics_of(psf: Any, frame: Frame, options: Options) -> Optics:
         reach = int((used - centre).abs().max())
         if 2 * reach + 1 < kernel.shape[axis]:
             kernel = kernel.narrow(axis, centre - reach, 2 * reach + 1)
-    larger = [size > length for size, length in zip(kernel.shape[1:], frame.shape, strict=True)]
+    larger = [size > factor * n for size, n in zip(kernel.shape[1:], frame.shape, strict=True)]
     # A stack is often thinner than its PSF. An image that fits inside it is a mix-up of the two.
-    if any(larger) if options.boundary == "periodic" else all(larger) and rank < 3:
+    if any(larger) if options.boundary == "periodic" else all(larger) and len(axes) < 3:
         raise ValueError(
             f"psf of shape {given} is larger than the image, of spatial shape "
             f"{tuple(frame.shape)}; crop the PSF or pass more of the image"

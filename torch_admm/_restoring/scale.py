@@ -1,12 +1,24 @@
 """The change of scale between an image and what the solver sees."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from .._operators import Operator
 from .frames import Frame
+
+
+class Readable(Protocol):
+    """A frame, or a burst of them."""
+
+    @property
+    def solved_dtype(self) -> torch.dtype: ...
+    @property
+    def device(self) -> torch.device: ...
+    def read(self, spans: Sequence[range]) -> Tensor: ...
+    def read_measured(self, spans: Sequence[range]) -> Tensor | None: ...
 
 
 class Scale(NamedTuple):
@@ -19,7 +31,7 @@ class Scale(NamedTuple):
     unit: float
     gain: float | None = None
 
-    def read(self, frame: Frame, spans: Sequence[range]) -> tuple[Tensor, Tensor | None]:
+    def read(self, frame: Readable, spans: Sequence[range]) -> tuple[Tensor, Tensor | None]:
         """A piece, zero where it was not measured, and where it was, if not everywhere."""
         piece, measured = frame.read(spans), frame.read_measured(spans)
         piece = piece if measured is None else torch.where(measured, piece, self.offset.detach())
@@ -27,11 +39,22 @@ class Scale(NamedTuple):
         piece = ((piece - self.offset) / self.unit).to(frame.solved_dtype).to(frame.device)
         return piece, None if measured is None else measured.to(frame.device)
 
+    def seen_through(self, blur: Operator, b: Tensor) -> Tensor | None:
+        """What must be added to a piece if the offset, which is x's, comes out uneven in it."""
+        if self.gain is not None or (uneven := blur._unevenness(b)) is None:
+            return None
+        return -uneven * (self.offset / self.unit).to(b.dtype).to(b.device)
+
     def levels(self, values: Sequence[float], frame: Frame) -> Tensor:
-        """One level of the image for each channel, as the solver sees them."""
+        """Those of each frame's channels in turn, as the solver sees them: (frames, C, 1, ...)."""
         like = self.offset.detach()
-        solved = (like.new_tensor(values).reshape(-1, *like.shape[2:]) - like) / self.unit
-        return solved.to(frame.solved_dtype).to(frame.device)
+        solved = (like.new_tensor(values).reshape(-1, *like.shape[1:]) - like) / self.unit
+        # An infinite one stands for none.
+        return (
+            solved.clamp(max=torch.finfo(frame.solved_dtype).max ** 0.25)
+            .to(frame.solved_dtype)
+            .to(frame.device)
+        )
 
     def bound(self, end: float) -> float:
         """A level of x, as the solver sees it."""

@@ -106,9 +106,10 @@ def layers_estimate(
     *,
     periodic: bool,
     overall: bool,
+    windows: Sequence[Sequence[range]] = (),
 ) -> Tensor:
     """What stored models were trained with, as (1,): the median over some windows."""
-    windows, found = frame.some_windows(optics.size), []
+    windows, found = windows or frame.some_windows(optics.size), []
     for window in windows:
         (b, trusted), psf = scale.read(frame, window), optics.psf_at(window)
         b = b if trusted is None else repair.filled(b, trusted)

@@ -18,7 +18,6 @@ from .._common import fourier
 from .._common.tensors import probe
 from .._noise import GaussianNoise, levels, repair
 from .._noise.models import without
-from .._operators import Blur
 from .._solver.penalties import NOISE_FLOOR
 from .._solver.settings import settings_of
 from .._solver.solve import Call, checked, solve
@@ -27,6 +26,7 @@ from .appraisal import appraise_windows
 from .frames import Frame
 from .layers import default_layer
 from .optics import Optics
+from .scale import Scale
 
 # What a finding must save, for each value. The benchmark is level from 0.02 to 0.04.
 LEAD = 0.03
@@ -60,15 +60,24 @@ class Trial:
         # About a third of them, which leaves enough for the solver to go by.
         self.held = trusted & (near > 0) & (probe(near) > 0.5)
 
-        found = appraise_windows(b, trusted, psf, periodic=False)
+        found = appraise_windows(b, trusted, psf, periodic=False, size=optics.size)
         self.zero, self.unit = found.median, found.contrast or 1.0
         self.top = None if top is None else psf.new_tensor((top - self.zero) / self.unit)
         self.b = ((b - self.zero) / self.unit).clamp(-levels.HIGHEST, levels.HIGHEST).float()
         plain = "tv" if len(spans) == 3 and optics.is_blur else "framelet"
         sigma = max(found.sigmas["tv" if len(spans) == 3 else plain] / self.unit, NOISE_FLOOR)
         self.sigma, self.noise = sigma, found.noise
-        self.settings = settings_of(default_layer(plain, len(spans)).to("cpu"))
-        self.call = Call(self.b, Blur(psf, "unknown"), sigma, contrast=psf.new_ones(1))
+        layer = default_layer(plain, len(spans), inexact=bool(optics.nodes))
+        self.settings = settings_of(layer.to("cpu"))
+        blur = optics.within(spans).operator("unknown", optics.kernel[None].detach().cpu().float())
+        self.level = self.top
+        if (
+            change := Scale(psf.new_tensor(self.zero), self.unit, optics.gain).seen_through(
+                blur, self.b
+            )
+        ) is not None:
+            self.b, self.level = self.b + change, None if self.top is None else self.top + change
+        self.call = Call(self.b, blur, sigma, contrast=psf.new_ones(1))
 
     @torch.no_grad()
     def cost(
@@ -79,7 +88,7 @@ class Trial:
         assert mask is not None
         if not self.held.any() or not (mask & ~self.disputed).any():
             return math.inf
-        level = self.top if clipped else None
+        level = self.level if clipped else None
         settings = self.settings._replace(noise=GaussianNoise(mask=mask, saturation=level))
         if as_lights:
             share = self.noise / self.unit / self.sigma
@@ -87,7 +96,7 @@ class Trial:
         x = solve(*checked(settings, self.call), brief=True).state.x
         assert x is not None
         size = self.b.shape[2:]
-        misfit = fourier.crop(Blur(self.call.operator.psf)(x), size) - self.b
+        misfit = self.call.operator._image_of(x, self.b) - self.b
         # Nobody sees what lies above the top, so no reading pays for its roughness there.
         x = fourier.crop(x if self.top is None else x.minimum(self.top), size)
         steps = torch.stack([repair.moved(x, 1, axis) - x for axis in fourier.axes(x)])

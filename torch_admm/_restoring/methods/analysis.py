@@ -21,7 +21,7 @@ class AnalysisMethod(Method):
     def _settings_for(self, piece: Piece) -> Settings:
         share = None if piece.clipped is None or piece.sigmas is not None else self.noise_share
         if self.at_own_depth and share is not None:
-            return lights.settings_for(self.settings, piece.measured, self.saturation, share)
+            return lights.settings_for(self.settings, piece.measured, piece.saturation, share)
         return super()._settings_for(piece)
 
     def _run(self, settings: Settings, call: Call, callback: Callback) -> Solution:

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import statistics
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,12 +12,14 @@ from torch import Tensor
 from ..._layer import ADMM
 from ..._noise import GaussianNoise, Noise, levels
 from ..._noise.models import without
-from ..._operators import Blur
+from ..._operators.convolution import Convolution
 from ..._solver.penalties import NOISE_FLOOR, NOMINAL_NOISE
 from ..._solver.settings import Settings, settings_of
 from ..._solver.solution import Progress, Solution
 from ..._solver.solve import Call, Callback, checked, solve
 from ..._solver.stopping import Discrepancy
+from ..._systems import ConjugateGradient
+from ..bursts.burst import Burst
 from ..channels import are_alike
 from ..frames import Frame
 from ..inspection import Channel
@@ -25,6 +27,9 @@ from ..optics import Optics
 from ..options import Options
 from ..scale import Scale
 from ..sigma import MappedNoise, Stated, level_of_map, read_map
+
+# With 3 steps the iteration can diverge. 10 are within 0.3 dB of these, and 30 gain nothing.
+_ENLARGING = ConjugateGradient(max_iter=20, truncate=True)
 
 
 class Group(NamedTuple):
@@ -34,20 +39,25 @@ class Group(NamedTuple):
     optics: Optics
     channels: Sequence[Channel]
     stated: Stated
+    # To enlarge: the frames that were merged into `frame`, which are solved in its place.
+    burst: Burst | None = None
 
     def some_channels(self, chosen: slice) -> "Group":
         frame, optics = self.frame.some_channels(chosen), self.optics.some_channels(chosen)
-        return Group(frame, optics, self.channels[chosen], self.stated.some_channels(chosen))
+        burst = self.burst and self.burst.some_channels(chosen)
+        return Group(frame, optics, self.channels[chosen], self.stated.some_channels(chosen), burst)
 
 
 class Piece(NamedTuple):
     """One tile, as the solver sees it. `None` means all measured, none clipped, even noise."""
 
     b: Tensor
-    blur: Blur
+    blur: Convolution
     measured: Tensor | None
     clipped: Tensor | None
     sigmas: Tensor | None
+    # The level at which the `clipped` values are.
+    saturation: Tensor | None
 
 
 class Outcome(NamedTuple):
@@ -65,6 +75,8 @@ class Method:
     does best. `noise` is what the data really have, on the image's scale.
     """
 
+    sigma: Tensor
+    noise: float
     name: ClassVar[str]
     # Whether it takes a stopping rule.
     can_stop: ClassVar[bool] = True
@@ -89,7 +101,7 @@ class Method:
         return are_alike(group.channels)
 
     def __init__(self, group: Group, options: Options) -> None:
-        self.frame, self.optics, self.channels, self.stated = group
+        self.frame, self.optics, self.channels, self.stated, self.burst = group
         self.options = options
         mean, contrast = self.frame.moments()
         self.scale = self._scale(mean, contrast)
@@ -134,18 +146,28 @@ class Method:
                 x = scale.undone_there(self._shown(progress.x))
                 callback(dataclasses.replace(progress, x=self.frame.encoded(x)))
 
-        b, measured = scale.read(self.frame, spans)
+        b, measured = scale.read(self.burst or self.frame, spans)
+        blur: Any = self.optics.within(spans).operator(boundary)
+        if self.burst is not None:
+            b = b.flatten(0, 1)[None]
+            measured = None if measured is None else measured.flatten(0, 1)[None]
+            blur = self.burst.operator(boundary, enlarging=True)
         clipped = None if (level := self.saturation) is None else b >= level
         clipped = clipped if clipped is not None and clipped.any() else None
+        level = None if clipped is None else level
+        if (change := scale.seen_through(blur, b)) is not None:
+            b, level = b + change, None if level is None else level + change
         usable = without(measured, clipped)
         number = b.numel() if usable is None else int(usable.count_nonzero())
         if not number:
-            return scale.undo(b)[0], Outcome(0, True, 0.0)
+            return scale.undo(b if self.burst is None else blur._frame(blur._blank(b), b))[
+                0
+            ], Outcome(0, True, 0.0)
         least = NOISE_FLOOR * self.contrast.detach()
         sigmas = (
             None if self.stated.map is None else read_map(self.stated.map, spans, scale.unit, least)
         )
-        piece = Piece(b, self.optics.operator_at(spans, boundary), measured, clipped, sigmas)
+        piece = Piece(b, blur, measured, clipped, sigmas, level)
         solution = self._solve(piece, callback and report)
         misfit = self._misfit(solution) / number**0.5
         outcome = Outcome(int(solution.iterations), bool(solution.converged), misfit)
@@ -159,7 +181,7 @@ class Method:
         offset = mean if self.options.bounds is None else mean.detach().mean().expand_as(mean)
         if not self.optics.is_blur:
             # An offset is the sensor's where the kernel passes next to none of x's.
-            passed = self.optics.kernel.detach().flatten(1).sum(1).abs().max()
+            passed = self.optics.psfs.detach().flatten(1).sum(1).abs().max()
             offset = mean * float(passed < NOMINAL_NOISE)
         return Scale(offset, unit, self.optics.gain)
 
@@ -176,6 +198,17 @@ class Method:
             low, high = map(self.scale.bound, self.settings.bounds)
             self.settings = self.settings._replace(bounds=(low, high))
         self._set_levels(overall=isinstance(self.settings.stop, Discrepancy))
+        if self.burst is not None:
+            self._turn_to_frames(self.burst)
+
+    def _turn_to_frames(self, burst: Burst) -> None:
+        """From the levels of the merged picture to those of the best frame."""
+        self.sigma, self.noise = burst.worth * self.sigma, burst.worth * self.noise
+        self.contrast = self.contrast * burst.worth / len(burst.shots) ** 0.5
+        self.settings = self.settings._replace(cg=_ENLARGING)
+        if (levels := burst.saturation) is not None and self.settings.noise is None:
+            saturation = self.scale.levels(levels, self.frame).flatten(0, 1)
+            self.settings = self.settings._replace(noise=GaussianNoise(saturation=saturation))
 
     def _set_levels(self, *, overall: bool) -> None:
         """A rule that holds the residual against the noise needs the `overall` noise as its σ."""
@@ -228,7 +261,7 @@ class Method:
         return float(solution.history.data_residual[-1]) / max(noise, least)
 
     def _noise_model(self, piece: Piece) -> Noise:
-        saturation = None if piece.clipped is None else self.saturation
+        saturation = piece.saturation
         if piece.sigmas is None:
             return GaussianNoise(mask=piece.measured, saturation=saturation)
         sigmas = self._stated_sigma(piece.sigmas)

@@ -55,13 +55,19 @@ def asked_for(frame: Frame, options: Options) -> type[Method] | None:
         raise ValueError(
             f"prior={options.prior!r} has a fixed depth, got stop={options.stop}; leave it out"
         )
+    if options.factor > 1 and not kind.can_stop:
+        raise ValueError(
+            f"prior={options.prior!r} cannot enlarge, got factor={options.factor}; use 'framelet', "
+            "'tv' or a model"
+        )
     kind.check(frame, options)
     return kind
 
 
 def _best(group: Group, options: Options) -> type[Method]:
     rank = len(group.frame.shape)
-    rivals = [kind for kind in RIVALS if kind.suits(group, options)]
+    able = (kind for kind in RIVALS if kind.can_stop or options.factor == 1)
+    rivals = [kind for kind in able if kind.suits(group, options)]
     plain = rivals[0] if rivals else FrameletMethod
     if is_rgb(group.frame):
         plain = ColourMethod

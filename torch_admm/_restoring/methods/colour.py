@@ -46,7 +46,7 @@ class ColourMethod(FrameletMethod):
     def _is_separable(self, shape: Sequence[int]) -> bool:
         """If there are no faults, which are in red, green or blue."""
         plain = self.at_own_depth and self.options.bounds is None and self.optics.shared
-        return plain and math.prod(shape) >= _LEAST_PIXELS
+        return plain and self.burst is None and math.prod(shape) >= _LEAST_PIXELS
 
     def _run(self, settings: Settings, call: Call, callback: Callback) -> Solution:
         if settings.noise is None and self._is_separable(call.b.shape[2:]):

@@ -74,8 +74,7 @@ class EmissionMethod(Method):
         if piece.sigmas is not None:
             return super()._noise_model(piece)
         gain, shift = (self.psf.new_full((1,), v) for v in (self.traits.gain, self.traits.shift))
-        saturation = None if piece.clipped is None else self.saturation
-        faults = {"mask": piece.measured, "saturation": saturation}
+        faults = {"mask": piece.measured, "saturation": piece.saturation}
         return model.EmissionNoise(gain, shift, self.psf, self.tuned.knee, **faults)
 
     def _misfit(self, solution: Solution) -> float:
@@ -91,5 +90,5 @@ class EmissionMethod(Method):
         # A σ under the noise may give the least error, but must not let noise pass for stars.
         gain = self.traits.gain / min(self.raised or 1.0, 1.0) ** 2
         noise = Counts(*(self.psf.new_full((), v) for v in (gain, self.traits.shift)))
-        x = finished(solution.state.x, piece.b, piece.blur.psf, usable, noise)
+        x = finished(solution.state.x, piece.b, piece.blur, usable, noise)
         return dataclasses.replace(solution, x=x)

@@ -19,10 +19,14 @@ from ..._solver.penalties import NOISE_FLOOR
 from ..._solver.solution import Progress, Solution
 from ..._solver.solve import Call, Callback, checked
 from ..._solver.stopping import Fixed
+from ..._systems import ConjugateGradient
 from ..._systems.border import blended
 from ..layers import DEPTH
 from ..options import Options
 from .base import Group, Method, Piece
+
+# Under a blur that varies, the one x-update gets about as many steps as other methods take in all.
+_IF_VARYING = ConjugateGradient(max_iter=40, truncate=True)
 
 
 class _Penalty(Prior):
@@ -63,7 +67,7 @@ class LinearMethod(Method):
         return 2 if len(self.frame.shape) > 1 else super().tile_factor
 
     def _layer(self) -> ADMM:
-        return ADMM(rho1=1.0, rho2=1.0, stop=Fixed(1))
+        return ADMM(rho1=1.0, rho2=1.0, stop=Fixed(1), cg=_IF_VARYING)
 
     def _ratio(self, z: Tensor, gain: Tensor, first: Tensor) -> Tensor:
         """The symbol of WᵀW, given |H|², a `first` guess at it, and z under that guess."""
@@ -72,12 +76,12 @@ class LinearMethod(Method):
     def _solve(self, piece: Piece, callback: Callback) -> Solution:
         b, size, usable = piece.b, piece.b.shape[2:], without(piece.measured, piece.clipped)
         z = b if usable is None else repair.filled(b, usable)
-        z = blended(z, piece.blur._grid(b))
+        z = blended(z, grid := piece.blur._grid(b))
         certainty = torch.ones_like(b, dtype=torch.bool) if usable is None else usable
         if piece.sigmas is not None:
             certainty = certainty * (self.sigma / piece.sigmas).square().clamp(max=1)
         certainty = fourier.pad_to(certainty, z.shape[2:])
-        gain = fourier.power(fourier.transfer(piece.blur.psf, z.shape[2:]))
+        gain = fourier.power(fourier.transfer(fourier.within(piece.blur._typical(b), grid), grid))
         has_holes = not bool((certainty == 1).all())
 
         def filled(z: Tensor, ratio: Tensor) -> Tensor:
@@ -97,7 +101,11 @@ class LinearMethod(Method):
         # So that the x-update is regular even where the kernel passes nothing.
         floor = (NOISE_FLOOR**2 - gain).clamp(min=0) + (gain < NOISE_FLOOR**3) * ratio.max()
         settings = self.settings._replace(prior=_Penalty(torch.maximum(ratio, floor)), bounds=None)
-        call = Call(filled(z, ratio), Blur(piece.blur.psf), self.sigma)
+        z = filled(z, ratio)
+        if isinstance(piece.blur, Blur):
+            call = Call(z, Blur(piece.blur.psf), self.sigma)
+        else:
+            call = Call(fourier.crop(z, size), piece.blur, self.sigma)
 
         def report(progress: Progress) -> None:
             if callback is not None:

@@ -15,13 +15,12 @@ from .own import OwnMethod
 
 class _Helped(OwnMethod):
     def _solve(self, piece: Piece, callback: Callback) -> Solution:
-        b, blur, measured, clipped, _ = piece
-        if clipped is None or b.ndim != 4:
+        b, blur, measured, _, _, saturation = piece
+        if saturation is None or b.ndim != 4:
             return super()._solve(piece, callback)
-        assert self.saturation is not None
         call = Call(b, blur, self.sigma, contrast=self.contrast)
-        b, excess = lights.tamed(call, measured, self.saturation, self.noise_share)
-        solution = super()._solve(piece._replace(b=b, clipped=None), callback)
+        b, excess = lights.tamed(call, measured, saturation, self.noise_share)
+        solution = super()._solve(piece._replace(b=b, clipped=None, saturation=None), callback)
         return dataclasses.replace(solution, x=solution.x + excess)
 
 

@@ -1,5 +1,7 @@
 """A prior or a trained layer of the user's own."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -34,7 +36,7 @@ class OwnMethod(Method):
         )
 
     def _estimated(self, *, overall: bool) -> tuple[Tensor, Tensor]:
-        how = {"periodic": self.options.boundary == "periodic", "overall": overall}
+        how: dict[str, Any] = {"periodic": self.options.boundary == "periodic", "overall": overall}
         sigma = layers_estimate(self.frame, self.optics, self.scale, self.saturation, **how)
         return sigma, sigma
 

@@ -11,6 +11,7 @@ from ..._common import fourier
 from ..._noise import repair
 from ..._noise.levels import convolved
 from ..._noise.terms import Counts
+from ..._operators.convolution import Convolution
 from .emission_prior import core_of
 
 # Light is detected at this many σ, as is usual in astronomy. At 4, each megapixel has false stars.
@@ -19,14 +20,16 @@ _DETECTED = 5.0
 _MOST_CHANGE = 0.2
 
 
-def finished(whole: Tensor, b: Tensor, psf: Tensor, usable: Tensor | None, noise: Counts) -> Tensor:
+def finished(
+    whole: Tensor, b: Tensor, blur: Convolution, usable: Tensor | None, noise: Counts
+) -> Tensor:
     """x in the frame, from the iteration's whole domain. Zero is the floor."""
     size, whole = b.shape[2:], whole.clamp(min=0)
-    H = fourier.transfer(psf, whole.shape[2:])
+    psf = blur._typical(b)
     seen = torch.ones_like(b) if usable is None else usable.to(b.dtype)
 
     def blurred(x: Tensor) -> Tensor:
-        return fourier.crop(fourier.multiply(x, H), size)
+        return blur._image_of(x, b)
 
     x, Ax = fourier.crop(whole, size), blurred(whole)
     blank = _blank(torch.where(seen > 0, b, Ax).detach(), x.detach(), psf.detach(), noise)

@@ -18,10 +18,11 @@ from ..._common import fourier
 from ..._common.tensors import probe, total
 from ..._layer import ADMM
 from ..._noise import GaussianNoise
-from ..._operators import Blur
 from ..._priors import Prior, Sparsity, TotalVariation
 from ..._solver.stopping import Fixed
+from ..._systems.varying import USUAL_BUDGET
 from ..layers import DEPTH
+from ..optics import Optics
 
 MODELS = ("steps", "peaks", "smooth")
 # The first and the last logarithm of a factor on ρ₂. On generated signals, 48 steps along such a
@@ -51,15 +52,17 @@ class Depth(NamedTuple):
 def layer(
     name: str, psf: Tensor, sigma: Tensor, bounds: tuple[float, float] | None, depth: Depth
 ) -> ADMM:
-    """For widened PSFs of (B, C or 1, size). A weight is the noise in what it zeroes."""
-    norm = psf.detach().square().sum(2).mean(1).sqrt()
+    """For a batch of widened PSFs. A weight is the noise in what it zeroes."""
+    norm = psf.detach().flatten(1, -2).square().sum(2).mean(1).sqrt()
     prior: Prior = TotalVariation(couple_channels=True)
     if name == "smooth":
         return ADMM(prior=prior, bounds=bounds, stop=Fixed(DEPTH))
     weight = sigma / norm
     if name == "peaks":
         prior, weight, bounds = Sparsity(0), sigma * norm, (0, math.inf)
-    weighted = ADMM(prior=prior, weight=weight, bounds=bounds, stop=Fixed(depth.steps))
+    weighted = ADMM(
+        prior=prior, weight=weight, bounds=bounds, stop=Fixed(depth.steps), cg=USUAL_BUDGET
+    )
     if depth.ramped:
         ramp = torch.linspace(*_RAMPS[name], depth.steps, device=psf.device)
         weighted.log_rho = nn.Parameter(torch.stack([0 * ramp, ramp], 1), requires_grad=False)
@@ -67,10 +70,11 @@ def layer(
 
 
 def widened(psf: Tensor, atoms: Tensor) -> Tensor:
-    """(1, C or 1, n) under Gaussians of (B, 1, m), for an odd m. Its centre stays the centre."""
+    """(1, ..., n) under Gaussians of (B, 1, m), for an odd m. Its centre stays the centre."""
     reach = atoms.shape[-1] // 2
-    padded = torch.nn.functional.pad(psf, (reach, reach))
-    return fourier.multiply(padded, fourier.transfer(atoms, padded.shape[2:]))
+    padded = torch.nn.functional.pad(psf.flatten(1, -2), (reach, reach))
+    wide = fourier.multiply(padded, fourier.transfer(atoms, padded.shape[2:]))
+    return wide.unflatten(1, psf.shape[1:-1])
 
 
 class Stretch(NamedTuple):
@@ -79,7 +83,7 @@ class Stretch(NamedTuple):
     b: Tensor
     measured: Tensor | None
     baseline: Tensor
-    psf: Tensor
+    optics: Optics
     sigma: Tensor
     bounds: tuple[float, float] | None
     depth: Depth
@@ -89,15 +93,18 @@ class Stretch(NamedTuple):
         b, sigma = self.b, self.sigma
         nudge = probe(b).sign() * (1 if self.measured is None else self.measured)
         strengths = b.new_tensor([strength for _, strength in tried] * 2)
-        psfs = widened(self.psf, gaussians([width for width, _ in tried], b)).repeat(2, 1, 1)
+        psfs = widened(self.optics.kernel[None], gaussians([width for width, _ in tried], b))
+        psfs = torch.cat([psfs, psfs])
+        blur = self.optics.operator("unknown", psfs)
         data = b - self.baseline * (name == "peaks")
         both = torch.cat(
             [v.expand(len(tried), -1, -1) for v in (data, data + _NUDGE * sigma * nudge)]
         )
         solution = layer(name, psfs, sigma * strengths, self.bounds, self.depth).solve(
-            both, Blur(psfs, "unknown"), sigma=sigma, noise=GaussianNoise(mask=self.measured)
+            both, blur, sigma=sigma, noise=GaussianNoise(mask=self.measured)
         )
-        fit, nudged_fit = fourier.crop(Blur(psfs)(solution.state.x), b.shape[2:]).chunk(2)
+        assert solution.state.x is not None
+        fit, nudged_fit = blur._image_of(solution.state.x, both).chunk(2)
         misfit = total((nudge * (fit - data) / sigma).square())
         freedom = total(nudge * (nudged_fit - fit)) / (_NUDGE * sigma)
         # A model that cannot fit at all may answer a nudge in any way.

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._noise.levels import SAMPLE, block_means, darkest
 from ..layers import LONG_DEPTH
+from ..optics import Optics
 from .signal_models import Candidate, Depth, Stretch, gaussians
 
 # For steps, the weight that suits depends on how many there are.
@@ -40,7 +41,7 @@ class Search:
         self,
         b: Tensor,
         measured: Tensor | None,
-        psf: Tensor,
+        optics: Optics,
         sigma: Tensor,
         bounds: tuple[float, float] | None,
         names: Sequence[str],
@@ -48,12 +49,11 @@ class Search:
         """b is (1, C, length), and roughly filled where it was not measured."""
         baseline = self._baseline(b, sigma)
         baseline = baseline if bounds is None else baseline.clamp(min=bounds[0])
-        few = slice(self.channels)
-        part = (slice(None), few, _liveliest(b, self.length))
+        few, span = slice(self.channels), _liveliest(b, self.length)
+        part = (slice(None), few, span)
+        optics = optics.some_channels(few).within([range(span.start, span.stop)])
         b, measured = b[part], None if measured is None else measured[part]
-        stretch = Stretch(
-            b, measured, baseline[:, few], psf[:, few], sigma, bounds, self.trial_depth
-        )
+        stretch = Stretch(b, measured, baseline[:, few], optics, sigma, bounds, self.trial_depth)
         *_, name, width, strength = min(
             min(stretch.candidates(name, [(0.0, strength) for strength in _STRENGTHS]))
             if name == "steps"

@@ -52,22 +52,26 @@ class SignalMethod(Method):
     def _set_up(self) -> None:
         super()._set_up()
         whole, bounds = [range(self.frame.shape[0])], self.settings.bounds
-        (b, measured), psf = self.scale.read(self.frame, whole), self.optics.psf_at(whole)
+        b, measured = self.scale.read(self.frame, whole)
         b = b if measured is None else repair.filled(b, measured)
         if self.saturation is not None:
             measured = without(measured, b >= self.saturation)
+        if (
+            change := self.scale.seen_through(self.optics.operator(self.options.boundary), b)
+        ) is not None:
+            b = b + change
         sigma = torch.maximum(self.sigma, NOISE_FLOOR * self.contrast)
-        best = self.search.best_model(b, measured, psf, sigma, bounds, self.shapes)
+        best = self.search.best_model(b, measured, self.optics, sigma, bounds, self.shapes)
         self.name, self.atom = best.name, best.atom  # type: ignore[misc]
         if best.baseline is not None:
             self.scale = self.scale._replace(offset=self.scale.undo(best.baseline).detach())
-        psf = models.widened(psf, best.atom)
+        psf = models.widened(self.optics.kernel[None], best.atom)
         layer = models.layer(
             best.name, psf, best.strength * sigma, bounds, self.search.depth(b.shape[-1])
         )
         self.settings = settings_of(layer)
         if self.options.boundary == "periodic":
-            psf = fourier.within(psf, self.frame.shape)
+            psf = fourier.within(psf.flatten(1, -2), self.frame.shape).unflatten(1, psf.shape[1:-1])
         self.optics = self.optics._replace(kernel=psf[0])
 
     def _solve(self, piece: Piece, callback: Callback) -> Solution:
