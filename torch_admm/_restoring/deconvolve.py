@@ -39,6 +39,8 @@ def deconvolve(
     spacing: Sequence[float] | None = None,
     linear: bool | float = False,
     psf_error: float = 0.0,
+    frame_axis: int | None = None,
+    factor: int = 1,
     full_output: bool = False,
 ) -> Any:
     """Deblur one signal, image or volume. Returns floats of the same kind, shape and scale.
@@ -48,7 +50,8 @@ def deconvolve(
             the masked values of `numpy.ma` count as not measured, and are filled in.
         psf: The blur, which must be known. It has the image's spatial axes, or all its axes for
             one PSF per channel. It is normalised to sum to one, unless it is band-pass, as a
-            wavelet or a room's response is: that is used as given.
+            wavelet or a room's response is: that is used as given. Or a `VaryingBlur`, whose
+            grid spans the image.
         sigma: The noise's standard deviation, on the image's scale: a number, one for each
             channel, or a map of the image's shape. The default is estimated.
         boundary: "unknown" for a real frame, or "periodic".
@@ -84,6 +87,11 @@ def deconvolve(
             largest of an integer dtype.
         psf_error: The noise that an error in the PSF amounts to, over the image's standard
             deviation. It is added to an estimated σ. For a PSF from `estimate_psf`, 0.015 suits.
+        frame_axis: The axis along which the image holds several frames of one scene. Their shifts
+            and brightness are found, and the one result is in register with the first. `psf`,
+            `sigma` and `mask` are then each one for all frames, or one for each.
+        factor: Also enlarge by this whole number, with pixel i of the image on pixel i·factor of
+            the result. The PSF is then that of the finer grid.
         full_output: Also return a `Report` of what was found.
     """
     options = Options(
@@ -107,6 +115,8 @@ def deconvolve(
         spacing=spacing,
         linear=linear,
         psf_error=psf_error,
+        frame_axis=frame_axis,
+        factor=factor,
     )
     result, report = restore(image, psf, options)
     return (result, report) if full_output else result

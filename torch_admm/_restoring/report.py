@@ -22,6 +22,9 @@ class Report:
         iterations: The most steps that a tile took.
         converged: Whether every tile met its stopping rule.
         tiles: How many solves there were.
+        shifts: For each of several frames, how far the scene lies along each axis from where it is
+            in the first, in pixels. The counts are then of all frames, `saturation` is the first's,
+            and `gain` and `sigma` are the best one's.
     """
 
     missing: int
@@ -35,3 +38,4 @@ class Report:
     iterations: int
     converged: bool
     tiles: int
+    shifts: tuple[tuple[float, ...], ...] = ()

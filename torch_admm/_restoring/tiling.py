@@ -30,6 +30,10 @@ class Span(NamedTuple):
         """Where the written part lies in the tile."""
         return slice(self.write.start - self.read.start, self.write.stop - self.read.start)
 
+    def enlarged(self, factor: int) -> "Span":
+        read, write = (range(factor * each.start, factor * each.stop) for each in self[:2])
+        return Span(read, write, self.weights.repeat_interleave(factor))
+
 
 Tile = tuple[Span, ...]
 
