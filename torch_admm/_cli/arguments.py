@@ -44,6 +44,14 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {printable(message)} (see --help)\n")
 
 
+class _Each(argparse.Action):
+    """Keeps the last value as usual, and all of them under the plural of its name."""
+
+    def __call__(self, _: Any, namespace: argparse.Namespace, value: Any, *__: Any) -> None:
+        setattr(namespace, self.dest, value)
+        setattr(namespace, f"{self.dest}s", [*getattr(namespace, f"{self.dest}s", ()), value])
+
+
 def _checked(convert: Callable[[str], Any], holds: Callable[[Any], bool], wanted: str) -> Callable:
     def parse(text: str) -> Any:
         try:
@@ -108,6 +116,11 @@ _origin = _checked(
     lambda v: v in ("centre", "corner", "peak", "centroid") or isinstance(v, tuple),
     "centre, corner, peak, centroid, or whole numbers with commas",
 )
+_counts = _checked(
+    lambda text: tuple(map(int, text.lower().replace("x", ",").split(","))),
+    lambda counts: len(counts) <= 3 and min(counts) > 0,
+    "a whole number above 0 for each axis, such as 9,9",
+)
 _range = _checked(_to_range, lambda r: 0 < r[0] <= r[1] < math.inf, "SIGMA or LOW,HIGH, above 0")
 _stop = _checked(
     lambda text: int(text) if text.isdigit() else text,
@@ -140,7 +153,19 @@ def parser() -> argparse.ArgumentParser:
 def _deblur(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("inputs", nargs="+", type=_path, metavar="INPUT", help="an image or array, or a folder")
-    add("--psf", required=True, help=f"auto, {_PSF_HELP}")
+    add("--psf", required=True, action=_Each, help=f"auto, {_PSF_HELP}")
+    add(
+        "--psf-grid",
+        type=_counts,
+        metavar="ROWS,COLUMNS",
+        help="the file is a mosaic or pages of PSFs, from corner to corner of the image",
+    )
+    add(
+        "--merge",
+        action="store_true",
+        help="the inputs are frames of one scene, for one result; --psf may be repeated for each",
+    )
+    add("--factor", type=_count, default=1, help="also enlarge; the PSF is that of the result")
     add("--psf-size", type=_count, metavar="PIXELS", help="with --psf auto: its greatest width")
     add("--save-psf", action="store_true", help="with --psf auto: also write NAME_psf.png")
     add(

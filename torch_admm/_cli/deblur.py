@@ -1,6 +1,5 @@
 """`torch-admm deblur`."""
 
-import dataclasses
 import errno
 import os
 import time
@@ -24,7 +23,7 @@ from .._files.pretrained import named_or_saved
 from .._files.psfs import StoredPSF
 from .._files.suffixes import FORMATS
 from .._training.distributed import joined
-from . import blind, flags, pictures, reports
+from . import blind, bursts, flags, pictures, reports
 from .jobs import Job, plan
 from .logs import logging
 from .terminal import FlagError, complain, is_out_of_memory, one_line
@@ -38,15 +37,13 @@ _UNCOMPRESSED, _LEAST_SHARE = ("tiff", "npy", "bmp", "netpbm", "fits"), 0.01
 def run(options: Namespace) -> int:
     flags.settle_model(options)
     flags.check_deblur(options)
-    psf = None if blind.is_wanted(options) else flags.psf_of(options.psf, options.max_megapixels)
-    if psf is not None:
-        flags.check_origin(psf, options)
+    psfs = flags.psfs_of(options)
     jobs, passed_over = plan(options)
     model = options.model and named_or_saved(options.model)
     mask = options.mask and _read_mask(options)
     sigmas = _read_sigmas(options) if isinstance(options.sigma, Path) else None
     with joined(options.device, backend="gloo") as place:
-        method, failed = pictures.Method(options, psf, model, mask, place.device, sigmas), False
+        method, failed = pictures.Method(options, psfs, model, mask, place.device, sigmas), False
         if passed_over and place.rank == 0:
             complain("warning", in_words(passed_over))
         mine, hidden = jobs[place.rank :: place.world], place.rank > 0 or None
@@ -115,7 +112,13 @@ def _process(job: Job, method: pictures.Method, bar: tqdm) -> dict[str, Any]:
     options, started = method.options, time.perf_counter()
     _refuse_to_overwrite(job, options)
     check_writable(job.target)
-    picture = read_image(job.source, max_megapixels=options.max_megapixels)
+    frames = bursts.frames_of(job, options)
+    picture = frames[0]
+    if len(method.psfs) not in (0, 1, len(frames)):
+        raise FlagError(
+            f"--psf must be given once, or once for each of {len(frames)} frames, got "
+            f"{len(method.psfs)}"
+        )
     stored = picture.as_float() if options.float else picture
     share = 1 if check_format(job.target, stored) in _UNCOMPRESSED else _LEAST_SHARE
     check_writable(job.target, int(share * stored.pixels.size * stored.dtype.itemsize))
@@ -124,18 +127,19 @@ def _process(job: Job, method: pictures.Method, bar: tqdm) -> dict[str, Any]:
     def watch(tiles: list) -> Iterable:
         return tqdm(tiles, unit="tile", leave=False, disable=bar.disable or len(tiles) == 1)
 
-    found = blind.finding(picture, method) if method.psf is None else None
-    if found is not None:
-        psf = StoredPSF(found.psf.cpu().double(), False, {})
-        method = method._replace(psf=psf, psf_error=found.error)
+    findings = [] if method.psfs else [blind.finding(frame, method) for frame in frames]
+    found = findings[0] if findings else None
+    if findings:
+        psfs = [StoredPSF(each.psf.cpu().double(), False, {}) for each in findings]
+        method = method._replace(psfs=psfs, psf_error=max(each.error for each in findings))
     with logging(job, options, picture, reference, found) as callback:
-        if found is None or found.is_blur:
-            result, parts = pictures.deblur(picture, method, callback, watch)
+        if found is None or found.is_blur or options.merge:
+            result, parts = pictures.deblur(frames, method, callback, watch)
         else:
             result, parts = pictures.only_bounded(picture, options), []
     # The output comes last, for --resume takes it to mean that the job is done.
     _write_extras(job, options, picture, result, found)
-    stored = dataclasses.replace(stored, pixels=result.pixels)
+    stored = result.as_float() if options.float else result
     if result is picture and not options.float and _same_format(job):
         # Compressing it again would lose a little.
         with atomic_write(job.target, overwrite=options.overwrite) as copy:

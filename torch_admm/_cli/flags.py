@@ -30,6 +30,22 @@ def psf_of(source: str, max_megapixels: float) -> StoredPSF:
         return load_psf(source, max_megapixels)
 
 
+def psfs_of(options: Namespace) -> list[StoredPSF]:
+    """None if they are to be estimated."""
+    if blind.is_wanted(options):
+        return []
+    sources = options.psfs if options.merge else [options.psf]
+    psfs = [psf_of(source, options.max_megapixels) for source in sources]
+    if options.psf_grid:
+        with blamed_on("--psf-grid"):
+            psfs = [psf.as_grid(options.psf_grid) for psf in psfs]
+    if any(psf.nodes for psf in psfs) and (options.merge or options.factor > 1):
+        raise FlagError("--merge and --factor take one PSF for each frame, got a grid of them")
+    for psf in psfs:
+        _check_origin(psf, options)
+    return psfs
+
+
 def check_shared(options: Namespace) -> None:
     with blamed_on("--device"):
         own_device(options.device)
@@ -56,6 +72,15 @@ def check_deblur(options: Namespace) -> None:
         raise FlagError("--psf auto finds a PSF with no background; leave out --psf-background")
     if not blind.is_wanted(options) and (options.psf_size or options.save_psf):
         raise FlagError(f"--psf-size and --save-psf are for --psf auto, got --psf {options.psf}")
+    if options.psf_grid and (blind.is_wanted(options) or is_described(options.psf)):
+        raise FlagError(f"--psf-grid is for a file of PSFs, got --psf {options.psf}")
+    if options.factor > 1 and (blind.is_wanted(options) or options.reference):
+        raise FlagError(
+            "--factor needs the PSF of the finer grid, and has no PSNR; describe the PSF, as in "
+            "--psf gaussian:1, and leave out --reference"
+        )
+    if options.merge and len(options.psfs) > 1 and "auto" in map(str.lower, options.psfs):
+        raise FlagError("--psf auto estimates the PSF of every frame; give it once")
     for name in ("mask", "reference"):
         if (path := getattr(options, name)) and not path.exists():
             raise FlagError(f"--{name} {path} does not exist")
@@ -66,10 +91,10 @@ def check_deblur(options: Namespace) -> None:
         raise FlagError(f"--prior {options.prior} has a fixed depth; leave out --stop")
 
 
-def check_origin(psf: StoredPSF, options: Namespace) -> None:
+def _check_origin(psf: StoredPSF, options: Namespace) -> None:
     """Where the PSF's axes do not depend on the picture."""
-    fixed = 1 not in psf.values.shape and not options.psf.lower().startswith("gaussian:")
-    if fixed and isinstance(options.psf_origin, tuple):
+    fixed = 1 not in psf.values.shape and not psf.description.lower().startswith("gaussian:")
+    if fixed and not psf.nodes and isinstance(options.psf_origin, tuple):
         with blamed_on("--psf-origin"):
             recentred(
                 (psf.values[..., 0] if psf.has_channels else psf.values)[None], options.psf_origin

@@ -20,6 +20,8 @@ class Job(NamedTuple):
     side_by_side: Path | None
     reference: Path | None
     psf: Path | None
+    # With --merge, the frames after the first.
+    others: tuple[Path, ...] = ()
 
     @property
     def extras(self) -> list[Path]:
@@ -35,7 +37,14 @@ def plan(options: Namespace) -> tuple[list[Job], dict[str, int]]:
     passed_over = Counter[str]()
     for given in dict.fromkeys(options.inputs):
         for source, name in _expand(given, output, passed_over):
+            if options.merge and given.is_dir() and source.resolve() == output.resolve():
+                continue  # The result of an earlier run is no frame.
             found.setdefault(source.resolve(), (source, name))
+
+    others: tuple[Path, ...] = ()
+    if options.merge:
+        (key, first), *rest = found.items()
+        found, others = {key: first}, tuple(source for _, (source, _) in rest)
 
     jobs, wanted = [], Counter(_key(_renamed(name, options)) for _, name in found.values())
     stems = Counter(_key(name.with_suffix("")) for _, name in found.values())
@@ -50,7 +59,7 @@ def plan(options: Namespace) -> tuple[list[Job], dict[str, int]]:
         if reference and reference.is_dir():
             reference = reference / name
         psf = target.with_name(f"{stem}_psf.png") if options.save_psf else None
-        jobs.append(Job(source, name, target, beside, reference, psf))
+        jobs.append(Job(source, name, target, beside, reference, psf, others))
     _refuse_collisions(jobs)
     return jobs, dict(passed_over)
 
@@ -67,7 +76,7 @@ def _renamed(name: Path, options: Namespace) -> Path:
 def _is_file_output(options: Namespace) -> bool:
     output = Path(options.output)
     is_folder = output.is_dir() or options.output.endswith(("/", os.sep))
-    one_file = len(options.inputs) == 1 and not options.inputs[0].is_dir()
+    one_file = options.merge or (len(options.inputs) == 1 and not options.inputs[0].is_dir())
     to_file = not is_folder and one_file and bool(output.suffix)
     if to_file and (output.suffix.lower() not in FORMATS or options.format):
         raise FlagError(
@@ -101,7 +110,7 @@ def _key(path: Path) -> str:
 
 
 def _refuse_collisions(jobs: list[Job]) -> None:
-    readers = {job.source.resolve(): job.source for job in jobs}
+    readers = {path.resolve(): path for job in jobs for path in (job.source, *job.others)}
     writers: dict[str, Path] = {}
     for job in jobs:
         for target in (job.target, *job.extras):

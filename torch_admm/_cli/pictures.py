@@ -3,12 +3,13 @@
 import dataclasses
 import math
 from argparse import Namespace
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from .._files.enlarging import enlarged
 from .._files.picture import Picture
 from .._files.psfs import StoredPSF
 from .._layer import ADMM
@@ -28,8 +29,8 @@ _PREVIEW_SIDE = 2048
 
 class Method(NamedTuple):
     options: Namespace
-    # It is `None` where each file has its own, until that is estimated.
-    psf: StoredPSF | None
+    # One for all frames, or one for each. There is none until it is estimated, with --psf auto.
+    psfs: Sequence[StoredPSF]
     model: ADMM | None
     mask: np.ndarray | None
     device: torch.device
@@ -43,16 +44,18 @@ def linear_of(picture: Picture, options: Namespace) -> bool | float:
 
 
 def deblur(
-    picture: Picture,
+    frames: Sequence[Picture],
     method: Method,
     callback: Callable[[Progress], object] | None,
     watch: Callable[[list], Iterable],
 ) -> tuple[Picture, list[Report]]:
     """Colour samples are solved together. Channels, times and so on are solved one by one."""
-    options, axes = method.options, picture.axes
-    assert method.psf is not None
-    (psf, per_channel, _), origin = psfs.fitted(method.psf, picture, options)
-    spatial = "ZYX"[per_channel - psf.ndim :]
+    options, picture, axes = method.options, frames[0], frames[0].axes
+    kernels, origins = zip(
+        *(psfs.fitted(psf, picture, options, options.factor) for psf in method.psfs), strict=True
+    )
+    spatial, origin = psfs.axes_of(kernels[0]), origins[0]
+    blank = enlarged(picture, options.factor, spatial)
     apart = [axis for axis, letter in enumerate(axes) if letter not in spatial + "S"]
     prior, spacing = options.prior, picture.spacing if len(spatial) == 3 else None
     if method.model is not None and prior in (None, *PRIORS):
@@ -86,25 +89,33 @@ def deblur(
         psf_error=method.psf_error,
         spacing=spacing,
         linear=linear_of(picture, options),
+        frame_axis=0 if len(frames) > 1 else None,
+        factor=options.factor,
         watch=watch,
     )
     result, parts = None, []
     for position in np.ndindex(*[picture.pixels.shape[axis] for axis in apart]):
         chosen = dict(zip(apart, position, strict=True))
         index = tuple(chosen.get(axis, slice(None)) for axis in range(len(axes)))
-        pixels, kernel = picture.pixels[index], psf
-        if per_channel and "S" not in axes:
-            kernel = psf[..., chosen[axes.index("C")]]
+        pixels: Any = picture.pixels[index]
+        if len(frames) > 1:
+            pixels = np.stack([frame.pixels[index] for frame in frames])
+        channel = None if "S" in axes else chosen.get(axes.find("C"))
+        each = [psfs.as_argument(kernel, channel) for kernel in kernels]
         own = {name: values[index] for name, values in maps.items() if values is not None}
-        image, part = restore(pixels, kernel, dataclasses.replace(chosen_options, **own))
+        if len(frames) > 1 and "mask" in own:
+            own["mask"] = [own["mask"]] * len(frames)
+        image, part = restore(
+            pixels, each if len(each) > 1 else each[0], dataclasses.replace(chosen_options, **own)
+        )
         if apart:
-            result = np.empty(picture.pixels.shape, image.dtype) if result is None else result
+            result = np.empty(blank.pixels.shape, image.dtype) if result is None else result
             result[index] = image
         else:
             result = image
         parts.append(part)
     assert result is not None
-    return dataclasses.replace(picture, pixels=result), parts
+    return dataclasses.replace(blank, pixels=result), parts
 
 
 def only_bounded(picture: Picture, options: Namespace) -> Picture:
@@ -157,6 +168,10 @@ def side_by_side(before: Picture, after: Picture) -> Picture:
         )
         step = math.ceil(max(plane.shape[:2]) / _PREVIEW_SIDE)
         planes.append(np.nan_to_num(plane[::step, ::step].astype(np.float32), posinf=0, neginf=0))
+    # To compare it with an enlarged result, the input is enlarged too.
+    for axis in (0, 1):
+        old, new = (plane.shape[axis] for plane in planes)
+        planes[0] = planes[0].take(np.arange(new) * old // new, axis)
     pair, low, high = np.concatenate(planes, 1), 0.0, before.white
     # Measurements rarely fill their dtype.
     if before.dtype != np.uint8:

@@ -6,26 +6,32 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._common import checks
+from .._files.enlarging import enlarged
 from .._files.picture import Picture
-from .._files.psfs import StoredPSF, is_described, load_psf
+from .._files.psfs import StoredPSF, load_psf
+from .._operators import VaryingBlur
 from .._restoring.psfs import recentred, without_single_axes
 
 # Voxel sizes that agree to this share are the same. Beyond that factor, a unit is wrong.
 _SAME, _ABSURD = 0.01, 30.0
 
 
-def fitted(psf: StoredPSF, picture: Picture, options: Namespace) -> tuple[StoredPSF, Any]:
+def fitted(
+    psf: StoredPSF, picture: Picture, options: Namespace, factor: int = 1
+) -> tuple[StoredPSF, Any]:
     """With no more axes than the picture and with its voxel size; and where its origin then is."""
     rank = sum(letter in "ZYX" for letter in picture.axes)
-    if is_described(options.psf):
-        psf = load_psf(options.psf, options.max_megapixels, rank)
-    values = without_single_axes(psf.values, rank + psf.has_channels)
-    if values.ndim - psf.has_channels > rank:
+    if psf.description:
+        psf = load_psf(psf.description, options.max_megapixels, rank)
+    others = psf.has_channels + bool(psf.nodes)
+    values = psf.values if psf.nodes else without_single_axes(psf.values, rank + others)
+    if values.ndim - others > rank:
         raise ValueError(
             f"the PSF has shape {tuple(values.shape)} but the image has only {rank} spatial axes "
-            f"({picture.axes}); give a PSF with {rank}"
+            f"({picture.axes}); give a PSF with {rank}, or for several pass --psf-grid"
         )
     channels = 1 if picture.channel_axis is None else picture.pixels.shape[picture.channel_axis]
     if psf.has_channels and values.shape[-1] != channels:
@@ -34,21 +40,37 @@ def fitted(psf: StoredPSF, picture: Picture, options: Namespace) -> tuple[Stored
             "the PSF as grey"
         )
     psf = psf._replace(values=values)
-    zooms = _zooms(psf, picture)
+    zooms = _zooms(psf, enlarged(picture, factor, axes_of(psf)))
     if all(zoom == 1 for zoom in zooms):
         return psf, options.psf_origin
     kernel = values.movedim(-1, 0) if psf.has_channels else values[None]
-    array = recentred(kernel, options.psf_origin).numpy()
+    array = recentred(kernel.flatten(0, int(bool(psf.nodes))), options.psf_origin).numpy()
     for axis, zoom in enumerate(zooms, start=1):
         array = array if zoom == 1 else _resampled(array, axis, zoom)
-    kernel = torch.from_numpy(array)
+    kernel = torch.from_numpy(array).unflatten(0, kernel.shape[: 1 + bool(psf.nodes)])
     return psf._replace(values=kernel.movedim(0, -1) if psf.has_channels else kernel[0]), "centre"
+
+
+def axes_of(psf: StoredPSF) -> str:
+    """The letters of those along which it blurs."""
+    return "ZYX"[psf.has_channels + bool(psf.nodes) - psf.values.ndim :]
+
+
+def as_argument(psf: StoredPSF, channel: int | None) -> Tensor | VaryingBlur:
+    """What `deconvolve` takes, for all colour samples or for one channel."""
+    values, coloured = psf.values, psf.has_channels
+    if coloured and channel is not None:
+        values, coloured = values[..., channel], False
+    if not psf.nodes:
+        return values
+    grid = values.unflatten(0, psf.nodes)
+    return VaryingBlur(grid.movedim(-1, 0)[None] if coloured else grid)
 
 
 def _zooms(psf: StoredPSF, picture: Picture) -> list[float]:
     """The PSF's voxel over the image's, along each axis. It says so where they differ."""
     zooms, said = [], []
-    for axis in "ZYX"[psf.has_channels - psf.values.ndim :]:
+    for axis in axes_of(psf):
         theirs, unit = psf.voxel.get(axis, (1.0, ""))
         ours, own_unit = picture.metadata.get("voxel", {}).get(axis, (1.0, ""))
         differs = unit and unit == own_unit and abs(theirs / ours - 1) > _SAME

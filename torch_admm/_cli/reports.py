@@ -1,6 +1,7 @@
 """What the command says of each file, as a line or as JSON."""
 
 import json
+import math
 import statistics
 import sys
 from typing import Any
@@ -24,6 +25,8 @@ def summary(parts: list[Report]) -> dict[str, Any]:
     for name in ("saturation", "gain", "method"):
         found[name] = [value for part in parts for value in getattr(part, name)]
     misfit = round(max(part.misfit for part in parts), 3) if parts else None
+    if parts and parts[0].shifts:
+        found["shifts"] = [[round(v, 3) for v in shift] for part in parts for shift in part.shifts]
     return {**found, "sigmas": sigmas, "misfit": misfit}
 
 
@@ -56,6 +59,10 @@ def _in_words(report: dict[str, Any]) -> str:
     for name, phrase in (("saturation", "saturated at"), ("gain", "photon noise of gain")):
         if levels := [level for level in report[name] if level is not None]:
             words.append(f"{phrase} {statistics.median(levels):.5g}")
+    if len(shifts := report.get("shifts", ())) > 1:
+        words.append(
+            f"frames moved by up to {max(math.hypot(*shift) for shift in shifts):.2f} pixels"
+        )
     if psf := report.get("psf"):
         line = "{kind} PSF {extent[1]} wide and {extent[0]} high, confidence {confidence:.2f}"
         words.append(line.format(**psf))

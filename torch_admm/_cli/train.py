@@ -122,6 +122,8 @@ def _psf_and_bands(options: Namespace) -> tuple[Tensor | None, int | None]:
     psf = None if options.psf is None else flags.psf_of(options.psf, MAX_MEGAPIXELS)
     if psf is not None and psf.has_channels:
         raise FlagError(f"--psf must be grey, but {options.psf} has channels that differ")
+    if psf is not None and psf.nodes:
+        raise FlagError(f"--psf must be one PSF, but {options.psf} holds a grid of {psf.nodes}")
     is_deep = psf is not None and without_single_axes(psf.values, 2).ndim == 3
     files = images_in(options.folder) if options.folder and options.folder.is_dir() else []
     if not files and (is_deep or options.channels == "all"):

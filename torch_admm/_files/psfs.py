@@ -1,6 +1,8 @@
 """A PSF from a short description or from a file."""
 
+import math
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -25,6 +27,8 @@ _SHAPES = {
     "gaussian": ("gaussian:SIGMA (or one for each axis)", (1, 2, 3), 8),
     "disk": ("disk:RADIUS", (1,), 2),
 }
+# An image file with as many axes as a grid holds times or the like.
+_ARRAYS = (".npy", ".npz", ".mat")
 _LARGEST_WIDTH, _LARGEST_WIDTH_IN_3D = 4096, 256
 
 
@@ -34,6 +38,32 @@ class StoredPSF(NamedTuple):
     has_channels: bool
     # The size of a pixel and its unit, for each axis letter whose size the file states.
     voxel: dict[str, tuple[float, str]]
+    # Of a grid, whose PSFs then lie along the first axis of `values`.
+    nodes: tuple[int, ...] = ()
+    # Such as "gaussian:2", which can be built again with more axes.
+    description: str = ""
+
+    def as_grid(self, nodes: Sequence[int]) -> "StoredPSF":
+        """From a mosaic, or from one page for each node."""
+        values = self.values if self.has_channels else self.values[..., None]
+        count, rank = math.prod(nodes), len(nodes)
+        while values.ndim > rank + 2 and 1 in values.shape[:-1]:
+            values = values.squeeze(values.shape.index(1))
+        shape = tuple(values.shape[:-1])
+        if len(shape) == rank and not any(n % k for n, k in zip(shape, nodes, strict=True)):
+            for axis, number in enumerate(nodes):
+                values = values.unflatten(2 * axis, (number, -1)).movedim(2 * axis, axis)
+            values = values.flatten(0, rank - 1)
+        elif (
+            self.nodes not in ((), tuple(nodes)) or shape[:1] != (count,) or len(shape) != rank + 1
+        ):
+            raise ValueError(
+                f"a grid of {tuple(nodes)} PSFs must be a mosaic of equal parts, or {count} pages "
+                f"of {rank} axes, got shape {self.nodes + shape[bool(self.nodes) :]}"
+            )
+        return self._replace(
+            values=values if self.has_channels else values[..., 0], nodes=tuple(nodes)
+        )
 
 
 @public
@@ -45,13 +75,17 @@ def read_psf(
     `source` is "motion:LENGTH,ANGLE", "disk:RADIUS", "gaussian:SIGMA" with `ndim` axes, a
     Gaussian with a σ for each axis such as "gaussian:3,1,1", or the path of an image, a stack, a
     .npy, .npz or .mat file or a text table. A grey PSF saved in colour comes back grey; one whose
-    channels differ keeps them on its last axis, each summing to one.
+    channels differ keeps them on its last axis, each summing to one. An array with 4 or 6 axes is
+    a grid for `VaryingBlur`, and each of its PSFs sums to one.
     """
     if checks.count("ndim", ndim) > 3:
         raise ValueError(f"ndim must be 1, 2 or 3, got {ndim}")
     stored = load_psf(source, max_megapixels, ndim)
     if is_described(source):
         return stored.values
+    if stored.nodes:
+        sums = stored.values.flatten(1).sum(1).reshape(-1, *[1] * len(stored.nodes))
+        return (stored.values / (sums if is_blur(stored.values) else 1)).unflatten(0, stored.nodes)
     kernel = stored.values.movedim(-1, 0) if stored.has_channels else stored.values[None]
     if not is_blur(kernel):
         return stored.values
@@ -62,7 +96,9 @@ def read_psf(
 def load_psf(source: str | os.PathLike, max_megapixels: float, ndim: int = 2) -> StoredPSF:
     """A file's values are on its own scale."""
     if is_described(source):
-        return StoredPSF(_described(os.fspath(source), ndim), False, {})
+        return StoredPSF(
+            _described(os.fspath(source), ndim), False, {}, description=os.fspath(source)
+        )
     if not Path(source).is_file():
         usages = ", ".join(usage for usage, _, _ in _SHAPES.values())
         raise FileNotFoundError(
@@ -75,6 +111,9 @@ def load_psf(source: str | os.PathLike, max_megapixels: float, ndim: int = 2) ->
             f"from {values.min():g} to {values.max():g}"
         )
     psf, coloured = torch.from_numpy(values), values.shape[-1] > 1
+    if psf.ndim > 4 and Path(source).suffix.lower() in _ARRAYS:
+        rank = psf.ndim // 2
+        return StoredPSF(psf[..., 0].flatten(0, rank - 1), False, voxel, tuple(psf.shape[:rank]))
     return StoredPSF(psf if coloured else psf[..., 0], coloured, voxel)
 
 
@@ -141,6 +180,9 @@ def _of_array(array: np.ndarray) -> np.ndarray:
     array = array.astype(np.float64)
     if array.ndim == 4 and array.shape[-1] == 1:
         return array
+    long_axes = sum(length > 1 for length in array.shape)
+    if array.ndim in (4, 6) and long_axes > 3 and array.shape[-1] > npy.MOST_CHANNELS:
+        return array[..., None]  # A grid.
     # A batch of one with one channel, or the like.
     while array.ndim > 3 and 1 in array.shape:
         array = array.squeeze(array.shape.index(1))
