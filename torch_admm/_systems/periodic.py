@@ -7,8 +7,8 @@ from torch import Tensor
 from .._common import fourier, spectra
 from .._common.tensors import per_sample
 from .._noise import repair
-from .base import Solve, Solved, System, require_regular
-from .response import Response
+from .base import Solve, Solved, require_regular
+from .spectral import Spectral
 
 # Against one step's ρ₁/ρ₂. It is what gradients of a quarter of the contrast call for at 1% noise.
 WIENER_TRUST = 2.0
@@ -16,10 +16,8 @@ WIENER_TRUST = 2.0
 FILL_TRUST = 4.0
 
 
-class PeriodicSystem(System):
+class PeriodicSystem(Spectral):
     """b and λ stay spectra and ‖Ax − b‖ comes by Parseval, so that two FFTs are enough."""
-
-    convolves = True
 
     def __init__(self, b: Tensor, psf: Tensor, symbol: Tensor) -> None:
         # The fused backend puts in its faster transforms.
@@ -50,14 +48,6 @@ class PeriodicSystem(System):
     def forward(self, x: Tensor) -> Tensor:
         return self.decode(self.spectra.product(self.H)(self.encode(x)))
 
-    def normal(self, x: Tensor) -> Tensor:
-        """As if the whole grid were measured."""
-        return self.spectra.filtering(self.AtA)(x)
-
-    def response(self, gain: Tensor) -> Response:
-        symbol = self.AtA / per_sample(gain.square(), self.AtA)
-        return Response(symbol, symbol)
-
     def likely_data(
         self, b: Tensor, certainty: Tensor, stiffness: Tensor, steps: Sequence[int]
     ) -> Tensor:
@@ -71,15 +61,6 @@ class PeriodicSystem(System):
             return self.decode(Atb / per_sample(gain.square(), b))
         penalty = wiener_penalty(self.shape, stiffness)
         return self.decode(Atb * self.spectra.factor((self.AtA + penalty).reciprocal()))
-
-    def encode(self, values: Tensor) -> Tensor:
-        return self.spectra.encode(values)
-
-    def decode(self, values: Tensor) -> Tensor:
-        return self.spectra.decode(values)
-
-    def squared_norm(self, values: Tensor) -> Tensor:
-        return self.spectra.squared_norm(values)
 
 
 def wiener_penalty(shape: Sequence[int], stiffness: Tensor) -> Tensor:

@@ -10,19 +10,17 @@ from .._common.descent import Map
 from .._common.sizes import smaller
 from .._common.tensors import per_sample, safe_sqrt
 from .._noise import repair
-from .base import Padded, Solve, Solved, System, require_regular
+from .base import Padded, Solve, Solved, require_regular
 from .border import blended
 from .periodic import FILL_TRUST, wiener_penalty
-from .response import Response
+from .spectral import Spectral
 
 # Against a largest |H|² of 1. It keeps a division finite where no frame sees anything.
 _FAINT = 1e-12
 
 
-class StackedSystem(System):
+class StackedSystem(Spectral):
     """The channels of b and of `psfs` are those of each frame in turn."""
-
-    convolves = True
 
     def __init__(self, b: Tensor, psfs: Tensor, frames: int, symbol: Tensor) -> None:
         self.spectra, self.frames = spectra.on_grid_of(b), frames
@@ -47,14 +45,6 @@ class StackedSystem(System):
 
     def adjoint(self, measurements: Tensor) -> Tensor:
         return self.decode(self._products()[1](self.encode(self.on_grid(measurements))))
-
-    def normal(self, x: Tensor) -> Tensor:
-        """As if the whole grid were measured."""
-        return self.spectra.filtering(self.AtA)(x)
-
-    def response(self, gain: Tensor) -> Response:
-        symbol = self.AtA / per_sample(gain.square(), self.AtA)
-        return Response(symbol, symbol)
 
     def likely_data(
         self, b: Tensor, certainty: Tensor, stiffness: Tensor, steps: Sequence[int]
@@ -83,15 +73,6 @@ class StackedSystem(System):
             return self.decode(Atb / per_sample(gain.square(), b))
         penalty = wiener_penalty(self.shape, stiffness)
         return self.decode(Atb * self.spectra.factor((self.AtA + penalty).reciprocal()))
-
-    def encode(self, values: Tensor) -> Tensor:
-        return self.spectra.encode(values)
-
-    def decode(self, values: Tensor) -> Tensor:
-        return self.spectra.decode(values)
-
-    def squared_norm(self, values: Tensor) -> Tensor:
-        return self.spectra.squared_norm(values)
 
     def _products(self) -> tuple[Map, Map]:
         """A and Aᵀ, on spectra."""
