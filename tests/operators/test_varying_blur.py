@@ -261,3 +261,12 @@ def test_psfs_beyond_the_places_keep_their_sum_and_sign():
 def test_mistakes_are_named(mistake, words):
     with pytest.raises(ValueError, match=words):
         mistake()
+
+
+def test_long_runs_between_nodes_are_cut_into_windows():
+    psfs = rand(3, 5)
+    A, scene = point_by_point(psfs.numpy(), (700,), "unknown")
+    blur, x = ta.VaryingBlur(psfs, "unknown"), rand(1, 1, *scene)
+    assert len(field.FieldFilter(blur._field(x, (700,)), scene, [range(704)]).owners[0]) > 3
+    np.testing.assert_allclose(flat(blur(x)), A @ flat(x), atol=1e-12)
+    ta.check_adjoint(blur, x)

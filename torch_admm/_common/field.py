@@ -15,6 +15,8 @@ from .windows import Layout, Windows, filtered, spectra_of
 # Spectra are kept while they hold under so many values for each pixel, or under so many in all.
 # Nodes that are closer than the PSF is wide would take far more, and are transformed at each use.
 _KEPT_PER_PIXEL, _ALWAYS_KEPT = 4, 2**20
+# FFTs of these lengths take about this share of the time of others, for each value.
+_QUICK_LENGTHS, _QUICK_COST = (512, 256, 128), 0.8
 # A typical PSF is so many times as large as the true ones, by the number of axes. It has long tails
 # where they share a null, and on a smaller grid the signal beside that null would pass for noise.
 _TYPICAL_SIZES = {1: 4, 2: 4, 3: 2}
@@ -103,6 +105,22 @@ def of_power(power: Tensor, size: Sequence[int]) -> Tensor:
     return torch.fft.fftshift(fourier.irfft((power + floor).sqrt(), size), fourier.axes(power))
 
 
+def _in_pieces(reaches: list[tuple[int, range]], size: int) -> list[tuple[int, range]]:
+    """All windows have one length, so cutting the long runs spares the short ones their zeros."""
+    longest = max(len(run) for _, run in reaches)
+    least = len(reaches) * fast_length(longest + size - 1)
+    for length in _QUICK_LENGTHS:
+        room = length - size + 1
+        if size <= room < longest:
+            cost = _QUICK_COST * length * sum(-(-len(run) // room) for _, run in reaches)
+            least, longest = (cost, room) if cost < least else (least, longest)
+    return [
+        (node, run[at : at + longest])
+        for node, run in reaches
+        for at in range(0, len(run), longest)
+    ]
+
+
 class FieldFilter:
     """A field's blur on a periodic grid, for an x that counts as zero outside some `pixels`."""
 
@@ -110,7 +128,9 @@ class FieldFilter:
         self.psfs, self.owners = field.psfs, []
         sources, targets = [], []
         for nodes, size, whole, run in zip(field.nodes, field.size, grid, pixels, strict=True):
-            owners, spans = zip(*nodes.reaches(run), strict=True)
+            reaches = list(nodes.reaches(run))
+            reaches = reaches if nodes.number == 1 else _in_pieces(reaches, size)
+            owners, spans = zip(*reaches, strict=True)
             weights = None if nodes.number == 1 else self._weights(nodes, owners, spans)
             length = min(fast_length(max(map(len, spans)) + size - 1), whole)
             lit = [range(s.start - size // 2, s.stop + (size - 1) // 2)[:length] for s in spans]

@@ -26,6 +26,8 @@ from .response import Response
 # Under this budget, a sample takes one step for each factor of e² in ρ₁‖A‖²/ρ₂. On lenses and
 # tilted planes, eight steps in every x-update gain about 0.1 dB.
 USUAL_BUDGET = ConjugateGradient(max_iter=4, truncate=True)
+# A step serves e³ if the nodes are this many PSFs apart, and no edge wraps round to an unlike one.
+_FAR_APART = 6
 # Those of a network's first estimate.
 _ESTIMATE_STEPS = 9
 
@@ -61,7 +63,9 @@ class VaryingSystem(GeneralSystem):
 
     convolves = True
     # Its steps are as good as exact, so only divergence is to be feared.
-    tolerated = 1.0
+    tolerated = 3.0
+    # The latest x with its Ax.
+    last: tuple[Tensor, Tensor] | None = None
 
     def __init__(
         self,
@@ -78,6 +82,17 @@ class VaryingSystem(GeneralSystem):
         self.mean_power = field.mean_power(b.shape[2:], x.shape[2:])
         peak = self.mean_power.amax(fourier.axes(b), keepdim=True)
         require_regular(self.mean_power, peak, self.WtW)
+        axes = zip(field.nodes, field.size, b.shape[2:], x.shape[2:], strict=True)
+        is_gradual = all(
+            nodes.number == 1
+            or (
+                nodes.length > _FAR_APART * size * (nodes.number - 1)
+                and not nodes.wraps
+                and n < whole
+            )
+            for nodes, size, n, whole in axes
+        )
+        self.per_step = 3 if is_gradual else 2
         field = field.moved(start)
         operator = _Framed(field, b, x, start)
         self.local = LocalSpectra(field, b.shape[2:], x.shape[2:], start)
@@ -115,7 +130,7 @@ class VaryingSystem(GeneralSystem):
         inverse = self.diagonalisation.inverse(rho1, rho2)
         steps = torch.full_like(rho1, self.cg.max_iter, dtype=torch.long)
         if self.cg == USUAL_BUDGET:
-            difficulty = (rho1 * self.gain.square() / rho2).detach().log() / 2
+            difficulty = (rho1 * self.gain.square() / rho2).detach().log() / self.per_step
             steps = torch.minimum(steps, difficulty.round().long()).clamp(min=1)
 
         def stiffness(x: Tensor) -> Tensor:
@@ -143,7 +158,8 @@ class VaryingSystem(GeneralSystem):
     ) -> tuple[Tensor, Tensor]:
         """Conjugate gradients that keep Ax as they go, which spares two uses of A in each run."""
         inverse = inverse if self.cg.precondition else lambda r: r
-        Ax, left, p, previous = self.A(x), q - stiffness(x), x, None
+        Ax = self.last[1] if self.last is not None and self.last[0] is x else self.A(x)
+        left, p, previous = q - stiffness(x), x, None
         # Elsewhere, asking would mean waiting for the device.
         for step in range(int(steps.max()) if readable(x) and x.device.type == "cpu" else most):
             r = self.At(h - per_sample(rho1, h) * Ax) + left
@@ -154,6 +170,8 @@ class VaryingSystem(GeneralSystem):
             # The exact minimum along p, even where rounding has spoilt conjugacy.
             alpha = _ratio(inner(r, p) * (step < steps), rho1 * inner(Ap, Ap) + inner(p, Wp), p)
             x, Ax, left = x.addcmul(alpha, p), Ax.addcmul(alpha, Ap), left.addcmul(-alpha, Wp)
+        # With a graph, a step that is replayed must not depend on what came before it.
+        self.last = (x, Ax) if readable(x) and not torch.is_grad_enabled() else None
         return x, Ax
 
 
