@@ -149,8 +149,10 @@ def test_a_rule_that_breaks_the_graph_still_gives_the_eager_result():
     ],
     ids=["varying", "stack", "zero"],
 )
-def test_grids_stacks_and_scenes_that_end_make_one_graph(make):
+def test_grids_stacks_and_scenes_that_end_compile_whole(make):
     layer = ta.ADMM(make(), stop=ta.Fixed(1))
-    b = layer.operator(torch.rand(2, 1, 12, 14))
+    torch.compiler.reset()
     compiled = torch.compile(layer, backend="eager", fullgraph=True)
-    torch.testing.assert_close(compiled(b, sigma=0.01), layer(b, sigma=0.01), atol=1e-5, rtol=0)
+    for size in ((12, 14), (13, 17)):
+        b = layer.operator(torch.rand(2, 1, *size))
+        assert_close(compiled(b, sigma=0.01), layer(b, sigma=0.01), atol=1e-5, rtol=0)

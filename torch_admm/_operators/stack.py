@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 import torch.nn.functional as F
@@ -133,6 +133,12 @@ class Stack(Operator):
         # Beside a complex part, a blur's measurements were made complex too.
         blurs = (isinstance(part, (Convolution, Downsample)) for part in self.operators)
         return [piece.real if real else piece for piece, real in zip(pieces, blurs, strict=True)]
+
+    def _on(self, device: torch.device) -> Self:
+        twin = super()._on(device)
+        if twin is not self:
+            twin.operators = nn.ModuleList(part._on(device) for part in self.operators)
+        return twin
 
     @property
     def _pictorial(self) -> bool:  # type: ignore[override]

@@ -129,6 +129,8 @@ class VaryingBlur(Convolution):
     def _kernels(self, x: Tensor) -> Tensor:
         """As (B or 1, C or 1, *nodes, *size), with the dtype and device of x."""
         rank = x.ndim - 2
+        for axis in fourier.axes(x) if torch.compiler.is_dynamo_compiling() else ():
+            torch._dynamo.mark_static(x, axis)  # The windows depend on the size.
         psfs = self.psfs[None, None] if self.psfs.ndim == 2 * rank else self.psfs
         if psfs.ndim != 2 * rank + 2 or any(psfs.shape[i] not in (1, x.shape[i]) for i in (0, 1)):
             raise ValueError(
