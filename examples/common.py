@@ -26,22 +26,30 @@ def training_batches(steps, blur, sigma, size=48, batch=8):
     crops = images.unfold(2, size, 8).unfold(3, size, 8).reshape(-1, 1, size, size)
     for _ in range(steps):
         sharp = crops[torch.randint(len(crops), (batch,))]
-        yield sharp, blur(sharp) + sigma * torch.randn_like(sharp)
+        yield sharp, _measured(sharp, blur, sigma)
 
 
-def held_out(blur, sigma):
-    sharp = torch.cat([photograph(name, 128) for name in ("camera", "chelsea")])
-    return sharp, blur(sharp) + sigma * torch.randn_like(sharp)
+def held_out(blur, sigma, size=128):
+    sharp = torch.cat([photograph(name, size) for name in ("camera", "chelsea")])
+    return sharp, _measured(sharp, blur, sigma)
+
+
+def _measured(sharp, blur, sigma):
+    b = blur(sharp)
+    return b + sigma * torch.randn_like(b)
 
 
 def psnr(x, sharp):
-    return -10 * (x - sharp).square().flatten(1).mean(1).log10().mean().item()
+    return -10 * (torch.as_tensor(x) - sharp).square().flatten(1).mean(1).log10().mean().item()
 
 
-def show(name, images, sharp=None, white=1.0):
-    """Write the first sample of each image to results/NAME.png. Returns the PSNR of each."""
+def show(name, images, sharp=None, white=1.0, beside=None):
+    """Write the first sample of each image to results/NAME.png. Returns the PSNR of each.
+
+    The images `beside` them have none.
+    """
     scores = {} if sharp is None else {title: psnr(x, sharp) for title, x in images.items()}
-    images = images if sharp is None else {"original": sharp, **images}
+    images = images if sharp is None else {"original": sharp, **(beside or {}), **images}
     figure, axes = plt.subplots(1, len(images), figsize=(3.2 * len(images), 3.5), layout="tight")
     for axis, (title, x) in zip(axes, images.items(), strict=True):
         if title in scores:

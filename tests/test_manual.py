@@ -16,17 +16,20 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # The result, what it must beat, and by how many dB.
 CLAIMS = {
     "admm_net": ("ADMM-Net", "untrained", 1.5),
+    "burst": ("4 frames", "1 frame", 2),
     "calibrate_psf": ("calibrated", "guess", 5),
     "end_to_end": ("trained", "untrained", 1),
     "fine_tune": ("fine-tuned", "pretrained", 2),
     "inference": ("ADMM", "blurred", 10),
     "inpainting": ("ADMM", "measured", 15),
+    "lensless": ("5 trained steps", "5 steps", 3),
     "learn_rho": ("learned", "untrained", 0.5),
     "learned_prior": ("learned prior", "TV", 0.1),
     "mri": ("ADMM", "zero filling", 10),
     "onnx_export": ("ONNX Runtime", "blurred", 3),
     "super_resolution": ("ADMM", "bicubic", 2),
     "tomography": ("ADMM", "filtered back-projection", 5),
+    "varying_blur": ("grid of PSFs", "middle PSF", 4),
     "without_sharp_images": ("fine-tuned", "pretrained", 1),
 }
 
