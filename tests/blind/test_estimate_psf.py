@@ -6,10 +6,14 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
+from problems import photo
 from scipy import ndimage, signal
 from skimage import data
 
 import torch_admm as ta
+from torch_admm._blind import estimate
+from torch_admm._noise import outliers
+from torch_admm._restoring import appraiser
 
 COLOUR = data.astronaut()[:400, 60:460].reshape(200, 2, 200, 2, 3).mean((1, 3)) / 255
 SCENE = COLOUR.mean(2)
@@ -149,3 +153,12 @@ def test_bad_input(arguments, error, words):
 def test_a_real_capture(reference_data):
     b = ta.read_image(reference_data / "captures/scene1_shake_2.png").pixels
     assert likeness(ta.estimate_psf(b), np.load(reference_data / "kernels/shake_2.npy")) > 0.8
+
+
+def test_a_first_call_in_inference_mode_leaves_later_ones_working():
+    for cached in (estimate._stored, appraiser.fitted, outliers._fitted):
+        cached.cache_clear()
+    image = ta.Blur(ta.psf.motion(7, 30))(photo(96, 96))[0, 0]
+    with torch.inference_mode():
+        first = ta.deconvolve(image, ta.estimate_psf(image))
+    torch.testing.assert_close(ta.deconvolve(image, ta.estimate_psf(image)), first)

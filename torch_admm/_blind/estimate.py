@@ -29,7 +29,7 @@ _LEAST_LIMIT = 3
 
 
 class Finding(NamedTuple):
-    """`kind` is one of `KINDS`; or "sharp" or "unknown", and the PSF is then a point."""
+    """`kind` is one of `KINDS`, or "stars". With "sharp" or "unknown" the PSF is a point."""
 
     psf: Tensor
     kind: str
@@ -38,12 +38,12 @@ class Finding(NamedTuple):
 
     @property
     def is_blur(self) -> bool:
-        return self.kind in KINDS
+        return self.kind in (*KINDS, "stars")
 
     @property
     def error(self) -> float:
         """The noise that its error amounts to, over the image's contrast."""
-        return _ERROR if self.is_blur else 0.0
+        return _ERROR if self.kind in KINDS else 0.0
 
 
 @public
@@ -137,6 +137,7 @@ def _given_up(point: Tensor, cause: str) -> Finding:
 
 
 @functools.cache
+@torch.inference_mode(False)
 def _stored(name: str) -> dict[str, Tensor]:
     with resources.as_file(resources.files("torch_admm") / "weights" / f"{name}.pt") as path:
         return torch.load(path, map_location="cpu", weights_only=True)

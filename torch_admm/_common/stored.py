@@ -17,6 +17,8 @@ def table_of(name: str) -> Any:
     return json.loads(resources.files("torch_admm").joinpath(f"weights/{name}.json").read_bytes())
 
 
+# A cache outlives the call, and a tensor made in inference mode is of no use outside it.
+@torch.inference_mode(False)
 def weights_of(name: str, build: Callable[..., Network]) -> tuple[Network, dict[str, Any]]:
     """Frozen, in float32 on the CPU, with the settings that it was built from."""
     with resources.files("torch_admm").joinpath(f"weights/{name}.pt").open("rb") as file:

@@ -216,6 +216,7 @@ class _Product(torch.autograd.Function):
 
 
 @functools.lru_cache(maxsize=_GEOMETRIES)
+@torch.inference_mode(False)
 def _rays(size: int, seed: int, device: torch.device) -> tuple[Tensor, Tensor]:
     rng = np.random.default_rng(seed)
     views = max(round(size * 0.12 * 4.5 ** rng.random()), 2)
