@@ -1,19 +1,13 @@
 """Point-spread functions with the values of MATLAB's `fspecial`, and gradients."""
 
-import functools
-import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._common import checks
-from .._common.derivatives import kept_positive
-from .._common.devices import best_dtype, to_device
 from .._common.tensors import readable, safe_sqrt
+from ._parameters import Size, device_of, indices, normalised, numbers, per_kernel, sides_of
 
-Size = int | Sequence[int]
 _EPS = torch.finfo(torch.float64).eps
 
 
@@ -29,9 +23,9 @@ def motion(
     Tensors of shape (B,) give (B, 1, height, width), as `Blur` takes a batch. `size` is one side
     or both, and by default the least that holds the motion.
     """
-    device = _device_of(length, angle)
-    lengths = _per_kernel("length", length, device).clamp(min=1)
-    angles = _per_kernel("angle", angle, device, positive=False)
+    device = device_of(length, angle)
+    lengths = per_kernel("length", length, device).clamp(min=1)
+    angles = per_kernel("angle", angle, device, positive=False)
     if len({*lengths.shape[:-3], *angles.shape[:-3]} - {1}) > 1:
         raise ValueError(
             f"length and angle must be of one batch, got {len(lengths)} and {len(angles)} values; "
@@ -50,7 +44,7 @@ def motion(
     # An end that lies just on a pixel is a kink, where a learned length must not get stuck.
     distance = distance + beyond_end * ((beyond_end == 0) & (across.abs() < 1e-9))
     inside = (down.abs() <= reaches[0]) & (x.abs() <= reaches[1])
-    return _normalised(inside * (1 + _EPS - distance).clamp(min=0), 2, dtype, device)
+    return normalised(inside * (1 + _EPS - distance).clamp(min=0), 2, dtype, device)
 
 
 def gaussian(
@@ -61,9 +55,9 @@ def gaussian(
     `sigma` is the standard deviation in pixels, for all axes or for each. A tensor of shape (B, 1)
     or (B, axes) gives (B, 1, *size), as `Blur` takes a batch.
     """
-    sizes = _sides(size)
-    device = _device_of(*(sigma if isinstance(sigma, Sequence) else [sigma]))
-    sigmas, rank = _numbers("sigma", sigma, device), len(sizes)
+    sizes = sides_of(size)
+    device = device_of(*(sigma if isinstance(sigma, Sequence) else [sigma]))
+    sigmas, rank = numbers("sigma", sigma, device), len(sizes)
     # (B,) cannot be a batch, for a batch of two would pass for the two axes of one kernel.
     fits = sigmas.shape in ((), (rank,)) or sigmas.shape[1:] in ((1,), (rank,))
     if not 1 <= rank <= 3 or not fits:
@@ -74,10 +68,10 @@ def gaussian(
     sigmas = (sigmas[:, None] if sigmas.ndim == 2 else sigmas) * sigmas.new_ones(rank)
     exponent = sigmas.new_zeros(())
     for axis, length in enumerate(sizes):
-        offsets = (_steps(length, sigmas) - (length - 1) / 2).view(-1, *[1] * (rank - 1 - axis))
+        offsets = (indices(length, sigmas) - (length - 1) / 2).view(-1, *[1] * (rank - 1 - axis))
         exponent = exponent - (offsets / sigmas[(..., axis, *[None] * rank)]).square() / 2
     values = (exponent - exponent.detach().amax(tuple(range(-rank, 0)), keepdim=True)).exp()
-    return _normalised(torch.where(values < _EPS, 0, values), rank, dtype, device)
+    return normalised(torch.where(values < _EPS, 0, values), rank, dtype, device)
 
 
 def disk(
@@ -87,8 +81,8 @@ def disk(
 
     A batch and `size` are as for `motion`.
     """
-    device = _device_of(radius)
-    r = _per_kernel("radius", radius, device)
+    device = device_of(radius)
+    r = per_kernel("radius", radius, device)
     rows, columns = map(_edges, _grid(size, [(r - 0.5).ceil()] * 2))
 
     def height(t: Tensor) -> Tensor:
@@ -102,50 +96,12 @@ def disk(
     full_height = torch.minimum(x, height(y))
     area = y * full_height + under_arc(x) - under_arc(full_height)
     shares = (area * rows.sign() * columns.sign()).diff(dim=-2).diff(dim=-1)
-    return _normalised(torch.where(shares < 64 * _EPS * r.square(), 0, shares), 2, dtype, device)
-
-
-def _device_of(*parameters: Any) -> torch.device:
-    tensors = [part for part in parameters if isinstance(part, Tensor)]
-    return tensors[0].device if tensors else torch.empty(0).device
-
-
-def _numbers(name: str, value: Any, device: torch.device, *, positive: bool = True) -> Tensor:
-    """A parameter in float64, on the CPU if `device` has none."""
-    device = device if best_dtype(torch.float64, device) == torch.float64 else torch.device("cpu")
-    check = functools.partial(checks.number, name, above=0 if positive else -math.inf)
-    if not isinstance(value, Tensor):
-        value = value.tolist() if hasattr(value, "tolist") else value
-        if isinstance(value, Sequence) and not isinstance(value, str) and value:
-            return torch.stack([_numbers(name, part, device, positive=positive) for part in value])
-        return torch.tensor(check(value), dtype=torch.float64, device=device)
-    values = checks.real_tensor(name, value).to(device).double()
-    if positive and isinstance(value, nn.Parameter):
-        return kept_positive(values)
-    for extreme in values.detach().aminmax() if readable(values) and values.numel() else ():
-        check(extreme.item())
-    return values
-
-
-def _per_kernel(name: str, value: Any, device: torch.device, *, positive: bool = True) -> Tensor:
-    """One number, or a batch of them as (B, 1, 1, 1)."""
-    values = _numbers(name, value, device, positive=positive)
-    if values.shape[1:] not in ((), (1,)) or not values.numel():
-        raise ValueError(
-            f"{name} must be a number or have shape (B,), got {tuple(values.shape)}; flatten it"
-        )
-    return values.reshape(-1, 1, 1, 1) if values.ndim else values
-
-
-def _sides(size: Any) -> list[int]:
-    size = size.tolist() if hasattr(size, "tolist") else size
-    sides = size if isinstance(size, Sequence) else (size, size)
-    return [checks.count("size", side) for side in sides]
+    return normalised(torch.where(shares < 64 * _EPS * r.square(), 0, shares), 2, dtype, device)
 
 
 def _grid(size: Size | None, reaches: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     """Each row's and column's distance from the centre, which is at `size // 2` as for `Blur`."""
-    sides = None if size is None else _sides(size)
+    sides = None if size is None else sides_of(size)
     if sides is None or readable(reaches[0]):
         least = [2 * int(reach.max()) + 1 for reach in reaches]
         sides = least if sides is None else sides
@@ -154,17 +110,9 @@ def _grid(size: Size | None, reaches: Sequence[Tensor]) -> tuple[Tensor, Tensor]
                 f"size must be two sides that hold the blur, at least {tuple(least)}, got "
                 f"{size!r}; raise it or leave it out"
             )
-    rows, columns = (_steps(side, reaches[0]) - side // 2 for side in sides)
+    rows, columns = (indices(side, reaches[0]) - side // 2 for side in sides)
     return rows[:, None], columns
-
-
-def _steps(count: int, like: Tensor) -> Tensor:
-    return torch.arange(count, dtype=like.dtype, device=like.device)
 
 
 def _edges(middles: Tensor) -> Tensor:
     return torch.cat([middles - 0.5, middles[-1:] + 0.5])
-
-
-def _normalised(values: Tensor, rank: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return to_device((values / values.sum(tuple(range(-rank, 0)), keepdim=True)).to(dtype), device)
