@@ -4,7 +4,9 @@ Each sums to one. They are float64 unless `dtype` says otherwise; operators cast
 dtype and device of the data.
 """
 
+from ._microscope import microscope
 from ._random import random
 from ._shapes import disk, gaussian, motion
+from ._stars import airy, moffat
 
-__all__ = ["disk", "gaussian", "motion", "random"]
+__all__ = ["airy", "disk", "gaussian", "microscope", "moffat", "motion", "random"]

@@ -1,0 +1,106 @@
+"""The image of a freely turning dipole through an objective, by Richards and Wolf's integral.
+
+The pupil is sampled on a square grid, and taken to each plane by two products with matrices of
+waves. The optics enter only smoothly, so each of their parameters has a gradient.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._parameters import indices
+
+# Across the pupil. With fewer points its rim is too coarse, and more take too long.
+_LEAST_POINTS, _MOST_POINTS = 96, 1024
+# Rays that are steeper than this carry too little light to need room.
+_STEEPEST = 3.0
+# The sample absorbs this little, which rounds off the kink at the critical angle.
+_ABSORPTION = 1e-6j
+
+
+class Objective(NamedTuple):
+    """Lengths are in µm. Each tensor is one number."""
+
+    na: Tensor
+    immersion: Tensor
+    sample: Tensor
+    depth: Tensor
+    # The RMS of the wavefront for each (n, m).
+    zernike: Mapping[tuple[int, int], Tensor]
+
+    def intensity(self, wavelength: Tensor, z: Tensor, y: Tensor, x: Tensor) -> Tensor:
+        """At these distances from the best focus, as (planes, rows, columns), on any scale."""
+        count = self._points(
+            wavelength, z, max(float(each.detach().abs().max()) for each in (y, x))
+        )
+        line = (indices(count, z) + 0.5) * 2 / count - 1
+        radius, azimuth = torch.hypot(line[:, None], line), torch.atan2(line[:, None], line)
+        inside = ((1 - radius) * count / 2 + 0.5).clamp(0, 1)
+        radius = radius.clamp(max=1)
+        # Each medium's index times the cosine of a ray's angle in it.
+        across = self.na * radius
+        in_immersion = (self.immersion.square() - across.square()).sqrt()
+        in_sample = (self.sample.square() - across.square() + _ABSORPTION).sqrt()
+        fields = self._polarisations(across, azimuth, in_immersion, in_sample) * inside
+        path = self.depth * _less_defocus(in_sample, in_immersion, inside)
+        for order, coefficient in self.zernike.items():
+            path = path + coefficient * _zernike(*order, radius, azimuth)
+        k = 2 * math.pi / wavelength
+        down, along = ((1j * k * self.na * at[:, None] * line).exp() for at in (y, x))
+        planes = []
+        for distance in z:
+            waves = down @ (fields * (1j * k * (path - distance * in_immersion)).exp()) @ along.T
+            planes.append((waves.real.square() + waves.imag.square()).sum(0))
+        return torch.stack(planes)
+
+    def _polarisations(
+        self, across: Tensor, azimuth: Tensor, in_immersion: Tensor, in_sample: Tensor
+    ) -> Tensor:
+        """Both of the pupil's, for a dipole along each axis, with Fresnel's transmissions."""
+        ratio = self.sample / self.immersion
+        s = 2 * in_immersion / (in_immersion + in_sample)
+        p = 2 * in_immersion / (ratio * in_immersion + in_sample / ratio)
+        flat, upright = p * in_sample / self.sample, p * across / self.sample
+        cos, sin = azimuth.cos(), azimuth.sin()
+        # The two crossed terms are equal, so one stands for both.
+        crossed = 2**0.5 * (flat - s) * cos * sin
+        straight = flat * cos**2 + s * sin**2, flat * sin**2 + s * cos**2
+        return torch.stack([*straight, crossed, upright * cos, upright * sin]) / in_immersion.sqrt()
+
+    @torch.no_grad()
+    def _points(self, wavelength: Tensor, z: Tensor, reach: float) -> int:
+        """So many that the repeats of a sampled pupil's image lie outside the picture."""
+        slope = min(float(self.na / (self.immersion.square() - self.na.square()).sqrt()), _STEEPEST)
+        mismatch = float(self.depth * (1 - self.sample / self.immersion).abs())
+        errors = sum(2 * n**1.5 * float(c.abs()) for (n, _), c in self.zernike.items())
+        spread = slope * (float(z.abs().max()) + 4 * mismatch) + errors / float(self.na)
+        points = 2 * float(self.na / wavelength) * (reach + 1.5 * max(spread, reach))
+        if points > _MOST_POINTS:
+            raise ValueError(
+                f"shape, spacing and depth spread the light over {2 * max(spread, reach):.3g} µm, "
+                f"which is too wide for a wavelength of {float(wavelength):g} µm; check that all "
+                "lengths are in µm, or take a smaller shape"
+            )
+        return max(16 * math.ceil(points / 16), _LEAST_POINTS)
+
+
+def _less_defocus(path: Tensor, defocus: Tensor, inside: Tensor) -> Tensor:
+    """Without the part that turning the focus knob would remove."""
+    # Past the critical angle the light dies out with depth, and has no say.
+    weights = inside * path.real / path.abs()
+    defocus = defocus - (weights * defocus).sum() / weights.sum()
+    return path - defocus * (weights * defocus * path.real).sum() / (weights * defocus**2).sum()
+
+
+def _zernike(n: int, m: int, radius: Tensor, azimuth: Tensor) -> Tensor:
+    """Of unit RMS over the pupil. A negative m takes the sine."""
+    half = (n - abs(m)) // 2
+    radial = sum(
+        (-1) ** k * math.comb(n - k, k) * math.comb(n - 2 * k, half - k) * radius ** (n - 2 * k)
+        for k in range(half + 1)
+    )
+    turning = (m * azimuth).cos() if m >= 0 else (-m * azimuth).sin()
+    return math.sqrt((n + 1) * (2 if m else 1)) * radial * turning
