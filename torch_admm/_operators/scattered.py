@@ -36,16 +36,17 @@ def weights_on_grid(
             )
         weights = RBFInterpolator(known, np.eye(len(known)))(wanted)
     else:
-        fitted = _powers(known, degree or 0)
+        fitted = powers(known, degree or 0)
         if np.linalg.matrix_rank(fitted) < fitted.shape[1]:
             raise ValueError(
                 f"degree={degree} needs at least {fitted.shape[1]} places that spread over the "
                 f"frame, and these {len(places)} do not settle it; lower it, or leave it out"
             )
-        weights = _powers(wanted, degree or 0) @ np.linalg.pinv(fitted)
+        weights = powers(wanted, degree or 0) @ np.linalg.pinv(fitted)
     return weights.reshape(*nodes, len(places))
 
 
-def _powers(points: np.ndarray, degree: int) -> np.ndarray:
+def powers(points: np.ndarray, degree: int) -> np.ndarray:
+    """The terms of a polynomial at each point, from the constant on."""
     exponents = itertools.product(range(degree + 1), repeat=points.shape[1])
     return np.stack([(points**each).prod(1) for each in exponents if sum(each) <= degree], 1)

@@ -1,0 +1,1 @@
+"""The PSF that stars or beads show."""
