@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 from .. import __version__
+from .._files.optics import MEDIA
 from .._files.suffixes import FORMATS, MAX_MEGAPIXELS
 from .terminal import printable
 
 _PSF_HELP = "motion:LENGTH,ANGLE, gaussian:SIGMA, disk:RADIUS, or an image, array or table"
+MICROSCOPES = ("widefield", "confocal", "two-photon", "light-sheet")
 PRIORS = ("tv", "framelet", "haar", "sparsity")
 _METHODS = ("colour", "emission", "steps", "peaks", "smooth", "spikes", "tikhonov", "wiener")
 # Of float32. No noise is larger.
@@ -77,6 +79,11 @@ def _to_level_or_file(text: str) -> Level | Path:
         raise
 
 
+def _to_lengths(text: str) -> list[float]:
+    lengths = [float(part) for part in text.split(",")]
+    return lengths if all(0 < length < math.inf for length in lengths) else []
+
+
 def _to_range(text: str) -> tuple[float, float]:
     low, _, high = text.partition(",")
     return float(low), float(high or low)
@@ -121,6 +128,13 @@ _counts = _checked(
     lambda counts: len(counts) <= 3 and min(counts) > 0,
     "a whole number above 0 for each axis, such as 9,9",
 )
+_index = _checked(
+    lambda text: MEDIA.get(text.lower()) or float(text),
+    lambda index: 1 <= index < math.inf,
+    f"{', '.join(MEDIA)} or an index of at least 1",
+)
+_lengths = _checked(_to_lengths, bool, "lengths above 0, with commas")
+_voxel = _checked(_to_lengths, lambda sizes: 0 < len(sizes) <= 3, "up to three sizes above 0")
 _range = _checked(_to_range, lambda r: 0 < r[0] <= r[1] < math.inf, "SIGMA or LOW,HIGH, above 0")
 _stop = _checked(
     lambda text: int(text) if text.isdigit() else text,
@@ -153,7 +167,13 @@ def parser() -> argparse.ArgumentParser:
 def _deblur(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("inputs", nargs="+", type=_path, metavar="INPUT", help="an image or array, or a folder")
-    add("--psf", required=True, action=_Each, help=f"auto, {_PSF_HELP}")
+    add(
+        "--psf",
+        required=True,
+        action=_Each,
+        help=f"auto, points, points:FILE, {', '.join(MICROSCOPES)}, {_PSF_HELP}; "
+        "repeat it for each channel",
+    )
     add(
         "--psf-grid",
         type=_counts,
@@ -166,7 +186,7 @@ def _deblur(command: argparse.ArgumentParser) -> None:
         help="the inputs are frames of one scene, for one result; --psf may be repeated for each",
     )
     add("--factor", type=_count, default=1, help="also enlarge; the PSF is that of the result")
-    add("--psf-size", type=_count, metavar="PIXELS", help="with --psf auto: its greatest width")
+    add("--psf-size", type=_count, metavar="PIXELS", help="with --psf auto or points: its width")
     add("--save-psf", action="store_true", help="with --psf auto: also write NAME_psf.png")
     add(
         "-o", "--output", required=True, type=_name, help="a file for one input file, else a folder"
@@ -208,6 +228,23 @@ def _deblur(command: argparse.ArgumentParser) -> None:
         help="refuse larger files (default: %(default)g)",
     )
     _device_and_existing(command, "skip the outputs that exist")
+    _optics(command)
+
+
+def _optics(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group(
+        "optics, in place of what the file states; lengths are in µm"
+    ).add_argument
+    add("--na", type=_positive, help="the objective's numerical aperture")
+    add("--immersion", type=_index, help=f"its medium: {', '.join(MEDIA)} or a refractive index")
+    add("--wavelength", type=_lengths, help="of the emission, for all channels or each: 0.52,0.61")
+    add("--excitation", type=_lengths, help="the same of the laser, for confocal and two-photon")
+    add("--voxel", type=_voxel, metavar="Z,Y,X", help="its size; or Z,XY; or one size for a plane")
+    add("--sample-index", type=_index, help="default: that of the immersion")
+    add("--depth", type=_positive, help="of the stack's middle, inside that sample (default: 0)")
+    add("--pinhole", type=_positive, help="for confocal, in Airy units (default: 1)")
+    add("--sheet", type=_positive, help="for light-sheet, its thickness at half its brightness")
+    add("--bead-diameter", type=_positive, help="with --psf points: take it out of the PSF")
 
 
 def _demo(command: argparse.ArgumentParser) -> None:

@@ -22,16 +22,18 @@ def is_wanted(options: Namespace) -> bool:
     return options.psf.lower() == "auto" and not os.path.isfile(options.psf)
 
 
-def finding(picture: Picture, method: pictures.Method) -> Finding:
+def check(picture: Picture, options: Namespace) -> None:
     sizes = dict(zip(picture.axes, picture.pixels.shape, strict=True))
     if "Y" not in sizes or any(n > 1 for letter, n in sizes.items() if letter not in "YXSC"):
         raise ValueError(
             f"--psf auto is for one 2-D picture, got the axes {picture.axes} of shape "
-            f"{picture.pixels.shape}; give a measured PSF, or save one from a single plane with "
-            "--save-psf"
+            f"{picture.pixels.shape}; give a measured PSF, use --psf points or widefield, or save "
+            "one from a single plane with --save-psf"
         )
-    pictures.check_flags(picture, method.options)
+    pictures.check_flags(picture, options)
 
+
+def finding(picture: Picture, method: pictures.Method) -> Finding:
     def channels_first(values: np.ndarray) -> np.ndarray:
         values = np.moveaxis(values, [picture.axes.index(letter) for letter in "YX"], [-2, -1])
         return values.reshape(-1, *values.shape[-2:])

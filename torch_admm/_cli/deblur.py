@@ -23,7 +23,7 @@ from .._files.pretrained import named_or_saved
 from .._files.psfs import StoredPSF
 from .._files.suffixes import FORMATS
 from .._training.distributed import joined
-from . import blind, bursts, flags, pictures, reports
+from . import blind, bursts, flags, microscopes, pictures, points, reports
 from .jobs import Job, plan
 from .logs import logging
 from .terminal import FlagError, complain, is_out_of_memory, one_line
@@ -114,7 +114,7 @@ def _process(job: Job, method: pictures.Method, bar: tqdm) -> dict[str, Any]:
     check_writable(job.target)
     frames = bursts.frames_of(job, options)
     picture = frames[0]
-    if len(method.psfs) not in (0, 1, len(frames)):
+    if options.merge and len(method.psfs) not in (0, 1, len(frames)):
         raise FlagError(
             f"--psf must be given once, or once for each of {len(frames)} frames, got "
             f"{len(method.psfs)}"
@@ -127,11 +127,7 @@ def _process(job: Job, method: pictures.Method, bar: tqdm) -> dict[str, Any]:
     def watch(tiles: list) -> Iterable:
         return tqdm(tiles, unit="tile", leave=False, disable=bar.disable or len(tiles) == 1)
 
-    findings = [] if method.psfs else [blind.finding(frame, method) for frame in frames]
-    found = findings[0] if findings else None
-    if findings:
-        psfs = [StoredPSF(each.psf.cpu().double(), False, {}) for each in findings]
-        method = method._replace(psfs=psfs, psf_error=max(each.error for each in findings))
+    method, found = (method, None) if method.psfs else _with_own_psfs(frames, method)
     with logging(job, options, picture, reference, found) as callback:
         if found is None or found.is_blur or options.merge:
             result, parts = pictures.deblur(frames, method, callback, watch)
@@ -154,6 +150,25 @@ def _process(job: Job, method: pictures.Method, bar: tqdm) -> dict[str, Any]:
             pictures.psnr(each, reference, picture.white) for each in (picture, stored)
         )
     return report
+
+
+def _with_own_psfs(
+    frames: list[Picture], method: pictures.Method
+) -> tuple[pictures.Method, Finding | None]:
+    """Also what --psf auto found in the first frame."""
+    options = method.options
+    if flags.keyword_of(options.psf) == "points":
+        return method._replace(psfs=[points.psf_of(frame, options) for frame in frames]), None
+    if not blind.is_wanted(options):
+        return method._replace(psfs=[microscopes.psf_for(frames[0], options)]), None
+    findings = []
+    for frame in frames:
+        blind.check(frame, options)
+        findings.append(points.as_star_field(frame, options) or blind.finding(frame, method))
+    if findings[0].kind == "stars" and options.model_by_default:
+        method = method._replace(model=None)  # It has seen no stars, and keeps no flux.
+    psfs = [StoredPSF(each.psf.cpu().double(), False, {}) for each in findings]
+    return method._replace(psfs=psfs, psf_error=max(each.error for each in findings)), findings[0]
 
 
 def _same_format(job: Job) -> bool:

@@ -1,17 +1,30 @@
 """Checks of the flags that argparse cannot make, all before any work."""
 
+import os
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from .._files.images import read_image
 from .._files.pretrained import is_named
 from .._files.psfs import StoredPSF, is_described, load_psf
 from .._restoring.methods.choice import BY_NAME
 from .._restoring.psfs import recentred
 from .._training.distributed import own_device
-from . import blind
+from . import blind, points
+from .arguments import MICROSCOPES
 from .terminal import FlagError
+
+OF_EACH_FILE = ("auto", "points", *MICROSCOPES)
+# Each flag of the optics, with the kinds of --psf that use it.
+_OPTICS = {
+    **dict.fromkeys(("na", "immersion", "wavelength", "sample_index", "depth"), MICROSCOPES),
+    "excitation": ("confocal", "two-photon"),
+    "pinhole": ("confocal",),
+    "sheet": ("light-sheet",),
+    "bead_diameter": ("points", "points:"),
+}
 
 
 @contextmanager
@@ -31,19 +44,34 @@ def psf_of(source: str, max_megapixels: float) -> StoredPSF:
 
 
 def psfs_of(options: Namespace) -> list[StoredPSF]:
-    """None if they are to be estimated."""
-    if blind.is_wanted(options):
+    """None if each file has its own."""
+    if keyword_of(options.psf) in OF_EACH_FILE:
         return []
-    sources = options.psfs if options.merge else [options.psf]
-    psfs = [psf_of(source, options.max_megapixels) for source in sources]
-    if options.psf_grid:
-        with blamed_on("--psf-grid"):
-            psfs = [psf.as_grid(options.psf_grid) for psf in psfs]
+    psfs = [_given(source, options) for source in options.psfs]
     if any(psf.nodes for psf in psfs) and (options.merge or options.factor > 1):
         raise FlagError("--merge and --factor take one PSF for each frame, got a grid of them")
     for psf in psfs:
         _check_origin(psf, options)
     return psfs
+
+
+def _given(source: str, options: Namespace) -> StoredPSF:
+    if keyword_of(source) == "points:":
+        path = Path(source.partition(":")[2])
+        if not path.is_file():
+            raise FlagError(
+                f"--psf {source} must name a file of stars or beads, and {path} is none"
+            )
+        return points.psf_of(read_image(path, max_megapixels=options.max_megapixels), options)
+    psf = psf_of(source, options.max_megapixels)
+    with blamed_on("--psf-grid"):
+        return psf.as_grid(options.psf_grid) if options.psf_grid else psf
+
+
+def keyword_of(source: str) -> str:
+    """Such as "auto" or "points:". A file with that name is still that file, and has none."""
+    word = "".join(source.lower().partition(":")[:2])
+    return word if word in (*OF_EACH_FILE, "points:") and not os.path.isfile(source) else ""
 
 
 def check_shared(options: Namespace) -> None:
@@ -58,10 +86,11 @@ def check_shared(options: Namespace) -> None:
 
 def settle_model(options: Namespace) -> None:
     """An estimated PSF gets the photo model, unless a flag asks for another method."""
+    options.model_by_default = False
     if options.model == Path("none") and not options.model.is_file():
         options.model = None
     elif blind.is_wanted(options) and not (options.model or options.prior or options.stop):
-        options.model = Path("photo")
+        options.model, options.model_by_default = Path("photo"), True
 
 
 def check_deblur(options: Namespace) -> None:
@@ -70,17 +99,26 @@ def check_deblur(options: Namespace) -> None:
         raise FlagError("--psf auto centres its PSF; leave out --psf-origin")
     if blind.is_wanted(options) and options.psf_background:
         raise FlagError("--psf auto finds a PSF with no background; leave out --psf-background")
-    if not blind.is_wanted(options) and (options.psf_size or options.save_psf):
+    word = keyword_of(options.psf)
+    for name, kinds in _OPTICS.items():
+        if getattr(options, name) is not None and word not in kinds:
+            flag, wanted = name.replace("_", "-"), " or ".join(k for k in kinds if k != "points:")
+            raise FlagError(f"--{flag} is for --psf {wanted}, got --psf {options.psf}")
+    is_sized = options.psf_size and not word.startswith("points")
+    if word != "auto" and (is_sized or options.save_psf):
         raise FlagError(f"--psf-size and --save-psf are for --psf auto, got --psf {options.psf}")
-    if options.psf_grid and (blind.is_wanted(options) or is_described(options.psf)):
+    if options.psf_grid and (word in ("auto", *MICROSCOPES) or is_described(options.psf)):
         raise FlagError(f"--psf-grid is for a file of PSFs, got --psf {options.psf}")
-    if options.factor > 1 and (blind.is_wanted(options) or options.reference):
+    if options.factor > 1 and (word in ("auto", "points") or options.reference):
         raise FlagError(
             "--factor needs the PSF of the finer grid, and has no PSNR; describe the PSF, as in "
             "--psf gaussian:1, and leave out --reference"
         )
-    if options.merge and len(options.psfs) > 1 and "auto" in map(str.lower, options.psfs):
-        raise FlagError("--psf auto estimates the PSF of every frame; give it once")
+    own = [keyword_of(source) for source in options.psfs if keyword_of(source) in OF_EACH_FILE]
+    if own and len(options.psfs) > 1:
+        raise FlagError(
+            f"--psf {own[0]} serves every channel and frame; give it once, and no other"
+        )
     for name in ("mask", "reference"):
         if (path := getattr(options, name)) and not path.exists():
             raise FlagError(f"--{name} {path} does not exist")

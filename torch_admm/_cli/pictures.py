@@ -20,6 +20,7 @@ from .._restoring.restore import restore
 from .._solver.solution import Progress
 from . import choices, psfs
 from .arguments import PRIORS, Level
+from .microscopes import voxel_of
 from .terminal import FlagError
 
 # Uniform rounding alone has σ = 0.29.
@@ -29,7 +30,7 @@ _PREVIEW_SIDE = 2048
 
 class Method(NamedTuple):
     options: Namespace
-    # One for all frames, or one for each. There is none until it is estimated, with --psf auto.
+    # One, or one for each channel or frame. There is none yet if each file has its own.
     psfs: Sequence[StoredPSF]
     model: ADMM | None
     mask: np.ndarray | None
@@ -54,10 +55,15 @@ def deblur(
     kernels, origins = zip(
         *(psfs.fitted(psf, picture, options, options.factor) for psf in method.psfs), strict=True
     )
+    if len(kernels) > 1 and not options.merge:
+        _check_channels(len(kernels), picture)
+        kernels = (psfs.joined(kernels),)
     spatial, origin = psfs.axes_of(kernels[0]), origins[0]
     blank = enlarged(picture, options.factor, spatial)
     apart = [axis for axis, letter in enumerate(axes) if letter not in spatial + "S"]
     prior, spacing = options.prior, picture.spacing if len(spatial) == 3 else None
+    if options.voxel and len(spatial) == 3:
+        spacing = tuple(voxel_of(picture, options, spatial) or ()) or spacing  # type: ignore[assignment]
     if method.model is not None and prior in (None, *PRIORS):
         # As a module, the prior takes the place of the model's own.
         prior, spacing = prior and choices.prior(prior, spacing), None
@@ -116,6 +122,15 @@ def deblur(
         parts.append(part)
     assert result is not None
     return dataclasses.replace(blank, pixels=result), parts
+
+
+def _check_channels(count: int, picture: Picture) -> None:
+    channels = 1 if picture.channel_axis is None else picture.pixels.shape[picture.channel_axis]
+    if count != channels:
+        raise ValueError(
+            f"--psf was given {count} times, but the image has {channels} channel(s); give it "
+            "once, or once for each"
+        )
 
 
 def only_bounded(picture: Picture, options: Namespace) -> Picture:

@@ -2,13 +2,14 @@
 
 import math
 from argparse import Namespace
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._common import checks
+from .._common import checks, fourier
 from .._files.enlarging import enlarged
 from .._files.picture import Picture
 from .._files.psfs import StoredPSF, load_psf
@@ -49,6 +50,25 @@ def fitted(
         array = array if zoom == 1 else _resampled(array, axis, zoom)
     kernel = torch.from_numpy(array).unflatten(0, kernel.shape[: 1 + bool(psf.nodes)])
     return psf._replace(values=kernel.movedim(0, -1) if psf.has_channels else kernel[0]), "centre"
+
+
+def joined(psfs: Sequence[StoredPSF]) -> StoredPSF:
+    """Grey ones, as the channels of one."""
+    if len(psfs) == 1:
+        return psfs[0]
+    if any(
+        p.has_channels or (p.values.ndim, p.nodes) != (psfs[0].values.ndim, psfs[0].nodes)
+        for p in psfs
+    ):
+        raise ValueError(
+            "each --psf of several must be grey, with the same axes and grid as the others, got "
+            f"shapes {[tuple(psf.values.shape) for psf in psfs]}; save them so"
+        )
+    each = [psf.values[None] if psf.nodes else psf.values[None, None] for psf in psfs]
+    values = torch.stack([fourier.widened(one, each)[0] for one in each], -1)
+    return psfs[0]._replace(
+        values=values if psfs[0].nodes else values[0], has_channels=True, description=""
+    )
 
 
 def axes_of(psf: StoredPSF) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 import tifffile
 
 from . import xmp
+from .optics import optics_of
 from .picture import Picture, check_size, from_samples, stretched, to_samples, upright
 
 _COLOURS = {0: "grey", 1: "grey", 2: "rgb", 3: "rgb", 5: "cmyk", 6: "rgb"}
@@ -147,7 +148,8 @@ def _metadata(tiff: Any, page: Any) -> tuple[dict[str, Any], tuple[float, float,
     }
     spacing, sizes = None, {}
     if tiff.is_ome:
-        pixels = ElementTree.fromstring(tiff.ome_metadata).find(".//{*}Pixels")
+        root = ElementTree.fromstring(tiff.ome_metadata)
+        pixels, metadata["optics"] = root.find(".//{*}Pixels"), optics_of(root)
         found = {} if pixels is None else pixels.attrib
         ome: dict[str, Any] = {n: v for n, v in found.items() if n.startswith(("Phys", "TimeInc"))}
         names = [] if pixels is None else [c.get("Name") for c in pixels.findall("{*}Channel")]
