@@ -23,6 +23,7 @@ CLAIMS = {
     "inference": ("ADMM", "blurred", 10),
     "inpainting": ("ADMM", "measured", 15),
     "lensless": ("5 trained steps", "5 steps", 3),
+    "learn_optics": ("learned", "perfect optics", 5),
     "learn_rho": ("learned", "untrained", 0.5),
     "learned_prior": ("learned prior", "TV", 0.1),
     "mri": ("ADMM", "zero filling", 10),
@@ -121,7 +122,10 @@ LOSSES = [getattr(ta.losses, name) for name in ta.losses.__all__]
 
 @pytest.mark.parametrize(
     "documented",
-    [ta.ADMM, ta.FourierSampling, ta.NetworkPrior, ta.psf.random, *LOSSES],
+    [
+        *(ta.ADMM, ta.FourierSampling, ta.NetworkPrior, ta.Stack, ta.VaryingBlur),
+        *(ta.psf.from_points, ta.psf.microscope, ta.psf.random, *LOSSES),
+    ],
     ids=lambda documented: documented.__name__,
 )
 def test_the_example_in_a_docstring(documented):

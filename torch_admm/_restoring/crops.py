@@ -88,8 +88,8 @@ def _spot(values: np.ndarray) -> np.ndarray:
     if separate > 2 or bright > 8:
         raise ValueError(
             f"psf must show one point of light, got {bright} separate spots on a background; crop "
-            "one bead or star, with its peak in the middle. If they are all one PSF, subtract the "
-            "background and pass psf_background=False (--psf-background off)"
+            "one bead or star, or use psf.from_points (--psf points:FILE). If they are one PSF, "
+            "subtract the background and pass psf_background=False (--psf-background off)"
         )
     return lit | (bright == 0)
 
