@@ -172,7 +172,7 @@ def test_nothing_is_overwritten_without_the_flag(command):
     ],
 )
 def test_user_errors_are_one_line(command, line, expected, message):
-    status, out, err = command(f"{DEBLUR} {line}")
+    status, out, err = command(f"{'deblur' if '--psf ' in line else DEBLUR} {line}")
     assert (status, out, err.count("\n")) == (expected, "", 1)
     assert message in err
     assert not list(Path().glob("out*"))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from .._common import checks
 from .._files.enlarging import enlarged
 from .._files.picture import Picture
 from .._files.psfs import StoredPSF
@@ -52,12 +53,11 @@ def deblur(
 ) -> tuple[Picture, list[Report]]:
     """Colour samples are solved together. Channels, times and so on are solved one by one."""
     options, picture, axes = method.options, frames[0], frames[0].axes
+    given = method.psfs if options.merge else _for_channels(method.psfs, picture)
     kernels, origins = zip(
-        *(psfs.fitted(psf, picture, options, options.factor) for psf in method.psfs), strict=True
+        *(psfs.fitted(psf, picture, options, options.factor) for psf in given), strict=True
     )
-    if len(kernels) > 1 and not options.merge:
-        _check_channels(len(kernels), picture)
-        kernels = (psfs.joined(kernels),)
+    kernels = kernels if options.merge else (psfs.joined(kernels),)
     spatial, origin = psfs.axes_of(kernels[0]), origins[0]
     blank = enlarged(picture, options.factor, spatial)
     apart = [axis for axis, letter in enumerate(axes) if letter not in spatial + "S"]
@@ -124,13 +124,16 @@ def deblur(
     return dataclasses.replace(blank, pixels=result), parts
 
 
-def _check_channels(count: int, picture: Picture) -> None:
+def _for_channels(given: Sequence[StoredPSF], picture: Picture) -> Sequence[StoredPSF]:
+    """With one channel, a script may repeat the flag to override it, as it always could."""
     channels = 1 if picture.channel_axis is None else picture.pixels.shape[picture.channel_axis]
-    if count != channels:
-        raise ValueError(
-            f"--psf was given {count} times, but the image has {channels} channel(s); give it "
-            "once, or once for each"
-        )
+    if len(given) in (1, channels):
+        return given
+    said = f"--psf was given {len(given)} times, but the image has {channels} channel(s)"
+    if channels > 1:
+        raise ValueError(f"{said}; give it once, or once for each")
+    checks.warn(f"{said}, so only the last is used", UserWarning)
+    return given[-1:]
 
 
 def only_bounded(picture: Picture, options: Namespace) -> Picture:
