@@ -36,7 +36,7 @@ class VaryingBlur(Convolution):
             (B or 1, C or 1). One node along an axis means no change along it, so a PSF that
             varies with depth alone is (planes, 1, 1, *size). They are used as given, each with
             its centre at `size // 2`. Pass an `nn.Parameter` to learn them.
-        boundary: As for `Blur`. `deconvolve` goes by its own `boundary`.
+        boundary: "periodic" or "unknown", as for `Blur`. `deconvolve` goes by its own.
 
     Example:
         >>> import torch, torch_admm as ta
