@@ -136,9 +136,7 @@ def _psf_and_bands(options: Namespace) -> tuple[Tensor | None, int | None]:
                 first = dataclasses.replace(first, axes="CYX")
             bands = 1 if first.channel_axis is None else first.pixels.shape[first.channel_axis]
         if psf is not None and "Z" in first.axes:
-            as_for_deblur = Namespace(
-                psf=options.psf, max_megapixels=MAX_MEGAPIXELS, psf_origin=None
-            )
+            as_for_deblur = Namespace(max_megapixels=MAX_MEGAPIXELS, psf_origin=None)
             psf = fitted(psf, first, as_for_deblur)[0]
     return None if psf is None else without_single_axes(psf.values, 2).float(), bands
 

@@ -5,7 +5,8 @@ from xml.etree.ElementTree import Element
 
 # The refractive index of each medium that an objective may be made for.
 MEDIA = {"air": 1.0, "water": 1.333, "silicone": 1.406, "glycerol": 1.47, "oil": 1.518}
-_MICRONS = {"nm": 1e-3, "µm": 1.0, "Å": 1e-4, "mm": 1e3, "m": 1e6}
+MICRONS = {"pm": 1e-6, "Å": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6}
+MICRONS |= dict.fromkeys(("µm", "μm", "um", "\\u00B5m", "micron", "microns", "micrometer"), 1.0)
 
 
 def optics_of(root: Element) -> dict[str, Any]:
@@ -22,7 +23,7 @@ def optics_of(root: Element) -> dict[str, Any]:
     }
     channels = root.findall(".//{*}Pixels/{*}Channel")
     for name, key in (("wavelength", "EmissionWavelength"), ("excitation", "ExcitationWavelength")):
-        each = [_number(c.get(key)) * _MICRONS.get(c.get(f"{key}Unit", "nm"), 0) for c in channels]
+        each = [_number(c.get(key)) * MICRONS.get(c.get(f"{key}Unit", "nm"), 0) for c in channels]
         found[name] = all(each) and each
     return {name: value for name, value in found.items() if value}
 

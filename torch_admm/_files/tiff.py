@@ -12,12 +12,10 @@ import numpy as np
 import tifffile
 
 from . import xmp
-from .optics import optics_of
+from .optics import MICRONS, optics_of
 from .picture import Picture, check_size, from_samples, stretched, to_samples, upright
 
 _COLOURS = {0: "grey", 1: "grey", 2: "rgb", 3: "rgb", 5: "cmyk", 6: "rgb"}
-_MICRONS = {"pm": 1e-6, "Å": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6}
-_MICRONS |= dict.fromkeys(("µm", "μm", "um", "\\u00B5m", "micron", "microns", "micrometer"), 1.0)
 # tifffile derives these from the array.
 _IMAGEJ_LAYOUT = {"ImageJ", "images", "channels", "slices", "frames", "hyperstack"}
 
@@ -158,11 +156,10 @@ def _metadata(tiff: Any, page: Any) -> tuple[dict[str, Any], tuple[float, float,
         metadata["ome"] = ome or {"Name": "Image0"}
         for axis in "ZYX":
             unit = ome.get(f"PhysicalSize{axis}Unit", "µm")
-            sizes[axis] = float(ome.get(f"PhysicalSize{axis}", 0)) * _MICRONS.get(unit, 0)
+            sizes[axis] = float(ome.get(f"PhysicalSize{axis}", 0)) * MICRONS.get(unit, 0)
         if all(f"PhysicalSize{axis}" in ome for axis in "ZYX"):
             z, y, x = (
-                float(ome[f"PhysicalSize{a}"])
-                * _MICRONS.get(ome.get(f"PhysicalSize{a}Unit", ""), 1)
+                float(ome[f"PhysicalSize{a}"]) * MICRONS.get(ome.get(f"PhysicalSize{a}Unit", ""), 1)
                 for a in "ZYX"
             )
             spacing = (z, y, x)
@@ -175,7 +172,7 @@ def _metadata(tiff: Any, page: Any) -> tuple[dict[str, Any], tuple[float, float,
         across, down = (1 / count for count in resolution or (math.inf, math.inf))
         for axis, size in zip("ZYX", (imagej.get("spacing", 0), down, across), strict=True):
             unit = imagej.get(f"{axis.lower()}unit", imagej.get("unit", ""))
-            sizes[axis] = abs(float(size)) * _MICRONS.get(unit, 0)
+            sizes[axis] = abs(float(size)) * MICRONS.get(unit, 0)
     # A resolution in dots per inch is about printing, so it is no voxel size.
     metadata["voxel"] = {axis: (size, "µm") for axis, size in sizes.items() if size > 0}
     return metadata, spacing

@@ -248,17 +248,16 @@ class Stack(Operator):
         exact = disagreement(b, psfs, len(counts), self._overhang(b.ndim - 2))
         return exact.clamp(sigma / _MOST_DOUBT, sigma)
 
-    def _psfs(self, b: Tensor) -> Tensor | None:
-        """Those of all channels of b, if this is a stack of convolutions."""
+    def _convolves(self, b: Tensor) -> bool:
+        """Whether this is a stack of convolutions with one boundary."""
         kinds = {type(part) for part in self.operators}
         boundaries = {part.boundary for part in self.operators if type(part) is Blur}
-        if (
-            self.shapes
-            or b.is_complex()
-            or not kinds <= {Blur, Identity}
-            or len(boundaries) > 1
-            or "zero" in boundaries
-        ):
+        alike = kinds <= {Blur, Identity} and len(boundaries) <= 1 and "zero" not in boundaries
+        return alike and not self.shapes and not b.is_complex()
+
+    def _psfs(self, b: Tensor) -> Tensor | None:
+        """If so, those of all channels of b."""
+        if not self._convolves(b):
             return None
         psfs = [
             part._kernel(piece) if type(part) is Blur else piece.new_ones([1] * b.ndim)
@@ -280,7 +279,7 @@ class Stack(Operator):
         return total(psfs.square()) * len(self.operators) / psfs.shape[1] / gain.square()
 
     def _on_grid(self, b: Tensor) -> bool:
-        return any(self._overhang(b.ndim - 2)) and self._psfs(b) is not None
+        return any(self._overhang(b.ndim - 2)) and self._convolves(b)
 
     def _domain(self, b: Tensor, prior: Prior) -> Tensor:
         scene = self._blank(b)

@@ -53,7 +53,7 @@ def set_up(
     relaxed = settings.weight is not None and settings.rho2 is None
     relaxation = penalties.RELAXATION if relaxed else 1.0
     support = operator._support(blank, data.b)
-    rho, nu = _choose_rho(settings, operator, data, gain, blank)
+    rho, nu = _choose_rho(settings, operator, data, gain, blank, support)
     split = Split.of(settings.prior, blank, nu, settings.bounds, support)
     system_for = functools.partial(
         operator._system, x=blank, split=split, gain=gain, cg=_cg(settings, operator)
@@ -187,7 +187,12 @@ def _sharpness(operator: Operator, data: Measurements, gain: Tensor) -> Tensor:
 
 
 def _choose_rho(
-    settings: Settings, operator: Operator, data: Measurements, gain: Tensor, blank: Tensor
+    settings: Settings,
+    operator: Operator,
+    data: Measurements,
+    gain: Tensor,
+    blank: Tensor,
+    support: Tensor | None,
 ) -> tuple[Rho, Tensor]:
     """The base values of ρ, and ν."""
     rho1 = rho2 = None
@@ -218,7 +223,7 @@ def _choose_rho(
     unitless = penalties.automatic(noise, sharpness, eigenvalue, spiky)
     if eigenvalue is not None and _is_gentle(settings, operator):
         unitless = penalties.gentle(unitless[0], noise, eigenvalue)
-    if operator._support(blank, data.b) is not None:
+    if support is not None:
         unitless = penalties.within_support(*unitless, noise, sharpness), unitless[1]
     chosen = units.restore(*unitless)
     rho1, rho2 = chosen.rho1 if rho1 is None else rho1, chosen.rho2 if rho2 is None else rho2

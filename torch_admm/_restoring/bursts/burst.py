@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._common import fourier
 from ..._operators import Blur, Downsample, Stack
-from .registration import Placement, Shot
+from .registration import Placement, Shot, moved
 
 # Half the width of the sinc that moves a PSF between pixels, and the β of its Kaiser window. Up to
 # 0.35 cycles per pixel it is right to a thousandth.
@@ -58,7 +58,8 @@ class Burst(NamedTuple):
     @property
     def weights(self) -> list[float]:
         """The best frame has 1."""
-        return [min(self.errors) / error for error in self.errors]
+        least = min(errors := self.errors)
+        return [least / error for error in errors]
 
     @property
     def worth(self) -> float:
@@ -91,7 +92,7 @@ class Burst(NamedTuple):
         pieces = []
         for shot, at in zip(self.shots, self.placements, strict=True):
             gain, offset, _ = at.likeness
-            pieces.append((shot.frame.read(_moved(spans, at)) - offset) / gain)
+            pieces.append((shot.frame.read(moved(spans, at.shift)) - offset) / gain)
         return torch.cat(pieces)
 
     def read_measured(self, spans: Sequence[range]) -> Tensor | None:
@@ -99,10 +100,10 @@ class Burst(NamedTuple):
         shape = (len(self.shots), frame.channels, *map(len, spans))
         measured = torch.ones(shape, dtype=torch.bool, device=frame.home)
         for seen, shot, at in zip(measured, self.shots, self.placements, strict=True):
-            moved = _moved(spans, at)
-            if (own := shot.frame.read_measured(moved)) is not None:
+            there = moved(spans, at.shift)
+            if (own := shot.frame.read_measured(there)) is not None:
                 seen.copy_(own[0])
-            for axis, (span, length) in enumerate(zip(moved, frame.shape, strict=True), start=1):
+            for axis, (span, length) in enumerate(zip(there, frame.shape, strict=True), start=1):
                 if not self.periodic:
                     seen.movedim(axis, 0)[: max(-span.start, 0)] = False
                     seen.movedim(axis, 0)[max(length - span.start, 0) :] = False
@@ -147,8 +148,3 @@ def coarser(psfs: Tensor, factor: int) -> Tensor:
         taps = torch.sinc(((old[:, None] - size // 2) / factor - (new - reach)).to(psfs.dtype))
         psfs = (psfs.movedim(axis, -1) @ (taps / taps.sum(1, keepdim=True))).movedim(-1, axis)
     return psfs
-
-
-def _moved(spans: Sequence[range], placement: Placement) -> list[range]:
-    pairs = zip(spans, map(round, placement.shift), strict=True)
-    return [range(span.start + at, span.stop + at) for span, at in pairs]

@@ -53,11 +53,7 @@ def placements(shots: Sequence[Shot]) -> list[Placement]:
         for _ in range(_ROUNDS):
             whole = [round(value) for value in shift.tolist()]
             windows = _liveliest(overview.b, steps, shape, sides, whole)
-            moved = [
-                [range(s.start + at, s.stop + at) for s, at in zip(spans, whole, strict=True)]
-                for spans in windows
-            ]
-            pair = Pair(_view(first, windows), _view(shot, moved))
+            pair = Pair(_view(first, windows), _view(shot, [moved(w, whole) for w in windows]))
             rest = pair.shift(finely=True)
             limits = rest.new_tensor(shape) / 2
             shift = (rest + rest.new_tensor(whole)).clamp(-limits, limits)
@@ -69,6 +65,12 @@ def placements(shots: Sequence[Shot]) -> list[Placement]:
             Placement(tuple(shift.tolist()), Likeness(gain, offset, excess * first.contrast**2))
         )
     return found
+
+
+def moved(spans: Sequence[range], shift: Sequence[float]) -> list[range]:
+    """By the whole pixels of a shift."""
+    pairs = zip(spans, map(round, shift), strict=True)
+    return [range(span.start + at, span.stop + at) for span, at in pairs]
 
 
 def window_sides(shape: Sequence[int]) -> list[int]:
@@ -137,13 +139,9 @@ def _liveliest(
     for length, side, at in zip(shape, sides, shift, strict=True):
         start, common = max(0, -at), length - abs(at)
         side, count = min(side, common), math.ceil(common / side - 0.25) or 1
-        starts = (
-            start + (common - side) * (2 * n + 1) // (2 * count)
-            if count == 1
-            else start + (common - side) * n // (count - 1)
-            for n in range(count)
-        )
-        cuts.append([range(first, first + side) for first in starts])
+        room = common - side
+        offsets = [room // 2] if count == 1 else [room * n // (count - 1) for n in range(count)]
+        cuts.append([range(start + offset, start + offset + side) for offset in offsets])
 
     def liveliness(spans: Sequence[range]) -> float:
         place = (slice(s.start // n, s.stop // n) for s, n in zip(spans, steps, strict=True))

@@ -147,8 +147,9 @@ class Method:
                 callback(dataclasses.replace(progress, x=self.frame.encoded(x)))
 
         b, measured = scale.read(self.burst or self.frame, spans)
-        blur: Any = self.optics.within(spans).operator(boundary)
-        if self.burst is not None:
+        if self.burst is None:
+            blur: Any = self.optics.within(spans).operator(boundary)
+        else:
             b = b.flatten(0, 1)[None]
             measured = None if measured is None else measured.flatten(0, 1)[None]
             blur = self.burst.operator(boundary, enlarging=True)
@@ -160,9 +161,8 @@ class Method:
         usable = without(measured, clipped)
         number = b.numel() if usable is None else int(usable.count_nonzero())
         if not number:
-            return scale.undo(b if self.burst is None else blur._frame(blur._blank(b), b))[
-                0
-            ], Outcome(0, True, 0.0)
+            blank = b if self.burst is None else blur._frame(blur._blank(b), b)
+            return scale.undo(blank)[0], Outcome(0, True, 0.0)
         least = NOISE_FLOOR * self.contrast.detach()
         sigmas = (
             None if self.stated.map is None else read_map(self.stated.map, spans, scale.unit, least)
