@@ -276,3 +276,13 @@ def test_a_tile_with_nothing_measured():
 def test_errors(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         restored(B, **options)
+
+
+def test_no_specks_are_left_around_a_star():
+    rng, stars = np.random.default_rng(0), np.zeros((160, 160))
+    stars[20::40, 20::40] = 3000
+    psf = ta.psf.gaussian(21, 2.8).numpy()
+    b = rng.poisson(ndimage.convolve(stars, psf) + 70).astype("f4")
+    x = ta.deconvolve(b, psf, prior="emission")
+    beside = ndimage.distance_transform_edt(stars == 0)
+    assert np.quantile(abs(x - np.median(x))[(beside > 4) & (beside < 12)], 0.99) < 5

@@ -16,6 +16,8 @@ from .emission_prior import core_of
 
 # Light is detected at this many σ, as is usual in astronomy. At 4, each megapixel has false stars.
 _DETECTED = 5.0
+# A point is a speck if the data show it at under this many σ.
+_SPECK = 3.0
 # The most by which an object's flux may change.
 _MOST_CHANGE = 0.2
 
@@ -35,7 +37,7 @@ def finished(
     blank = _blank(torch.where(seen > 0, b, Ax).detach(), x.detach(), psf.detach(), noise)
     sky = _mean_nearby(x, blank, psf)
     sky = (sky + _mean_nearby(b - Ax, blank * seen, psf)).clamp(min=0)
-    objects = (1 - blank) * (x - sky)
+    objects = _without_specks((1 - blank) * (x - sky), psf, noise.variance(sky).detach())
     quiet = sky + objects
     missing = b - Ax - blurred(fourier.pad_to(quiet - x, whole.shape[2:]))
     objects = objects.clamp(min=0)
@@ -62,6 +64,19 @@ def _blank(b: Tensor, x: Tensor, psf: Tensor, noise: Counts) -> Tensor:
         lit |= 4 * ground.square() > _DETECTED**2 * noise.variance(ground)
         blank = 1 - (convolved(lit.to(b.dtype), core) / core.max()).clamp(0, 1)
     return blank
+
+
+def _without_specks(objects: Tensor, psf: Tensor, variance: Tensor) -> Tensor:
+    """Beside a star, noise breaks up into points too. Their light is spread out again."""
+    # Summed over the nearest pixels, which share a point's light.
+    flux = objects.detach().abs()
+    for axis in fourier.axes(flux):
+        for _ in range(2):
+            flux = flux + (repair.moved(flux, 1, axis) + repair.moved(flux, -1, axis)) / 2
+        flux = flux / 1.5
+    significance = flux.square() * psf.detach().square().sum() / (variance + repair.LEAST_NOISE**2)
+    specks = objects / (1 + (significance / _SPECK**2).square())
+    return objects - specks + convolved(specks, core_of(psf))
 
 
 def _mean_nearby(values: Tensor, weights: Tensor, psf: Tensor) -> Tensor:
