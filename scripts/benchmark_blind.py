@@ -34,12 +34,14 @@ def captures(folder):
 
 
 def generated(images, count):
-    """A third have gamma, clipped lights or JPEG. The blurs span 5 to 35 pixels."""
+    """A third have gamma, overexposure or JPEG. The blurs span 5 to 35 pixels."""
     rng, rows = np.random.default_rng(0), {kind: [] for kind in BLURS}
     torch.manual_seed(0)
     for index in range(count):
         image = [images[index % len(images)]]
-        case = random_case(image, 220, rng.uniform(5, 35), rng, kinds=BLURS)
+        case = random_case(
+            image, 220, rng.uniform(5, 35), rng, kinds=BLURS, scenes={"photograph": 1}
+        )
         results = (ta.deconvolve(case.b, psf) for psf in (ta.estimate_psf(case.b), case.psf))
         before = aligned_psnr(case.b, case.sharp)
         rows[case.kind].append([aligned_psnr(x, case.sharp) - before for x in results])
