@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from blind_cases import random_case
 
 from torch_admm._blind import errors, latent, pyramid
-from torch_admm._blind.refiner import Refiner, _middle, gradients
+from torch_admm._blind.refiner import Refiner, gradients, middle
 from torch_admm._common import fourier
 from torch_admm._files.folders import images_in
 from torch_admm._noise.estimate import in_flat_regions
@@ -24,6 +24,7 @@ from torch_admm._training.sources import pixels_of
 SHAPES = ((128, 27, 6, 0.3), (176, 41, 4, 0.4), (240, 59, 3, 0.25), (352, 85, 2, 0.05))
 # Parametric PSFs serve the regular blurs too, so shake gets most of the training.
 KINDS = {"shake": 0.36, "walk": 0.36, "motion": 0.08, "disk": 0.07, "gaussian": 0.07, "none": 0.06}
+SCENES = {"photograph": 0.9, "night": 0.05, "graphic": 0.05}
 TURNS, RATE, FLOOR = 10, 1.5e-3, 0.002
 
 
@@ -31,7 +32,9 @@ def losses(refiner, images, rng):
     """The loss of the PSF and of the gradients, for each step of one batch."""
     side, limit, count, _ = SHAPES[rng.choice(len(SHAPES), p=[shape[3] for shape in SHAPES])]
     extents = 4 + (0.85 * limit - 4) * rng.random() ** 0.6 * rng.uniform(0.4, 1, count)
-    cases = [random_case(images, side, extent, rng, kinds=KINDS) for extent in extents]
+    cases = [
+        random_case(images, side, extent, rng, kinds=KINDS, scenes=SCENES) for extent in extents
+    ]
     b, sharp = (torch.stack([getattr(c, name) for c in cases])[:, None] for name in ("b", "sharp"))
     trusted = 1 - F.max_pool2d((b > 0.99).float(), 3, 1, 1)
     top = pyramid.finest(b, trusted, in_flat_regions(b).clamp(min=0.001), limit)
@@ -57,7 +60,7 @@ def slope_power(truth, side):
     """The smoothed power spectrum of each scene's gradients, on a grid of that side."""
     slopes = F.pad(gradients(truth)[..., :-1, :-1], (0, side, 0, side))
     power = fourier.power(fourier.rfft(slopes)).sum(1, keepdim=True) / truth[0].numel()
-    lags = _middle(fourier.irfft(power + 0j, slopes.shape[2:]), side)
+    lags = middle(fourier.irfft(power + 0j, slopes.shape[2:]), side)
     taper = (-(pyramid.offsets(side, lags) / (side / 7)).square() / 2).exp()
     return fourier.transfer(lags * taper[:, None] * taper, [side] * 2).real.clamp(min=1e-5)
 

@@ -1,64 +1,161 @@
-"""A PSF of any shape, grown from a point, from the coarsest scale to the finest."""
+"""A PSF of any shape, grown from the coarsest scale to the finest.
+
+A long shake has many wrong shapes that no small change improves, such as its half turn, or its
+pieces joined in another order. So several rivals grow at once, and fewer go on as the scales get
+costly.
+"""
+
+import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from .._common import fourier
 from . import latent, pyramid
 from .pyramid import Level
-from .refiner import Refiner
+from .refiner import Refiner, gradients
 from .spectra import Spectrum
 
-_CALLS = 3
-# This many steps from the finest scale the PSF has a shape, but may be the wrong way round.
-_FORK = 3
-# The result is the mean of this many more calls, which see the image in all its mirror images.
-_AVERAGED = 8
+# Calls of the refiner at each scale. From `_CHEAP` steps above the finest, there are more.
+_CALLS, _MORE_CALLS, _CHEAP = 3, 5, 4
+# The rivals that go on from one step above the finest scale, from two, and so on.
+_RIVALS = (1, 2, 3, 4, 6)
+# A hint joins them so many steps above it.
+_HINTED = 2
+# PSFs that correlate so well are one.
+_SAME = 0.96
+# The weights of `marks`, by `scripts/fit_search.py`. The second is level from 0 to 3 there, where
+# half turns are rare.
+_WEIGHTS = (1.0, 1.5, 0.16)
+# The result is a mean over this many mirror images. Over so many pixels, fewer calls do.
+_AVERAGED, _MANY_PIXELS = 8, 200_000
+# After each call a long PSF takes these shares of its own smoothed self, of the anchor, and of how
+# the anchor's mass is spread. That gains 1.3 dB on generated shakes of 60 to 100 pixels.
+_SMOOTHED, _KEPT, _SPREAD = 0.25, 0.125, 0.3
+# The spread is judged over this many pixels, and above this share of the peak.
+_STRETCH, _FAINT = 7, 0.005
+# Holding begins and is full at these lengths in pixels. Shorter shakes gain nothing by it.
+_SHORT, _LONG = 22, 48
+_TINY = 1e-6
+
+Watch = Callable[[Level, Tensor, Tensor], None]
 
 
-def grown(refiner: Refiner, top: Level) -> Tensor:
-    depth, psf = pyramid.depth(top.limit), None
-    if depth >= _FORK:
-        # A PSF and its half turn dim the same frequencies, so coarse scales may settle on either.
-        psf = _through(refiner, top, None, range(depth, _FORK - 1, -1))
-        rivals = [
-            _through(refiner, top, start, range(_FORK - 1, 0, -1))
-            for start in (psf, psf.flip(2, 3))
-        ]
-        misfits = Spectrum(top.coarser(1)).misfits([rival[0, 0] for rival in rivals])
-        psf, depth = rivals[int(misfits.argmin())], 0
-    return _through(refiner, top, psf, range(depth, -1, -1))
+def grown(
+    refiner: Refiner, top: Level, hint: Tensor | None = None, watch: Watch | None = None
+) -> Tensor:
+    """A `hint` joins the rivals near the end. `watch` sees those of each scale, and their marks."""
+    # The very coarsest scale has too few pixels to tell the starts apart.
+    depth = pyramid.depth(top.limit)
+    depth -= depth > _HINTED
+    psfs = starts(top.coarser(depth))[: None if depth else 1]
+    for steps in range(depth, 0, -1):
+        level, calls = top.coarser(steps), _MORE_CALLS if steps >= _CHEAP else _CALLS
+        if hint is not None and steps == min(depth, _HINTED):
+            both = psfs, pyramid.boxed(pyramid.reduced(hint, steps))
+            size = min(level.limit, max(psf.shape[-1] for psf in both))
+            psfs = torch.cat([pyramid.resized(psf, size) for psf in both])
+        psfs, linear = refined(refiner, level.repeated(len(psfs)), psfs, calls)
+        signs = marks(level, psfs, linear)
+        if watch is not None:
+            watch(level, psfs, signs)
+        costs = (signs * signs.new_tensor(_WEIGHTS)).sum(1).nan_to_num(math.inf)
+        psfs = _survivors(psfs, costs, _RIVALS[min(steps, len(_RIVALS)) - 1])
+        psfs = pyramid.enlarged(psfs, top.coarser_limit(steps - 1))
+    is_large = top.b.numel() > _MANY_PIXELS
+    return refined(refiner, top, psfs, _CALLS - is_large, _AVERAGED // (1 + is_large))[0]
 
 
-def _through(refiner: Refiner, top: Level, psf: Tensor | None, scales: range) -> Tensor:
-    """`psf` is from the scale before these, if there is one."""
-    for steps in scales:
-        level = top.coarser(steps)
-        start = (
-            pyramid.point(level.limit, top.b) if psf is None else pyramid.enlarged(psf, level.limit)
-        )
-        psf = refined(refiner, level, start, _CALLS, averaged=0 if steps else _AVERAGED)
-    assert psf is not None
-    return psf
+def marks(level: Level, psfs: Tensor, linear: Tensor) -> Tensor:
+    """A row for each rival: how badly it explains the spectrum, how it rings, how compact it is.
+
+    Only the second tells a PSF from its half turn. `linear` holds their restorations.
+    """
+    slopes = fourier.crop(gradients(linear), level.b.shape[2:]) * level.trusted.repeat_interleave(
+        2, 1
+    )
+    height, energy = ((v.mean((1, 2, 3)) + _TINY).log() for v in (slopes.abs(), slopes.square()))
+    misfits = Spectrum(level).misfits(list(psfs[:, 0]))
+    return torch.stack([misfits, height - energy / 2, psfs.square().sum((1, 2, 3)).log()], 1)
 
 
-def refined(refiner: Refiner, level: Level, psf: Tensor, calls: int, averaged: int = 0) -> Tensor:
-    """Each averaged call sees another mirror image, so that the network's errors do not add up."""
+def _survivors(psfs: Tensor, costs: Tensor, count: int) -> Tensor:
+    """The best that differ, and the half turn of the very best, which dims the same frequencies.
+
+    The first has grown from a point, and stays to the last: a short shake shows only late.
+    """
+    order = costs.argsort(stable=True).tolist()
+    best = psfs[order[0], None]
+    if count == 1:
+        return best
+    kept = psfs[:1]
+    for rival in (best, best.flip(2, 3), *psfs[order[1:], None]):
+        if len(kept) <= count and pyramid.likeness(kept, rival).max() < _SAME:
+            kept = torch.cat([kept, rival])
+    return kept
+
+
+def refined(
+    refiner: Refiner, level: Level, psf: Tensor, calls: int, averaged: int = 0
+) -> tuple[Tensor, Tensor]:
+    """Also the last linear restoration. Each averaged call sees another mirror image."""
     whole, guesses = latent.continued(level, psf.shape[-1]), []
+    pair = torch.cat([psf, psf], 1)  # The second stays as the anchor.
     for call in range(calls + averaged):
         # Three bits: flip the rows, flip the columns, swap the two.
         view = 0 if call < calls else 3 * call
         axes, swap = [axis for axis in (2, 3) if view >> (axis - 2) & 1], view & 4 > 0
-        b, trusted, guess = (v.flip(axes) for v in (level.b, level.trusted, psf))
-        seen = [b, trusted, guess, _mirrored(whole, axes, level)]
+        seen = [v.flip(axes) for v in (level.b, level.trusted, pair[:, :1])]
+        seen.append(_mirrored(whole, axes, level))
         b, trusted, guess, whole = ((v.mT if swap else v).contiguous() for v in seen)
-        settled = min(1.0, call / max(1, calls - 1))
+        settled = min(1.0, call / 2)
         step = refiner(level._replace(b=b, trusted=trusted), whole, guess, settled)
         guess, whole = (v.mT if swap else v for v in (step.psf, step.latent.b))
         # Whatever overflows leaves the last guess standing.
-        psf = torch.where(guess.isfinite().all((2, 3), keepdim=True), guess.flip(axes), psf)
-        psf, whole = pyramid.boxed(psf) if call < calls else psf, _mirrored(whole, axes, level)
-        guesses.append(psf)
-    return torch.stack(guesses[calls - 1 :]).mean(0)
+        psf = torch.where(guess.isfinite().all((2, 3), keepdim=True), guess.flip(axes), pair[:, :1])
+        pair, whole = (
+            torch.cat([_held(psf, pair[:, 1:]), pair[:, 1:]], 1),
+            _mirrored(whole, axes, level),
+        )
+        pair = pyramid.boxed(pair) if call < calls else pair
+        guesses.append(pair[:, :1])
+    return torch.stack(guesses[calls - 1 :]).mean(0), step.latent.linear
+
+
+def _held(psf: Tensor, anchor: Tensor) -> Tensor:
+    """Near the PSF that this scale began with, if that is long.
+
+    Fine scales see little of a faint trail, and would wear it away or break it into dots.
+    """
+    low, high = pyramid.ends(anchor)
+    hold = (((high - low).amax(1) - _SHORT) / (_LONG - _SHORT)).clamp(0, 1)[:, None, None, None]
+    psf = psf.lerp(_blurred(psf, 2), _SMOOTHED * hold).lerp(anchor, _KEPT * hold)
+    floor = _FAINT * psf.amax((2, 3), keepdim=True)
+    there, here = (_blurred(each, _STRETCH) + floor for each in (anchor, psf))
+    return pyramid.normalised(psf * (there / here) ** (_SPREAD * hold))
+
+
+def _blurred(psf: Tensor, width: int) -> Tensor:
+    """By a triangle that reaches zero at this distance."""
+    index = pyramid.offsets(psf.shape[-1], psf)
+    weights = (width - (index[:, None] - index).abs()).clamp(min=0) / width**2
+    return pyramid.filtered(psf, [weights, weights])
+
+
+def starts(level: Level) -> Tensor:
+    """A point, a broad spot, and broad lines in four directions."""
+    size = level.limit
+    down, across = (index := pyramid.offsets(size, level.b))[:, None], index
+
+    def spot(y: float, x: float, width: float) -> Tensor:
+        return (-((down - y).square() + (across - x).square()) / (2 * width**2)).exp()
+
+    shapes = [pyramid.point(size, level.b)[0, 0], spot(0, 0, size / 6)]
+    for turn in range(4):
+        y, x = (size / 7 * wave(turn * math.pi / 4) for wave in (math.cos, math.sin))
+        shapes.append(torch.stack([spot(i * y, i * x, size / 12) for i in range(-2, 3)]).sum(0))
+    return pyramid.normalised(torch.stack(shapes)[:, None])
 
 
 def _mirrored(whole: Tensor, axes: list[int], level: Level) -> Tensor:

@@ -11,6 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._common.devices import matmul
+from .._common.sizes import fast_length
 
 ZOOM = 2**0.5
 # The largest PSF spans this many pixels at the coarsest scale.
@@ -19,6 +20,7 @@ _COARSEST = 7
 _TAIL = 0.004
 # Values under this share of the peak are left out of a result.
 _NOTHING = 0.002
+_TINY = 1e-12
 # It may grow by this share and this many pixels at each scale.
 _GROWTH, _ROOM = 0.15, 3
 
@@ -37,14 +39,22 @@ class Level(NamedTuple):
         # Even sizes, for the network works on blocks of 2 × 2 pixels.
         shape = [max(2, int(length * scale) // 2 * 2) for length in self.b.shape[2:]]
         b, trusted = (_shrunk(values, scale, shape) for values in (self.b, self.trusted))
-        limit = 2 * math.ceil((self.limit * scale - 1) / 2) + 1
-        return Level(b, (2 * trusted - 1).clamp(0, 1), self.sigma * scale, scale, limit)
+        trusted = (2 * trusted - 1).clamp(0, 1)
+        return Level(b, trusted, self.sigma * scale, scale, self.coarser_limit(steps))
+
+    def coarser_limit(self, steps: int) -> int:
+        return 2 * math.ceil((self.limit * ZOOM**-steps - 1) / 2) + 1
+
+    def repeated(self, count: int) -> "Level":
+        """One sample as several."""
+        b, trusted, sigma = (values.expand(count, *values.shape[1:]) for values in self[:3])
+        return self._replace(b=b, trusted=trusted, sigma=sigma)
 
 
 def finest(b: Tensor, trusted: Tensor, sigma: Tensor, limit: int) -> Level:
     b = b - b.mean((2, 3), keepdim=True)
     # Broad shading says nothing about the height of the edges.
-    detail = b - _filtered(b, [_gaussian(length, b) for length in b.shape[2:]])
+    detail = b - filtered(b, [_gaussian(length, b) for length in b.shape[2:]])
     contrast = torch.maximum(detail.square().mean((1, 2, 3)).sqrt(), sigma)
     return Level(b / contrast[:, None, None, None], trusted, sigma / contrast, 1.0, limit)
 
@@ -62,13 +72,38 @@ def enlarged(psf: Tensor, limit: int) -> Tensor:
     size = min(limit, 2 * math.ceil((1 + _GROWTH) * reach + _ROOM) + 1)
     places = offsets(size, psf)[:, None] / ZOOM
     linear = (1 - (places - offsets(psf.shape[-1], psf)).abs()).clamp(min=0)
-    return normalised(_filtered(psf, [linear, linear]))
+    return normalised(filtered(psf, [linear, linear]))
+
+
+def reduced(psf: Tensor, steps: int) -> Tensor:
+    """At a scale that is so many steps coarser."""
+    scale = ZOOM**-steps
+    places = offsets(2 * math.ceil(psf.shape[-1] // 2 * scale) + 1, psf)[:, None]
+    linear = (1 - (places - scale * offsets(psf.shape[-1], psf)).abs()).clamp(min=0)
+    return normalised(filtered(psf, [linear, linear]))
+
+
+def likeness(psfs: Tensor, other: Tensor) -> Tensor:
+    """Their correlations with it, at the best whole shift."""
+    grid = [fast_length(psfs.shape[-1] + other.shape[-1])] * 2
+    cross = torch.fft.rfft2(psfs, grid) * torch.fft.rfft2(other, grid).conj()
+    peaks = torch.fft.irfft2(cross, grid).amax((1, 2, 3))
+    return peaks / (psfs.square().sum((1, 2, 3)) * other.square().sum()).sqrt()
+
+
+def averaged(psf: Tensor, other: Tensor) -> Tensor:
+    """Of two, at the whole shift at which they agree best."""
+    size = 2 * max(psf.shape[-1], other.shape[-1]) + 1
+    psf, other = resized(psf, size), resized(other, size)
+    cross = torch.fft.irfft2(torch.fft.rfft2(psf) * torch.fft.rfft2(other).conj(), (size, size))
+    return centred((psf + other.roll(divmod(int(cross.argmax()), size), (2, 3))) / 2)
 
 
 def boxed(psf: Tensor) -> Tensor:
-    """Moved by whole pixels, so that it has the same room on either side."""
-    low, high = ends(psf)
-    return shifted(psf, ((low + high) / 2).trunc())
+    """Moved by whole pixels, so that it has the same room on either side. Channels follow."""
+    low, high = ends(psf[:, :1])
+    # Another channel may leave the square altogether.
+    return shifted(psf + _TINY, ((low + high) / 2).trunc())
 
 
 def centred(psf: Tensor) -> Tensor:
@@ -91,7 +126,7 @@ def shifted(psf: Tensor, by: Tensor) -> Tensor:
     """With the whole offset `by`, (B, 2), at its centre."""
     index = offsets(psf.shape[-1], psf)
     rows, columns = ((index[:, None] + at[:, None, None, None] == index).to(psf) for at in by.T)
-    return normalised(_filtered(psf, [rows, columns]))
+    return normalised(filtered(psf, [rows, columns]))
 
 
 def ends(psf: Tensor) -> tuple[Tensor, Tensor]:
@@ -128,7 +163,7 @@ def _shrunk(values: Tensor, scale: float, shape: list[int]) -> Tensor:
         distance = offsets(new, values)[:, None] - scale * offsets(old, values)
         lanczos = distance.sinc() * (distance / 2).sinc() * (distance.abs() < 2)
         filters.append(lanczos / lanczos.sum(1, keepdim=True))
-    return _filtered(values, filters)
+    return filtered(values, filters)
 
 
 def _gaussian(length: int, like: Tensor) -> Tensor:
@@ -137,5 +172,5 @@ def _gaussian(length: int, like: Tensor) -> Tensor:
     return weights / weights.sum(1, keepdim=True)
 
 
-def _filtered(values: Tensor, matrices: list[Tensor]) -> Tensor:
+def filtered(values: Tensor, matrices: list[Tensor]) -> Tensor:
     return matmul(matmul(matrices[0], values), matrices[1].mT)

@@ -138,7 +138,7 @@ def _least_squares(
     residual = counted * (measured - fourier.irfft(fourier.transfer(psf, grid) * P, grid))
     weighted = fourier.rfft(fourier.pad_to(trust, grid) * p).conj()
     pull, curvature = (
-        _middle(fourier.irfft((weighted * other).sum(1, keepdim=True), grid), width)
+        middle(fourier.irfft((weighted * other).sum(1, keepdim=True), grid), width)
         for other, width in ((fourier.rfft(residual), size), (P, 2 * size - 1))
     )
     # The circulant matrix nearest to the normal equations' own, which one division inverts.
@@ -162,5 +162,5 @@ def _least_squares(
     return rough, positive
 
 
-def _middle(lags: Tensor, size: int) -> Tensor:
+def middle(lags: Tensor, size: int) -> Tensor:
     return lags.roll((size // 2, size // 2), (2, 3))[..., :size, :size]
