@@ -1,7 +1,7 @@
 """The parts of an image from which its blur is estimated."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -15,10 +15,12 @@ from .._restoring.frames import Frame
 from . import pyramid
 from .pyramid import Level
 
+# A night scene without its lights, the image as it is, and the image in linear light.
+VIEWS = ("dark", "plain", "linear")
 # An image of up to this many pixels is used whole. Of a larger one, a window in each quarter.
-_WHOLE, _SIDE = 600_000, 384
+_WHOLE, _SIDE = 800_000, 384
 # A blur is looked for up to this size, and up to this share of the image's shorter side.
-LARGEST, _SHARE = 117, 0.235
+LARGEST, _SHARE = 151, 0.235
 # Windows are chosen on a sample of about this many pixels along the longer side.
 _OVERVIEW = 768
 # Values this near the highest may be clipped, and no noise is lower. Both are shares of the range.
@@ -28,43 +30,58 @@ _LIGHT, _DIM_SHARE, _GLOW = 2.0, 0.8, 5
 # Of lights at least this share is clipped, and they cover at most this share. Or it is the subject.
 _CLIPPED_SHARE, _LIT_SHARE = 0.1, 0.35
 # About that of a photograph. The blur acted on the light, and at strong edges that shows.
-_GAMMA = 2
+GAMMA = 2
 # The network needs this many pixels along each side.
 LEAST_SIDE = 32
 
 
-@torch.no_grad()
-def finest_levels(frame: Frame, image: Any, size: int | None, mask: Any = None) -> list[Level]:
-    """The image, a night scene without its lights, and last the image in linear light.
+class Windows(NamedTuple):
+    """Each is (1, windows, H, W). `b` is grey and runs from 0 to 1."""
 
-    Empty if there is nothing to see.
-    """
+    b: Tensor
+    trusted: Tensor
+    clipped: Tensor
+    # The same as `b`, but with the spikes that lie side by side, as those of a thin streak do.
+    streaked: Tensor
+    # The size of the largest PSF.
+    limit: int
+
+    def views(self) -> dict[str, Level]:
+        """Those of `VIEWS` that it has, in the order in which they are worth a try."""
+        b, trusted, linear = self.b, self.trusted, self.b**GAMMA
+        sigma, linear_sigma = (estimate.in_flat_regions(v).clamp(_LEAST_NOISE) for v in (b, linear))
+        views = {}
+        if (lit := lights(b, self.clipped)) is not None:
+            views["dark"] = painted_out(b, lit), trusted * ~lit, sigma
+        views |= {"plain": (b, trusted, sigma), "linear": (linear, trusted, linear_sigma)}
+        return {name: pyramid.finest(*view, self.limit).coarser(0) for name, view in views.items()}
+
+
+@torch.no_grad()
+def cut(frame: Frame, image: Any, size: int | None, mask: Any = None) -> Windows | None:
+    """None if there is nothing to see."""
     gaps.leave_out_missing(frame, image, mask)
     if min(frame.shape) < LEAST_SIDE:
-        return []
+        return None
     slight = builders.gaussian(5, 1.0, dtype=torch.float32).to(frame.device)[None]
     if (margin := gaps.margins(frame, slight, True)) is not None:
         frame.leave_out(margin.tainted)
     limit = _limit(min(frame.shape), size)
-    places = _places(frame, max(_SIDE, 3 * limit))
+    places = _places(frame, max(_SIDE, 5 * limit // 2))
     pixels = torch.cat([frame.read(place).detach() for place in places])
     seen = torch.cat([_measured(frame, place) for place in places])
     if not seen.any():
-        return []
-    b, trusted, clipped = _cleaned(pixels, seen, slight[None])
-    if not trusted.any() or not b.max() > b.min():
-        return []
-    linear = b**_GAMMA
-    sigma, linear_sigma = (estimate.in_flat_regions(v).clamp(min=_LEAST_NOISE) for v in (b, linear))
-    views = [(b, trusted, sigma)]
-    if (lit := _lights(b, clipped)) is not None:
-        dark = repair.filled(b.transpose(0, 1), ~lit.transpose(0, 1)).transpose(0, 1)
-        views.append((dark.contiguous(), trusted * ~lit, sigma))
-    views.append((linear, trusted, linear_sigma))
-    return [pyramid.finest(*view, limit).coarser(0) for view in views]
+        return None
+    b, trusted, clipped, streaked = _cleaned(pixels, seen, slight[None])
+    is_blank = not trusted.any() or not b.max() > b.min()
+    return None if is_blank else Windows(b, trusted, clipped, streaked, limit)
 
 
-def _lights(b: Tensor, clipped: Tensor) -> Tensor | None:
+def painted_out(b: Tensor, lit: Tensor) -> Tensor:
+    return repair.filled(b.transpose(0, 1), ~lit.transpose(0, 1)).transpose(0, 1).contiguous()
+
+
+def lights(b: Tensor, clipped: Tensor) -> Tensor | None:
     """Their rims look sharp however they are blurred, and outweigh all else in a dark scene."""
     dim = b.flatten().cpu().kthvalue(math.ceil(_DIM_SHARE * b.numel())).values
     bright = b > _LIGHT * float(dim)
@@ -87,7 +104,7 @@ def _measured(frame: Frame, place: list[range]) -> Tensor:
 
 
 def _cleaned(pixels: Tensor, seen: Tensor, slight: Tensor) -> list[Tensor]:
-    """One grey sample from 0 to 1, with a channel for each window; its trust; what is clipped."""
+    """The tensors of `Windows`."""
     # In the image's own precision first, for a large offset or scale would not fit float32.
     sample = pixels.movedim(1, -1)[seen[:, 0].to(pixels.device)]
     sample = sample[:: math.ceil(len(sample) / 2**16)].cpu()
@@ -101,13 +118,16 @@ def _cleaned(pixels: Tensor, seen: Tensor, slight: Tensor) -> list[Tensor]:
             kept &= ~lines[0]
             window.copy_(repair.filled(window[None], kept[None])[0])
     # After the lines, for a line that is half mended is no longer found.
-    grey, spikes = repair.despiked(grey, seen)
+    raw, (grey, spikes) = grey, repair.despiked(grey, seen)
+    streaked = torch.where(F.avg_pool2d(spikes.float(), 3, 1, 1) > 1.5 / 9, raw, grey)
     seen = seen & ~spikes
     low, high = grey.min(), torch.where(seen, pixels, grey.min()).max()
-    grey, pixels = ((v - low) / (high - low).clamp(min=1e-6) for v in (grey, pixels))
+    span = (high - low).clamp(min=1e-6)
+    grey, pixels, streaked = ((v - low) / span for v in (grey, pixels, streaked))
     clipped = seen & (pixels.amax(1, keepdim=True) > 1 - _CLIPPED)
     trusted = 1 - F.max_pool2d((~seen | clipped).float(), 3, 1, 1)
-    return [values.transpose(0, 1).contiguous() for values in (grey, trusted, clipped)]
+    parts = grey, trusted, clipped, streaked.clamp(0, 1)
+    return [values.transpose(0, 1).contiguous() for values in parts]
 
 
 def _places(frame: Frame, side: int) -> list[list[range]]:
