@@ -1,6 +1,7 @@
 """`estimate_psf`, on scikit-image's photographs, which it was not fitted on."""
 
 import io
+import warnings
 
 import numpy as np
 import pytest
@@ -11,9 +12,10 @@ from scipy import ndimage, signal
 from skimage import data
 
 import torch_admm as ta
-from torch_admm._blind import estimate
+from torch_admm._blind import estimate, streaks, windows
 from torch_admm._noise import outliers
 from torch_admm._restoring import appraiser
+from torch_admm._restoring.frames import Frame
 
 COLOUR = data.astronaut()[:400, 60:460].reshape(200, 2, 200, 2, 3).mean((1, 3)) / 255
 SCENE = COLOUR.mean(2)
@@ -111,10 +113,56 @@ def test_clipped_lights_bad_pixels_gamma_and_jpeg():
     assert likeness(ta.estimate_psf(b, channel_axis=-1), hook()) > 0.85
 
 
-@pytest.mark.parametrize("scene", [SCENE, data.brick()[::2, ::2] / 255], ids=["portrait", "bricks"])
-def test_a_sharp_image_stays_as_it_is(scene, recwarn):
-    assert ta.estimate_psf(blurred([[1.0]], scene, 0.003)).tolist() == [[1.0]]
-    assert scene is not SCENE or not recwarn
+ROWS, COLUMNS = np.indices((160, 160))
+SHARP = {
+    "portrait": SCENE,
+    "bricks": data.brick()[::2, ::2] / 255,
+    "grid": 0.9 - 0.7 * ((ROWS % 13 < 1) | (COLUMNS % 13 < 1)),
+    "fringes": 0.5 + 0.3 * np.sin(ROWS / 2 + COLUMNS / 3),
+    "smooth": 0.5
+    + 2 * ndimage.gaussian_filter(np.random.default_rng(1).normal(size=ROWS.shape), 6),
+    "dots": 0.1 + 0.8 * (np.hypot(ROWS % 17 - 8, COLUMNS % 17 - 8) < 2.5),
+}
+
+
+@pytest.mark.parametrize("name", SHARP)
+def test_a_sharp_image_is_known_as_sharp(name):
+    with warnings.catch_warnings(action="error"):
+        assert ta.estimate_psf(blurred([[1.0]], SHARP[name], 0.003)).tolist() == [[1.0]]
+
+
+def arc(size):
+    """A swing, which rests at both ends."""
+    angle = 1.2 * np.cos(np.linspace(0, np.pi, 2000))
+    path = size / 2 * np.array([np.sin(angle) / np.sin(1.2), np.cos(angle) - 0.67])
+    edges = np.arange(size + 5) - (size + 4) / 2
+    return ndimage.gaussian_filter(np.histogram2d(*path, [edges, edges])[0], 0.5) / len(angle)
+
+
+def test_a_long_swing_is_not_folded_at_its_ends():
+    scene = data.astronaut()[:352, 60:412].mean(2) / 255
+    assert likeness(ta.estimate_psf(blurred(arc(55), scene, 0.002)), arc(55)) > 0.75
+
+
+def night(psf, gamma):
+    rng, light = np.random.default_rng(0), 0.25 * SCENE**gamma
+    for (row, column), width in zip(rng.integers(15, 180, (14, 2)), [1, 2, 3] * 5, strict=False):
+        light[row : row + width, column : column + width] = 8 * 8 ** rng.random()
+    b = blurred(psf, light, 0).clip(0, 1) ** (1 / gamma) + rng.normal(0, 0.006, light.shape)
+    return (255 * b).round().clip(0, 255).astype("u1")
+
+
+@pytest.mark.parametrize("gamma", [1, 2.2])
+def test_lamps_draw_the_shake(gamma):
+    b = night(hook(21), gamma)
+    lamps = streaks.drawn(windows.cut(Frame(b, None, None), b, None))
+    assert likeness(lamps.psf[0, 0], hook(21)) > 0.9
+    assert likeness(ta.estimate_psf(b), hook(21)) > 0.85
+
+
+def test_a_blur_beyond_the_limit_is_never_passed_in_silence():
+    with pytest.warns(UserWarning, match="still blurred|no PSF can be trusted"):
+        ta.estimate_psf(blurred(arc(71)))
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,7 @@ def finds(monkeypatch, tmp_path):
 
     def make(kind="motion"):
         psf = ta.psf.motion(5, 45).float() if kind == "motion" else torch.ones(1, 1)
-        found = Finding(psf, kind, 0.9)
+        found = Finding(psf, kind, 0.9, 0.75)
         monkeypatch.setattr(blind, "find", lambda *given: asked.append(given) or found)
         return asked
 
@@ -75,7 +75,8 @@ def test_a_photograph_with_nothing_else_given(command):
 def test_the_photo_model_unless_told_otherwise(command, finds, flags, method):
     finds()
     out = command(f"deblur a.jpg --psf auto -o b.png {flags}")[1]
-    assert out.endswith(f"motion PSF 5 wide and 5 high, confidence 0.90, method {method}\n")
+    found = "motion PSF 5 wide and 5 high, confidence 0.90, about 75% of the blur removed"
+    assert out.endswith(f"{found}, method {method}\n")
 
 
 def test_the_estimates_error_raises_only_an_estimated_sigma(command, finds):

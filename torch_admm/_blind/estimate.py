@@ -11,19 +11,23 @@ from .._common import checks
 from .._common.public import public
 from .._common.tensors import without_autocast
 from .._restoring.frames import Frame
-from . import evidence, free_form, parametric, pyramid, windows
+from . import evidence, free_form, parametric, pyramid, streaks, windows
+from .evidence import KINDS
 from .judge import MOST_VARYING, Judge, Opinion
 from .pyramid import Level
 from .refiner import Refiner
 from .spectra import Spectrum
 
-KINDS = ("free-form", "defocus", "motion", "gaussian")
 # An estimate's error acts like noise of this share of the contrast. By `scripts/fit_psf_error.py`,
 # the best is between 0.01 and 0.02 for every kind, and matters little.
 _ERROR = 0.015
-# With a candidate that promises this many dB, no other view of the image is tried. Linear light
-# helps only where the first view has nearly failed, and must then promise this much more.
-_CLEAR_GAIN, _FAIR_GAIN, _LEAD = 4.0, 2.0, 0.5
+# Until a candidate removes this share of the blur, the next view of the image is tried, and the
+# picture counts as still blurred. A later view must remove this much more.
+_ENOUGH, _LEAD = 0.5, 0.05
+# Two PSFs that correlate so well show the same shake.
+_AGREEMENT = 0.8
+# With more noise than this, at unit contrast, no edge shows that could be called sharp.
+_MOST_NOISE = 0.5
 # Nothing is looked for under this size.
 _LEAST_LIMIT = 3
 
@@ -35,6 +39,8 @@ class Finding(NamedTuple):
     kind: str
     # The chance that restoring with it does no harm, or that the image is sharp.
     confidence: float
+    # How much of the blur it is thought to remove: its gain, as a share of the true PSF's.
+    removed: float
 
     @property
     def is_blur(self) -> bool:
@@ -52,12 +58,13 @@ def estimate_psf(image: Any, size: int | None = None, *, channel_axis: int | Non
 
     Returns a square of odd size that sums to one and has its centroid in the middle: a tensor on
     the image's device, or a NumPy array for an array. For a sharp image it is a single 1. It is
-    that too, with a warning, if no estimate can be trusted.
+    that too, with a warning, if no estimate can be trusted. It also warns if it expects the PSF to
+    remove less than half of the blur.
 
     Args:
         image: As for `deconvolve`. Clipped, hot and dead pixels and NaN are left out.
         size: An upper limit for the PSF's width in pixels. By default that is a quarter of the
-            image's shorter side, up to 117.
+            image's shorter side, up to 151.
         channel_axis: The axis of the colour channels, if there is one. They share the PSF.
     """
     frame = Frame(image, channel_axis, None)
@@ -75,40 +82,63 @@ def find(frame: Frame, image: Any, size: int | None, mask: Any = None) -> Findin
     size = None if size is None else checks.count("size", size)
     point = torch.ones(1, 1, dtype=torch.float32, device=frame.device)
     if size is not None and size < _LEAST_LIMIT:
-        return Finding(point, "sharp", 1.0)
+        return Finding(point, "sharp", 1.0, 1.0)
     with without_autocast(point):
-        views = windows.finest_levels(frame, image, size, mask)
-        if not views:
+        seen = windows.cut(frame, image, size, mask)
+        if seen is None:
             return _given_up(point, f"it is blank, or under {windows.LEAST_SIDE} pixels wide")
-        psfs, opinion = _best_view(views, *_networks(frame.device))
+        views = seen.views()
+        psfs, opinion = _best_view(views, streaks.drawn(seen), *_networks(frame.device))
     if (best := opinion.choice()) is not None:
-        return Finding(_within(psfs[best], size)[0, 0], KINDS[best], 1 - float(opinion.risk[best]))
-    if opinion.sharp > max(0.5, float(opinion.varying)):
-        return Finding(point, "sharp", float(opinion.sharp))
+        if (removed := opinion.removed()) < _ENOUGH:
+            checks.warn(
+                f"the estimated PSF may remove only about {removed:.0%} of the blur, so expect a "
+                "result that is still blurred. The blur may be uneven, or longer than "
+                f"{seen.limit} pixels: crop to a part with clear edges, or shrink the image",
+                UserWarning,
+            )
+        psf = psfs[best]
+        # The streaks and the scene err in different ways.
+        if KINDS[best] == "lamps" and pyramid.likeness(psfs[0], psf) > _AGREEMENT:
+            psf = pyramid.averaged(psf, psfs[0])
+        psf = _within(psf, size)[0, 0]
+        return Finding(psf, KINDS[best], 1 - float(opinion.risk[best]), removed)
+    if _is_sharp(opinion) and views["plain"].sigma < _MOST_NOISE:
+        return Finding(point, "sharp", float(opinion.sharp), 1.0)
     if opinion.varying > MOST_VARYING:
         return _given_up(point, "its blur seems to vary over the frame; crop to one part")
     return _given_up(point, "it has too few clear edges, or a blur that is too large or uneven")
 
 
-def _best_view(views: list[Level], refiner: Refiner, judge: Judge) -> tuple[list[Tensor], Opinion]:
-    def judged(view: Level) -> tuple[list[Tensor], Opinion]:
-        psfs, signs = candidates(refiner, view)
-        return psfs, judge.opinion(signs)
+def _is_sharp(opinion: Opinion) -> bool:
+    return float(opinion.sharp) > max(0.5, float(opinion.varying))
 
-    best = judged(views[0])
-    for view in views[1:]:
-        enough, lead = (_FAIR_GAIN, _LEAD) if view is views[-1] else (_CLEAR_GAIN, 0.0)
-        # Lights can make a blurred scene look sharp, but gamma cannot.
-        if best[1].promise() > enough or (view is views[-1] and best[1].sharp > 0.5):
+
+def _best_view(
+    views: dict[str, Level], lamps: streaks.Drawn | None, refiner: Refiner, judge: Judge
+) -> tuple[list[Tensor], Opinion]:
+    """If no view has a choice, it is the plain one."""
+    best = None
+    for name, view in views.items():
+        # Linear light helps only where all else has failed, and gamma makes no blur look sharp.
+        if name == "linear" and best and (best[1].removed() or _is_sharp(best[1])):
             break
-        if (other := judged(view))[1].promise() > best[1].promise() + lead:
-            best = other
+        psfs, signs = candidates(refiner, view, name, lamps)
+        opinion = judge.opinion(signs)
+        least = best[1].removed() if best else 0.0
+        if opinion.removed() > least + _LEAD or (not least and name != "linear"):
+            best = psfs, opinion
+        if opinion.removed() > _ENOUGH:
+            break
+    assert best is not None
     return best
 
 
-def candidates(refiner: Refiner, top: Level) -> tuple[list[Tensor], Tensor]:
-    """A PSF of each of the `KINDS`, and the evidence on each."""
-    free, spectrum = free_form.grown(refiner, top), Spectrum(top)
+def candidates(
+    refiner: Refiner, top: Level, view: str, lamps: streaks.Drawn | None
+) -> tuple[list[Tensor], Tensor]:
+    """A PSF of each of the `KINDS` that there is, and the evidence on each."""
+    free, spectrum = free_form.grown(refiner, top, lamps.psf if lamps else None), Spectrum(top)
     shapes = (
         parametric.disk(spectrum, top.limit),
         parametric.motion(spectrum, free, top.limit),
@@ -116,7 +146,8 @@ def candidates(refiner: Refiner, top: Level) -> tuple[list[Tensor], Tensor]:
     )
     psfs = [pyramid.centred(free)]
     psfs += [pyramid.resized(psf.to(free)[None, None], max(psf.shape)) for psf in shapes]
-    return psfs, evidence.gathered(refiner, top, spectrum, [pyramid.point(1, free), *psfs])
+    psfs += [lamps.psf] if lamps else []
+    return psfs, evidence.gathered(refiner, top, view, psfs, lamps)
 
 
 def _within(psf: Tensor, size: int | None) -> Tensor:
@@ -133,7 +164,7 @@ def _given_up(point: Tensor, cause: str) -> Finding:
     checks.warn(
         f"no PSF can be trusted for this image, so it is left as it is: {cause}", UserWarning
     )
-    return Finding(point, "unknown", 0.0)
+    return Finding(point, "unknown", 0.0, 0.0)
 
 
 @functools.cache

@@ -12,34 +12,59 @@ from torch import Tensor
 from .._common import fourier
 from . import errors, free_form, latent, pyramid
 from .pyramid import Level
-from .refiner import Refiner, gradients
+from .refiner import Refiner, gradients, middle
 from .spectra import Spectrum
+from .streaks import Drawn
+from .windows import VIEWS
 
+KINDS = ("free-form", "defocus", "motion", "gaussian", "lamps")
 # Beyond this many pixels, more say nothing that the judge was fitted on.
 _MOST_PIXELS = 384**2
+# A longer PSF is judged at a coarser scale, where it is like those that the judge knows best.
+_LONGEST = 44
+# A blur that is larger than all candidates shows this many steps further up.
+_FAR = 3
+# A sharp scene's own gradients are alike over about this many pixels.
+_OWN_LAG = 2.5
 _TINY = 1e-4
 
 
-def gathered(refiner: Refiner, top: Level, spectrum: Spectrum, psfs: list[Tensor]) -> Tensor:
-    """A row for each PSF but the first, which is no blur. The second is the free-form one."""
+def gathered(
+    refiner: Refiner, top: Level, view: str, psfs: list[Tensor], lamps: Drawn | None
+) -> Tensor:
+    """A row for each PSF. They are of the `KINDS`, but there may be none from lamps."""
+    steps = max(0, math.ceil(math.log(pyramid.extent(psfs[0]) / _LONGEST, pyramid.ZOOM)))
+    psfs = [pyramid.point(1, top.b), *psfs]
+    misfits = torch.cat([_misfits(top, psfs, steps + more) for more in (0, _FAR)], 1)
+    top = top.coarser(steps)._replace(scale=1.0)
+    psfs = [pyramid.reduced(psf, steps) for psf in psfs]
     side = 2 * max(psf.shape[-1] for psf in psfs) + 10
     spectra = [errors.spectrum(psf, side) for psf in psfs]
-    misfits = spectrum.misfits([psf[0, 0] for psf in psfs])
-    misfits = (50 * torch.stack([misfits - misfits[0], misfits - misfits.min()], 1)).asinh()
     rows = []
     for psf, own, misfit in zip(psfs, spectra, misfits, strict=True):
         signs, improved = _signs(refiner, top, psf)
-        truths = own, spectra[1], errors.spectrum(improved, side)
+        truths = own, spectra[1], spectra[-1 if lamps else 1], errors.spectrum(improved, side)
         # For each of those as the truth: what this PSF would gain, and what it would miss.
         gains = [_loss(spectra[0], true, top) - _loss(own, true, top) for true in truths]
         misses = [(20 * _loss(own, true, top)).asinh() for true in truths[1:]]
         shape = psf.square().sum().log(), psf.new_tensor(math.log(pyramid.extent(psf)))
         rows.append(torch.cat([signs, misfit, torch.cat(gains + misses), torch.stack(shape)]))
     (none, free, *_), table = rows, torch.stack(rows[1:])
-    whole = torch.cat([_of_image(top), _disagreement(refiner, top, psfs[1])])
-    kinds = torch.eye(len(table), device=table.device)
-    shared = torch.cat([none[: len(signs)], free, whole]).expand(len(table), -1)
-    return torch.cat([table, (table - none)[:, : len(signs)], shared, kinds], 1)
+    facts = [math.log(lamps.misfit + _TINY), math.log(lamps.support + _TINY)] if lamps else [-1, 0]
+    facts += [lamps is not None, *(view == name for name in VIEWS), steps]
+    whole = [_of_image(top), _of_texture(top), _disagreement(refiner, top, psfs[1])]
+    shared = torch.cat([none[: len(signs) + 4], free, *whole, table.new_tensor(facts)])
+    kinds = torch.eye(len(table), len(KINDS), device=table.device)
+    return torch.cat(
+        [table, (table - none)[:, : len(signs)], shared.expand(len(table), -1), kinds], 1
+    )
+
+
+def _misfits(top: Level, psfs: list[Tensor], steps: int) -> Tensor:
+    """Over that of the first PSF, and over the least."""
+    spectrum = Spectrum(top.coarser(steps))
+    misfits = spectrum.misfits([pyramid.reduced(psf, steps)[0, 0] for psf in psfs])
+    return (50 * torch.stack([misfits - misfits[0], misfits - misfits.min()], 1)).asinh()
 
 
 def _loss(assumed: Tensor, true: Tensor, level: Level) -> Tensor:
@@ -67,8 +92,23 @@ def _signs(refiner: Refiner, top: Level, psf: Tensor) -> tuple[Tensor, Tensor]:
     ratios = [logs[1] - logs[0], logs[4] - logs[3], 2 * logs[7] - logs[6], 2 * logs[8] - logs[9]]
     ratios += [logs[0] - logs[6], logs[1] - logs[6], logs[5] - logs[6], logs[2] - logs[6]]
     spread = [local.min(), local.max(), (parts[4] / parts[6]).log().std()]
-    signs = torch.stack([*ratios, *spread, logs[3], logs[5], logs[6], logs[10]])
+    lags = _repeats(top, step.latent.linear)
+    echoes = [(value + _TINY).log() for value in (lags.max(), -lags.min(), lags.std())]
+    signs = torch.stack([*ratios, *spread, *echoes, logs[3], logs[5], logs[6], logs[10]])
     return signs, torch.where(step.psf.isfinite().all(), step.psf, psf)
+
+
+def _repeats(level: Level, linear: Tensor) -> Tensor:
+    """The correlation of a restoration's gradients, at the lags where a sharp scene has none."""
+    frame, grid = level.b.shape[2:], linear.shape[2:]
+    # Compressed, so that no single lamp decides.
+    slopes = (
+        fourier.crop(gradients(linear), frame) * level.trusted.repeat_interleave(2, 1)
+    ).asinh()
+    power = fourier.power(fourier.rfft(fourier.pad_to(slopes, grid))).sum(1, keepdim=True)
+    lags = middle(fourier.irfft(power + 0j, grid), min(frame) // 4 * 2 + 1)
+    near = (-(pyramid.offsets(lags.shape[-1], lags) / _OWN_LAG).square() / 2).exp()
+    return lags / (lags.max() + _TINY) * (1 - near[:, None] * near)
 
 
 def _of_image(top: Level) -> Tensor:
@@ -83,12 +123,34 @@ def _of_image(top: Level) -> Tensor:
     return torch.stack([top.sigma[0].log(), top.trusted.mean(), one_sided, pixels])
 
 
+def _of_texture(top: Level) -> Tensor:
+    """What sets a drawing, a pattern or a smooth field apart from a photograph."""
+    facts = []
+    for level in (top, top.coarser(2), top.coarser(4)):
+        slopes = gradients(level.b)[..., :-1, :-1]
+        sizes, bends = slopes.abs() + _TINY, gradients(slopes)[..., :-1, :-1].abs() + _TINY
+        moments = [sizes.mean(), sizes.square().mean().sqrt(), sizes.pow(4).mean() ** 0.25]
+        # The strongest edges are the least touched by noise.
+        facts += [
+            *moments,
+            bends.pow(4).mean() ** 0.25 / moments[2],
+            bends.median() / level.sigma[0],
+        ]
+    taper = torch.hann_window(slopes.shape[2], device=slopes.device)[:, None]
+    taper = taper * torch.hann_window(slopes.shape[3], device=slopes.device)
+    power = fourier.power(fourier.rfft(slopes * taper)).sum(1)
+    power = power / (power.mean() + _TINY) + _TINY
+    facts += [power.square().mean(), power.log().mean().exp(), power.sqrt().mean()]
+    values = top.b / (top.b.std() + _TINY)
+    return torch.stack([*facts, values.pow(4).mean() + _TINY, top.b.std() + _TINY]).log()
+
+
 def _disagreement(refiner: Refiner, top: Level, psf: Tensor) -> Tensor:
     """How far each quarter of the image pulls the PSF its own way."""
     b, trusted = (_quarters(values) for values in (top.b, top.trusted))
     level = Level(b, trusted, top.sigma.expand(4), 1.0, top.limit).coarser(0)
     psf = pyramid.resized(pyramid.boxed(psf), min(psf.shape[-1] + 8, 2 * pyramid.extent(psf) + 7))
-    own = free_form.refined(refiner, level, psf.expand(4, -1, -1, -1), 3)
+    own = free_form.refined(refiner, level, psf.expand(4, -1, -1, -1), 3)[0]
     side = 2 * psf.shape[-1] + 10
     shared, own_spectra = (
         errors.spectrum(psf, side).expand(4, -1, -1, -1),

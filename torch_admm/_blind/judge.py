@@ -10,9 +10,12 @@ from .._common.devices import matmul
 
 # Several small networks are averaged, for one alone is too sure of itself.
 _MEMBERS, _WIDTH = 8, 32
-# A candidate is taken if it is to gain this many dB, at no more than this risk of harm. These and
-# the next two keep harm under 2% in the validation.
-_LEAST_GAIN, _MOST_RISK = 0.3, 0.12
+_OUTPUTS = 5
+# A candidate is taken if it is to gain this many dB, and to remove this share of the blur.
+_LEAST_GAIN, _LEAST_SHARE = 0.3, 0.1
+# Its risk of harm may be the first, plus the second times that share. These and the next two keep
+# harm near 3% in the validation.
+_MOST_RISK, _BOLDNESS = 0.1, 0.25
 # A sharp image has much to lose, so the gain must be higher by this many dB times that chance.
 _STAKE = 4.0
 # Over this chance, the blur counts as varying over the frame.
@@ -22,24 +25,27 @@ HARM = 0.5
 
 
 class Opinion(NamedTuple):
-    """Each candidate's gain in dB and chance of harm; then two chances for the image."""
+    """Each candidate's gain in dB, chance of harm and share; then two chances for the image."""
 
     gain: Tensor
     risk: Tensor
+    # Of what the true PSF would gain.
+    share: Tensor
     sharp: Tensor
     varying: Tensor
 
     def choice(self) -> int | None:
         """The index of the best candidate that can be trusted."""
-        trusted = (self.gain > _LEAST_GAIN + _STAKE * self.sharp) & (self.risk < _MOST_RISK)
+        trusted = (self.gain > _LEAST_GAIN + _STAKE * self.sharp) & (self.share > _LEAST_SHARE)
+        trusted &= self.risk < _MOST_RISK + _BOLDNESS * self.share
         if not trusted.any() or self.sharp > 0.5 or self.varying > MOST_VARYING:
             return None
         return int(torch.where(trusted, self.gain, -torch.inf).argmax())
 
-    def promise(self) -> float:
-        """The gain of that choice."""
+    def removed(self) -> float:
+        """The share of that choice."""
         best = self.choice()
-        return 0.0 if best is None else float(self.gain[best])
+        return 0.0 if best is None else float(self.share[best])
 
 
 class Judge(nn.Module):
@@ -52,16 +58,16 @@ class Judge(nn.Module):
         self.register_buffer("scale", torch.ones(inputs))
         self.first = nn.Parameter(torch.randn(_MEMBERS, inputs, _WIDTH) / inputs**0.5)
         self.shift = nn.Parameter(torch.zeros(_MEMBERS, 1, _WIDTH))
-        self.second = nn.Parameter(torch.zeros(_MEMBERS, _WIDTH, 4))
-        self.offset = nn.Parameter(torch.zeros(_MEMBERS, 1, 4))
+        self.second = nn.Parameter(torch.zeros(_MEMBERS, _WIDTH, _OUTPUTS))
+        self.offset = nn.Parameter(torch.zeros(_MEMBERS, 1, _OUTPUTS))
 
     def forward(self, evidence: Tensor) -> Tensor:
-        """(members, rows, 4): asinh of the gain, and the logits of the three chances."""
+        """(members, rows, 5): asinh of the gain, and the logits of the rest of an `Opinion`."""
         # What lies far outside all that it was fitted on counts as lying at the edge.
         usual = ((evidence - self.mean) / self.scale).nan_to_num(0.0).clamp(-4, 4)
         return matmul(F.silu(matmul(usual, self.first) + self.shift), self.second) + self.offset
 
     def opinion(self, evidence: Tensor) -> Opinion:
         said = self(evidence)
-        risk, sharp, varying = said[..., 1:].sigmoid().mean(0).T
-        return Opinion(said[..., 0].mean(0).sinh(), risk, sharp.mean(), varying.mean())
+        risk, share, sharp, varying = said[..., 1:].sigmoid().mean(0).T
+        return Opinion(said[..., 0].mean(0).sinh(), risk, share, sharp.mean(), varying.mean())

@@ -47,7 +47,8 @@ def finding(picture: Picture, method: pictures.Method) -> Finding:
 def summary(found: Finding) -> dict[str, Any]:
     low, high = pyramid.ends(found.psf[None, None])
     extent = [int(length) + 1 for length in (high - low)[0]]
-    return {"kind": found.kind, "extent": extent, "confidence": round(found.confidence, 3)}
+    shares = {"confidence": round(found.confidence, 3), "removed": round(found.removed, 2)}
+    return {"kind": found.kind, "extent": extent, **shares}
 
 
 def as_picture(psf: torch.Tensor) -> Picture:

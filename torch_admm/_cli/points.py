@@ -41,9 +41,8 @@ def as_star_field(picture: Picture, options: Namespace) -> Finding | None:
     if found is None:
         return None
     values = torch.from_numpy(found.psf_at((0, 0), None))[None, None]
-    return Finding(
-        pyramid.resized(values, max(values.shape))[0, 0], "stars", 1 - found.crowd.misfit
-    )
+    explained = 1 - found.crowd.misfit
+    return Finding(pyramid.resized(values, max(values.shape))[0, 0], "stars", explained, explained)
 
 
 def _channels(picture: Picture, options: Namespace) -> list[np.ndarray]:
