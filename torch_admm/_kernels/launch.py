@@ -10,7 +10,17 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from . import filters, framelet, gradient, packing, pointwise, shrink, shrink_backward, spectral
+from . import (
+    emission,
+    filters,
+    framelet,
+    gradient,
+    packing,
+    pointwise,
+    shrink,
+    shrink_backward,
+    spectral,
+)
 from .stencil import FRAMELET, GRADIENT, UNIT, Stencil
 from .threads import spread, thread_count
 
@@ -226,6 +236,21 @@ class TermKernel:
         spread(pointwise.forward, pointwise.forward_threaded, self.threads, *arguments)
         sums = self.sums.reshape(len(self.sums), lam.shape[0], -1).sum(2).astype(self.real)
         return tuple(map(torch.from_numpy, sums))
+
+
+def emit(
+    tensors: Sequence[Tensor], q: Tensor, gains: Sequence[float], numbers: Sequence[float]
+) -> None:
+    """The arguments are as in `emission.shrink`, with one gain for each true axis."""
+    shape = (*[1] * (5 - q.ndim), *q.shape[2:])
+    x, mu, pull, m, local = (_array(values).reshape(-1, *shape) for values in tensors)
+    along = np.array([0] * (3 - len(gains)) + [*gains], x.dtype)
+    threads, fixed = thread_count(mu.size), tuple(map(x.dtype.type, numbers))
+    arguments = x[0], mu, pull, m[0], local[0], along, fixed
+    spread(emission.shrink, emission.shrink_threaded, threads, *arguments)
+    spread(
+        emission.gather, emission.gather_threaded, threads, pull, along, _array(q).reshape(shape)
+    )
 
 
 def filter_pairs(Z: Tensor, symbol: Tensor) -> None:

@@ -23,6 +23,8 @@ class Prior(Portable, ABC):
     _spiky = False
     # Whether W may differ between samples. None of them may then stop early.
     _per_sample = False
+    # Whether it has `_update_in_place`, which is a fused kernel of its own for one channel.
+    _has_kernel = False
 
     def __init__(self, nu: float = 0.0) -> None:
         super().__init__()
@@ -54,6 +56,10 @@ class Prior(Portable, ABC):
     def _strength(self, x: Tensor) -> float:
         """Roughly how hard g pulls on a pixel, relative to TV. The automatic ρ follows it."""
         return 1.0
+
+    def _in_planes(self, planes: slice) -> "Prior":
+        """For some planes of a volume. Only a prior that acts on each value alone has this."""
+        raise NotImplementedError
 
     def _stencil(self, x: Tensor) -> Stencil | None:
         """This prior as the fused kernels take it, if they can."""

@@ -1,7 +1,7 @@
 """The iteration with a fused CPU kernel standing in for each half of the step."""
 
 import functools
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -23,9 +23,11 @@ from .solution import State
 
 def fused_stepper(problem: Problem, start: State | None, in_place: type["InPlace"]) -> Stepper:
     prior, blank = cast(BandPrior, problem.split.prior), problem.blank
-    weights = prior._weights(blank.ndim - 2, blank)
     if isinstance(problem.system, PeriodicSystem):
         problem.system.spectra = fft.FastSpectra(blank)
+    if prior._has_kernel:
+        return functools.partial(_WithOwnKernel, weights=blank.new_empty(0))
+    weights = prior._weights(blank.ndim - 2, blank)
     # Decided once, because overwriting in one step would spoil the graph of another.
     inputs = [weights, problem.split.nu, *problem.schedule.at(1), *(start or ())]
     inputs += [*vars(problem.system).values(), *(problem.term.tensors() if problem.term else ())]
@@ -41,8 +43,12 @@ def fused_stepper(problem: Problem, start: State | None, in_place: type["InPlace
 class _Fused(Iteration):
     def __init__(self, problem: Problem, k: int, weights: Tensor, *, measure: bool) -> None:
         super().__init__(problem, k, measure=measure)
-        split = problem.split
         self.weights = weights
+        self.system = problem.system if isinstance(problem.system, PeriodicSystem) else None
+        self._prepare_prior()
+
+    def _prepare_prior(self) -> None:
+        problem, split, weights = self.problem, self.problem.split, self.weights
         self.stencil = cast(Stencil, split.prior._stencil(problem.blank))
         self.tables = launch.tables(
             self.stencil, split.x_shape[1:], None if split.bounds is None else BOUND_GAIN
@@ -55,7 +61,6 @@ class _Fused(Iteration):
             self.basis = colour.to_opponent(torch.eye(3, dtype=weights.dtype, device="cpu")[None])[
                 0
             ]
-        self.system = problem.system if isinstance(problem.system, PeriodicSystem) else None
 
 
 class InPlace(_Fused):
@@ -63,22 +68,26 @@ class InPlace(_Fused):
 
     def __init__(self, problem: Problem, k: int, weights: Tensor, *, measure: bool) -> None:
         super().__init__(problem, k, weights, measure=measure)
+        self.data_kernel: launch.DataKernel | None = None
+        self.term_kernels: tuple[launch.SolveKernel, launch.TermKernel] | None = None
+        self.q = problem.blank.new_empty((problem.gain.shape[0], *problem.split.x_shape))
+        self.axes = fourier.axes(self.q)
+        self.pairs = None if self.q.shape[-1] % 2 else fft.as_pairs(self.q)
+
+    def _prepare_prior(self) -> None:
+        super()._prepare_prior()
+        problem = self.problem
         shape = (problem.gain.shape[0], *problem.split.x_shape)
         self.prior_kernel = launch.PriorKernel(
             shape,
             self.tables,
-            weights,
+            self.weights,
             problem.split.nu,
             self.constants,
             in_place=True,
             keeps_y=problem.keeps_y,
         )
-        self.data_kernel: launch.DataKernel | None = None
-        self.term_kernels: tuple[launch.SolveKernel, launch.TermKernel] | None = None
-        self.q = problem.blank.new_empty(shape)
-        self.mixed_q = self.q if self.basis is None else torch.empty_like(self.q)
-        self.axes = fourier.axes(self.q)
-        self.pairs = None if shape[-1] % 2 else fft.as_pairs(self.q)
+        self.mixed_q = problem.blank.new_empty(0 if self.basis is None else shape)
 
     def fit_data(self, now: Iterate, rho: Rho) -> DataStep:
         system, term = self.system, self.problem.term
@@ -145,6 +154,22 @@ class InPlace(_Fused):
             s, dy = self.prior_kernel.forward(x, y, mu, rho2, next_rho2, y, mu, self.mixed_q)
             torch.matmul(self.basis.T, self.mixed_q.flatten(2), out=self.q.flatten(2))
         return PriorStep(y, mu, self.q, s, dy)
+
+
+class _WithOwnKernel(InPlace):
+    """For an adaptive prior that brings its kernel. Its first step makes its memory."""
+
+    def _prepare_prior(self) -> None:
+        pass
+
+    def apply_prior(self, x: Tensor, now: Iterate, rho2: Tensor, next_rho2: Tensor) -> PriorStep:
+        if self.measure or self.problem.keeps_y or not now.memory:
+            return Iteration.apply_prior(self, x, now, rho2, next_rho2)
+        now = now._replace(y=now.y.contiguous(), mu=now.mu.contiguous())
+        cast(Any, self.problem.split.prior)._update_in_place(
+            self.k, x, now, (rho2, next_rho2), self.q
+        )
+        return PriorStep(now.y, now.mu, self.q, self.zero, self.zero, now.memory)
 
 
 class Differentiable(_Fused):

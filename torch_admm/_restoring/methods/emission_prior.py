@@ -25,6 +25,7 @@ from ..._noise.repair import LEAST_NOISE
 from ..._noise.terms import Counts
 from ..._priors import AdaptivePrior, Step, TotalVariation
 from ..._priors.adaptive import Levels, Memory
+from ..._solver.iteration import Iterate
 
 # The floor lies this many σ under the darkest level, and this many times the haze over that.
 _FLOOR_SIGMAS, _FLOOR_HAZES = 0.5, 2.0
@@ -139,7 +140,7 @@ def tuning(table: dict[str, Tensor], features: Tensor) -> Tuning:
 class EmissionPrior(AdaptivePrior):
     """W = [∇; I], for one solve of one batch."""
 
-    _start, _per_sample = "adjoint", True
+    _start, _per_sample, _has_kernel = "adjoint", True, True
 
     def __init__(
         self, tuned: Tuning, ceiling: float = torch.inf, spacing: Sequence[float] | None = None
@@ -168,6 +169,21 @@ class EmissionPrior(AdaptivePrior):
         middle = (v[:, -1:] - alpha) / 2
         x = middle + (torch.addcmul(middle.square(), alpha, m) + TINY).sqrt()
         return torch.cat([slopes * kept, x.clamp(max=self.ceiling)], 1), (m, local)
+
+    def _update_in_place(
+        self, k: int, x: Tensor, now: Iterate, rhos: tuple[Tensor, Tensor], q: Tensor
+    ) -> None:
+        """Overwrites μ and q, and uses y for scratch."""
+        from ..._kernels import launch
+
+        gains = [float(self.tuned.gradient_gain) / s for s in self.gradient._steps(x.ndim - 2)]
+        numbers = [
+            *map(float, (*rhos, *self.tuned.schedule[k - 1, 2:])),
+            self.ceiling,
+            _FAINT,
+            TINY,
+        ]
+        launch.emit((x, now.mu, now.y, *now.memory), q, gains, numbers)
 
     def _reference(self, first: Tensor) -> Memory:
         m = (first.clamp(min=TINY).log() * per_sample(self.tuned.contrast, first)).exp()
