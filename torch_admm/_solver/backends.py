@@ -12,6 +12,7 @@ from .._priors import ColourFramelet
 from .._systems import PeriodicSystem
 from .iteration import Iterate, Iteration, Residuals, Stepper
 from .penalties import Rho
+from .planewise import Planewise
 from .problem import Problem
 from .solution import State
 
@@ -35,6 +36,8 @@ def choose_backend(
     """
     if backend == "torch":
         return Iteration
+    if problem.system.by_planes and not (watched or torch.is_grad_enabled()):
+        return Planewise
     if (obstacle := _obstacle(problem)) is None:
         waiting.expect(math.inf if backend == "numba" else steps * _work(problem))
         if not waiting.worth_trying():
@@ -92,7 +95,10 @@ def _obstacle(problem: Problem) -> str | None:
         return f"it needs plain CPU tensors, got {type(blank).__name__} on {blank.device}"
     if blank.is_complex():
         return "it needs a real x"
-    if problem.split.prior._stencil(blank) is None:
+    is_one = blank.shape[:2] == (1, 1) and not torch.is_grad_enabled()
+    if problem.split.prior._stencil(blank) is None and not (
+        problem.split.prior._has_kernel and is_one
+    ):
         return f"it has no kernel for {type(problem.split.prior).__name__}, so use a built-in prior"
     if isinstance(system, PeriodicSystem) and len(system.WtW) > 1:
         return "it cannot take a batch of different kernels of which some are band-pass"

@@ -197,7 +197,7 @@ def first_iterate(problem: Problem, start: State | None) -> Iterate:
     x = blank if system.first_x is None else system.first_x
     if start is None:
         mu = split.zeros(blank)
-        unread = isinstance(split.prior, BandPrior) and not problem.keeps_y
+        unread = (isinstance(split.prior, BandPrior) or system.by_planes) and not problem.keeps_y
         y = mu.new_zeros(()).expand_as(mu) if unread else split.zeros(blank)
         return Iterate(x, y, lam, mu, z, blank)
     y, mu = (v.clone(memory_format=torch.contiguous_format) for v in (start.y, start.mu))

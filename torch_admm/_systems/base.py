@@ -44,10 +44,15 @@ class System(ABC):
     padded = False
     # Whether A is a blur, so that b is in the units of x and `first_estimate` is a fair image.
     convolves = False
+    # Whether it is for large stacks, which are best taken plane by plane.
+    by_planes = False
     # Where an x-update that corrects the previous x should begin, if not from zero.
     first_x: Tensor | None = None
 
     def __init__(self, b: Tensor) -> None:
+        self._hold(b)
+
+    def _hold(self, b: Tensor) -> None:
         self.b = self.encode(b)
 
     @abstractmethod

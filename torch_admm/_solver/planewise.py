@@ -1,0 +1,106 @@
+"""The iteration on a large stack, a few planes or rows at a time, in plain torch.
+
+Each half of the step is the same arithmetic as in `Iteration`. But all that lies between two
+x-updates is pointwise, so a plane goes from its spectrum through both halves and back while it is
+in the cache, and nothing as large as the stack is made or freed.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._common.tensors import per_sample
+from .._noise.terms import DataTerm
+from .._systems import BorderSystem
+from .iteration import Iterate, Iteration, Residuals, prior_updates
+from .penalties import Rho
+from .problem import Problem
+
+# So many values fit in a CPU's cache. An accelerator wants far more at once.
+_AT_ONCE, _OFF_THE_CPU = 2**18, 2**23
+
+
+class Planewise(Iteration):
+    """For a run with no graph, of which only the last x and its misfit are wanted.
+
+    It overwrites λ and μ, and keeps q and ρ₁z − λ to itself, as the spectra of their planes.
+    """
+
+    def __init__(self, problem: Problem, k: int, *, measure: bool) -> None:
+        super().__init__(problem, k, measure=measure)
+        assert isinstance(problem.system, BorderSystem)
+        self.system = problem.system
+        self.at_once = _AT_ONCE if problem.blank.device.type == "cpu" else _OFF_THE_CPU
+        self.q, self.h = (torch.empty_like(self.system.H) for _ in range(2))
+
+    def step(self, now: Iterate, *, only_x: bool = False) -> tuple[Iterate, Residuals, Rho]:
+        if self.k == 0:
+            self._begin(now)
+        self.k += 1
+        rho, self.rho = self.rho, self.problem.schedule.at(self.k + 1)
+        self._solve(rho)
+        x, misfit = now.z if only_x else now.x, self.zero
+        for planes, measured in self._planes():
+            if measured:
+                misfit = misfit + self._fit_data(planes, now.lam, rho)
+            else:
+                # There z is Ax and λ is zero, so that the spectrum is all that is needed.
+                self.h[:, :, planes] *= per_sample(self.rho.rho1, x)
+            if only_x:
+                x[:, :, planes] = self._decoded(self.q, planes)
+            else:
+                self._apply_prior(planes, now.mu, rho)
+        zero = self.zero
+        return now._replace(x=x), Residuals(zero, zero, misfit, None, None, zero, zero), rho
+
+    def _begin(self, now: Iterate) -> None:
+        for planes, _ in self._planes():
+            q, z, lam = (values[:, :, planes] for values in (now.q, now.z, now.lam))
+            self.q[:, :, planes] = torch.fft.rfft2(q)
+            self.h[:, :, planes] = torch.fft.rfft2(per_sample(self.rho.rho1, z) * z - lam)
+
+    def _solve(self, rho: Rho) -> None:
+        """Leaves x in `q` and Ax in `h`."""
+        system, (rho1, rho2) = self.system, (per_sample(each, self.q) for each in rho)
+        count = max(1, self.at_once // (2 * self.q[:, :, :, 0].numel()))
+        parts = (v.split(count, 3) for v in (self.q, self.h, system.H, system.AtA, system.WtW))
+        for q, h, H, AtA, WtW in zip(*parts, strict=True):
+            X = torch.fft.fft(q, dim=2).addcmul_(torch.fft.fft(h, dim=2), H.conj())
+            X *= torch.addcmul(rho2 * WtW, rho1, AtA).reciprocal_()
+            q.copy_(torch.fft.ifft(X, dim=2))
+            h.copy_(torch.fft.ifft(X.mul_(H), dim=2))
+
+    def _fit_data(self, planes: slice, lam: Tensor, rho: Rho) -> Tensor:
+        """Returns these planes' share of the misfit."""
+        assert self.problem.term is not None
+        term = DataTerm(*(_part(each, planes) for each in self.problem.term))
+        Ax, lam, rho1 = self._decoded(self.h, planes), lam[:, :, planes], per_sample(rho.rho1, lam)
+        z, r = term.step(Ax, Ax, lam, rho1)
+        lam.addcmul_(rho1, r)
+        self.h[:, :, planes] = torch.fft.rfft2(z.mul_(per_sample(self.rho.rho1, z)).sub_(lam))
+        return term.misfit(Ax) if self.measure else self.zero
+
+    def _apply_prior(self, planes: slice, mu: Tensor, rho: Rho) -> None:
+        split, x = self.problem.split, self._decoded(self.q, planes)
+        split = split._replace(prior=split.prior._in_planes(planes))
+        own = mu[:, :, planes]
+        _, _, new, q, _ = prior_updates(split, 1, x, x, own, rho.rho2, self.rho.rho2, self.k)
+        own.copy_(new)
+        self.q[:, :, planes] = torch.fft.rfft2(q)
+
+    def _decoded(self, spectra: Tensor, planes: slice) -> Tensor:
+        return torch.fft.irfft2(spectra[:, :, planes], self.system.shape[1:])
+
+    def _planes(self) -> Iterator[tuple[slice, bool]]:
+        """A few at a time, and whether they were measured."""
+        (depth, height, width), inside = self.system.shape, self.system.frame[0]
+        count = max(1, self.at_once // (height * width))
+        for first, last in ((0, inside), (inside, depth)):
+            for start in range(first, last, count):
+                yield slice(start, min(start + count, last)), start < inside
+
+
+def _part(values: Any, planes: slice) -> Any:
+    return values[:, :, planes] if isinstance(values, Tensor) and values.shape[2] > 1 else values
