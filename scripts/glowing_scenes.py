@@ -112,6 +112,29 @@ def widefield(size, rng):
     return np.roll(psf, (size[1] // 2, size[2] // 2), (1, 2))[:, : size[1], : size[2]]
 
 
+def deep_widefield(depth, side, rng):
+    """The same at a high aperture, whose cones widen fast, and often with spherical aberration."""
+    f = np.fft.fftfreq(160)
+    squared = (f[:, None] ** 2 + f**2) / _between(rng, 0.15, 0.45) ** 2
+    depths = (np.arange(depth) - depth // 2)[:, None, None] * _between(rng, 0.8, 4)
+    phase = depths * squared * (1 + 0.3 * squared) + rng.uniform(-1, 2) * squared**2
+    psf = np.abs(np.fft.ifft2((squared <= 1) * np.exp(1j * phase))) ** 2
+    psf = np.roll(psf, (side // 2, side // 2), (1, 2))[:, :side, :side]
+    return psf / psf.sum()
+
+
+def specimen(shape, rng):
+    """What a stack may show, from a few objects on an empty slide to dense tissue."""
+    kind = [filaments, filaments, filaments, cells, cells, points, galaxies, nebula][
+        rng.integers(8)
+    ]
+    x = sum(kind(shape, rng) for _ in range(rng.integers(1, 3)))
+    if kind is not nebula and rng.random() < 0.6:
+        labels, count = ndimage.label(x > 0.02 * x.max(), np.ones((3, 3, 3)))
+        x = x * (rng.random(count + 1) < _between(rng, 0.05, 1))[labels] if count > 3 else x
+    return ndimage.gaussian_filter(x, rng.uniform(0.3, 1.0)) if kind in (filaments, points) else x
+
+
 def blur(size, rng):
     if len(size) == 3 and rng.random() < 0.6:
         psf = widefield(size, rng)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._common.meter import Meter, unseen
 from .._noise import levels
 from .._noise.levels import NoiseCurve
 from .._noise.outliers import outliers_in
@@ -21,6 +22,8 @@ from .trials import Trial, is_better
 _PILE = 3
 # Near white, JPEG and the bend in a camera's response move values by up to this share of the range.
 _RIPPLE = 0.012
+# Under lamps, at least this share of the values over half of white is clipped.
+_LAMPS = 0.3
 
 
 class Channel(NamedTuple):
@@ -60,6 +63,7 @@ def leave_out_margins(
     frame: Frame, optics: Optics, fill: bool | float
 ) -> tuple[Tensor, float] | None:
     """Where they are, and their value. A `fill` that is a number is taken on trust."""
+    optics = optics.core()
     margin = gaps.margins(frame, optics.psf_at([range(n) for n in frame.shape])[0], fill)
     if margin is None:
         return None
@@ -79,15 +83,15 @@ def leave_out_margins(
 @torch.no_grad()
 def faults(frame: Frame, optics: Optics, options: Options) -> list[Faults]:
     """Of each channel. Its outliers become unmeasured in `frame`."""
-    channels = []
+    channels, optics = [], optics.core()
     # Channels that clip at the same level have the same sensor.
     clipping: dict[float, _Clipping] = {}
     for index in range(frame.channels):
         one = slice(index, index + 1)
-        blur, outliers = optics.some_channels(one), 0
-        if options.outliers and (wrong := _outliers(frame.some_channels(one), blur)) is not None:
-            outliers = frame.leave_out(wrong, channel=index)
-        channel = frame.some_channels(one)
+        outliers = (
+            leave_out_outliers(frame, optics, index, options.meter) if options.outliers else 0
+        )
+        channel, blur = frame.some_channels(one), optics.some_channels(one)
         lowest, highest = _extremes(channel)
         found = clipping.get(highest) or _clipping(channel, blur, lowest, highest, options)
         if found.level is not None:
@@ -96,10 +100,19 @@ def faults(frame: Frame, optics: Optics, options: Options) -> list[Faults]:
     return channels
 
 
+def leave_out_outliers(frame: Frame, optics: Optics, channel: int, meter: Meter = unseen) -> int:
+    """Returns how many there are."""
+    one = slice(channel, channel + 1)
+    wrong = _outliers(frame.some_channels(one), optics.core().some_channels(one), meter)
+    return 0 if wrong is None else frame.leave_out(wrong, channel=channel)
+
+
 @torch.no_grad()
 def survey(frame: Frame, optics: Optics, options: Options) -> list[Channel]:
     """The `faults` of each channel, and then its noise."""
     channels, periodic = [], options.boundary == "periodic"
+    # Other methods take their σ from the appraisal, for which it must know the whole PSF.
+    optics = optics.core() if options.calls_for_widefield(optics) else optics
     for index, found in enumerate(faults(frame, optics, options)):
         one = slice(index, index + 1)
         appraisal = appraise(
@@ -123,9 +136,10 @@ def _curve(appraisal: Appraisal, gain: bool | float | None) -> NoiseCurve | None
     return NoiseCurve(curve.dark, max(at_dark, 0.0), gain)
 
 
-def _outliers(frame: Frame, optics: Optics) -> Tensor | None:
+def _outliers(frame: Frame, optics: Optics, meter: Meter) -> Tensor | None:
     wrong = None
     for spans in frame.windows(optics.size):
+        meter(0.0)  # It shows that the time is running.
         raw, measured = frame.read(spans), frame.read_measured(spans)
         if measured is not None and not measured.any():
             continue
@@ -172,7 +186,7 @@ def _clipping(
 
 
 def _darkness(frame: Frame, lowest: float, level: float, noise: float) -> float | None:
-    """Up to 1 for a colour photograph, else 0; or `None` if it is too bright to hold lights."""
+    """Up to 1 for a camera's picture, else 0; or `None` if it is too bright to hold lights."""
     some = torch.cat([levels.some_of(values, None).cpu() for values in _values(frame)]).double()
     shares = (some.quantile(some.new_tensor([0.25, 0.5, 0.75])) - lowest) / (level - lowest)
     low, median, high = shares.tolist()
@@ -180,7 +194,10 @@ def _darkness(frame: Frame, lowest: float, level: float, noise: float) -> float 
         return None
     # Under white on black, the ground is no picture.
     is_photograph = median - low > 2 * noise / (level - lowest)
-    return max(1 - 2 * median, 0) if is_photograph and frame.source.channels == 3 else 0.0
+    # A grey one must show its lamps: far over white, they clip most of what they light up.
+    has_lamps = (some >= level).sum() > _LAMPS * (2 * some > lowest + level).sum()
+    is_from_camera = frame.source.channels == 3 or (frame.white == 255 and has_lamps)
+    return max(1 - 2 * median, 0) if is_photograph and is_from_camera else 0.0
 
 
 def _pile(frame: Frame, lowest: float, highest: float) -> float | None:

@@ -10,6 +10,11 @@ from .._common.field import Field, Nodes
 from .._operators import Blur, VaryingBlur
 from .._operators.convolution import Convolution
 
+# A PSF is deep if this share of its light lies more than so many planes from its middle.
+_FAR_LIGHT, _NEAR_PLANES = 0.1, 8
+# Of a deep PSF, faults and noise are judged under the part that lies within these distances.
+_CORE = 5, 10, 10
+
 
 class Optics(NamedTuple):
     """One PSF for the whole frame, as (C or 1, *size), or a grid, as (C or 1, *nodes, *size).
@@ -41,6 +46,25 @@ class Optics(NamedTuple):
     def psfs(self) -> Tensor:
         """Those of all channels and nodes, as (count, *size)."""
         return self.kernel.flatten(0, len(self.nodes))
+
+    @property
+    def is_deep(self) -> bool:
+        """As a widefield microscope's is, in which every plane holds the same light."""
+        if len(self.size) != 3 or self.nodes or not self.is_blur:
+            return False
+        planes, middle = self.kernel.detach().sum((0, 2, 3)), self.size[0] // 2
+        near = planes[max(middle - _NEAR_PLANES, 0) : middle + _NEAR_PLANES + 1]
+        return bool(near.sum() < (1 - _FAR_LIGHT) * planes.sum())
+
+    def core(self) -> "Optics":
+        """Without the haze of a deep PSF, which then passes for a part of the scene."""
+        if not self.is_deep:
+            return self
+        spans = zip(self.size, _CORE, strict=True)
+        kernel = self.kernel[:, *(slice(max(n // 2 - r, 0), n // 2 + r + 1) for n, r in spans)]
+        mass = kernel.sum((1, 2, 3), keepdim=True)
+        # A PSF that is far off its centre has nothing there.
+        return self._replace(kernel=kernel / mass) if (mass > 0).all() else self
 
     def some_channels(self, chosen: slice) -> "Optics":
         return self if self.shared else self._replace(kernel=self.kernel[chosen])

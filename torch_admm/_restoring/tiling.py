@@ -10,7 +10,6 @@ from torch import Tensor
 
 from .._common import checks
 from .frames import Frame
-from .optics import Optics
 from .sources import WINDOW
 
 # Tiles that together cover the image more often than this are a mistake.
@@ -39,13 +38,19 @@ Tile = tuple[Span, ...]
 
 
 def plan_tiles(
-    frame: Frame, optics: Optics, tile: int | Sequence[int] | None, *, periodic: bool, factor: float
+    frame: Frame,
+    margins: Sequence[int],
+    least: Sequence[int],
+    tile: int | Sequence[int] | None,
+    *,
+    periodic: bool,
+    factor: float,
 ) -> list[Tile]:
-    """No tile is smaller than the PSF. A single tile is the image itself.
+    """No tile is smaller than `least`. A single tile is the image itself.
 
     `factor` is a method's `tile_factor`.
     """
-    margins, rank = optics.reach(), len(frame.shape)
+    rank = len(frame.shape)
     if tile is None:
         # A window's worth of float64. A solve holds some fifty times as much.
         budget = int(torch.float64.itemsize * WINDOW * factor) // (
@@ -58,7 +63,7 @@ def plan_tiles(
         if len(cores) != rank:
             raise ValueError(f"tile must be one size, or one for each of {rank} axes, got {tile!r}")
     wrap = periodic and any(core < length for core, length in zip(cores, frame.shape, strict=True))
-    axes = zip(frame.shape, cores, margins, optics.size, strict=True)
+    axes = zip(frame.shape, cores, margins, least, strict=True)
     spans = [list(_spans(*axis, wrap)) for axis in axes]
     work = math.prod(sum(len(span.read) for span in each) for each in spans) / math.prod(
         frame.shape

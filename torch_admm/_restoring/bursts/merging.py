@@ -50,7 +50,14 @@ def merged(burst: Burst, gain: float | None, options: Options, *, with_lights: b
         gain,
         pooled=pooled,
     )
-    tiles = plan_tiles(first, optics, options.tile, periodic=periodic, factor=2 / len(burst.shots))
+    tiles = plan_tiles(
+        first,
+        optics.reach(),
+        optics.size,
+        options.tile,
+        periodic=periodic,
+        factor=2 / len(burst.shots),
+    )
     boundary = options.boundary if len(tiles) == 1 else "unknown"
     stack, everything = burst.operator(boundary, enlarging=False), slice(None)
     picture = torch.zeros((first.channels, *first.shape), dtype=first.dtype, device=first.home)

@@ -30,6 +30,8 @@ from ..sigma import MappedNoise, Stated, level_of_map, read_map
 
 # With 3 steps the iteration can diverge. 10 are within 0.3 dB of these, and 30 gain nothing.
 _ENLARGING = ConjugateGradient(max_iter=20, truncate=True)
+# A solve holds so many arrays of the size of its scene. Most methods hold twice as many.
+_LEAST_ARRAYS = 30
 
 
 class Group(NamedTuple):
@@ -102,7 +104,7 @@ class Method:
 
     def __init__(self, group: Group, options: Options) -> None:
         self.frame, self.optics, self.channels, self.stated, self.burst = group
-        self.options = options
+        self.options, self.meter = options, options.meter
         mean, contrast = self.frame.moments()
         self.scale = self._scale(mean, contrast)
         self.contrast = (contrast.reshape(1) / self.scale.unit).to(self.optics.kernel.dtype)
@@ -118,6 +120,21 @@ class Method:
         if len(self.frame.shape) == 1 and not self.can_stop:
             return 1 / 32  # An FFT along one axis is several times faster within the cache.
         return 1 if len(self.frame.shape) == 2 else 2
+
+    @property
+    def reach(self) -> Sequence[int]:
+        """How far past its core a tile must see along each axis."""
+        return self.optics.reach()
+
+    @property
+    def least_tile(self) -> Sequence[int]:
+        return self.optics.size
+
+    def values_held(self, sides: Sequence[int]) -> float:
+        """At least, for one channel of a tile."""
+        unknown = self.options.boundary == "unknown"
+        pairs = zip(sides, self.optics.size, strict=True)
+        return _LEAST_ARRAYS * math.prod(side + unknown * (size - 1) for side, size in pairs)
 
     @property
     def saturation(self) -> Tensor | None:
@@ -284,7 +301,7 @@ class Method:
         return self._run(*checked(settings, call), callback)
 
     def _run(self, settings: Settings, call: Call, callback: Callback) -> Solution:
-        return solve(settings, call, callback, brief=callback is None)
+        return solve(settings, call._replace(meter=self.meter), callback, brief=callback is None)
 
     def _shown(self, x: Tensor) -> Tensor:
         """An iterate as a callback sees it."""

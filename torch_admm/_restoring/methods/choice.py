@@ -20,21 +20,25 @@ from .signals import PeaksMethod, SignalMethod, SmoothMethod, StepsMethod
 from .sparsity import SparsityMethod
 from .spikes import SpikesMethod
 from .tv import TVMethod
+from .widefield import WidefieldMethod
 
 _ANY_RANK = FrameletMethod, TVMethod, EmissionMethod, WienerMethod, TikhonovMethod, SpikesMethod
 RIVALS = *_ANY_RANK, SignalMethod
 _ON_REQUEST = ColourMethod, HaarMethod, SparsityMethod, StepsMethod, PeaksMethod, SmoothMethod
-BY_NAME: dict[str, type[Method]] = {kind.name: kind for kind in (*_ANY_RANK, *_ON_REQUEST)}
+BY_NAME: dict[str, type[Method]] = {
+    kind.name: kind for kind in (*_ANY_RANK, *_ON_REQUEST, WidefieldMethod)
+}
 _BY_PRIOR = {NetworkPrior: NetworkMethod, Denoiser: DenoiserMethod, object: OwnMethod}
 
 
 def choose(group: Group, options: Options) -> list[tuple[type[Method], slice]]:
     """The method for each run of channels that is solved together.
 
-    It is the one that the options ask for, if they do. Otherwise it is the plain one: the framelet,
-    on luminance and chroma for RGB; TV for a volume; the best of three shapes for a signal. Each
-    other that suits the data, in turn, takes the place if the appraiser expects a clearly smaller
-    error from it. If the method will not take all channels together, each gets a choice of its own.
+    It is the one that the options ask for, if they do, and "widefield" under a deep PSF. Otherwise
+    it is the plain one: the framelet, on luminance and chroma for RGB; TV for a volume; the best of
+    three shapes for a signal. Each other that suits the data, in turn, takes the place if the
+    appraiser expects a clearly smaller error from it. If the method will not take all channels
+    together, each gets a choice of its own.
     """
     kind, count = asked_for(group.frame, options) or _best(group, options), group.frame.channels
     if count == 1 or kind.takes_together(group, options):
@@ -65,6 +69,8 @@ def asked_for(frame: Frame, options: Options) -> type[Method] | None:
 
 
 def _best(group: Group, options: Options) -> type[Method]:
+    if options.calls_for_widefield(group.optics):
+        return WidefieldMethod
     rank = len(group.frame.shape)
     able = (kind for kind in RIVALS if kind.can_stop or options.factor == 1)
     rivals = [kind for kind in able if kind.suits(group, options)]
