@@ -26,6 +26,8 @@ _NONDETERMINISTIC = {
     *(aten.median.dim, aten.nanmedian.dim, aten.kthvalue.default, aten.histc.default),
     *(aten.reflection_pad2d_backward.default, aten.avg_pool3d_backward.default),
 }
+# Apple's MPS has none of these, by torch's list of its kernels.
+_NOT_ON_MPS = {aten.take, aten.put, aten.put_, aten.linalg_eig}
 _PRODUCTS = {aten.mm, aten.bmm, aten.mv}
 _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 
@@ -132,6 +134,8 @@ def _count_and_check(func, args, tensors, stays):
     on_host = [tensor for tensor in tensors if not isinstance(tensor, Simulated)]
     if func in _NONDETERMINISTIC and torch.are_deterministic_algorithms_enabled():
         raise RuntimeError(f"{func} does not have a deterministic implementation")
+    if kind in _NOT_ON_MPS:
+        raise NotImplementedError(f"The operator {func} is not implemented for {NAME}")
     if kind in _INDEXING:
         indices = [index for index in args[1] if index is not None]
         transfers["reads"] += any(index.dtype == torch.bool for index in indices)

@@ -69,8 +69,12 @@ def some_of(values: Tensor, kept: Tensor | None) -> Tensor:
     count = values.numel()
     # A large prime stride falls in step with no row.
     index = torch.arange(min(count, SAMPLE), device=values.device) * 1_000_003 % count
-    chosen = values.take(index).cpu()
-    return chosen if kept is None else chosen[kept.take(index).cpu()]
+    place: list[Tensor] = []
+    for length in reversed(values.shape):
+        place.insert(0, index % length)
+        index = index // length
+    chosen = values[tuple(place)].cpu()
+    return chosen if kept is None else chosen[kept.reshape(values.shape)[tuple(place)].cpu()]
 
 
 def near_one(raw: Tensor, measured: Tensor | None) -> Tensor:

@@ -60,7 +60,8 @@ def tamed(
     method = (
         "tv" if rank == 3 else "colour" if (rank, b.shape[1]) == (2, 3 * frames) else "framelet"
     )
-    layer = default_layer(method, rank, inexact=isinstance(blur, VaryingBlur))
+    with torch.device(b.device):
+        layer = default_layer(method, rank, inexact=isinstance(blur, VaryingBlur))
     settings = settings_of(layer.to(b.device))
     if noise_share is not None:
         settings = settings_for(settings, measured, level, noise_share)

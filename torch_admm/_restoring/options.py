@@ -1,7 +1,7 @@
 """All that can be said about one restoration."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,17 +10,19 @@ import torch
 from torch import nn
 
 from .._common import checks
+from .._common.meter import Meter, unseen
 from .._layer import ADMM
 from .._operators.convolution import BOUNDARIES
 from .._priors import AdaptivePrior
 from .._priors.denoiser import with_its_sigma
 from .._solver.solution import Progress
 from .._solver.stopping import Stop
+from .optics import Optics
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The keywords of `deconvolve`. `watch` wraps the list of tiles, as a progress bar does."""
+    """The keywords of `deconvolve`. The `meter` is told how much is done."""
 
     sigma: Any = None
     boundary: str = "unknown"
@@ -44,7 +46,7 @@ class Options:
     linear: bool | float = False
     frame_axis: int | None = None
     factor: int = 1
-    watch: Callable[[list], Iterable] = iter
+    meter: Meter = unseen
 
     @property
     def own_prior(self) -> nn.Module | None:
@@ -57,6 +59,12 @@ class Options:
     def hand_tuned(self) -> bool:
         """Whether that is of a kind whose numbers were set for even noise on all channels."""
         return self.own_prior is not None and not isinstance(self.own_prior, AdaptivePrior)
+
+    def calls_for_widefield(self, optics: Optics) -> bool:
+        """Whether that method is asked for, or is the one to choose."""
+        open_choice = self.prior is None and self.model is None and self.stop is None
+        usual = open_choice and self.boundary == "unknown" and self.factor == 1
+        return self.prior == "widefield" or (usual and optics.is_deep)
 
     def settled(self) -> Self:
         """Checked, and with each finding that was left open either on or off."""

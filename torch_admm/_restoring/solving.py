@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from .._common import checks
+from .._common.meter import part_of
 from .._solver.penalties import NOMINAL_NOISE
 from .._solver.settings import box
 from .._solver.solve import foresee
+from .memory import require_room
 from .methods.base import Group, Method, Outcome
 from .methods.choice import choose
 from .options import Options
@@ -19,19 +21,25 @@ from .tiling import blend, plan_tiles
 # A residual this many times the noise is no chance.
 _MOST_MISFIT = 3.0
 # Under a grid of PSFs, a solve holds so many times the memory.
-_FOR_WINDOWS = 3
+FOR_WINDOWS = 3
 
 
 def solved(whole: Group, options: Options) -> tuple[Tensor, Report]:
     """The result as (C, *spatial), in the light in which the frame is read."""
-    frame, channels, used, outcomes = whole.frame, whole.channels, [], []
+    frame, methods, outcomes = whole.frame, [], []
     shape = (frame.channels, *(options.factor * length for length in frame.shape))
     result = torch.zeros(shape, dtype=frame.dtype, device=frame.home)
     for method, tiles in _restored(whole, options, result):
-        _warn_if_unexplained(max(each.misfit for each in tiles), method)
-        used += [method] * method.frame.channels
+        if complaint := unexplained(max(each.misfit for each in tiles), method):
+            checks.warn(complaint, UserWarning)
+        methods.append(method)
         outcomes += tiles
-    return result, Report(
+    return result, report_of(whole, methods, outcomes)
+
+
+def report_of(whole: Group, methods: list[Method], outcomes: list[Outcome]) -> Report:
+    channels, used = whole.channels, [m for m in methods for _ in range(m.frame.channels)]
+    return Report(
         missing=0,
         margins=0,
         outliers=sum(channel.outliers for channel in channels),
@@ -46,16 +54,23 @@ def solved(whole: Group, options: Options) -> tuple[Tensor, Report]:
     )
 
 
-def _warn_if_unexplained(misfit: float, method: Method) -> None:
+def unexplained(misfit: float, method: Method) -> str | None:
+    """The warning, if one is due."""
     residual = misfit * method.noise
     contrast = max(channel.appraisal.contrast for channel in method.channels)
-    if misfit > _MOST_MISFIT and residual > NOMINAL_NOISE * contrast:
-        checks.warn(
-            f"the result does not explain the data: its residual is {residual:.3g}, where the "
-            f"noise is {method.noise:.3g}. The PSF may be too wide, turned or not the same "
-            "everywhere; or sigma too low, the bounds too tight or the boundary not periodic",
-            UserWarning,
-        )
+    if not (misfit > _MOST_MISFIT and residual > NOMINAL_NOISE * contrast):
+        return None
+    return (
+        f"the result does not explain the data: its residual is {residual:.3g}, where the "
+        f"noise is {method.noise:.3g}. The PSF may be too wide, turned or not the same "
+        "everywhere; or sigma too low, the bounds too tight or the boundary not periodic"
+    )
+
+
+def set_up(kind: type[Method], group: Group, options: Options) -> Method:
+    """Its layer is built where it will run, whatever torch's default device is."""
+    with torch.device(group.frame.device):
+        return kind(group, options)
 
 
 def _restored(
@@ -67,19 +82,19 @@ def _restored(
         group = whole.some_channels(part)
         if bounds and all(bounds[0] <= c.lowest and c.highest <= bounds[1] for c in group.channels):
             # Bounds change the iteration even where they do not act, so try without them.
-            method = kind(group, dataclasses.replace(free, callback=None))
+            method = set_up(kind, group, dataclasses.replace(free, callback=None))
             outcomes = _solve_tiles(method, result)
             if bounds[0] <= result[part].min() and result[part].max() <= bounds[1]:
                 if options.callback is not None:
                     result[part] = 0
-                    outcomes = _solve_tiles(method := kind(group, free), result)
+                    outcomes = _solve_tiles(method := set_up(kind, group, free), result)
                 yield method, outcomes
                 continue
             result[part] = 0
         for bounded, run in (
             choose(group, options) if bounds else [(kind, slice(0, len(group.channels)))]
         ):
-            method = bounded(group.some_channels(run), options)
+            method = set_up(bounded, group.some_channels(run), options)
             yield method, _solve_tiles(method, result)
 
 
@@ -87,12 +102,17 @@ def _solve_tiles(method: Method, result: Tensor) -> list[Outcome]:
     frame, options = method.frame, method.options
     periodic = options.boundary == "periodic"
     room = method.tile_factor / options.factor ** len(frame.shape)
-    room /= _FOR_WINDOWS if method.optics.nodes else 1
-    tiles = plan_tiles(frame, method.optics, options.tile, periodic=periodic, factor=room)
+    room /= FOR_WINDOWS if method.optics.nodes else 1
+    tiles = plan_tiles(
+        frame, method.reach, method.least_tile, options.tile, periodic=periodic, factor=room
+    )
+    require_room(method, tiles)
     boundary = options.boundary if len(tiles) == 1 else "unknown"
     foresee(method.settings, [frame.channels, *frame.shape], frame.device)
     outcomes, part = [], slice(frame.first, frame.first + frame.channels)
-    for tile in options.watch(tiles):
+    meter = part_of(options.meter, part.start / len(result), part.stop / len(result))
+    for index, tile in enumerate(tiles):
+        method.meter = part_of(meter, index / len(tiles), (index + 1) / len(tiles))
         x, outcome = method.solve_tile([span.read for span in tile], boundary)
         blend(result, part, x, tuple(span.enlarged(options.factor) for span in tile))
         outcomes.append(outcome)

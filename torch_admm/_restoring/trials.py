@@ -67,8 +67,10 @@ class Trial:
         plain = "tv" if len(spans) == 3 and optics.is_blur else "framelet"
         sigma = max(found.sigmas["tv" if len(spans) == 3 else plain] / self.unit, NOISE_FLOOR)
         self.sigma, self.noise = sigma, found.noise
-        layer = default_layer(plain, len(spans), inexact=bool(optics.nodes))
-        self.settings = settings_of(layer.to("cpu"))
+        with torch.device("cpu"):
+            self.settings = settings_of(
+                default_layer(plain, len(spans), inexact=bool(optics.nodes))
+            )
         blur = optics.within(spans).operator("unknown", optics.kernel[None].detach().cpu().float())
         self.level = self.top
         if (

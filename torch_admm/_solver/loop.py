@@ -66,6 +66,10 @@ class _Run:
             if self.problem.iterates:
                 self.trail = (*self.trail, (self.rows, self.now.x))
             leaving = self._test(residuals, rho)
+            if self.recorder is not None:
+                self.recorder.meter(
+                    self.k / min(self.stop.max_iter, self.k + likely_steps(self.stop))
+                )
             if self.recorder is not None and (self.over or not self.recorder.brief):
                 self.recorder.add(self.k, self.rows, self.now.x, residuals, rho, last=self.over)
             if leaving is not None:

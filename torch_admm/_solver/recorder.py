@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._common.meter import Meter, unseen
 from .iteration import Residuals
 from .penalties import Rho
 from .solution import History, Progress
@@ -25,6 +26,7 @@ class Recorder:
         brief: bool = False,
     ) -> None:
         self.brief = brief
+        self.meter: Meter = unseen
         self.classical, self.callback, self.present = classical, callback, present
         self.threshold: Tensor | None = None
         self.k = 0

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._common import checks
+from .._common.meter import Meter, unseen
 from .._common.tensors import autocast_dtype, snapshot, without_autocast, working
 from .._kernels import waiting
 from .._kernels.health import KernelError
@@ -47,6 +48,7 @@ class Call(NamedTuple):
     in_strips: bool = False
     scale: Tensor | None = None
     iterates: bool = False
+    meter: Meter = unseen
 
 
 def solve_for_x(settings: Settings, call: Call) -> Tensor:
@@ -77,6 +79,7 @@ def solve(
         recorder = Recorder(
             problem.classical, callback, lambda x: _present(x, settings, call), brief=brief
         )
+        recorder.meter = call.meter
         outcome = _run(settings, problem, call.start, recorder)
         x, y, lam, mu, z, *memory = outcome.state
         levels = problem.split.levels
