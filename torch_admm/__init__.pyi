@@ -32,7 +32,6 @@ from ._priors import Prior as Prior
 from ._priors import Sparsity as Sparsity
 from ._priors import Step as Step
 from ._priors import TotalVariation as TotalVariation
-from ._restoring.deconvolve import deconvolve as deconvolve
 from ._restoring.report import Report as Report
 from ._solver.solution import History as History
 from ._solver.solution import Progress as Progress
@@ -42,6 +41,7 @@ from ._solver.stopping import GCV as GCV
 from ._solver.stopping import Discrepancy as Discrepancy
 from ._solver.stopping import Fixed as Fixed
 from ._solver.stopping import Tolerance as Tolerance
+from ._streaming.deconvolve import deconvolve as deconvolve
 from ._systems import ConjugateGradient as ConjugateGradient
 from ._training.logger import TensorBoardLogger as TensorBoardLogger
 

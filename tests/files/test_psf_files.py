@@ -149,7 +149,7 @@ def test_fits_pixel_scales_count_and_placeholders_do_not(used_psf):
 
 
 def test_a_stack_is_not_taken_for_colour():
-    with pytest.raises(ValueError, match=r"each plane or row on its own, pass psf\[None\]$"):
-        ta.deconvolve(pixels(8, 20, 20), PSF)
+    stack = pixels(8, 20, 20)
+    assert np.array_equal(ta.deconvolve(stack, PSF)[5], ta.deconvolve(stack[5], PSF))
     with pytest.raises(ValueError, match="for a colour image pass channel_axis"):
         ta.deconvolve(pixels(20, 20, 3), PSF)

@@ -94,7 +94,7 @@ CASES = [
     (lambda: ta.deconvolve(rand(20, 20), rand(21, 23)), r"\(21, 23\) is larger.*\(20, 20\)"),
     (lambda: ta.deconvolve(torch.nan * B[0, 0], rand(3, 3)), "image must have a measured, finite"),
     (lambda: ta.deconvolve(rand(9, 9).cfloat().numpy(), rand(3, 3)), "image must hold real"),
-    (lambda: ta.deconvolve(B, rand(3, 3)), "for a batch use the ADMM layer"),
+    (lambda: ta.deconvolve(B, rand(1, 1, 3, 3)), "further axes must come first"),
     (lambda: ta.deconvolve(B[0, 0], rand(3, 3), tile=0), "tile must be at least 1"),
 ]
 

@@ -22,7 +22,7 @@ class Margin(NamedTuple):
     fill: float
 
 
-def leave_out_missing(frame: Frame, image: Any, mask: Any) -> int:
+def leave_out_missing(frame: Frame, image: Any, mask: Any, *, may_be_empty: bool = False) -> int:
     """By the mask, a masked array's own, and NaN or infinity. Returns how many values that is."""
     count = 0 if frame.measured is None else int((~frame.measured).count_nonzero())
     if mask is not None:
@@ -33,7 +33,7 @@ def leave_out_missing(frame: Frame, image: Any, mask: Any) -> int:
         piece = frame.read(window).detach()
         if not piece.sum().isfinite():
             count += frame.leave_out(~piece[0].isfinite(), window)
-    if frame.measured is not None and not frame.measured.flatten(1).any(1).all():
+    if not (may_be_empty or frame.measured is None or frame.measured.flatten(1).any(1).all()):
         raise ValueError(
             "image must have a measured, finite value in every channel, got none; mask is True "
             "where a pixel was measured, unlike the mask of numpy.ma"

@@ -1,6 +1,9 @@
 """What a restoration found, and what it did."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from .._common.public import public
 
@@ -9,6 +12,8 @@ from .._common.public import public
 @dataclass(frozen=True)
 class Report:
     """From `deconvolve(..., full_output=True)`. Levels are on the image's scale.
+
+    With further axes the counts add up, and the tuples run through each volume's channels in turn.
 
     Attributes:
         missing: How many values were masked, NaN or infinite.
@@ -39,3 +44,15 @@ class Report:
     converged: bool
     tiles: int
     shifts: tuple[tuple[float, ...], ...] = ()
+
+
+def merged(reports: Sequence[Report]) -> Report:
+    def each(name: str) -> list:
+        return [getattr(report, name) for report in reports]
+
+    fields: dict[str, Any] = {"converged": all(each("converged"))}
+    fields |= {name: sum(each(name)) for name in ("missing", "margins", "outliers", "tiles")}
+    fields |= {name: max(each(name)) for name in ("misfit", "iterations")}
+    for name in ("saturation", "gain", "sigma", "method", "shifts"):
+        fields[name] = tuple(itertools.chain.from_iterable(each(name)))
+    return Report(**fields)

@@ -18,10 +18,12 @@ from .frames import Frame
 from .inspection import leave_out_margins, survey
 from .methods.base import Group
 from .methods.choice import asked_for
+from .optics import Optics
 from .options import Options
 from .psfs import optics_of
 from .report import Report
 from .solving import solved
+from .sources import WINDOW
 
 # Where a fill lies around the picture, and its value.
 Margin = tuple[Tensor, float] | None
@@ -40,14 +42,20 @@ def restore(image: Any, psf: Any, options: Options) -> tuple[Any, Report]:
     asked_for(frame, options)
     optics = optics_of(psf, frame, options)
     with _working(optics.kernel, frame.source, options.sigma):
-        stated = sigma.stated(options.sigma, frame)
-        missing = gaps.leave_out_missing(frame, image, options.mask)
-        margin = leave_out_margins(frame, optics, options.margins)
-        result, report = solved(
-            Group(frame, optics, survey(frame, optics, options), stated), options
-        )
-        report = dataclasses.replace(report, missing=missing, margins=_count(margin, frame))
-        return _finished(result, frame, margin, options), report
+        group, margin, missing = inspected(frame, image, optics, options)
+        result, report = solved(group, options)
+        report = dataclasses.replace(report, missing=missing, margins=count_of(margin, frame))
+        return frame.source.like_input(finished(result, frame, margin, options)), report
+
+
+def inspected(
+    frame: Frame, image: Any, optics: Optics, options: Options
+) -> tuple[Group, Margin, int]:
+    """Also how many values are missing."""
+    stated = sigma.stated(options.sigma, frame)
+    missing = gaps.leave_out_missing(frame, image, options.mask)
+    margin = leave_out_margins(frame, optics, options.margins)
+    return Group(frame, optics, survey(frame, optics, options), stated), margin, missing
 
 
 def _restore_burst(given: Sequence[Given]) -> tuple[Any, Report]:
@@ -85,7 +93,7 @@ def _restore_burst(given: Sequence[Given]) -> tuple[Any, Report]:
         report = dataclasses.replace(
             report,
             missing=missing,
-            margins=sum(_count(margin, first) for margin in margins),
+            margins=sum(count_of(margin, first) for margin in margins),
             outliers=sum(channel.outliers for channel in every),
             saturation=tuple(channel.saturation for channel in channels[0]),
             gain=tuple(gain and gain * burst.worth**2 for gain in report.gain),
@@ -93,7 +101,7 @@ def _restore_burst(given: Sequence[Given]) -> tuple[Any, Report]:
             shifts=tuple(placement.shift for placement in burst.placements),
         )
         result = result if excess is None else result + excess
-        return _finished(result, first, margins[0], options), report
+        return first.source.like_input(finished(result, first, margins[0], options)), report
 
 
 @contextmanager
@@ -104,12 +112,12 @@ def _working(psf: Tensor, *others: Any) -> Iterator[None]:
         yield
 
 
-def _count(margin: Margin, frame: Frame) -> int:
+def count_of(margin: Margin, frame: Frame) -> int:
     return 0 if margin is None else frame.channels * int(margin[0].count_nonzero())
 
 
-def _finished(result: Tensor, frame: Frame, margin: Margin, options: Options) -> Any:
-    """As the user gets it."""
+def finished(result: Tensor, frame: Frame, margin: Margin, options: Options) -> Tensor:
+    """(C, *size), with the margin's fill, within the bounds, and on the image's own curve."""
     factor = options.factor
     if margin is not None:
         filled, fill = margin
@@ -118,7 +126,7 @@ def _finished(result: Tensor, frame: Frame, margin: Margin, options: Options) ->
         result.masked_fill_(filled, fill)
     if (bounds := box(options.bounds)) is not None:
         result.clamp_(*bounds)  # Blending rounds.
-    for spans in frame.windows([1] * len(frame.shape)) if frame.linear else ():
-        place = (slice(None), *(slice(factor * span.start, factor * span.stop) for span in spans))
-        result[place] = frame.encoded(result[place].clone())
-    return frame.source.like_input(result)
+    rows = max(1, WINDOW // result[:, 0].numel())
+    for start in range(0, result.shape[1], rows) if frame.linear else ():
+        result[:, start : start + rows] = frame.encoded(result[:, start : start + rows].clone())
+    return result

@@ -12,6 +12,8 @@ from .._common.devices import best_dtype
 
 # Statistics are gathered on windows of about this many pixels.
 WINDOW = 2**20
+# The attribute that marks a result while it is being written.
+UNFINISHED = "torch_admm_unfinished"
 
 
 class Source:
@@ -35,7 +37,7 @@ class Source:
         if not 1 <= len(self.shape) <= 3 or 0 in given:
             raise ValueError(
                 f"image must have 1 to 3 non-empty spatial axes, got shape {given} with "
-                f"channel_axis={channel_axis}; for a batch use the ADMM layer"
+                f"channel_axis={channel_axis}; further axes must come first, and not be the PSF's"
             )
         self.home = checks.real_tensor("image", self.array[(slice(1),) * len(given)]).device
         stored = self.array.dtype
@@ -74,9 +76,22 @@ class Source:
 
 
 def _is_large_array(image: Any) -> bool:
-    """Anything smaller is quicker to read once. A pandas series would slice by its labels."""
-    sliced = isinstance(getattr(image, "dtype", None), np.dtype) and not hasattr(image, "iloc")
-    return sliced and hasattr(image, "__getitem__") and np.prod(image.shape) > WINDOW
+    """Anything smaller is quicker to read once."""
+    return is_sliceable(image) and np.prod(image.shape) > WINDOW
+
+
+def is_sliceable(image: Any) -> bool:
+    """As a NumPy array is. A pandas series would slice by its labels."""
+    typed = isinstance(getattr(image, "dtype", None), np.dtype) and not hasattr(image, "iloc")
+    return typed and hasattr(image, "__getitem__")
+
+
+def refuse_unfinished(image: Any) -> None:
+    if UNFINISHED in getattr(image, "attrs", ()):
+        raise ValueError(
+            "image is a result whose run was stopped, and some of its tiles are missing; run that "
+            "again to finish it"
+        )
 
 
 def wrapped(

@@ -8,10 +8,10 @@ from torch import nn
 
 from .._common.public import public
 from .._layer import ADMM
+from .._restoring.options import Options
 from .._solver.solution import Progress
 from .._solver.stopping import Stop
-from .options import Options
-from .restore import restore
+from .routes import routed
 
 
 @public
@@ -41,13 +41,16 @@ def deconvolve(
     psf_error: float = 0.0,
     frame_axis: int | None = None,
     factor: int = 1,
+    out: Any = None,
     full_output: bool = False,
 ) -> Any:
     """Deblur one signal, image or volume. Returns floats of the same kind, shape and scale.
 
     Args:
-        image: A NumPy array or a tensor of any real dtype, with 1 to 3 spatial axes. NaN and
-            the masked values of `numpy.ma` count as not measured, and are filled in.
+        image: A NumPy array or a tensor of any real dtype, with 1 to 3 spatial axes. Axes before
+            those that the PSF has, such as time, hold images that are restored each by itself.
+            NaN and the masked values of `numpy.ma` count as not measured, and are filled in. What
+            can be sliced, such as a Zarr array, is read in pieces. A Dask array gives a lazy one.
         psf: The blur, which must be known. It has the image's spatial axes, or all its axes for
             one PSF per channel. It is normalised to sum to one, unless it is band-pass, as a
             wavelet or a room's response is: that is used as given. Or a `VaryingBlur`, whose
@@ -58,8 +61,8 @@ def deconvolve(
         channel_axis: The axis of the colour channels, if there is one.
         prior: A prior, or the name of a method: "framelet" for pictures, "colour" for RGB, "tv",
             "emission" for light on a dark ground, "wiener" or "tikhonov" for scenes without edges,
-            "spikes" for echoes, or for signals "steps", "peaks" or "smooth". The default suits
-            the data.
+            "widefield" for a stack under a deep PSF, "spikes" for echoes, or for signals "steps",
+            "peaks" or "smooth". The default suits the data.
         stop: The default is a fixed depth, for the automatic ρ follows the noise. With a prior
             other than TV or a framelet it is `Discrepancy()`.
         bounds: (low, high) for the result, on the image's scale.
@@ -92,7 +95,9 @@ def deconvolve(
             `sigma` and `mask` are then each one for all frames, or one for each.
         factor: Also enlarge by this whole number, with pixel i of the image on pixel i·factor of
             the result. The PSF is then that of the finer grid.
-        full_output: Also return a `Report` of what was found.
+        out: An array of the result's shape, such as Zarr's, that takes it tile by tile and is
+            returned. If it has `attrs`, the same call goes on from where a run was stopped.
+        full_output: Also return a `Report` of what was found. With a lazy result it is delayed.
     """
     options = Options(
         sigma=sigma,
@@ -118,5 +123,5 @@ def deconvolve(
         frame_axis=frame_axis,
         factor=factor,
     )
-    result, report = restore(image, psf, options)
+    result, report = routed(image, psf, options, out)
     return (result, report) if full_output else result

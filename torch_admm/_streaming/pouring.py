@@ -1,0 +1,175 @@
+"""Writes volumes into an array tile by tile, in order, so that a run can be taken up again."""
+
+import dataclasses
+import functools
+import hashlib
+import json
+import re
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._common import checks
+from .._common.meter import Meter, part_of, unseen
+from .._restoring.report import Report, merged
+from .._restoring.sources import UNFINISHED
+from .._restoring.tiling import Tile
+from .pieces import Cutting, Piece
+from .volumes import Volume, sliced
+
+# A run is known again by so many values along each axis, at the middle of its first volume.
+_GLIMPSE = 32
+# Ringing may pass an integer's range by this share of it, and is better clipped.
+_HARMLESS = 0.05
+
+
+class _Done:
+    """A result, as a cluster's future gives it."""
+
+    def __init__(self, function: Callable, *arguments: Any) -> None:
+        self.value: Any = function(*(a.value if isinstance(a, _Done) else a for a in arguments))
+
+    def result(self) -> Any:
+        return self.value
+
+
+class _Bookmark:
+    """How far a run has come. It stands in the `attrs` of `out`, if any, until the run is done."""
+
+    def __init__(self, out: Any, run: str) -> None:
+        self.attrs, self.run = getattr(out, "attrs", {}), run
+        stored = json.loads(self.attrs.get(UNFINISHED, "{}"))
+        self.start = tuple(stored["next"]) if stored.get("run") == run else (0, 0)
+        self.move_to(self.start)
+
+    def move_to(self, place: tuple[int, ...]) -> None:
+        self.attrs[UNFINISHED] = json.dumps({"run": self.run, "next": place})
+
+    def remove(self) -> None:
+        del self.attrs[UNFINISHED]
+
+
+def poured(
+    volumes: Iterable[Volume], count: int, out: Any, meter: Meter, client: Any = None
+) -> Report:
+    """With a Dask `client`, its workers solve the tiles. It reports on those that it solved."""
+    # Enough to keep every worker busy, and no more in memory than that.
+    ahead = 0 if client is None else 2 * max(1, sum(client.nthreads().values()))
+    pending: deque[tuple[Callable[[Piece], None], Any]] = deque()
+    bookmark: _Bookmark | None = None
+    reports: list[Report] = []
+
+    def write(cutting: Cutting, target: Any, place: tuple[int, int], piece: Piece) -> None:
+        assert bookmark is not None
+        for complaint in piece.complaints:
+            checks.warn(complaint, UserWarning)
+        _blend_into(target, cutting, cutting.tiles[place[1]], piece.values)
+        reports.append(piece.report)
+        done = (place[1] + 1) / len(cutting.tiles)
+        # After the last tile of all it stays, so that there is always something left to report.
+        if (place[0], done) != (count - 1, 1):
+            bookmark.move_to((place[0], place[1] + 1))
+        meter((place[0] + done) / count)
+
+    for number, volume in enumerate(volumes):
+        if bookmark is not None and number < bookmark.start[0]:
+            continue
+        cutting = Cutting(volume)
+        bookmark = bookmark or _Bookmark(out, _fingerprint(cutting, tuple(out.shape)))
+        due = [i for i in range(len(cutting.tiles)) if (number, i) >= bookmark.start]
+        own = part_of(meter, number / count, (number + 1) / count) if client is None else unseen
+        for index, future in zip(due, _started(cutting, due, own, client), strict=True):
+            step = functools.partial(write, cutting, sliced(out, volume.place), (number, index))
+            pending.append((step, future))
+            while len(pending) > ahead:
+                _finish(pending)
+    while pending:
+        _finish(pending)
+    assert bookmark is not None
+    bookmark.remove()
+    return merged(reports)
+
+
+def _finish(pending: deque) -> None:
+    write, future = pending.popleft()
+    write(future.result())
+
+
+def _started(cutting: Cutting, due: list[int], meter: Meter, client: Any) -> Iterator[Any]:
+    if not due:
+        return
+    submit = _Done if client is None else functools.partial(client.submit, pure=False)
+
+    def sent(values: Any) -> Any:
+        if client is None or values is None:
+            return values
+        return client.scatter([np.asarray(values)], hash=False)[0]
+
+    join = torch.cat if isinstance(cutting.image, Tensor) else _joined
+    findings = submit(cutting.finder(), sent(cutting.sample(join)))
+    for index in due:
+        tile, count = cutting.tiles[index], len(cutting.tiles)
+        own = part_of(meter, index / count, (index + 1) / count)
+        solver = cutting.solver(tile, first=index == due[0], meter=own)
+        yield submit(solver, findings, sent(cutting.pixels(tile)))
+
+
+def _joined(parts: list[Any], axis: int) -> np.ndarray:
+    return np.concatenate([np.asarray(part) for part in parts], axis)
+
+
+def _blend_into(out: Any, cutting: Cutting, tile: Tile, values: Tensor) -> None:
+    """A running mean over the tiles so far, which ends as the same blend as one in memory.
+
+    It needs no zeros to start from, and a tile that is written twice does no harm.
+    """
+    own = total = torch.ones((), dtype=torch.float64, device="cpu")
+    for axis, span in reversed(list(enumerate(tile))):
+        weights = span.weights.reshape(-1, *[1] * (len(tile) - 1 - axis))
+        own, total = own * weights, 1 - weights.cummax(0).values + weights * total
+    source, place = cutting.frame.source, cutting.place([span.write for span in tile])
+    share, values = (own / total).to(values.dtype), values.cpu()
+    if (share < 1).any():
+        old = out[place]
+        old = old.cpu() if isinstance(old, Tensor) else checks.real_tensor("out", np.asarray(old))
+        values = torch.where(
+            share < 1, source.channels_first(old).to(values).lerp(values, share), values
+        )
+    values = values[0] if source.channel_axis is None else values.movedim(0, source.channel_axis)
+    if isinstance(out, Tensor):
+        out[place] = values.to(out.device)
+    else:
+        out[place] = _as(values.numpy(), np.dtype(out.dtype))
+
+
+def _as(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    if dtype.kind == "f":
+        return values.astype(dtype, copy=False)
+    low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
+    room = _HARMLESS * (high - low)
+    if values.max() > high + room or (low and values.min() < low - room):
+        checks.warn(
+            f"the result passes the range of {dtype}, and is clipped; to keep it, write floats",
+            UserWarning,
+        )
+    # The largest 64-bit integers round up as floats, and would wrap.
+    top = np.nextafter(float(high), 0) if dtype.itemsize == 8 else high
+    return np.rint(values, dtype=np.float64).clip(low, top).astype(dtype)
+
+
+def _fingerprint(cutting: Cutting, shape: tuple[int, ...]) -> str:
+    """Of the settings, the PSF and a glimpse of the image. All of it would take too long."""
+    options = dataclasses.replace(cutting.options, callback=None, device=None)
+    middle = [range(n // 2, min(n // 2 + _GLIMPSE, n)) for n in cutting.frame.shape]
+    arrays = [cutting.optics.kernel, cutting.image[cutting.place(middle)]]
+    for module in (options.model, options.prior):
+        arrays += module.state_dict().values() if isinstance(module, torch.nn.Module) else ()
+    digest = hashlib.sha256(re.sub(" at 0x[0-9a-f]+", "", repr((options, shape))).encode())
+    for array in arrays:
+        values = array.detach().cpu().double() if isinstance(array, Tensor) else array
+        digest.update(np.asarray(values).tobytes())
+    return digest.hexdigest()[:16]
