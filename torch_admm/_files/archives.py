@@ -52,10 +52,20 @@ def _npz(file: BinaryIO, max_megapixels: float) -> dict[str, np.ndarray]:
 def _mat(file: BinaryIO, max_megapixels: float) -> dict[str, np.ndarray]:
     from scipy import io, sparse
 
-    listed = {name: shape for name, shape, kind in io.whosmat(file) if kind.startswith(_NUMERIC)}
-    check_size(sum(map(math.prod, listed.values())), max_megapixels)
-    loaded = io.loadmat(file, variable_names=list(listed))
-    return {n: loaded[n].toarray() if sparse.issparse(loaded[n]) else loaded[n] for n in listed}
+    is_old, size = io.matlab.matfile_version(file)[0] == 0, 0
+    arrays: dict[str, Any] = {}
+    # One by one, for SciPy fails to list an object, such as a string, and with it all the rest.
+    for part in [file] if is_old else [each for _, each in io.matlab.varmats_from_mat(file)]:
+        try:
+            listed = io.whosmat(part)
+        except TypeError:
+            continue
+        # MATLAB keeps the contents of objects in an array of bytes with no name.
+        shapes = {n: s for n, s, kind in listed if kind.startswith(_NUMERIC) and n[:1].isalpha()}
+        check_size(size := size + sum(map(math.prod, shapes.values())), max_megapixels)
+        loaded = io.loadmat(part, variable_names=list(shapes)) if shapes else {}
+        arrays |= {name: loaded[name] for name in shapes}
+    return {name: a.toarray() if sparse.issparse(a) else a for name, a in arrays.items()}
 
 
 def _hdf5(file: BinaryIO, max_megapixels: float) -> dict[str, np.ndarray]:

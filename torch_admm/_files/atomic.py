@@ -5,7 +5,6 @@ import errno
 import os
 import shutil
 import stat
-import tempfile
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -59,11 +58,23 @@ def check_writable(path: str | os.PathLike, size: int = 1) -> None:
     with _naming(path):
         _replaced(target)
         folder = _nearest_folder(target)
-        with tempfile.TemporaryFile(dir=folder):
+        with scratch_in(folder):
             total, _, free = shutil.disk_usage(folder)
         # Some network drives report no size at all.
         if total and free < size:
             raise OSError(errno.ENOSPC, f"{os.strerror(errno.ENOSPC)} for {size:,} bytes")
+
+
+@contextlib.contextmanager
+def scratch_in(folder: Path) -> Iterator[BinaryIO]:
+    """One try. On Windows `tempfile` takes a refusal for a name that is taken, and never stops."""
+    path = folder / f".{uuid.uuid4().hex}.scratch"
+    flags = os.O_RDWR | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0)
+    # Either way it is gone when it is closed, even if the process is killed.
+    with open(os.open(path, flags | getattr(os, "O_TEMPORARY", 0), 0o600), "r+b") as file:
+        if not hasattr(os, "O_TEMPORARY"):
+            path.unlink()
+        yield file
 
 
 @contextlib.contextmanager

@@ -24,12 +24,22 @@ def read_heif(file: BinaryIO, max_megapixels: float) -> Picture:
     exif[ExifTags.Base.Orientation] = 1  # The decoder has turned it already.
     dropped = heif_companions(data) + photo.further_frames(len(heif) - 1)
     dropped += ["depth map"] * bool(info.get("depth_images"))
-    return photo.from_pillow(samples, info, exif, dropped=dropped)
+    nclx = info.get("nclx_profile") or {}
+    codes = nclx.get("color_primaries", 1), nclx.get("transfer_characteristics", 13)
+    return photo.from_pillow(samples, info, exif, dropped=dropped, cicp=photo.unusual(codes))
 
 
 def read_raw(file: BinaryIO, max_megapixels: float) -> Picture:
     """Developed to 16-bit sRGB, with the camera's white balance and no tone curve or sharpening."""
-    with imported("rawpy", "raw", "camera raw").imread(file) as raw:
+    rawpy = imported("rawpy", "raw", "camera raw")
+    try:
+        opened = rawpy.imread(file)
+    except rawpy.LibRawFileUnsupportedError as error:
+        raise ValueError(
+            "LibRaw does not know this camera or this kind of raw file; update rawpy, or convert "
+            "the file to DNG or TIFF"
+        ) from error
+    with opened as raw:
         check_size(raw.sizes.width * raw.sizes.height, max_megapixels)
         samples = raw.postprocess(
             output_bps=16,

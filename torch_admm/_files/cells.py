@@ -28,8 +28,8 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def split(data: bytes) -> tuple[list[Row], list[Row]]:
-    """The rows that hold something, and the words of each line that is all comment."""
+def split(data: bytes) -> tuple[list[Row], list[Row], str | None]:
+    """The rows that hold something, the words of each line that is all comment, the separator."""
     lines, comments = [], []
     for number, line in enumerate(_decode(data).replace("−", "-").splitlines(), start=1):
         line = line.strip(" \x1a")
@@ -39,7 +39,7 @@ def split(data: bytes) -> tuple[list[Row], list[Row]]:
         elif words := re.findall(r"\w+", re.sub(r"[(\[].*?[)\]]", "", line)):
             comments.append(Row(number, words))
     separator = _separator([line for _, line in lines])
-    return [Row(number, _cells(line, separator)) for number, line in lines], comments
+    return [Row(number, _cells(line, separator)) for number, line in lines], comments, separator
 
 
 def _decode(data: bytes) -> str:

@@ -1,21 +1,36 @@
 """FITS, with its header, its scaling, its blanks and its other extensions."""
 
+import gzip
 import io
+import itertools
 import math
+import re
 import warnings
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from .extras import imported
-from .picture import Picture, Scaling, check_size, to_samples
+from .picture import Picture, Scaling, check_size, chosen_of, to_samples
 
 # They describe the values or their storage, so they are written afresh or not at all.
 _OUTDATED = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM")
-_ARCSECONDS = {"deg": 3600.0, "arcmin": 60.0, "arcsec": 1.0, "mas": 1e-3}
+# Bytes to allow for all that is not pixels.
+_HEADERS = 2**22
 
 
-def read_fits(file: BinaryIO, max_megapixels: float) -> Picture:
+def read_zipped(file: BinaryIO, max_megapixels: float, series: int | None = None) -> Picture:
+    with gzip.GzipFile(fileobj=file) as inner:
+        # No pixel takes more than 8 bytes, and a small archive may unpack to any size.
+        most = int(8e6 * max_megapixels) + _HEADERS
+        data = b"".join(
+            itertools.islice(iter(lambda: inner.read(_HEADERS), b""), most // _HEADERS + 1)
+        )
+    check_size((len(data) - _HEADERS) // 8, max_megapixels)
+    return read_fits(io.BytesIO(data), max_megapixels, series)
+
+
+def read_fits(file: BinaryIO, max_megapixels: float, series: int | None = None) -> Picture:
     fits = imported("astropy.io.fits", "fits", "FITS")
     # A header that bends the standard is common and harmless. A short file still raises.
     with (
@@ -25,9 +40,10 @@ def read_fits(file: BinaryIO, max_megapixels: float) -> Picture:
         images = [i for i, unit in enumerate(units) if unit.is_image and math.prod(unit.shape) > 1]
         if not images:
             raise ValueError("it is a FITS file with no image; save the table's data as one")
-        check_size(math.prod(units[images[0]].shape), max_megapixels)
-        header, stored = units[images[0]].header.copy(), np.array(units[images[0]].data)
-        kept = {"header": header.tostring(), "shape": stored.shape, "place": images[0]}
+        place = images[chosen_of(len(images), series)]
+        check_size(math.prod(units[place].shape), max_megapixels)
+        header, stored = units[place].header.copy(), np.array(units[place].data)
+        kept = {"header": header.tostring(), "shape": stored.shape, "place": place}
         if len(units) > 1:
             check_size(sum(math.prod(units[i].shape) for i in images), max_megapixels)
             file.seek(0)
@@ -41,13 +57,31 @@ def read_fits(file: BinaryIO, max_megapixels: float) -> Picture:
     metadata: dict[str, Any] = {"fits": kept, "scaling": scaling, "voxel": _pixel_size(header)}
     if pixels.dtype.kind == "f" and np.isnan(pixels).any():
         kept["blanks"] = np.isnan(pixels)
-    metadata["unrestored"] = [f"image in extension {index}" for index in images[1:]]
+    metadata["unrestored"] = [f"image in extension {index}" for index in images if index != place]
     metadata = {name: value for name, value in metadata.items() if value}
     return Picture(pixels, axes, pixels.dtype, metadata=metadata)
 
 
 def write_fits(file: BinaryIO, picture: Picture) -> None:
+    """`extensions` in the metadata are further pictures from the same file."""
     fits, kept = imported("astropy.io.fits", "fits", "FITS"), picture.metadata.get("fits", {})
+    with warnings.catch_warnings(action="ignore"):
+        if "file" not in kept:
+            units = fits.HDUList([_unit(fits, picture)])
+        else:
+            units = fits.open(io.BytesIO(kept["file"]), do_not_scale_image_data=True)
+            for each in (picture, *picture.metadata.get("extensions", ())):
+                units[each.metadata["fits"]["place"]] = _unit(fits, each)
+        encoded, checksum = (
+            io.BytesIO(),
+            "CHECKSUM" in fits.Header.fromstring(kept.get("header", "")),
+        )
+        units.writeto(encoded, output_verify="silentfix+ignore", checksum=checksum)
+    file.write(encoded.getbuffer())
+
+
+def _unit(fits: Any, picture: Picture) -> Any:
+    kept = picture.metadata.get("fits", {})
     samples = to_samples(picture)[0]
     samples = np.moveaxis(samples, -1, 0) if picture.axes.endswith("S") else samples
     blanks = kept.get("blanks")
@@ -58,24 +92,17 @@ def write_fits(file: BinaryIO, picture: Picture) -> None:
     if [n for n in kept.get("shape", ()) if n > 1] == [n for n in samples.shape if n > 1]:
         samples = samples.reshape(kept.get("shape", samples.shape))
 
-    with warnings.catch_warnings(action="ignore"):
-        header = fits.Header.fromstring(kept.get("header", ""))
-        checksum = "CHECKSUM" in header
-        for name in _OUTDATED:
-            header.remove(name, ignore_missing=True, remove_all=True)
-        place = kept.get("place", 0)
-        unit = (fits.ImageHDU if place else fits.PrimaryHDU)(samples, header)
-        if scaling is not None:
-            unit.header.update(BSCALE=scaling.step, BZERO=scaling.zero)
-            if scaling.blank is not None:
-                unit.header["BLANK"] = scaling.blank
-        units = fits.HDUList([unit])
-        if "file" in kept:
-            units = fits.open(io.BytesIO(kept["file"]), do_not_scale_image_data=True)
-            units[place] = unit
-        encoded = io.BytesIO()
-        units.writeto(encoded, output_verify="silentfix+ignore", checksum=checksum)
-    file.write(encoded.getbuffer())
+    header = fits.Header.fromstring(kept.get("header", ""))
+    for name in _OUTDATED:
+        header.remove(name, ignore_missing=True, remove_all=True)
+    unit = (fits.ImageHDU if kept.get("place") else fits.PrimaryHDU)(samples, header)
+    if scaling is not None:
+        unit.header.update(BSCALE=scaling.step, BZERO=scaling.zero)
+        if scaling.blank is not None:
+            unit.header["BLANK"] = scaling.blank
+    if history := picture.metadata.get("history"):
+        unit.header.add_history(history.encode("unicode_escape").decode())
+    return unit
 
 
 def require_fits(picture: Picture) -> None:
@@ -131,15 +158,23 @@ def _stored(values: np.ndarray, scaling: Scaling) -> np.ndarray:
 
 def _pixel_size(header: Any) -> dict[str, tuple[float, str]]:
     """On the sky. A CDELT with no unit and no sky axis is often a placeholder."""
-    sizes = {}
-    for number, axis in enumerate("XY", start=1):
-        on_sky = str(header.get(f"CTYPE{number}", "")).startswith(("RA-", "DEC-", "GLON", "GLAT"))
-        unit = _ARCSECONDS.get(str(header.get(f"CUNIT{number}", "deg" * on_sky)).strip(), 0)
-        cd, pc = ([header.get(f"{name}{i}_{number}", 0) for i in (1, 2)] for name in ("CD", "PC"))
-        deltas = [header.get(f"CDELT{i}", 1) for i in (1, 2)]
-        turned = math.hypot(*cd) or math.hypot(*np.multiply(pc, deltas))
-        size = unit * (turned or abs(header.get(f"CDELT{number}", 0)))
-        size = size or header.get("PIXSCALE") or header.get("PIXELSCL")
-        if isinstance(size, (int, float)) and size > 0:
-            sizes[axis] = (float(size), "arcsec")
-    return sizes
+    stated = header.get("PIXSCALE") or header.get("PIXELSCL")
+    sizes = {axis: size or stated for axis, size in zip("XY", _on_the_sky(header), strict=True)}
+    known = {a: size for a, size in sizes.items() if isinstance(size, (int, float)) and size > 0}
+    return {axis: (float(size), "arcsec") for axis, size in known.items()}
+
+
+def _on_the_sky(header: Any) -> list[float]:
+    """In arcseconds along X and Y, or zeros."""
+    if not any(re.fullmatch(r"CDELT[12]|(CD|PC)[12]_[12]", name) for name in header):
+        return [0.0, 0.0]
+    wcs = imported("astropy.wcs", "fits", "FITS")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            world = wcs.Wcsprm(header.tostring().encode(), relax=True)
+            world.fix()
+            steps = (world.get_cdelt()[:, None] * world.get_pc())[:2, :2]
+            steps = steps * [[unit.to("arcsec")] for unit in list(world.cunit)[:2]]
+    except (ValueError, KeyError):  # Its units are no angles, or its cards contradict each other.
+        return [0.0, 0.0]
+    return np.hypot(*steps).tolist() if steps.shape == (2, 2) else [0.0, 0.0]

@@ -26,7 +26,7 @@ class Picture:
     Attributes:
         pixels: On the file's own scale, upright, and without alpha.
         axes: A letter for each axis of `pixels`: X, Y and Z for space, S for a pixel's colour
-            samples, C for separate channels, and T or any other for separate images.
+            samples, C for separate channels, and T, R (positions) or any other for separate images.
         dtype: The type in which the pixels are stored.
         colour: "grey", "rgb" or "cmyk".
         alpha: Alpha and any other extra samples, along a last axis.
@@ -128,3 +128,10 @@ def check_size(pixels: int, max_megapixels: float) -> None:
             f"it has {found} megapixels, over the limit of {limit}; raise "
             "it with --max-megapixels, or max_megapixels in Python"
         )
+
+
+def chosen_of(count: int, series: int | None) -> int:
+    """Which of a file's images to read."""
+    if (series or 0) >= count:
+        raise ValueError(f"it holds {count} image(s), so series must be under that, got {series}")
+    return series or 0

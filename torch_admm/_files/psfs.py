@@ -1,5 +1,6 @@
 """A PSF from a short description or from a file."""
 
+import dataclasses
 import math
 import os
 from collections.abc import Sequence
@@ -14,11 +15,13 @@ from .. import psf as builders
 from .._common import checks
 from .._common.public import public
 from .._operators.kernels import is_blur
+from .._restoring import srgb
 from . import npy, signatures
 from .archives import read_archive
+from .folders import is_zarr
 from .images import blamed_on, read_image
 from .picture import Picture
-from .suffixes import MAX_MEGAPIXELS, READABLE
+from .suffixes import MAX_MEGAPIXELS, READABLE, suffix_of
 from .tables import MAX_BYTES, parse_table
 
 # Each with its usage, how many numbers it takes, and its width over its size.
@@ -99,7 +102,7 @@ def load_psf(source: str | os.PathLike, max_megapixels: float, ndim: int = 2) ->
         return StoredPSF(
             _described(os.fspath(source), ndim), False, {}, description=os.fspath(source)
         )
-    if not Path(source).is_file():
+    if not (Path(source).is_file() or is_zarr(Path(source))):
         usages = ", ".join(usage for usage, _, _ in _SHAPES.values())
         raise FileNotFoundError(
             f"psf must be {usages} or an existing file, got {os.fspath(source)!r}"
@@ -143,18 +146,21 @@ def _described(source: str, ndim: int) -> Tensor:
 
 def _stored(path: Path, max_megapixels: float) -> tuple[np.ndarray, dict]:
     """The values with channels last, and the size of a pixel."""
-    with open(path, "rb") as file, blamed_on(path):
-        values = _unless_an_image(file, path, max_megapixels)
-    if values is not None:
-        return values, {}
+    if path.is_file():
+        with open(path, "rb") as file, blamed_on(path):
+            if (values := _unless_an_image(file, path, max_megapixels)) is not None:
+                return values, {}
     picture = read_image(path, max_megapixels=max_megapixels)
     if picture.metadata.get("inverted") or picture.colour == "cmyk":
         raise ValueError(f"{path}: it stores ink, not light; save the PSF as white on black")
+    if "developed" in picture.metadata:  # An image is solved in the linear light of its sensor.
+        light = srgb.to_linear(torch.from_numpy(picture.pixels.astype(float)), picture.white)
+        picture = dataclasses.replace(picture, pixels=light.numpy())
     return _of_picture(picture), picture.metadata.get("voxel", {})
 
 
 def _unless_an_image(file: BinaryIO, path: Path, max_megapixels: float) -> np.ndarray | None:
-    start, suffix = file.read(signatures.LENGTH), path.suffix.lower()
+    start, suffix = file.read(signatures.LENGTH), suffix_of(path)
     file.seek(0)
     kind, is_binary = signatures.format_of(start), b"\0" in start[2:] and b"\0" not in start[:4]
     if kind == "npy":

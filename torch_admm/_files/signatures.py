@@ -1,6 +1,7 @@
 """A file's format from its first bytes, for its name often lies."""
 
 import re
+import zlib
 
 # DICOM's and NIfTI's marks come this late.
 LENGTH = 352
@@ -15,6 +16,9 @@ _READ = {
     "heif": rb"....ftyp(he[iv][cxms]|m[is]f1)",
     "netpbm": rb"P[1-6]\s+(#|\d+\s+\d)",
     "fits": rb"SIMPLE  =",
+    "czi": rb"ZISRAW",
+    "nd2": rb"\xda\xce\xbe\x0a",
+    "lif": rb"\x70\0\0\0....\x2a",
 }
 _REFUSED = {
     "a GIF": rb"GIF8[79]a",
@@ -33,9 +37,6 @@ _REFUSED = {
     "a NIfTI volume": rb".{344}n[+i]1\0",
     "an NRRD volume": rb"NRRD000",
     "an MRC volume": rb".{208}MAP [\x11\x44]",
-    "a Zeiss CZI file": rb"ZISRAW",
-    "a Nikon ND2 file": rb"\xda\xce\xbe\x0a",
-    "a Leica LIF file": rb"\x70\0\0\0....\x2a",
     "an XISF image": rb"XISF0100",
     "a MATLAB file": rb"MATLAB \d\.\d MAT",
     "an HDF5 file": rb"\x89HDF",
@@ -54,6 +55,13 @@ _BY_SUFFIX = {".tga": "a Targa image", ".pcx": "a PCX image", ".raw": "raw data 
 
 def format_of(start: bytes) -> str | None:
     return _first_match(_READ, start)
+
+
+def is_zipped_fits(start: bytes) -> bool:
+    try:
+        return format_of(zlib.decompressobj(wbits=31).decompress(start, LENGTH)) == "fits"
+    except zlib.error:
+        return False
 
 
 def refused_name(start: bytes, suffix: str) -> str | None:

@@ -15,12 +15,12 @@ MAX_BYTES = 32 * 10**6
 _BROKEN = re.compile(
     r"#.*|[+-]?(nan?|n/a|inf(inity)?)|[+-]?([\d.,]+ ?%?|\d*[.,]\d+\D)", re.IGNORECASE
 )
-_THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
 
 def parse_table(data: bytes) -> np.ndarray:
     """What can be read in two ways raises `ValueError`, which names both."""
-    rows, comments = split(data)
+    rows, comments, separator = split(data)
     if not any(NUMBER.match(cell) for row in rows for cell in row.cells):
         raise ValueError("it holds no numbers")
     form = _form(rows[-1])
@@ -32,7 +32,7 @@ def parse_table(data: bytes) -> np.ndarray:
         raise _fault(_first_faulty(rows))
     above = [Row(row.line, row.cells[margin * (not any(row.cells[:margin])) :]) for row in above]
     text = np.array([row.cells[len(named) :] for row in body], object)
-    values = _values(text)
+    values = _values(text, separator)
 
     header = _header(above, body[0], len(named) - margin, text)
     remarks = [row.cells for row in comments if row.line == body[0].line - 1]
@@ -117,7 +117,14 @@ def _interrupted(row: Row, rows: list[Row]) -> ValueError:
     )
 
 
-def _values(text: np.ndarray) -> np.ndarray:
+def _values(text: np.ndarray, separator: str | None) -> np.ndarray:
+    # Where semicolons separate, the comma is the usual decimal mark.
+    points = [cell for cell in text.flat if "." in cell and separator == ";"]
+    if 0 < len(points) < text.size and all(map(_THOUSANDS.fullmatch, points)):
+        raise ValueError(
+            f"{points[0]!r} is either {float(points[0]):g} or {points[0].replace('.', '')}, for "
+            "its point may mark thousands; leave such marks out, or write decimals in every cell"
+        )
     commas = [cell for cell in text.flat if "," in cell]
     if commas and all(map(_THOUSANDS.fullmatch, commas)) and len(commas) < text.size:
         raise ValueError(
