@@ -35,6 +35,8 @@ def enlarged(picture: Picture, factor: int, axes: str) -> Picture:
             kept[flavour] = {
                 n: finer(v, names[n]) if n in names else v for n, v in kept[flavour].items()
             }
+    if kept.pop("geography", None):
+        kept["dropped"] = [*kept.get("dropped", ()), "GeoTIFF tags"]
     if "fits" in kept:
         numbers = [number for number, axis in enumerate("XYZ", start=1) if axis in axes]
         kept["fits"] = {**kept["fits"], "header": _header(kept["fits"]["header"], factor, numbers)}

@@ -2,12 +2,25 @@
 
 import numpy as np
 
+from . import tiff
+from .pages import page_rank
 from .picture import Picture
 
 # Ringing at a white edge passes the range by a little, and is better clipped. A photograph's
 # highlights are meant to end at white, so 8 bits get more room.
 _HARMLESS, _HARMLESS_IN_8_BITS = 0.05, 0.5
 _DESCRIBED = ("png", "jpeg", "tiff", "webp", "avif")
+# What each entry of the metadata is called, and the formats that hold it.
+_HELD = {
+    "xmp": ("XMP", _DESCRIBED),
+    "exif": ("EXIF", _DESCRIBED),
+    "cicp": ("colour space (nclx or cICP)", ("png", "avif")),
+    "png_text": ("PNG text", ("png",)),
+    "comment": ("comment", ("png", "jpeg")),
+    "geography": ("GeoTIFF tags", ("tiff",)),
+    "ome_xml": ("OME description", ("tiff",)),
+    "zarr": ("OME-Zarr attributes", ("zarr",)),
+}
 # A JPEG's segment holds no more.
 LONGEST_JPEG_XMP = 65504
 
@@ -16,11 +29,16 @@ def losses(picture: Picture, name: str) -> list[str]:
     """One sentence for each, for the format of that name."""
     kept, said = picture.metadata, []
     dropped = list(kept.get("dropped", ()))
-    if name not in _DESCRIBED:
-        held = {"colour profile": picture.icc_profile, "XMP": kept.get("xmp")}
-        dropped += [noun for noun, value in held.items() if value]
-    elif name == "jpeg" and len(kept.get("xmp", "")) > LONGEST_JPEG_XMP:
-        dropped.append("XMP")
+    dropped += ["colour profile"] * bool(picture.icc_profile and name not in _DESCRIBED)
+    dropped += [
+        noun for key, (noun, formats) in _HELD.items() if key in kept and name not in formats
+    ]
+    if name == "jpeg":
+        dropped += [
+            _HELD[k][0] for k in ("xmp", "comment") if len(kept.get(k, "")) > LONGEST_JPEG_XMP
+        ]
+    elif name == "tiff":
+        dropped += tiff.left_out(picture)
     if "fits" in kept and name != "fits":
         dropped += ["FITS header", *kept.get("unrestored", ())]
     elif "unrestored" in kept:
@@ -34,10 +52,7 @@ def losses(picture: Picture, name: str) -> list[str]:
 
 def clipped(picture: Picture, name: str) -> str | None:
     scaling = picture.metadata.get("scaling") if name == "fits" else None
-    dtype, pixels = (
-        np.dtype(scaling.dtype if scaling else picture.dtype),
-        np.asarray(picture.pixels),
-    )
+    dtype, pixels = np.dtype(scaling.dtype if scaling else picture.dtype), picture.pixels
     if not pixels.size or (pixels.dtype == dtype and not scaling):
         return None
     limits = np.iinfo(dtype) if dtype.kind in "iu" else np.finfo(dtype)
@@ -45,12 +60,17 @@ def clipped(picture: Picture, name: str) -> str | None:
     if scaling:
         low, high = sorted(scaling.zero + scaling.step * limit for limit in (low, high))
     room = (high / 2 - low / 2) * 2 * (_HARMLESS_IN_8_BITS if dtype.itemsize == 1 else _HARMLESS)
-    least, peak = (float(end.reduce(pixels, None)) for end in (np.fmin, np.fmax))
+    # Page by page, for they may be on disk.
+    places = list(np.ndindex(pixels.shape[: pixels.ndim - page_rank(picture.axes)]))
+    least, peak = (
+        float(end.reduce([end.reduce(pixels[at], None) for at in places]))
+        for end in (np.fmin, np.fmax)
+    )
     # There is no signal under zero light.
     if peak > high + room:
-        count, reach, limit = np.count_nonzero(pixels > high), peak, high
+        count, reach, limit = sum(np.sum(pixels[at] > high) for at in places), peak, high
     elif least < low - room and low != 0:
-        count, reach, limit = np.count_nonzero(pixels < low), least, low
+        count, reach, limit = sum(np.sum(pixels[at] < low) for at in places), least, low
     else:
         return None
     return (

@@ -3,19 +3,21 @@
 import io
 import struct
 import zlib
+from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 import imagecodecs
 import numpy as np
 from PIL import ExifTags, Image, JpegImagePlugin, MpoImagePlugin, PngImagePlugin
 
-from . import xmp
+from . import tags, xmp
 from .losses import LONGEST_JPEG_XMP
 from .picture import Picture, check_size, from_samples, to_samples, upright
 
 _JPEG_QUALITY = 95
 # They say what the values mean, and do not depend on the layout of the pixels.
 _COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
+_TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
 _AFTER_HEADER = 33
 _XMP_KEYWORD = b"XML:com.adobe.xmp\0"
 _MPO_ENTRIES = 0xB002
@@ -39,7 +41,9 @@ def read_png(file: BinaryIO, max_megapixels: float) -> Picture:
         packet = text[2:].split(b"\0", 2)[2]
         header.info["xmp"] = zlib.decompressobj().decompress(packet, 2**26) if text[0] else packet
     kept = {name: chunks[name] for name in _COLOUR_CHUNKS if name in chunks}
-    return from_pillow(samples, header.info, exif, png_chunks=kept)
+    codes = unusual(tuple(kept.pop(b"cICP")[:2])) if b"cICP" in kept else None
+    texts = [each for each in _all_chunks(data) if each[0] in _TEXT_CHUNKS and _is_text(each[1])]
+    return from_pillow(samples, header.info, exif, png_chunks=kept, png_text=texts, cicp=codes)
 
 
 def read_jpeg(file: BinaryIO, max_megapixels: float) -> Picture:
@@ -47,7 +51,9 @@ def read_jpeg(file: BinaryIO, max_megapixels: float) -> Picture:
     check_size(image.width * image.height, max_megapixels)
     colour = {"L": "grey", "RGB": "rgb", "CMYK": "cmyk"}[image.mode]
     samples, exif = np.asarray(image), image.getexif()
-    return from_pillow(samples, image.info, exif, colour, dropped=_beside_jpeg(file, image.info))
+    comment = b"\n".join(body for name, body in image.applist if name == "COM")
+    dropped = _beside_jpeg(file, image.info)
+    return from_pillow(samples, image.info, exif, colour, dropped=dropped, comment=comment)
 
 
 def write_png(file: BinaryIO, picture: Picture) -> None:
@@ -62,17 +68,22 @@ def write_png(file: BinaryIO, picture: Picture) -> None:
         chunks[b"eXIf"] = exif.removeprefix(b"Exif\0\0")
     if packet := picture.metadata.get("xmp"):
         chunks[b"iTXt"] = _XMP_KEYWORD + bytes(4) + packet
+    if codes := picture.metadata.get("cicp"):
+        chunks[b"cICP"] = bytes((*codes, 0, 1))  # RGB, over the full range.
+    if comment := picture.metadata.get("comment"):
+        chunks[b"tEXt"] = b"Comment\0" + comment.replace(b"\0", b"")
     file.write(data[:_AFTER_HEADER])
-    for name, body in chunks.items():
+    for name, body in (*chunks.items(), *picture.metadata.get("png_text", ())):
         file.write(struct.pack(">I", len(body)) + name + body)
         file.write(struct.pack(">I", zlib.crc32(name + body)))
     file.write(data[_AFTER_HEADER:])
 
 
 def write_jpeg(file: BinaryIO, picture: Picture) -> None:
-    extras = {
-        key: picture.metadata[key] for key in ("dpi", "exif", "xmp") if key in picture.metadata
-    }
+    names = "dpi", "exif", "xmp", "comment"
+    extras = {key: picture.metadata[key] for key in names if key in picture.metadata}
+    if len(extras.get("comment", "")) > LONGEST_JPEG_XMP:
+        del extras["comment"]
     if len(extras.get("xmp", "")) > LONGEST_JPEG_XMP:
         del extras["xmp"]
     if max(extras.get("dpi", [0])) >= 2**16:
@@ -113,6 +124,11 @@ def require(name: str, picture: Picture, fits: bool) -> None:
         )
 
 
+def unusual(codes: tuple[int, ...]) -> tuple[int, ...] | None:
+    """The primaries and the transfer curve by ITU-T H.273, unless they are sRGB's or not stated."""
+    return None if codes[0] in (1, 2) and codes[1] in (2, 13) else tuple(map(int, codes))
+
+
 def refuse_animation(image: Image.Image) -> None:
     if getattr(image, "n_frames", 1) > 1:
         raise ValueError(
@@ -132,6 +148,9 @@ def from_pillow(
     colour = colour or ("rgb" if samples.ndim == 3 and samples.shape[2] > 2 else "grey")
     kept["xmp"] = xmp.cleaned(info.get("xmp"), upright=ExifTags.Base.Orientation in exif)
     orientation = exif.pop(ExifTags.Base.Orientation, 1)
+    for code, value in list(exif.items()):
+        if isinstance(value, str):
+            exif[code] = tags.as_bytes(value)
     if len(exif):
         kept["exif"] = exif.tobytes()
     if all(value > 0 for value in info.get("dpi", [0])):
@@ -165,14 +184,23 @@ def _beside_jpeg(file: BinaryIO, info: dict) -> list[str]:
 
 
 def _chunks(data: bytes) -> dict[bytes, bytes]:
-    """The chunks other than pixel data, which may come before or after it."""
-    found, position = {}, 8
-    while position + 12 <= len(data):
-        length, name = struct.unpack_from(">I4s", data, position)
-        is_other_text = name == b"iTXt" and not data.startswith(_XMP_KEYWORD, position + 8)
-        if name != b"IDAT" and not is_other_text:
-            found[name] = data[position + 8 : position + 8 + length]
-        position += length + 12
+    """One of each kind. Of the texts, only XMP."""
+    found = {n: body for n, body in _all_chunks(data) if n != b"iTXt" or not _is_text(body)}
     if b"IEND" not in found:
         raise ValueError("the PNG is cut short; copy it again")
     return found
+
+
+def _all_chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
+    """Those other than pixel data, which may come before or after it."""
+    position = 8
+    while position + 12 <= len(data):
+        length, name = struct.unpack_from(">I4s", data, position)
+        if name != b"IDAT":
+            yield name, data[position + 8 : position + 8 + length]
+        position += length + 12
+
+
+def _is_text(body: bytes) -> bool:
+    """XMP and EXIF are written afresh, for they may hold an orientation."""
+    return not body.startswith((_XMP_KEYWORD, b"Raw profile type exif\0"))

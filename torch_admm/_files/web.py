@@ -1,6 +1,7 @@
 """WebP and AVIF."""
 
 import io
+import struct
 from typing import Any, BinaryIO
 
 import imagecodecs
@@ -12,6 +13,8 @@ from .picture import Picture, check_size, stretched
 
 _LARGEST_WEBP = 16383
 _AVIF_QUALITY = 95
+# The box that names the primaries and the transfer curve. Such boxes come within so many bytes.
+_NCLX, _HEADER = b"colrnclx", 2**16
 
 
 def read_webp(file: BinaryIO, max_megapixels: float) -> Picture:
@@ -29,13 +32,16 @@ def read_avif(file: BinaryIO, max_megapixels: float) -> Picture:
         samples = stretched(imagecodecs.avif_decode(data), 4095 if flags & 0x20 else 1023)
     else:
         samples = np.asarray(image)
-    return photo.from_pillow(samples, image.info, image.getexif(), dropped=heif_companions(data))
+    at = data.find(_NCLX, 0, _HEADER)
+    codes = photo.unusual(struct.unpack_from(">HH", data, at + len(_NCLX))) if at > 0 else None
+    dropped = heif_companions(data)
+    return photo.from_pillow(samples, image.info, image.getexif(), dropped=dropped, cicp=codes)
 
 
 def heif_companions(data: bytes) -> list[str]:
     """ISO's gain map is an item of the type `tmap`."""
     found = xmp.companions(data)
-    return found + ["gain map"] * (b"\0\0tmap" in data[: 2**16] and "gain map" not in found)
+    return found + ["gain map"] * (b"\0\0tmap" in data[:_HEADER] and "gain map" not in found)
 
 
 def write_webp(file: BinaryIO, picture: Picture) -> None:
@@ -66,4 +72,7 @@ def _write(file: BinaryIO, picture: Picture, name: str, **options: Any) -> None:
     options |= {key: picture.metadata[key] for key in ("exif", "xmp") if key in picture.metadata}
     encoded = io.BytesIO()
     photo.to_pillow(picture).save(encoded, name, icc_profile=picture.icc_profile, **options)
+    at = encoded.getvalue().find(_NCLX, 0, _HEADER)
+    if name == "AVIF" and at > 0 and (codes := picture.metadata.get("cicp")):
+        struct.pack_into(">HH", encoded.getbuffer(), at + len(_NCLX), *codes)
     file.write(encoded.getbuffer())
