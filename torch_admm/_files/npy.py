@@ -6,6 +6,7 @@ from typing import IO, BinaryIO
 import numpy as np
 from numpy.lib import format as npy
 
+from .pages import pages_of
 from .picture import Picture, check_size, to_samples
 
 # The format names no axes. A last one that is no longer than this is taken as channels.
@@ -17,7 +18,12 @@ def read_npy(file: BinaryIO, max_megapixels: float) -> Picture:
 
 
 def write_npy(file: BinaryIO, picture: Picture) -> None:
-    np.save(file, to_samples(picture)[0], allow_pickle=False)
+    if isinstance(picture.pixels, np.ndarray):
+        np.save(file, to_samples(picture)[0], allow_pickle=False)
+        return
+    layout = {"descr": npy.dtype_to_descr(picture.dtype), "fortran_order": False}
+    npy.write_array_header_1_0(file, {**layout, "shape": picture.pixels.shape})
+    file.writelines(page.tobytes() for page in pages_of(picture))
 
 
 def header_of(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
