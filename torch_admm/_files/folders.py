@@ -5,7 +5,7 @@ from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
-from .suffixes import READABLE
+from .suffixes import READABLE, suffix_of
 
 
 class Listing(NamedTuple):
@@ -26,17 +26,27 @@ def listing(folder: Path, without: Path | None = None) -> Listing:
                 if path.name.startswith(".")
                 else "linked folder" * path.is_symlink()
             )
-            if kind or path.resolve() == without:
+            if kind or path.resolve() == without or is_zarr(path):
                 folders.remove(path.name)
+                images += [] if kind or path.resolve() == without else [path]
                 others.update([kind] if kind else [])
         for path in (Path(parent, name) for name in names):
             if path.name.startswith("."):
                 others["hidden"] += 1
-            elif path.suffix.lower() in READABLE:
+            elif suffix_of(path) in READABLE:
                 images.append(path)
             else:
                 others[path.suffix.lower() or "without a suffix"] += 1
     return Listing(sorted(images), dict(sorted(others.items())))
+
+
+def is_zarr(path: Path) -> bool:
+    """A folder that is one image."""
+    return any(os.path.isfile(path / name) for name in ("zarr.json", ".zgroup", ".zarray"))
+
+
+def is_folder(path: Path) -> bool:
+    return path.is_dir() and not is_zarr(path)
 
 
 def images_in(folder: Path) -> list[Path]:

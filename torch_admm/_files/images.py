@@ -1,18 +1,24 @@
 """Reads and writes an image of any supported format."""
 
+import dataclasses
+import gzip
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
+import numpy as np
+
 from .._common import checks
 from .._common.public import public
-from . import bitmaps, cameras, fits, npy, photo, signatures, tiff, web
+from . import bitmaps, cameras, fits, instruments, npy, ome_zarr, photo, signatures, tiff, web
 from .atomic import atomic_write
+from .folders import is_zarr
 from .losses import losses
-from .picture import Picture
-from .suffixes import CAMERA_RAW, FORMATS, MAX_MEGAPIXELS
+from .pages import Pages, volume_of
+from .picture import Picture, check_size, chosen_of
+from .suffixes import CAMERA_RAW, FORMATS, MAX_MEGAPIXELS, suffix_of
 
 
 class _Codec(NamedTuple):
@@ -33,31 +39,80 @@ _CODECS = {
     "avif": _Codec(web.read_avif, web.write_avif, web.require_avif),
     "fits": _Codec(fits.read_fits, fits.write_fits, fits.require_fits),
 }
-_READERS = {"heif": cameras.read_heif, **{name: codec.read for name, codec in _CODECS.items()}}
+_READERS = {name: codec.read for name, codec in _CODECS.items()}
+_READERS |= {"heif": cameras.read_heif, "raw": cameras.read_raw}
+_WITH_SERIES = {"tiff": tiff.read_tiff, "fits": fits.read_fits, "zipped fits": fits.read_zipped}
+# Their libraries take a path.
+_OPENERS = {
+    "zarr": ome_zarr.open_zarr,
+    "nd2": instruments.open_nd2,
+    "lif": instruments.open_lif,
+    "czi": instruments.open_czi,
+}
+# Enough of a gzip stream for its name, its code tables and its first bytes.
+_ZIPPED_START = 4096
 
 
 @public
-def read_image(path: str | os.PathLike, *, max_megapixels: float = MAX_MEGAPIXELS) -> Picture:
-    """Read PNG, JPEG, TIFF, BMP, WebP, AVIF, PGM, PPM, FITS, HEIC, camera raw or .npy.
+def read_image(
+    path: str | os.PathLike, *, max_megapixels: float = MAX_MEGAPIXELS, series: int | None = None
+) -> Picture:
+    """Read a photograph, a TIFF, FITS, OME-Zarr, ND2, LIF or CZI file, camera raw or .npy.
 
     A file over `max_megapixels` is refused from its header. One that is damaged or not supported
-    raises `ValueError`, with its name and the cause.
+    raises `ValueError`, with its name and the cause. Of several images or positions in one file,
+    `series` chooses one, counted from 0.
     """
+    with opened(path, max_megapixels, series) as picture, blamed_on(path):
+        return loaded(picture, max_megapixels)
+
+
+@contextmanager
+def opened(path: str | os.PathLike, max_megapixels: float, series: int | None) -> Iterator[Picture]:
+    """Its pixels may stay on disk, and then only one volume counts against the limit."""
     checks.number("max_megapixels", max_megapixels)
-    with open(path, "rb") as file, blamed_on(path):
-        start, suffix = file.read(signatures.LENGTH), Path(path).suffix.lower()
+    if series is not None and not (isinstance(series, int) and series >= 0):
+        raise ValueError(f"series must be None or a whole number from 0, got {series!r}")
+    with ExitStack() as stack:
+        file = None if is_zarr(Path(path)) else stack.enter_context(open(path, "rb"))
+        with blamed_on(path):
+            name = "zarr" if file is None else _format_in(file, suffix_of(path))
+            if file is None or name in _OPENERS:
+                picture = stack.enter_context(_OPENERS[name](os.fspath(path), series))
+                check_size(volume_of(picture.pixels.shape, picture.axes), max_megapixels)
+            elif name in _WITH_SERIES:
+                picture = _WITH_SERIES[name](file, max_megapixels, series)
+            else:
+                chosen_of(1, series)
+                picture = _READERS[name](file, max_megapixels)
+        if isinstance(pixels := picture.pixels, Pages):
+            pixels.read = blamed_on(path)(pixels.read)
+        yield picture
+
+
+def loaded(picture: Picture, max_megapixels: float) -> Picture:
+    """With its pixels in memory."""
+    if isinstance(picture.pixels, np.ndarray):
+        return picture
+    check_size(picture.pixels.size // (3 if picture.colour == "rgb" else 1), max_megapixels)
+    return dataclasses.replace(picture, pixels=np.asarray(picture.pixels))
+
+
+def _format_in(file: BinaryIO, suffix: str) -> str:
+    start = file.read(signatures.LENGTH)
+    file.seek(0)
+    name = signatures.format_of(start)
+    # Most raw files start as a TIFF does, with a small preview for its image.
+    if start and suffix in CAMERA_RAW and name in ("tiff", None):
+        return "raw"
+    if name is not None:
+        return name
+    if signatures.is_zipped_fits(start + file.read(_ZIPPED_START)[len(start) :]):
         file.seek(0)
-        name = signatures.format_of(start)
-        # Most raw files start as a TIFF does, with a small preview for its image.
-        if start and suffix in CAMERA_RAW and name in ("tiff", None):
-            return cameras.read_raw(file, max_megapixels)
-        if name is not None:
-            return _READERS[name](file, max_megapixels)
-        if known := signatures.refused_name(start, suffix):
-            raise ValueError(f"it is {known}, which is not read; convert it to TIFF or PNG")
-        raise ValueError(
-            "it is not a PNG, JPEG, TIFF or other known image" if start else "it is empty"
-        )
+        return "zipped fits"
+    if known := signatures.refused_name(start, suffix):
+        raise ValueError(f"it is {known}, which is not read; convert it to TIFF or PNG")
+    raise ValueError("it is not a PNG, JPEG, TIFF or other known image" if start else "it is empty")
 
 
 @contextmanager
@@ -66,6 +121,8 @@ def blamed_on(path: str | os.PathLike) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
+        if str(error).startswith(f"{path}: "):
+            raise
         raise ValueError(f"{path}: {error}") from error
     except MemoryError:
         raise
@@ -86,16 +143,21 @@ def write_image(path: str | os.PathLike, picture: Picture, *, overwrite: bool = 
             "dataclasses.replace(read_image(...), pixels=...) or Picture(pixels, axes, dtype)"
         )
     name = check_format(path, picture)
-    with atomic_write(path, overwrite=overwrite) as file:
-        _CODECS[name].write(file, picture)
+    if name == "zarr":
+        ome_zarr.write_zarr(path, picture, overwrite=overwrite)
+    else:
+        with atomic_write(path, overwrite=overwrite) as file, ExitStack() as stack:
+            if suffix_of(path).endswith(".gz"):
+                file = stack.enter_context(gzip.GzipFile("", "wb", 6, file, mtime=0))  # type: ignore[assignment]
+            _CODECS[name].write(file, picture)
     for loss in losses(picture, name):
         checks.warn(loss, UserWarning)
 
 
 def check_format(path: str | os.PathLike, picture: Picture) -> str:
     """The format for a path, if it can hold the picture."""
-    name = FORMATS.get(Path(path).suffix.lower())
+    name = FORMATS.get(suffix_of(path))
     if name is None:
         raise ValueError(f"path must end in one of {', '.join(FORMATS)}, got {os.fspath(path)!r}")
-    _CODECS[name].require(picture)
+    (ome_zarr.require_zarr if name == "zarr" else _CODECS[name].require)(picture)
     return name
