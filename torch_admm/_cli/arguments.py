@@ -14,7 +14,10 @@ from .terminal import printable
 _PSF_HELP = "motion:LENGTH,ANGLE, gaussian:SIGMA, disk:RADIUS, or an image, array or table"
 MICROSCOPES = ("widefield", "confocal", "two-photon", "light-sheet")
 PRIORS = ("tv", "framelet", "haar", "sparsity")
-_METHODS = ("colour", "emission", "steps", "peaks", "smooth", "spikes", "tikhonov", "wiener")
+_METHODS = (
+    *("colour", "emission", "widefield", "steps", "peaks", "smooth", "spikes"),
+    *("tikhonov", "wiener"),
+)
 # Of float32. No noise is larger.
 _LARGEST = 3.4e38
 # As many voxels as two crops of an image have pixels.
@@ -103,6 +106,7 @@ _noise = _checked(
     lambda v: isinstance(v, Path) or 0 <= v.value < _LARGEST,
     "a number or percentage of 0 or more on the image's scale, or an existing file",
 )
+_place = _checked(int, lambda value: value >= 0, "a whole number from 0")
 _finding = _checked(
     lambda text: _SWITCH[text] if text in _SWITCH else _to_level(text),
     lambda v: isinstance(v, bool) or math.isfinite(v.value),
@@ -185,6 +189,11 @@ def _deblur(command: argparse.ArgumentParser) -> None:
         action="store_true",
         help="the inputs are frames of one scene, for one result; --psf may be repeated for each",
     )
+    add("--planes", action="store_true", help="the inputs are the planes of one stack")
+    add(
+        "--series", type=_place, metavar="INDEX", help="of several images in a file, counted from 0"
+    )
+    add("--every-extension", action="store_true", help="restore all the images of a FITS file")
     add("--factor", type=_count, default=1, help="also enlarge; the PSF is that of the result")
     add("--psf-size", type=_count, metavar="PIXELS", help="with --psf auto or points: its width")
     add("--save-psf", action="store_true", help="with --psf auto: also write NAME_psf.png")
@@ -217,6 +226,7 @@ def _deblur(command: argparse.ArgumentParser) -> None:
         help="photo (the default with --psf auto), general, none, or a file from `train`",
     )
     add("--tile", type=_tile, help="tile size in pixels (default: automatic)")
+    add("--scheduler", metavar="ADDRESS", help="solve the tiles on this Dask cluster")
     add("--reference", type=_path, help="the sharp image, or a folder of them, for PSNR")
     add("--tensorboard", type=_path, metavar="FOLDER", help="log each solve there")
     add("--side-by-side", action="store_true", help="also write NAME_side_by_side.png")
@@ -225,9 +235,9 @@ def _deblur(command: argparse.ArgumentParser) -> None:
         "--max-megapixels",
         type=_positive,
         default=MAX_MEGAPIXELS,
-        help="refuse larger files (default: %(default)g)",
+        help="refuse a larger image or volume (default: %(default)g)",
     )
-    _device_and_existing(command, "skip the outputs that exist")
+    _device_and_existing(command, "skip the outputs that exist, and finish a Zarr")
     _optics(command)
 
 

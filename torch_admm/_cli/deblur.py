@@ -1,11 +1,12 @@
 """`torch-admm deblur`."""
 
+import dataclasses
 import errno
 import os
 import time
 import warnings
 from argparse import Namespace
-from collections.abc import Iterable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -15,23 +16,22 @@ from tqdm import tqdm
 
 from .._blind.estimate import Finding
 from .._common.checks import ConvergenceWarning
-from .._files.atomic import atomic_write, check_writable
+from .._common.meter import Meter, on_terminal, unseen
 from .._files.folders import in_words
-from .._files.images import check_format, read_image, write_image
+from .._files.images import read_image, write_image
 from .._files.picture import Picture
 from .._files.pretrained import named_or_saved
 from .._files.psfs import StoredPSF
-from .._files.suffixes import FORMATS
+from .._files.suffixes import FORMATS, suffix_of
+from .._restoring.report import Report
 from .._training.distributed import joined
-from . import blind, bursts, flags, microscopes, pictures, points, reports
+from . import blind, bursts, flags, microscopes, outputs, pictures, points, reports
 from .jobs import Job, plan
 from .logs import logging
 from .terminal import FlagError, complain, is_out_of_memory, one_line
 
 # What is wrong with a folder, and so with every file that is to go there.
 _OF_THE_FOLDER = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EACCES, errno.ENOTDIR)
-# Others are compressed, and are only sure to need this share of their pixels' bytes.
-_UNCOMPRESSED, _LEAST_SHARE = ("tiff", "npy", "bmp", "netpbm", "fits"), 0.01
 
 
 def run(options: Namespace) -> int:
@@ -42,8 +42,9 @@ def run(options: Namespace) -> int:
     model = options.model and named_or_saved(options.model)
     mask = options.mask and _read_mask(options)
     sigmas = _read_sigmas(options) if isinstance(options.sigma, Path) else None
-    with joined(options.device, backend="gloo") as place:
-        method, failed = pictures.Method(options, psfs, model, mask, place.device, sigmas), False
+    with joined(options.device, backend="gloo") as place, outputs.cluster(options) as client:
+        method = pictures.Method(options, psfs, model, mask, place.device, sigmas, client=client)
+        failed = False
         if passed_over and place.rank == 0:
             complain("warning", in_words(passed_over))
         mine, hidden = jobs[place.rank :: place.world], place.rank > 0 or None
@@ -111,45 +112,72 @@ def _blockage(job: Job, blocked: dict[Path, str]) -> str | None:
 def _process(job: Job, method: pictures.Method, bar: tqdm) -> dict[str, Any]:
     options, started = method.options, time.perf_counter()
     _refuse_to_overwrite(job, options)
-    check_writable(job.target)
-    frames = bursts.frames_of(job, options)
-    picture = frames[0]
+    outputs.check_room(job.target)
+    with ExitStack() as stack:
+        frames = stack.enter_context(bursts.frames_of(job, options, options.series))
+        picture = frames[0]
+        outputs.check_room(job.target, picture.as_float() if options.float else picture)
+        reference = _read_reference(job.reference, picture, options) if job.reference else None
+        meter = unseen if bar.disable else stack.enter_context(on_terminal())
+        output = stack.enter_context(outputs.Output(job, options))
+        result, parts, found = _restored(job, frames, method, reference, meter, output)
+        if options.every_extension:
+            result = _with_extensions(job, result, method, meter, parts)
+        # The output comes last, for --resume takes it to mean that the job is done.
+        _write_extras(job, options, picture, result, found)
+        stored = result.as_float() if options.float else result
+        report = reports.summary(parts)
+        if found is not None:
+            report["psf"] = blind.summary(found)
+        if reference:
+            report["input_psnr"], report["psnr"] = (
+                pictures.psnr(each, reference, picture.white) for each in (picture, stored)
+            )
+        output.finish(stored, is_unchanged=result is picture)
+    return {**report, "seconds": round(time.perf_counter() - started, 3)}
+
+
+def _restored(
+    job: Job,
+    frames: list[Picture],
+    method: pictures.Method,
+    reference: Picture | None,
+    meter: Meter,
+    output: outputs.Output | None,
+) -> tuple[Picture, list[Report], Finding | None]:
+    options, picture = method.options, frames[0]
     if options.merge and len(method.psfs) not in (0, 1, len(frames)):
         raise FlagError(
             f"--psf must be given once, or once for each of {len(frames)} frames, got "
             f"{len(method.psfs)}"
         )
-    stored = picture.as_float() if options.float else picture
-    share = 1 if check_format(job.target, stored) in _UNCOMPRESSED else _LEAST_SHARE
-    check_writable(job.target, int(share * stored.pixels.size * stored.dtype.itemsize))
-    reference = _read_reference(job.reference, picture, options) if job.reference else None
-
-    def watch(tiles: list) -> Iterable:
-        return tqdm(tiles, unit="tile", leave=False, disable=bar.disable or len(tiles) == 1)
-
     method, found = (method, None) if method.psfs else _with_own_psfs(frames, method)
     with logging(job, options, picture, reference, found) as callback:
-        if found is None or found.is_blur or options.merge:
-            result, parts = pictures.deblur(frames, method, callback, watch)
-        else:
-            result, parts = pictures.only_bounded(picture, options), []
-    # The output comes last, for --resume takes it to mean that the job is done.
-    _write_extras(job, options, picture, result, found)
-    stored = result.as_float() if options.float else result
-    if result is picture and not options.float and _same_format(job):
-        # Compressing it again would lose a little.
-        with atomic_write(job.target, overwrite=options.overwrite) as copy:
-            copy.write(job.source.read_bytes())
-    else:
-        write_image(job.target, stored, overwrite=options.overwrite)
-    report = {**reports.summary(parts), "seconds": round(time.perf_counter() - started, 3)}
-    if found is not None:
-        report["psf"] = blind.summary(found)
-    if reference:
-        report["input_psnr"], report["psnr"] = (
-            pictures.psnr(each, reference, picture.white) for each in (picture, stored)
-        )
-    return report
+        if not (found is None or found.is_blur or options.merge):
+            return pictures.only_bounded(picture, options), [], found
+        out = output and output.array_for(picture)
+        result, parts = pictures.deblur(frames, method, callback, meter, out)
+    history = reports.history(parts, options.psfs)
+    return (
+        dataclasses.replace(result, metadata={**result.metadata, "history": history}),
+        parts,
+        found,
+    )
+
+
+def _with_extensions(
+    job: Job, first: Picture, method: pictures.Method, meter: Meter, parts: list[Report]
+) -> Picture:
+    """With the other images of its FITS file restored too. Their reports are added to `parts`."""
+    options, kept, others = method.options, dict(first.metadata), []
+    if "unrestored" in kept and FORMATS[suffix_of(job.target)] != "fits":
+        raise ValueError(f"--every-extension needs a FITS output, got {job.target}; write a .fits")
+    for series in range(1, 1 + len(kept.pop("unrestored", ()))):
+        with bursts.frames_of(job, options, series) as frames:
+            result, more, _ = _restored(job, frames, method, None, meter, None)
+        others.append(result.as_float() if options.float else result)
+        parts += more
+    return dataclasses.replace(first, metadata={**kept, "extensions": others}) if others else first
 
 
 def _with_own_psfs(
@@ -169,10 +197,6 @@ def _with_own_psfs(
         method = method._replace(model=None)  # It has seen no stars, and keeps no flux.
     psfs = [StoredPSF(each.psf.cpu().double(), False, {}) for each in findings]
     return method._replace(psfs=psfs, psf_error=max(each.error for each in findings)), findings[0]
-
-
-def _same_format(job: Job) -> bool:
-    return FORMATS.get(job.source.suffix.lower()) == FORMATS[job.target.suffix.lower()]
 
 
 def _write_extras(

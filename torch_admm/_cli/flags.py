@@ -18,6 +18,11 @@ from .terminal import FlagError
 
 OF_EACH_FILE = ("auto", "points", *MICROSCOPES)
 # Each flag of the optics, with the kinds of --psf that use it.
+_EXCLUSIVE = (
+    *(("merge", name) for name in ("planes", "every_extension", "scheduler")),
+    *(("every_extension", name) for name in ("planes", "series", "reference")),
+    ("scheduler", "tensorboard"),
+)
 _OPTICS = {
     **dict.fromkeys(("na", "immersion", "wavelength", "sample_index", "depth"), MICROSCOPES),
     "excitation": ("confocal", "two-photon"),
@@ -99,6 +104,12 @@ def check_deblur(options: Namespace) -> None:
         raise FlagError("--psf auto centres its PSF; leave out --psf-origin")
     if blind.is_wanted(options) and options.psf_background:
         raise FlagError("--psf auto finds a PSF with no background; leave out --psf-background")
+    for pair in _EXCLUSIVE:
+        if all(getattr(options, name) or type(getattr(options, name)) is int for name in pair):
+            first, second = (name.replace("_", "-") for name in pair)
+            raise FlagError(f"--{first} and --{second} cannot be used together; leave one out")
+    if options.scheduler and options.factor > 1:
+        raise FlagError("--scheduler cannot enlarge; leave out --factor, or the scheduler")
     word = keyword_of(options.psf)
     for name, kinds in _OPTICS.items():
         if getattr(options, name) is not None and word not in kinds:

@@ -1,14 +1,15 @@
 """Which input goes to which output. All of it is settled before anything is written."""
 
 import os
+import re
 import unicodedata
 from argparse import Namespace
 from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
-from .._files.folders import in_words, listing
-from .._files.suffixes import FORMATS, HOLD_FLOATS, WRITTEN_AS
+from .._files.folders import in_words, is_folder, listing
+from .._files.suffixes import FORMATS, HOLD_FLOATS, WRITTEN_AS, stem_of, suffix_of
 from .terminal import FlagError
 
 
@@ -20,7 +21,7 @@ class Job(NamedTuple):
     side_by_side: Path | None
     reference: Path | None
     psf: Path | None
-    # With --merge, the frames after the first.
+    # With --merge or --planes, the files after the first.
     others: tuple[Path, ...] = ()
 
     @property
@@ -34,15 +35,17 @@ def plan(options: Namespace) -> tuple[list[Job], dict[str, int]]:
     output = Path(options.output)
     to_file = _is_file_output(options)
     found: dict[Path, tuple[Path, Path]] = {}
-    passed_over = Counter[str]()
+    passed_over, together = Counter[str](), options.merge or options.planes
     for given in dict.fromkeys(options.inputs):
         for source, name in _expand(given, output, passed_over):
-            if options.merge and given.is_dir() and source.resolve() == output.resolve():
+            if together and is_folder(given) and source.resolve() == output.resolve():
                 continue  # The result of an earlier run is no frame.
             found.setdefault(source.resolve(), (source, name))
 
     others: tuple[Path, ...] = ()
-    if options.merge:
+    if options.planes and any(map(is_folder, options.inputs)):
+        found = dict(sorted(found.items(), key=lambda item: _as_counted(item[1][0])))
+    if together:
         (key, first), *rest = found.items()
         found, others = {key: first}, tuple(source for _, (source, _) in rest)
 
@@ -51,9 +54,9 @@ def plan(options: Namespace) -> tuple[list[Job], dict[str, int]]:
     for source, name in found.values():
         renamed = _renamed(name, options)
         if renamed != name and wanted[_key(renamed)] > 1:
-            renamed = name.with_name(name.name + renamed.suffix)  # a.heic beside a.png
+            renamed = name.with_name(name.name + suffix_of(renamed))  # a.heic beside a.png
         target = output if to_file else output / renamed
-        stem = target.stem if to_file or stems[_key(name.with_suffix(""))] == 1 else target.name
+        stem = stem_of(target) if to_file or stems[_key(name.with_suffix(""))] == 1 else target.name
         beside = target.with_name(f"{stem}_side_by_side.png") if options.side_by_side else None
         reference = options.reference
         if reference and reference.is_dir():
@@ -66,33 +69,45 @@ def plan(options: Namespace) -> tuple[list[Job], dict[str, int]]:
 
 def _renamed(name: Path, options: Namespace) -> Path:
     """With the suffix of the output."""
-    suffix = name.suffix.lower()
+    suffix = suffix_of(name)
     wanted = f".{options.format}" if options.format else WRITTEN_AS.get(suffix, suffix)
-    if options.float and FORMATS.get(wanted) not in HOLD_FLOATS:
+    if (options.float or options.planes) and FORMATS.get(wanted) not in HOLD_FLOATS:
         wanted = ".tif"
-    return name if wanted == suffix and not options.format else name.with_suffix(wanted)
+    return (
+        name if wanted == suffix and not options.format else name.with_name(stem_of(name) + wanted)
+    )
+
+
+def _as_counted(path: Path) -> list[tuple[int, str]]:
+    """A key by which z2 comes before z10."""
+    parts = re.findall(r"(\d+)|(\D+)", str(path), re.ASCII)
+    return [(int(digits or -1), letters) for digits, letters in parts]
 
 
 def _is_file_output(options: Namespace) -> bool:
     output = Path(options.output)
-    is_folder = output.is_dir() or options.output.endswith(("/", os.sep))
-    one_file = options.merge or (len(options.inputs) == 1 and not options.inputs[0].is_dir())
-    to_file = not is_folder and one_file and bool(output.suffix)
-    if to_file and (output.suffix.lower() not in FORMATS or options.format):
+    # A shell adds the slash to the name of a Zarr that exists.
+    is_named_so = options.output.endswith(("/", os.sep)) and suffix_of(output) != ".zarr"
+    to_folder = is_folder(output) or is_named_so
+    one_file = len(options.inputs) == 1 and not is_folder(options.inputs[0])
+    to_file = (
+        not to_folder and (one_file or options.merge or options.planes) and bool(output.suffix)
+    )
+    if to_file and (suffix_of(output) not in FORMATS or options.format):
         raise FlagError(
             f"--output must end in one of {', '.join(FORMATS)}, without --format, or in / for a "
             f"folder, got {output}"
         )
-    if not (to_file or is_folder) and (output.suffix.lower() in FORMATS or output.exists()):
+    if not (to_file or to_folder) and (suffix_of(output) in FORMATS or output.exists()):
         raise FlagError(f"--output must be a folder for these inputs, got the file {output}")
-    chosen = output.suffix.lower() if to_file else f".{options.format or 'tif'}"
+    chosen = suffix_of(output) if to_file else f".{options.format or 'tif'}"
     if options.float and FORMATS[chosen] not in HOLD_FLOATS:
-        raise FlagError(f"--float needs a .tif, .fits or .npy output, got {chosen}")
+        raise FlagError(f"--float needs a .tif, .fits, .zarr or .npy output, got {chosen}")
     return to_file
 
 
 def _expand(given: Path, output: Path, passed_over: Counter[str]) -> list[tuple[Path, Path]]:
-    if not given.is_dir():
+    if not is_folder(given):
         # A missing file is reported in its turn, and the others go on.
         return [(given, Path(given.name))]
     sources, others = listing(given, without=output.resolve())

@@ -1,9 +1,11 @@
 """The TensorBoard log of one file."""
 
 import itertools
+import re
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -45,8 +47,13 @@ def logging(
             ]
         loggers[0](progress)
 
-    with SummaryWriter(str(options.tensorboard / job.name)) as writer:
+    with SummaryWriter(_encodable(options.tensorboard / job.name)) as writer:
         if found is not None:
             writer.add_image("psf/estimate", found.psf / found.psf.max(), 0, dataformats="HW")
             writer.add_scalar("psf/confidence", found.confidence, 0)
         yield log
+
+
+def _encodable(path: Path) -> str:
+    """TensorBoard takes only UTF-8, so the bytes of an older name are spelled out."""
+    return re.sub("[\udc80-\udcff]", lambda bad: f"%{ord(bad[0]) & 0xFF:02X}", str(path))

@@ -3,14 +3,16 @@
 import dataclasses
 import math
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from .._common import checks
+from .._common.meter import Meter, part_of
 from .._files.enlarging import enlarged
+from .._files.pages import Pages
 from .._files.picture import Picture
 from .._files.psfs import StoredPSF
 from .._layer import ADMM
@@ -19,6 +21,8 @@ from .._restoring.options import Options
 from .._restoring.report import Report
 from .._restoring.restore import restore
 from .._solver.solution import Progress
+from .._streaming.pouring import poured
+from .._streaming.volumes import Volume, sliced
 from . import choices, psfs
 from .arguments import PRIORS, Level
 from .microscopes import voxel_of
@@ -38,6 +42,8 @@ class Method(NamedTuple):
     device: torch.device
     sigmas: np.ndarray | None = None
     psf_error: float = 0.0
+    # Of a Dask cluster.
+    client: Any = None
 
 
 def linear_of(picture: Picture, options: Namespace) -> bool | float:
@@ -49,16 +55,23 @@ def deblur(
     frames: Sequence[Picture],
     method: Method,
     callback: Callable[[Progress], object] | None,
-    watch: Callable[[list], Iterable],
+    meter: Meter,
+    out: Any = None,
 ) -> tuple[Picture, list[Report]]:
-    """Colour samples are solved together. Channels, times and so on are solved one by one."""
+    """Colour samples are solved together. Channels, times and so on are solved one by one.
+
+    `out` takes the result tile by tile.
+    """
     options, picture, axes = method.options, frames[0], frames[0].axes
     given = method.psfs if options.merge else _for_channels(method.psfs, picture)
     kernels, origins = zip(
         *(psfs.fitted(psf, picture, options, options.factor) for psf in given), strict=True
     )
+    origin = origins[0]
+    if len(set(origins)) > 1:  # Those that were resampled are centred already.
+        kernels, origin = tuple(map(psfs.centred, kernels, origins)), "centre"
     kernels = kernels if options.merge else (psfs.joined(kernels),)
-    spatial, origin = psfs.axes_of(kernels[0]), origins[0]
+    spatial = psfs.axes_of(kernels[0])
     blank = enlarged(picture, options.factor, spatial)
     apart = [axis for axis, letter in enumerate(axes) if letter not in spatial + "S"]
     prior, spacing = options.prior, picture.spacing if len(spatial) == 3 else None
@@ -73,6 +86,8 @@ def deblur(
     )
     maps = {"mask": method.mask, "sigma": method.sigmas}
     maps = {name: fitted_map(picture, values, name) for name, values in maps.items()}
+    if (no_data := picture.metadata.get("no_data")) is not None and len(frames) == 1:
+        maps["mask"] = ~no_data[1] if maps["mask"] is None else ~no_data[1] & maps["mask"]
     check_flags(picture, options)
 
     chosen_options = Options(
@@ -97,23 +112,34 @@ def deblur(
         linear=linear_of(picture, options),
         frame_axis=0 if len(frames) > 1 else None,
         factor=options.factor,
-        watch=watch,
     )
+    lengths = [picture.pixels.shape[axis] for axis in apart]
+
+    def volumes() -> Iterator[Volume]:
+        for position in np.ndindex(*lengths):
+            chosen = dict(zip(apart, position, strict=True))
+            index = tuple(chosen.get(axis, slice(None)) for axis in range(len(axes)))
+            pixels = sliced(picture.pixels, index)
+            if len(frames) > 1:
+                pixels = np.stack([frame.pixels[index] for frame in frames])
+            elif isinstance(picture.pixels, Pages):  # A piece of a page costs as much as all of it.
+                pixels = np.asarray(pixels)
+            channel = None if "S" in axes else chosen.get(axes.find("C"))
+            each = [psfs.as_argument(kernel, channel) for kernel in kernels]
+            own: Any = {name: values[index] for name, values in maps.items() if values is not None}
+            if len(frames) > 1 and "mask" in own:
+                own["mask"] = [own["mask"]] * len(frames)
+            psf = each if len(each) > 1 else each[0]
+            yield Volume(pixels, psf, dataclasses.replace(chosen_options, **own), index)
+
+    count = math.prod(lengths)
+    if out is not None:
+        report = poured(volumes(), count, out, meter, method.client)
+        return dataclasses.replace(blank, pixels=out), [report]
     result, parts = None, []
-    for position in np.ndindex(*[picture.pixels.shape[axis] for axis in apart]):
-        chosen = dict(zip(apart, position, strict=True))
-        index = tuple(chosen.get(axis, slice(None)) for axis in range(len(axes)))
-        pixels: Any = picture.pixels[index]
-        if len(frames) > 1:
-            pixels = np.stack([frame.pixels[index] for frame in frames])
-        channel = None if "S" in axes else chosen.get(axes.find("C"))
-        each = [psfs.as_argument(kernel, channel) for kernel in kernels]
-        own = {name: values[index] for name, values in maps.items() if values is not None}
-        if len(frames) > 1 and "mask" in own:
-            own["mask"] = [own["mask"]] * len(frames)
-        image, part = restore(
-            pixels, each if len(each) > 1 else each[0], dataclasses.replace(chosen_options, **own)
-        )
+    for number, (pixels, psf, own, index) in enumerate(volumes()):
+        share = part_of(meter, number / count, (number + 1) / count)
+        image, part = restore(pixels, psf, dataclasses.replace(own, meter=share))
         if apart:
             result = np.empty(blank.pixels.shape, image.dtype) if result is None else result
             result[index] = image
@@ -167,9 +193,8 @@ def psnr(picture: Picture, reference: Picture, white: float) -> float:
     peak = reference.white if reference.dtype.kind != "f" else max(1.0, reference.pixels.max())
     scale = reference.white / white
     squares = 0.0
-    for ours, true in zip(
-        np.atleast_2d(picture.pixels), np.atleast_2d(reference.pixels), strict=True
-    ):
+    for at in np.ndindex(reference.pixels.shape[: reference.pixels.ndim > 1]):
+        ours, true = picture.pixels[at], reference.pixels[at]
         if picture.dtype.kind != "f":
             ours = np.rint(ours).clip(np.iinfo(picture.dtype).min, picture.white)
         squares += float(np.square(np.nan_to_num(ours.astype(np.float64)) * scale - true).sum())
@@ -206,7 +231,7 @@ def check_flags(picture: Picture, options: Namespace) -> None:
         raise ValueError("--linear is for sRGB images, and this one stores ink; leave it out")
     # Only data in decibels or the like can clip at such a level.
     level = options.saturation
-    if isinstance(level, Level) and level.value <= 0 and not (picture.pixels < level.value).any():
+    if isinstance(level, Level) and level.value <= 0 and not _goes_under(picture, level.value):
         raise FlagError(
             f"--saturation {level.value:g} would count every pixel as clipped; give the level at "
             "which the sensor clips, or off"
@@ -218,3 +243,7 @@ def check_flags(picture: Picture, options: Namespace) -> None:
                 f"--sigma is in pixel values, and {sigma:g} is under the rounding of "
                 f"{picture.dtype}; for a share of white write --sigma {100 * sigma:g}%"
             )
+
+
+def _goes_under(picture: Picture, level: float) -> bool:
+    return any((picture.pixels[at] < level).any() for at in np.ndindex(picture.pixels.shape[:1]))

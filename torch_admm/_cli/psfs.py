@@ -44,12 +44,18 @@ def fitted(
     zooms = _zooms(psf, enlarged(picture, factor, axes_of(psf)))
     if all(zoom == 1 for zoom in zooms):
         return psf, options.psf_origin
-    kernel = values.movedim(-1, 0) if psf.has_channels else values[None]
-    array = recentred(kernel.flatten(0, int(bool(psf.nodes))), options.psf_origin).numpy()
-    for axis, zoom in enumerate(zooms, start=1):
+    psf = centred(psf, options.psf_origin)
+    array = psf.values.numpy()
+    for axis, zoom in enumerate(zooms, start=bool(psf.nodes)):
         array = array if zoom == 1 else _resampled(array, axis, zoom)
-    kernel = torch.from_numpy(array).unflatten(0, kernel.shape[: 1 + bool(psf.nodes)])
-    return psf._replace(values=kernel.movedim(0, -1) if psf.has_channels else kernel[0]), "centre"
+    return psf._replace(values=torch.from_numpy(array)), "centre"
+
+
+def centred(psf: StoredPSF, origin: Any) -> StoredPSF:
+    kernel = psf.values.movedim(-1, 0) if psf.has_channels else psf.values[None]
+    moved = recentred(kernel.flatten(0, int(bool(psf.nodes))), origin)
+    kernel = moved.unflatten(0, kernel.shape[: 1 + bool(psf.nodes)])
+    return psf._replace(values=kernel.movedim(0, -1) if psf.has_channels else kernel[0])
 
 
 def joined(psfs: Sequence[StoredPSF]) -> StoredPSF:

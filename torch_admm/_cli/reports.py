@@ -4,8 +4,10 @@ import json
 import math
 import statistics
 import sys
+from pathlib import Path
 from typing import Any
 
+from .. import __version__
 from .._restoring.report import Report
 from .terminal import complain, emit
 
@@ -28,6 +30,16 @@ def summary(parts: list[Report]) -> dict[str, Any]:
     if parts and parts[0].shifts:
         found["shifts"] = [[round(v, 3) for v in shift] for part in parts for shift in part.shifts]
     return {**found, "sigmas": sigmas, "misfit": misfit}
+
+
+def history(parts: list[Report], psfs: list[str]) -> str:
+    """For a FITS header."""
+    found, names = summary(parts), ", ".join(Path(psf).name for psf in psfs)
+    method = "/".join(dict.fromkeys(found["method"]))
+    return (
+        f"Deconvolved by torch-admm {__version__}: PSF {names}, method {method}, noise "
+        f"{found['sigma']:.4g}, {found['iterations']} iterations"
+    )
 
 
 def show(report: dict[str, Any], *, as_json: bool, with_error: bool) -> None:
@@ -65,6 +77,6 @@ def _in_words(report: dict[str, Any]) -> str:
         )
     if psf := report.get("psf"):
         line = "{kind} PSF {extent[1]} wide and {extent[0]} high, confidence {confidence:.2f}"
-        words.append(line.format(**psf))
+        words += [line.format(**psf), "about {removed:.0%} of the blur removed".format(**psf)]
     words.append("method " + "/".join(dict.fromkeys(report["method"])))
     return ", ".join(words)

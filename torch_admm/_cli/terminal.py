@@ -4,8 +4,8 @@ import re
 import sys
 from typing import TextIO
 
-# Control characters, line breaks, and the marks that turn the direction of text.
-_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+# Control characters, line breaks, marks that turn the direction of text, and a name's bad bytes.
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _OUT_OF_MEMORY = re.compile(
     r"can't allocate memory|out of memory|not enough memory|bad_alloc", re.I
 )
