@@ -4,7 +4,6 @@ import errno
 import json
 import os
 import shutil
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +17,7 @@ from skimage import data
 
 import torch_admm as ta
 from torch_admm._cli import pictures
+from torch_admm._files import atomic
 
 DEBLUR = "deblur --psf gaussian:1 --stop 2"
 PHOTO = ndimage.gaussian_filter(data.astronaut()[:128:4, 160:320:4], (1, 1, 0))
@@ -102,7 +102,7 @@ def test_running_out_of_memory_fails_one_file(command, monkeypatch):
 @pytest.mark.parametrize(
     ("module", "name", "fault", "solved"),
     [
-        (tempfile, "TemporaryFile", errno.EACCES, 0),
+        (atomic, "scratch_in", errno.EACCES, 0),
         (shutil, "disk_usage", None, 0),
         (os, "fsync", errno.ENOSPC, 1),
     ],

@@ -133,7 +133,8 @@ def _process(job: Job, method: pictures.Method, bar: tqdm) -> dict[str, Any]:
             report["input_psnr"], report["psnr"] = (
                 pictures.psnr(each, reference, picture.white) for each in (picture, stored)
             )
-        output.finish(stored, is_unchanged=result is picture)
+        if not output.settled(stored, is_unchanged=result is picture):
+            write_image(job.target, stored, overwrite=options.overwrite)
     return {**report, "seconds": round(time.perf_counter() - started, 3)}
 
 

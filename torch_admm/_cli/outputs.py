@@ -12,7 +12,7 @@ from .._common import checks
 from .._files import ome_zarr
 from .._files.atomic import atomic_write, check_writable, scratch_in
 from .._files.extras import imported
-from .._files.images import check_format, write_image
+from .._files.images import check_format
 from .._files.losses import losses
 from .._files.pages import Spool, page_rank
 from .._files.picture import Picture
@@ -50,7 +50,8 @@ class Output(ExitStack):
         file = self.enter_context(scratch_in(target.parent))
         return Spool(file, picture.pixels.shape, dtype, page_rank(picture.axes))
 
-    def finish(self, picture: Picture, *, is_unchanged: bool) -> None:
+    def settled(self, picture: Picture, *, is_unchanged: bool) -> bool:
+        """Whether it needs no writing, for it is in its Zarr already or is a copy of the input."""
         job, options = self.job, self.options
         is_same = FORMATS.get(suffix_of(job.source)) == self.format != "zarr"
         is_same &= suffix_of(job.source).endswith(".gz") == suffix_of(job.target).endswith(".gz")
@@ -62,7 +63,8 @@ class Output(ExitStack):
             with atomic_write(job.target, overwrite=options.overwrite) as copy:
                 copy.write(job.source.read_bytes())
         else:
-            write_image(job.target, picture, overwrite=options.overwrite)
+            return False
+        return True
 
 
 def check_room(target: Path, picture: Picture | None = None) -> None:
