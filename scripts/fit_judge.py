@@ -172,7 +172,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--cases", type=int, default=1240)
-    parser.add_argument("--special", type=int, default=130, help="edgeless cases, and lit ones")
+    parser.add_argument("--special", type=int, default=135, help="edgeless cases, and lit ones")
     parser.add_argument("--cache", type=Path, help="keep the trials in this folder, and go on")
     options = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -28,7 +28,7 @@ _SAME = 0.96
 # The weights of `marks`, by `scripts/fit_search.py`. The second is level from 0 to 3 there, where
 # half turns are rare.
 _WEIGHTS = (1.0, 1.5, 0.16)
-# The result is a mean over this many mirror images. Over so many pixels, fewer calls do.
+# The result is a mean over this many mirror images. Over so many pixels, half of them do.
 _AVERAGED, _MANY_PIXELS = 8, 200_000
 # After each call a long PSF takes these shares of its own smoothed self, of the anchor, and of how
 # the anchor's mass is spread. That gains 1.3 dB on generated shakes of 60 to 100 pixels.
@@ -63,8 +63,9 @@ def grown(
         costs = (signs * signs.new_tensor(_WEIGHTS)).sum(1).nan_to_num(math.inf)
         psfs = _survivors(psfs, costs, _RIVALS[min(steps, len(_RIVALS)) - 1])
         psfs = pyramid.enlarged(psfs, top.coarser_limit(steps - 1))
-    is_large = top.b.numel() > _MANY_PIXELS
-    return refined(refiner, top, psfs, _CALLS - is_large, _AVERAGED // (1 + is_large))[0]
+    averaged = _AVERAGED // 2 if top.b.numel() > _MANY_PIXELS else _AVERAGED
+    # After many scales the PSF is nearly there, and further calls only let it drift.
+    return refined(refiner, top, psfs, _CALLS - (depth > _HINTED), averaged)[0]
 
 
 def marks(level: Level, psfs: Tensor, linear: Tensor) -> Tensor:
