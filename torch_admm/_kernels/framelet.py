@@ -12,6 +12,7 @@ from numpy import ndarray as Array
 
 from .rows import clear_ahead, locate, margin_of, share
 from .simd import Vector, add_up, if_at_most, lanes, load, prefetch, sqrt, store, zeros
+from .slots import COLUMN_TAPS, FIRST_BAND, ROW_TAPS
 from .threads import kernel, leaf, parallel
 
 
@@ -31,7 +32,10 @@ def _synthesised(u: tuple) -> tuple:
 @leaf
 def _scale(band: int, table: Array, coefficients: Array) -> float:
     """The first tap of each filter is ±1 times its share of the scale."""
-    return abs(coefficients[table[1 + band, 0]] * coefficients[table[1 + band, 2]])
+    return abs(
+        coefficients[table[FIRST_BAND + band, COLUMN_TAPS]]
+        * coefficients[table[FIRST_BAND + band, ROW_TAPS]]
+    )
 
 
 @leaf

@@ -24,17 +24,34 @@ from .simd import (
     unchecked,
     zeros,
 )
+from .slots import (
+    BANDS,
+    BOXED,
+    COLUMN_TAPS,
+    D_NEXT_RHO2,
+    D_NU,
+    D_RHO2,
+    D_WEIGHTS,
+    FIRST_BAND,
+    RELAXATION,
+    ROW_TAPS,
+    SUMMARY,
+)
 from .threads import kernel, leaf, parallel
 
 
 @leaf
 def _geometry(width: int, table: Array, coefficients: Array) -> tuple:
     """The rank, 1 / spacing along each axis, and a vector that marks a row's last lane."""
-    rank, lane = table[0, 0] - table[0, 4], counting(coefficients)
+    rank, lane = table[SUMMARY, BANDS] - table[SUMMARY, BOXED], counting(coefficients)
     last = (width - 1) % lanes(coefficients)
     marker = if_at_most(lane, last, if_at_most(last, lane, 1, 0), 0)
     # The second tap of each difference.
-    taps = (table[1, 0] + 1, table[2, 0] + 1, table[rank, 2] + 1)
+    taps = (
+        table[FIRST_BAND, COLUMN_TAPS] + 1,
+        table[FIRST_BAND + 1, COLUMN_TAPS] + 1,
+        table[FIRST_BAND + rank - 1, ROW_TAPS] + 1,
+    )
     return rank, coefficients[taps[0]], coefficients[taps[1]], coefficients[taps[2]], marker
 
 
@@ -144,8 +161,14 @@ def forward(part: int, parts: int, arguments: tuple) -> None:
     x, y, mu, rho2s, next_rho2s, nu, weights, constants, table, coefficients = arguments[:10]
     new_y, new_mu, q, totals, _ = arguments[10:]
     depth, height, width = x.shape[2:]
-    geometry, options = _geometry(width, table, coefficients), (y.size > 0, constants[0], width)
-    rank, box_gain = geometry[0], coefficients[table[table[0, 0], 2]]
+    geometry, options = (
+        _geometry(width, table, coefficients),
+        (y.size > 0, constants[RELAXATION], width),
+    )
+    rank, box_gain = (
+        geometry[0],
+        coefficients[table[FIRST_BAND + table[SUMMARY, BANDS] - 1, ROW_TAPS]],
+    )
     for item in share(part, parts, x.shape, table):
         n, c, slab, top, bottom = locate(item, x.shape, table)
         clear_ahead(q[n, c], slab, table)
@@ -161,7 +184,7 @@ def forward(part: int, parts: int, arguments: tuple) -> None:
                 H = (y[below], mu[below], new_y[below], new_mu[below])
                 W = (y[last], mu[last], new_y[last], new_mu[last])
                 norms = _update_row((xs, qs, Z, H, W), geometry, numbers, options)
-                if table[0, 4]:
+                if table[SUMMARY, BOXED]:
                     at = (n, rank, c, z, h)
                     box = (y[at], mu[at], new_y[at], new_mu[at])
                     for i in range(0, width, lanes(nu)):
@@ -243,10 +266,10 @@ def backward(part: int, parts: int, arguments: tuple) -> None:
                     _add_adjoint(i, wraps, u, before, dxs, geometry)
                     before = rho[0] * uw
                 dnu = add_up(dstiffness) / stiffness
-                for index, value in enumerate(
-                    (add_up(sums[0]) + dnu, add_up(sums[1]), dnu, add_up(dweight))
-                ):
-                    found[n, c, slab, index] += value
+                found[n, c, slab, D_RHO2] += add_up(sums[0]) + dnu
+                found[n, c, slab, D_NEXT_RHO2] += add_up(sums[1])
+                found[n, c, slab, D_NU] += dnu
+                found[n, c, slab, D_WEIGHTS] += add_up(dweight)
 
 
 @parallel

@@ -21,6 +21,7 @@ from . import (
     shrink_backward,
     spectral,
 )
+from .slots import COLUMNS, D_WEIGHTS, RELAXATION, SUMMARY
 from .stencil import FRAMELET, GRADIENT, UNIT, Stencil
 from .threads import spread, thread_count
 
@@ -36,7 +37,7 @@ def _volume(spatial: Sequence[int]) -> tuple[int, int, int]:
 
 @functools.lru_cache(maxsize=64)
 def tables(stencil: Stencil, spatial: tuple[int, ...], box: float | None) -> tuple[Array, Array]:
-    """The layout that `rows` describes. `box` is the gain of the band that carries the bounds."""
+    """The layout that `slots` describes. `box` is the gain of the band that carries the bounds."""
     bands = list(stencil.bands)
     groups = [group for group, size in enumerate(stencil.groups) for _ in range(size)]
     if box is not None:
@@ -55,7 +56,7 @@ def tables(stencil: Stencil, spatial: tuple[int, ...], box: float | None) -> tup
     for band, group in zip(bands, groups, strict=True):
         across = itertools.product(*(*band[:-1], UNIT, UNIT)[:2])
         column = place(tuple((dz, dy, 0, u * v) for (dz, u), (dy, v) in across))
-        headers.append([*column, *place(tuple((0, 0, dx, u) for dx, u in band[-1])), group, 0, 0])
+        headers.append([*column, *place(tuple((0, 0, dx, u) for dx, u in band[-1])), group])
 
     depth, height, _ = _volume(spatial)
     reach = max(tap[0] for tap in taps) - min(tap[0] for tap in taps)
@@ -63,7 +64,8 @@ def tables(stencil: Stencil, spatial: tuple[int, ...], box: float | None) -> tup
     halo = max(abs(tap[2]) for tap in taps)
     summary = [len(bands), halo, slabs, stencil.couple_channels, box is not None]
     summary += [stencil.kind, min(tap[0] for tap in taps)]
-    table = np.array([summary, *headers, *[[*tap[:3], 0, 0, 0, 0] for tap in taps]], np.int64)
+    rows = [summary, *headers, *(tap[:3] for tap in taps)]
+    table = np.array([[*row, *[0] * (COLUMNS - len(row))] for row in rows], np.int64)
     return table, np.array([0.0] * (1 + len(bands)) + [tap[3] for tap in taps])
 
 
@@ -102,8 +104,8 @@ class PriorKernel:
         keeps_y: bool = True,
     ) -> None:
         table, coefficients = tables
-        bands, halo, slabs, coupled, box, kind, _ = table[0].tolist()
-        bare = not box and constants[0] == 1
+        bands, halo, slabs, coupled, box, kind, _ = table[SUMMARY].tolist()
+        bare = not box and constants[RELAXATION] == 1
         self.simple = kind == GRADIENT and bare
         self.kernels = gradient if kind == GRADIENT else shrink
         if kind == FRAMELET and bare and in_place:
@@ -136,7 +138,7 @@ class PriorKernel:
         Returns the gradients of ρ₂, the next ρ₂, ν and each weight, as (B, 3 + groups).
         """
         dx, dy, dmu = tensors[8:]
-        sums = np.zeros((*self.norms.shape[1:], 3 + self.fixed[1].size))
+        sums = np.zeros((*self.norms.shape[1:], D_WEIGHTS + self.fixed[1].size))
         arrays = self.views(*tensors[:8])
         outputs = (self.x(dx), self.y(dy), self.y(dmu), sums, self.scratch)
         arguments = (*arrays[:5], *self.fixed, *arrays[5:], *outputs)

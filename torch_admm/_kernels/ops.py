@@ -10,6 +10,7 @@ from .._common.tensors import per_sample
 from . import health, waiting
 from .fft import needs_plain_torch
 from .launch import DataKernel, PriorKernel
+from .slots import D_WEIGHTS, RELAXATION
 
 Gradients = tuple[Tensor | None, ...]
 
@@ -164,7 +165,7 @@ def apply_prior_backward(
 def _prior_gradient_buffers(
     x: Tensor, mu: Tensor, constants: Sequence[float]
 ) -> tuple[Tensor, Tensor, Tensor]:
-    return _new(x), mu.new_empty(0 if constants[0] == 1 else mu.shape), _new(mu)
+    return _new(x), mu.new_empty(0 if constants[RELAXATION] == 1 else mu.shape), _new(mu)
 
 
 apply_prior.register_fake(
@@ -173,7 +174,7 @@ apply_prior.register_fake(
 apply_prior_backward.register_fake(
     lambda x, y, mu, rho2, next_rho2, nu, weights, table, coefficients, constants, *_: (
         *_prior_gradient_buffers(x, mu, constants),
-        x.new_empty((x.shape[0], 3 + weights.shape[0])),
+        x.new_empty((x.shape[0], D_WEIGHTS + weights.shape[0])),
     )
 )
 
@@ -181,7 +182,7 @@ apply_prior_backward.register_fake(
 def _save_prior(ctx: Any, inputs: tuple, output: tuple[Tensor, ...]) -> None:
     x, y, mu, *others, ctx.constants = inputs
     # Without relaxation the old y enters only the norms.
-    ctx.save_for_backward(x, mu if ctx.constants[0] == 1 else y, mu, *others)
+    ctx.save_for_backward(x, mu if ctx.constants[RELAXATION] == 1 else y, mu, *others)
     ctx.mark_non_differentiable(*output[3:])
     ctx.set_materialize_grads(False)
 
@@ -206,7 +207,7 @@ def _prior_gradients(
         mu.new_zeros(mu.shape) if dnew_mu is None else dnew_mu,
         x.new_zeros(x.shape) if dq is None else dq,
     )
-    dscalars = (*scalars[:, :3].unbind(1), scalars[:, 3:].sum(0))
+    dscalars = (*scalars[:, :D_WEIGHTS].unbind(1), scalars[:, D_WEIGHTS:].sum(0))
     return dx, dy if dy.numel() else None, dmu, *dscalars, None, None, None
 
 

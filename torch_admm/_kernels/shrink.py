@@ -10,6 +10,7 @@ from numpy import ndarray as Array
 
 from .rows import analyse, clear_ahead, locate, margin_of, share, synthesise
 from .simd import Vector, add_up, counting, if_at_most, lanes, load, prefetch, sqrt, store, zeros
+from .slots import BANDS, BOXED, FIRST_BAND, GROUP, HIGH, LOW, RELAXATION, SUMMARY
 from .threads import kernel, leaf, parallel
 
 
@@ -29,7 +30,7 @@ def pulled(i: int, Wx: Array, y: Array, mu: Array, rho2: float, relaxation: floa
 @leaf
 def clamped(i: int, width: int, v: Vector, constants: Array) -> Vector:
     """v within the box, but zero past the end of the row, like everything else."""
-    low, high = constants[1], constants[2]
+    low, high = constants[LOW], constants[HIGH]
     boxed = if_at_most(v, low, low, if_at_most(high, v, high, v))
     return if_at_most(width - i, counting(constants), 0, boxed)
 
@@ -54,8 +55,13 @@ def forward(part: int, parts: int, arguments: tuple) -> None:
     x, y, mu, rho2s, next_rho2s, nu, weights, constants, table, coefficients = arguments[:10]
     new_y, new_mu, q, norms, scratch = arguments[10:]
     lines, factors = scratch[part % parts, 0], scratch[part % parts, 1, 0]
-    bands, margin, width, relaxation = table[0, 0], margin_of(table), x.shape[4], constants[0]
-    step, shrunk = lanes(nu), bands - table[0, 4]
+    bands, margin, width, relaxation = (
+        table[SUMMARY, BANDS],
+        margin_of(table),
+        x.shape[4],
+        constants[RELAXATION],
+    )
+    step, shrunk = lanes(nu), bands - table[SUMMARY, BOXED]
     for item in share(part, parts, x.shape, table):
         n, first, slab, top, bottom = locate(item, x.shape, table)
         for j in range(lines.shape[0]):
@@ -68,8 +74,15 @@ def forward(part: int, parts: int, arguments: tuple) -> None:
                     analyse(x[n, first + j], z, h, table, coefficients, lines[j])
                     for k in range(shrunk):
                         at, Wx = (n, k, first + j, z, h), lines[j, 1 + k, margin:][:width]
-                        fresh = j == 0 and (k == 0 or table[1 + k, 4] != table[k, 4])
-                        old_y, old_mu, length = y[at], mu[at], factors[table[1 + k, 4], :width]
+                        fresh = j == 0 and (
+                            k == 0
+                            or table[FIRST_BAND + k, GROUP] != table[FIRST_BAND + k - 1, GROUP]
+                        )
+                        old_y, old_mu, length = (
+                            y[at],
+                            mu[at],
+                            factors[table[FIRST_BAND + k, GROUP], :width],
+                        )
                         for i in range(0, width, step):
                             v = pulled(i, Wx, old_y, old_mu, rho2, relaxation)
                             accumulate(length, fresh, i, v * v)
@@ -88,7 +101,7 @@ def forward(part: int, parts: int, arguments: tuple) -> None:
                     for k in range(bands):
                         at, line = (n, k, first + j, z, h), lines[j, 1 + k, margin:][:width]
                         old_y, old_mu, out_y, out_mu = y[at], mu[at], new_y[at], new_mu[at]
-                        factor = factors[table[1 + k, 4], :width]
+                        factor = factors[table[FIRST_BAND + k, GROUP], :width]
                         for i in range(0, width, step):
                             v = pulled(i, line, old_y, old_mu, rho2, relaxation)
                             # Many bands are more streams than the processor follows by itself.

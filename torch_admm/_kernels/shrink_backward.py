@@ -6,6 +6,20 @@ from numba import prange
 from .rows import analyse, clear_ahead, locate, margin_of, share, synthesise
 from .shrink import accumulate, clamped, pulled, threshold_jacobian
 from .simd import add_up, if_at_most, lanes, load, store, zeros
+from .slots import (
+    BANDS,
+    BOXED,
+    D_NEXT_RHO2,
+    D_NU,
+    D_RHO2,
+    D_WEIGHTS,
+    FIRST_BAND,
+    GROUP,
+    HIGH,
+    LOW,
+    RELAXATION,
+    SUMMARY,
+)
 from .threads import kernel, parallel
 
 
@@ -16,14 +30,18 @@ def backward(part: int, parts: int, arguments: tuple) -> None:
     dnew_y, dnew_mu, dq, dx, dold_y, dmu, sums, scratch = arguments[10:]
     own = scratch[part % parts]
     lines, dzs, factors, alongs = own[0], own[1], own[2, 0], own[3, 0]
-    bands, margin, width, relaxation = table[0, 0], margin_of(table), x.shape[4], constants[0]
-    step, shrunk = lanes(nu), bands - table[0, 4]
+    bands, margin, width, relaxation = (
+        table[SUMMARY, BANDS],
+        margin_of(table),
+        x.shape[4],
+        constants[RELAXATION],
+    )
+    step, shrunk = lanes(nu), bands - table[SUMMARY, BOXED]
     for item in share(part, parts, x.shape, table):
         n, first, slab, top, bottom = locate(item, x.shape, table)
         for j in range(lines.shape[0]):
             clear_ahead(dx[n, first + j], slab, table)
         rho2, next_rho2 = rho2s[n], next_rho2s[n]
-        # The gradients of ρ₂, the next ρ₂, ν and each weight.
         found, stiffness = sums[n, first, slab], rho2 + nu[n]
         for z in range(top, bottom):
             for h in range(x.shape[3]):
@@ -32,9 +50,9 @@ def backward(part: int, parts: int, arguments: tuple) -> None:
                     for source, target in ((x, lines), (dq, dzs)):
                         analyse(source[n, first + j], z, h, table, coefficients, target[j])
                     for k in range(shrunk):
-                        at, group = (n, k, first + j, z, h), table[1 + k, 4]
+                        at, group = (n, k, first + j, z, h), table[FIRST_BAND + k, GROUP]
                         Wx, dz = lines[j, 1 + k, margin:][:width], dzs[j, 1 + k, margin:][:width]
-                        fresh = j == 0 and (k == 0 or group != table[k, 4])
+                        fresh = j == 0 and (k == 0 or group != table[FIRST_BAND + k - 1, GROUP])
                         given = dnew_y[at] if dnew_y.size else nu[:0]
                         for i in range(0, width, step):
                             v = pulled(i, Wx, y[at], mu[at], rho2, relaxation)
@@ -56,13 +74,13 @@ def backward(part: int, parts: int, arguments: tuple) -> None:
                         dweight, dstiffness = dweight - pull, dstiffness - jacobian[0] * product
                         store(factor, i, jacobian[0])
                         store(along, i, jacobian[1])
-                    found[0] += add_up(dstiffness) / stiffness
-                    found[2] += add_up(dstiffness) / stiffness
-                    found[3 + group] += add_up(dweight)
+                    found[D_RHO2] += add_up(dstiffness) / stiffness
+                    found[D_NU] += add_up(dstiffness) / stiffness
+                    found[D_WEIGHTS + group] += add_up(dweight)
                 drho2 = dnext = zeros(nu)
                 for j in range(lines.shape[0]):
                     for k in range(bands):
-                        at, group = (n, k, first + j, z, h), table[1 + k, 4]
+                        at, group = (n, k, first + j, z, h), table[FIRST_BAND + k, GROUP]
                         line, dz = lines[j, 1 + k, margin:][:width], dzs[j, 1 + k, margin:][:width]
                         factor, along = factors[group, :width], alongs[group, :width]
                         given = dnew_y[at] if dnew_y.size else nu[:0]
@@ -78,8 +96,8 @@ def backward(part: int, parts: int, arguments: tuple) -> None:
                             else:
                                 free = v / rho2
                                 value = clamped(i, width, free, constants)
-                                passed = if_at_most(constants[1], free, dy / rho2, 0)
-                                dv = direct + if_at_most(free, constants[2], passed, 0)
+                                passed = if_at_most(constants[LOW], free, dy / rho2, 0)
+                                dv = direct + if_at_most(free, constants[HIGH], passed, 0)
                                 drho2 = drho2 - dv * value
                             dnext = dnext + load(dz, i) * value
                             drho2 = drho2 + relaxation * dv * load(line, i)
@@ -89,8 +107,8 @@ def backward(part: int, parts: int, arguments: tuple) -> None:
                                 drho2 = drho2 + (1 - relaxation) * dv * load(y[at], i)
                                 store(dold_y[at], i, rho2 * (1 - relaxation) * dv)
                     synthesise(lines[j], z, h, table, coefficients, dx[n, first + j])
-                found[0] += add_up(drho2)
-                found[1] += add_up(dnext)
+                found[D_RHO2] += add_up(drho2)
+                found[D_NEXT_RHO2] += add_up(dnext)
 
 
 @parallel
