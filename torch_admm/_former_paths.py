@@ -1,4 +1,4 @@
-"""Pickles from release 1.0.0 name the private module that defined each object. These stand in."""
+"""Pickles name the private module that defined each object. These stand in for those that moved."""
 
 import importlib
 import sys

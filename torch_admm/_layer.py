@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from ._common import checks
 from ._common.devices import Portable
-from ._common.public import public
 from ._noise import Noise
 from ._operators import Operator
 from ._priors import TotalVariation
@@ -21,7 +20,6 @@ from ._solver.stopping import Discrepancy, Stop, Tolerance
 from ._systems import ConjugateGradient
 
 
-@public
 class ADMM(Portable):
     """Solves min f(Wx) subject to Ax = b by ADMM, and regularises by stopping early.
 

@@ -1,9 +1,11 @@
 """What was written against a release, or stored by it, still works."""
 
 import dataclasses
+import inspect
 import io
 import json
 import pickle
+import re
 from pathlib import Path
 
 import programs
@@ -126,14 +128,31 @@ def test_a_checkpoint_resumes(command):
     assert torch.load("model.pt", weights_only=True)["training"]["step"] == 4
 
 
-@pytest.mark.parametrize("name", [name for name in LAYERS if name.startswith(RELEASES[0])])
-def test_new_pickles_name_public_paths(name):
-    layer = programs.build(*parts(name))
-    solution = layer.requires_grad_(False).solve(LAYERS[name]["b"], sigma=0.02)
-    assert b"torch_admm." not in pickle.dumps((layer, solution))
+EXPORTS = {
+    name: getattr(module, name)
+    for module in (ta, ta.losses)
+    for name in module.__all__
+    if name not in ("psf", "losses")
+}
 
 
-def test_every_export_has_its_public_path():
-    names = set(ta.__all__) - {"psf", "losses"}
-    assert {getattr(ta, name).__module__ for name in names} == {"torch_admm"}
-    assert {getattr(ta.losses, n).__module__ for n in ta.losses.__all__} == {"torch_admm.losses"}
+@pytest.mark.parametrize("name", EXPORTS)
+def test_every_path_that_a_pickle_may_name_leads_to_the_export(name):
+    """After a move, add the new path to the file, and the old one to `_former_paths`."""
+    modules = json.loads((HERE / "modules.json").read_text())[name]
+    assert EXPORTS[name].__module__ in modules
+    for module in modules:
+        assert pickle.loads(f"c{module}\n{name}\n.".encode()) is EXPORTS[name]
+
+
+@pytest.mark.parametrize("name", EXPORTS)
+def test_the_source_of_an_export_can_be_read(name):
+    assert re.search(rf"^(class|def) {name}\b", inspect.getsource(EXPORTS[name]), re.MULTILINE)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_an_old_pickle_opens_with_its_classes_allowed_by_name(release):
+    pickled = next(v["pickle"] for name, v in LAYERS.items() if name.startswith(release))
+    names = torch.serialization.get_unsafe_globals_in_checkpoint(io.BytesIO(pickled))
+    with torch.serialization.safe_globals([(getattr(ta, n.split(".")[-1]), n) for n in names]):
+        assert isinstance(torch.load(io.BytesIO(pickled), weights_only=True), ta.ADMM)

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from .._common import checks
-from .._common.public import public
 from .._common.tensors import without_autocast
 from .._restoring.frames import Frame
 from . import evidence, free_form, parametric, pyramid, streaks, windows
@@ -52,7 +51,6 @@ class Finding(NamedTuple):
         return _ERROR if self.kind in KINDS else 0.0
 
 
-@public
 def estimate_psf(image: Any, size: int | None = None, *, channel_axis: int | None = None) -> Any:
     """Estimate one PSF for a whole 2-D image, from the image alone.
 

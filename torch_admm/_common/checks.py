@@ -14,11 +14,9 @@ import torch
 from torch import Tensor, nn
 
 from .derivatives import kept_positive
-from .public import public
 from .tensors import readable
 
 
-@public
 class ConvergenceWarning(UserWarning):
     """An iteration reached its limit before its stopping rule held."""
 

@@ -11,7 +11,6 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from .._common import checks
-from .._common.public import public
 from . import bitmaps, cameras, fits, instruments, npy, ome_zarr, photo, signatures, tiff, web
 from .atomic import atomic_write
 from .folders import is_zarr
@@ -53,7 +52,6 @@ _OPENERS = {
 _ZIPPED_START = 4096
 
 
-@public
 def read_image(
     path: str | os.PathLike, *, max_megapixels: float = MAX_MEGAPIXELS, series: int | None = None
 ) -> Picture:
@@ -130,7 +128,6 @@ def blamed_on(path: str | os.PathLike) -> Iterator[None]:
         raise ValueError(f"{path}: it is damaged ({type(error).__name__}: {error})") from error
 
 
-@public
 def write_image(path: str | os.PathLike, picture: Picture, *, overwrite: bool = False) -> None:
     """Write a picture atomically, in the format that the suffix names.
 

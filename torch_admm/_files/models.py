@@ -12,7 +12,6 @@ import torch
 from torch import Tensor, nn
 from torch.utils.serialization import config
 
-from .._common.public import public
 from .._layer import ADMM
 from .._noise import GaussianNoise, PoissonNoise
 from .._operators import (
@@ -70,13 +69,11 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
 }
 
 
-@public
 def save(layer: ADMM, path: str | os.PathLike) -> None:
     """Write a layer's configuration and tensors, atomically. It replaces any file at `path`."""
     write_archive(path, layer)
 
 
-@public
 def load(path: str | os.PathLike) -> ADMM:
     """Rebuild, on the CPU, the layer in a file from `save` or from `torch-admm train`."""
     return read_archive(path)[0]

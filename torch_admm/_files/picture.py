@@ -6,8 +6,6 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._common.public import public
-
 
 class Scaling(NamedTuple):
     """A file stores each value as (value − zero) / step, and a missing one as `blank`."""
@@ -18,7 +16,6 @@ class Scaling(NamedTuple):
     blank: int | None
 
 
-@public
 @dataclass(frozen=True)
 class Picture:
     """What `read_image` returns. Use `dataclasses.replace` to put in new pixels.

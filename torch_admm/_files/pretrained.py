@@ -7,7 +7,6 @@ from pathlib import Path
 import torch
 
 from .._common import checks
-from .._common.public import public
 from .._layer import ADMM
 from .models import load
 
@@ -20,7 +19,6 @@ _VERSIONS = {
 }
 
 
-@public
 def pretrained(name: str) -> ADMM:
     """A trained layer from the package's own files, on the CPU and frozen. Nothing is downloaded.
 

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from .. import psf as builders
 from .._common import checks
-from .._common.public import public
 from .._operators.kernels import is_blur
 from .._restoring import srgb
 from . import npy, signatures
@@ -69,7 +68,6 @@ class StoredPSF(NamedTuple):
         )
 
 
-@public
 def read_psf(
     source: str | os.PathLike, *, max_megapixels: float = MAX_MEGAPIXELS, ndim: int = 2
 ) -> Tensor:

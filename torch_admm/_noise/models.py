@@ -9,7 +9,6 @@ from torch import Tensor
 from .._common import checks
 from .._common.derivatives import kept_positive
 from .._common.devices import Portable
-from .._common.public import public
 from .._common.sizes import aligned_shape
 from .._common.tensors import per_sample, readable, safe_sqrt, total
 from . import repair
@@ -181,7 +180,6 @@ class Noise(Portable):
             checks.number(name, value, above=above, or_equal=or_equal)
 
 
-@public
 class GaussianNoise(Noise):
     """Gaussian noise, with whatever else is known about the measurements.
 
@@ -213,7 +211,6 @@ class GaussianNoise(Noise):
         return self._values("sigma", guess), None
 
 
-@public
 class PoissonNoise(Noise):
     """Photon counts: b = gain·Poisson(Ax / gain) + offset + Gaussian read noise.
 

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from .._common import checks, fourier
 from .._common.devices import Portable
-from .._common.public import public
 from .._common.tensors import inner, per_sample, probe, readable, snapshot, squared_norm
 from .._noise import estimate
 from .._priors import Prior, Split
@@ -173,7 +172,6 @@ class Operator(Portable, ABC):
         return GeneralSystem(b, snapshot(self), split, diagonalisation, gain, cg, response)
 
 
-@public
 class Composition(Operator):
     """`outer @ inner`."""
 

@@ -7,7 +7,6 @@ from typing import Any
 from torch import Tensor
 
 from .._common import checks, fourier, spectra
-from .._common.public import public
 from .._common.sizes import same
 from .._common.tensors import per_sample, total, working
 from .._priors import Prior
@@ -17,7 +16,6 @@ from .convolution import BOUNDARIES, Convolution, check_values
 from .extent import Extent
 
 
-@public
 class Blur(Convolution):
     """True convolution with a PSF whose centre is at `size // 2`.
 
@@ -205,7 +203,6 @@ class Blur(Convolution):
         return BorderSystem(b, self._extent(b, "b").on_grid(self._kernel(b)), symbol, x.shape[2:])
 
 
-@public
 class Identity(Operator):
     """A = I, for plain denoising, of complex images too."""
 

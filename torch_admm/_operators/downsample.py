@@ -6,7 +6,6 @@ from typing import Any
 from torch import Tensor
 
 from .._common import checks
-from .._common.public import public
 from .._common.sizes import fast_length, same
 from .._priors import Prior
 from .._priors.adaptive import ImagePrior
@@ -19,7 +18,6 @@ from .convolution import BOUNDARIES
 _GAP = 3
 
 
-@public
 class Downsample(Operator):
     """A blur, then every `factor`-th sample from index 0, for super-resolution.
 

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .._common import checks, fourier
-from .._common.public import public
 from .._common.sizes import aligned_shape
 from .._common.tensors import readable, working
 from .._systems import SampledSystem, System
@@ -17,7 +16,6 @@ from .base import Operator
 _MISPLACED = 30.0
 
 
-@public
 class FourierSampling(Operator):
     """b = mask · F(maps · x), where F is the unitary Fourier transform over all spatial axes.
 

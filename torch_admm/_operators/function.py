@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .._common import checks
-from .._common.public import public
 from .._common.tensors import inner, probe, readable, squared_norm, transformed
 from .._priors import Split
 from .._systems import ConjugateGradient, System
@@ -15,7 +14,6 @@ from . import probing
 from .base import Operator, checked_domain
 
 
-@public
 class LinearOperator(Operator):
     """Wraps a linear function of a (B, C, *spatial) tensor that keeps the samples apart.
 
@@ -162,7 +160,6 @@ def _has_other_leaves(result: Tensor, x: Tensor) -> bool:
     return False
 
 
-@public
 def check_adjoint(operator: Any, x: Tensor, *, tol: float | None = None) -> float:
     """Test ⟨Au, v⟩ = ⟨u, Aᵀv⟩ for an operator or a prior, on fixed noise shaped like `x`.
 

@@ -6,13 +6,11 @@ import torch
 from torch import Tensor
 
 from .._common import checks, fourier
-from .._common.public import public
 from .._common.sizes import aligned_shape
 from .._systems import Diagonalisation
 from .base import Operator
 
 
-@public
 class Mask(Operator):
     """Multiplies by a mask, for inpainting. Values where it is zero are ignored, NaN included.
 

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from .._common import checks
 from .._common.devices import matmul
-from .._common.public import public
 from .._common.tensors import working
 from .._systems import Diagonalisation
 from .base import Operator, checked_domain
@@ -17,7 +16,6 @@ from .base import Operator, checked_domain
 _LARGEST_RANK = 2048
 
 
-@public
 class Matrix(Operator):
     """An (m, n) matrix that acts on the last axis: dense, or sparse from torch or SciPy.
 

@@ -10,7 +10,6 @@ from torch import Tensor, nn
 
 from .._common import checks, fourier
 from .._common.derivatives import kept_positive
-from .._common.public import public
 from .._common.sizes import same
 from .._common.tensors import per_sample, readable, total
 from .._priors import Prior
@@ -25,7 +24,6 @@ from .downsample import Downsample
 _MOST_DOUBT = 1.25
 
 
-@public
 class Stack(Operator):
     """Ax = (A₁x, A₂x, ...): a burst of frames, or several sensors that look at one scene.
 

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from .._common import checks, fourier
 from .._common.field import Field, FieldFilter, Nodes
-from .._common.public import public
 from .._common.sizes import same
 from .._common.tensors import readable, total, working
 from .._priors import Split
@@ -23,7 +22,6 @@ from .convolution import BOUNDARIES, Convolution, check_values
 _USUAL_NODES = {1: 17, 2: 9, 3: 5}
 
 
-@public
 class VaryingBlur(Convolution):
     """Spreads each point of x by the PSF of its own place.
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.public import public
 from .._common.tensors import rows_of
 from .base import Prior
 
@@ -53,7 +52,6 @@ class Levels(NamedTuple):
         return Levels(done, sigma, scale, sharpness, sight, unseen)
 
 
-@public
 class Step(NamedTuple):
     """What an `AdaptivePrior` is told. Each tensor has a row for every sample still running.
 
@@ -77,7 +75,6 @@ class Step(NamedTuple):
     memory: Memory
 
 
-@public
 class AdaptivePrior(Prior):
     """A prior that gives `update` in place of `prox`. W is the identity unless overridden."""
 

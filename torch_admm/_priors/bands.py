@@ -64,4 +64,4 @@ class BandPrior(Prior):
 
     def _built_in(self) -> bool:
         """A user's subclass or hook may change W or the threshold, which no kernel would follow."""
-        return type(self).__module__ == "torch_admm" and not self._forward_hooks
+        return type(self).__module__.startswith(f"{__package__}.") and not self._forward_hooks

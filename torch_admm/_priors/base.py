@@ -6,11 +6,9 @@ from torch import Tensor
 
 from .._common import checks
 from .._common.devices import Portable
-from .._common.public import public
 from .._kernels.stencil import Stencil
 
 
-@public
 class Prior(Portable, ABC):
     """The regulariser f(Wx), where f(y) = g(y) + (ν/2)‖y‖².
 

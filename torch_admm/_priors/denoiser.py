@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 
 from .._common import checks
-from .._common.public import public
 from .._common.tensors import per_sample
 from .adaptive import ImagePrior, Levels, Memory, Step
 from .base import Prior
@@ -23,7 +22,6 @@ _FAINTEST = 0.01
 _FILLING = 0.45, 0.17
 
 
-@public
 class Denoiser(ImagePrior):
     """y = module(x + μ/ρ₂, sigma) with sigma = 1/√ρ₂, of shape (B, 1, ...).
 

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from .._common import checks
 from .._common.derivatives import kept_within
-from .._common.public import public
 from .._common.tensors import readable
 from .._kernels.stencil import FRAMELET, UNIT, Band, Stencil, Taps
 from .bands import BandPrior
@@ -26,7 +25,6 @@ FILTERS: dict[str, tuple[Taps, ...]] = {
 }
 
 
-@public
 class Framelet(BandPrior):
     """W is a tight frame (WᵀW = I) and f(y) = Σ w|y| + (ν/2)‖y‖², with w = 0 on the low-pass band.
 

@@ -4,7 +4,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .._common.public import public
 from .._common.tensors import per_sample, readable, without_autocast
 from .adaptive import Levels, Memory, Sight, Step
 from .blocks import in_blocks, in_whole_blocks
@@ -21,7 +20,6 @@ _LEAST_NOISE = 1e-3
 _LARGEST_ECHO = 20.0
 
 
-@public
 class GeneralPrior(NetworkPrior):
     """A `NetworkPrior` for any operator, and for complex images too.
 

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from .._common import checks
 from .._common.derivatives import kept_within
-from .._common.public import public
 from .._common.tensors import autocast_dtype, per_sample, readable, without_autocast
 from . import colour
 from .adaptive import ImagePrior, Levels, Memory, Step
@@ -30,7 +29,6 @@ _BAND_GAIN = 3.0
 _LAYOUTS = torch.contiguous_format, torch.channels_last, torch.channels_last_3d
 
 
-@public
 class NetworkPrior(ImagePrior):
     """A compact U-Net as the y-update. It also learns each step's ρ.
 

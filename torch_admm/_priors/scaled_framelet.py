@@ -63,6 +63,3 @@ class ScaledFramelet(Framelet):
             (*others, tuple((offset, gain * tap) for offset, tap in row))
             for gain, (*others, row) in zip(self.gains, super()._bands(rank), strict=True)
         )
-
-    def _built_in(self) -> bool:
-        return True

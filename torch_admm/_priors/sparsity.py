@@ -2,12 +2,10 @@
 
 from torch import Tensor
 
-from .._common.public import public
 from .._kernels.stencil import UNIT, Band
 from .bands import BandPrior
 
 
-@public
 class Sparsity(BandPrior):
     """W = I and f(y) = ‖y‖₁ + (ν/2)‖y‖², for spikes, stars and beads."""
 

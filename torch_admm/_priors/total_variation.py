@@ -6,12 +6,10 @@ import torch
 from torch import Tensor
 
 from .._common import checks, fourier
-from .._common.public import public
 from .._kernels.stencil import GRADIENT, UNIT, Band, Stencil
 from .bands import BandPrior
 
 
-@public
 class TotalVariation(BandPrior):
     """W = ∇, by periodic forward differences, and f(y) = Σ|y| + (ν/2)‖y‖².
 

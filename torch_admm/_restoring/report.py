@@ -5,10 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._common.public import public
 
-
-@public
 @dataclass(frozen=True)
 class Report:
     """From `deconvolve(..., full_output=True)`. Levels are on the image's scale.

@@ -6,8 +6,6 @@ from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
-from .._common.public import public
-
 
 class _Variables(NamedTuple):
     y: Tensor
@@ -16,7 +14,6 @@ class _Variables(NamedTuple):
     x: Tensor | None = None
 
 
-@public
 class State(_Variables):
     """The paper's (y, λ, μ), and x on the whole domain. Pass it as `start=` to go on from there.
 
@@ -44,7 +41,6 @@ class State(_Variables):
         return super()._replace(**changes)._after(self.steps, self.memory, self.departure)
 
 
-@public
 @dataclass(frozen=True)
 class History:
     """Each field is (K, B), outside the autograd graph. A stopped sample repeats its last value.
@@ -66,7 +62,6 @@ class History:
     cg_iterations: Tensor
 
 
-@public
 @dataclass(frozen=True)
 class Solution:
     """The result of `ADMM.solve`.
@@ -97,7 +92,6 @@ class Solution:
     iterates: Tensor | None = None
 
 
-@public
 @dataclass(frozen=True)
 class Progress:
     """What a callback receives after each step. Its tensors are detached and may be kept.

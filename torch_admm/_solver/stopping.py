@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from .._common import checks
-from .._common.public import public
 from .._common.tensors import inner, per_sample, probe, squared_norm
 from .iteration import Residuals, Stepper, first_iterate
 from .penalties import Rho, contrast
@@ -40,7 +39,6 @@ class Stop(ABC):
         object.__setattr__(self, name, value)
 
 
-@public
 @dataclass(frozen=True)
 class Discrepancy(Stop):
     """The paper's rule: the first k with ρ₁²‖Ax − b‖² + ρ₂²‖Wx − y‖² ≤ max(ρ₁², ρ₂²)τ²δ².
@@ -78,7 +76,6 @@ class Discrepancy(Stop):
         return torch.addcmul(now.misfit, weight, now.s).sqrt() <= allowed
 
 
-@public
 @dataclass(frozen=True)
 class Fixed(Stop):
     """Exactly `steps` steps: the rule for training, compiling and exporting."""
@@ -102,7 +99,6 @@ class Fixed(Stop):
         return goal <= k
 
 
-@public
 @dataclass(frozen=True)
 class Tolerance(Stop):
     """Convergence, for exact data or with `weight`.
@@ -129,7 +125,6 @@ class Tolerance(Stop):
         return torch.addcmul(in_data, problem.gain * problem.gain, now.s + now.dy).sqrt() <= goal
 
 
-@public
 @dataclass(frozen=True)
 class GCV(Stop):
     """The k of least generalised cross-validation score, ‖Ax − b‖² / (m − dof)². It needs no σ.

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import nn
 
-from .._common.public import public
 from .._layer import ADMM
 from .._restoring.options import Options
 from .._solver.solution import Progress
@@ -14,7 +13,6 @@ from .._solver.stopping import Stop
 from .routes import routed
 
 
-@public
 def deconvolve(
     image: Any,
     psf: Any,

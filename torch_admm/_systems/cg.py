@@ -8,11 +8,9 @@ from torch import Tensor
 
 from .._common import checks
 from .._common.descent import Map
-from .._common.public import public
 from .._common.tensors import without_autocast
 
 
-@public
 @dataclass(frozen=True)
 class ConjugateGradient:
     """Settings for an x-update that has no closed form.

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from .._common import checks
 from .._common.devices import to_device
-from .._common.public import public
 from .._solver.solution import Progress
 
 if TYPE_CHECKING:
@@ -16,7 +15,6 @@ if TYPE_CHECKING:
 _SHOWN = 8
 
 
-@public
 class TensorBoardLogger:
     """Pass it as `callback=`. Scalars are means over the batch, with k as the step.
 

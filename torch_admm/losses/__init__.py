@@ -8,7 +8,3 @@ from ._risk import SURE, Recorrupted
 from ._self_supervised import SelfSupervised
 
 __all__ = ["SURE", "Equivariance", "Recorrupted", "SelfSupervised"]
-
-# So that pickles outlive a move of these files.
-for _loss in (SURE, Equivariance, Recorrupted, SelfSupervised):
-    _loss.__module__ = __name__
