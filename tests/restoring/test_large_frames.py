@@ -8,8 +8,7 @@ from torch.testing import assert_close
 
 import torch_admm as ta
 from torch_admm._restoring.methods import colour
-from torch_admm._solver import unwatched
-from torch_admm._systems import border
+from torch_admm._systems import border, rim
 
 
 def framed(sharp, psf, noise):
@@ -36,9 +35,9 @@ def test_a_border_guessed_from_strips_is_as_good_as_one_from_the_whole(
 @pytest.fixture
 def strips(monkeypatch):
     """Has even a small frame solved at one pair of FFTs a step, and counts the strips made."""
-    made, Strip = [], unwatched.Strip
-    monkeypatch.setattr(unwatched, "_MOST_IN_STRIPS", 3)
-    monkeypatch.setattr(unwatched, "Strip", lambda *given: made.append(1) or Strip(*given))
+    made, Strip = [], rim.Strip
+    monkeypatch.setattr(border, "_MOST_IN_RIM", 3)
+    monkeypatch.setattr(rim, "Strip", lambda *given: made.append(1) or Strip(*given))
     return made
 
 

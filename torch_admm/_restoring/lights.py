@@ -16,6 +16,7 @@ from .._operators import VaryingBlur
 from .._solver.settings import Settings, settings_of
 from .._solver.solve import Call, checked, solve
 from .._solver.stopping import Fixed
+from .._solver.wanted import Wanted
 from .layers import default_layer
 
 # Logarithms of factors on ρ. With a low ρ₁, z rises fast where it is free. This is the best of a
@@ -67,7 +68,7 @@ def tamed(
         settings = settings_for(settings, measured, level, noise_share)
     else:
         settings = settings._replace(noise=GaussianNoise(mask=measured, saturation=level))
-    x = solve(*checked(settings, call._replace(b=b)), brief=True).state.x
+    x = solve(*checked(settings, call._replace(b=b)), wanted=Wanted.LAST_MISFIT).state.x
     assert x is not None
     top = level.mean(fourier.axes(level), keepdim=True).unflatten(1, (frames, -1)).amax(1)
     excess = (x - top).clamp(min=0)

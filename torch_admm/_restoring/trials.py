@@ -21,6 +21,7 @@ from .._noise.models import without
 from .._solver.penalties import NOISE_FLOOR
 from .._solver.settings import settings_of
 from .._solver.solve import Call, checked, solve
+from .._solver.wanted import Wanted
 from . import lights
 from .appraisal import appraise_windows
 from .frames import Frame
@@ -95,7 +96,7 @@ class Trial:
         if as_lights:
             share = self.noise / self.unit / self.sigma
             settings = lights.settings_for(settings, mask, level, share)
-        x = solve(*checked(settings, self.call), brief=True).state.x
+        x = solve(*checked(settings, self.call), wanted=Wanted.LAST_MISFIT).state.x
         assert x is not None
         size = self.b.shape[2:]
         misfit = self.call.operator._image_of(x, self.b) - self.b

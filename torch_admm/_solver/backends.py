@@ -1,83 +1,84 @@
-"""Chooses between the plain iteration and the one with fused kernels."""
+"""Chooses between the plain iteration and its faster forms."""
 
-import functools
 import math
-from collections.abc import Callable
 
 import torch
 
 from .._common.tensors import transformed
 from .._kernels import health, waiting
 from .._priors import ColourFramelet
-from .._systems import PeriodicSystem
-from .iteration import Iterate, Iteration, Residuals, Stepper
-from .penalties import Rho
+from .._priors.bands import BandPrior
+from .iteration import Iterate, Iteration
 from .planewise import Planewise
 from .problem import Problem
 from .solution import State
+from .wanted import Wanted
 
 BACKENDS = ("auto", "torch", "numba")
 # A backward pass triples what the kernels save, and doubles what there is to compile.
 _WITH_GRAPH = 1.5
 
 
-def choose_backend(
-    backend: str,
-    problem: Problem,
-    start: State | None,
-    steps: int,
-    *,
-    replayed: bool,
-    watched: bool,
-) -> Stepper:
-    """For about so many `steps`. Those that are `replayed` must be taken the same way twice.
+class Backend:
+    """Makes the iterations of one run of about so many `steps`.
 
-    Unless they are `watched`, nothing is wanted but the last x and its misfit.
+    Those that are `replayed` must be taken the same way twice.
     """
-    if backend == "torch":
-        return Iteration
-    if problem.system.by_planes and not (watched or torch.is_grad_enabled()):
-        return Planewise
-    if (obstacle := _obstacle(problem)) is None:
-        waiting.expect(math.inf if backend == "numba" else steps * _work(problem))
-        if not waiting.worth_trying():
-            later = None if replayed else functools.partial(_fused, start=start)
-            return functools.partial(_Meanwhile, later=later)
-        obstacle = health.fault()
-    if obstacle is not None and backend == "numba":
-        raise ValueError(f"backend='numba' cannot run here: {obstacle}; or use backend='auto'")
-    unwatched = 0 if watched or replayed or start is not None else steps
-    return Iteration if obstacle else _fused(problem, start, unwatched)
-
-
-class _Meanwhile(Iteration):
-    """Plain torch, until the kernels are worth compiling. A long solve then changes over."""
 
     def __init__(
-        self, problem: Problem, k: int, *, measure: bool, later: Callable[..., Stepper] | None
+        self, name: str, problem: Problem, start: State | None, steps: int, *, replayed: bool
     ) -> None:
-        super().__init__(problem, k, measure=measure)
-        self.later = later
-        self.fused: Iteration | None = None
+        self.from_zero, self.replayed = start is None, replayed
+        self.fused = self.waits = self.needs_graph = False
+        is_brief = problem.wanted < Wanted.RESIDUALS and not torch.is_grad_enabled()
+        self.by_planes = name != "torch" and problem.system.by_planes and is_brief
+        if name == "torch" or self.by_planes:
+            return
+        if (obstacle := _obstacle(problem)) is None:
+            # Decided once, because overwriting in one step would spoil the graph of another.
+            self.needs_graph = _needs_graph(problem, start)
+            waiting.expect(math.inf if name == "numba" else steps * _work(problem))
+            self.waits = not waiting.worth_trying()
+            obstacle = None if self.waits else health.fault()
+            self.fused = not (self.waits or obstacle)
+        if obstacle is not None and name == "numba":
+            raise ValueError(f"backend='numba' cannot run here: {obstacle}; or use backend='auto'")
+        if self.fused:
+            from .fused import fusing
 
-    def step(self, now: Iterate, *, only_x: bool = False) -> tuple[Iterate, Residuals, Rho]:
-        if self.fused is None and self.later and waiting.may_compile() and not health.fault():
-            self.fused = self.later(self.problem)(self.problem, self.k, measure=self.measure)
-            # The kernels write in place.
-            y, lam, mu, z = (values.contiguous() for values in now[1:5])
-            now = now._replace(y=y, lam=lam, mu=mu, z=z)
-        if self.fused is None:
-            waiting.count(_work(self.problem) * (_WITH_GRAPH if now.mu.requires_grad else 1))
-            return super().step(now, only_x=only_x)
-        self.fused.measure = self.measure
-        return self.fused.step(now, only_x=only_x)
+            fusing(problem)  # The first z gains by its transforms too.
+
+    def iteration(self, problem: Problem, k: int) -> Iteration:
+        """For the steps after the k-th."""
+        if not self.fused:
+            return (Planewise if self.by_planes else Iteration)(problem, k)
+        from .fused import Differentiable, InPlace
+
+        if self.needs_graph and torch.is_grad_enabled():
+            return Differentiable(problem, k)
+        return InPlace(problem, k, whole=k == 0 and self.from_zero and not self.replayed)
+
+    def count(self, problem: Problem, now: Iterate) -> None:
+        """A step was taken. In plain torch, it brings the kernels nearer."""
+        if self.waits:
+            waiting.count(_work(problem) * (_WITH_GRAPH if now.mu.requires_grad else 1))
+
+    def changes_over(self) -> bool:
+        """Whether the kernels have just become worth compiling, and so take the next step."""
+        if not self.waits or self.replayed or not waiting.may_compile():
+            return False
+        self.waits, self.fused = False, health.fault() is None
+        return self.fused
 
 
-def _fused(problem: Problem, start: State | None, unwatched_steps: int = 0) -> Stepper:
-    from . import fused, unwatched
-
-    in_place = unwatched.Unwatched if unwatched.pays(problem, unwatched_steps) else fused.InPlace
-    return fused.fused_stepper(problem, start, in_place)
+def _needs_graph(problem: Problem, start: State | None) -> bool:
+    prior, blank = problem.split.prior, problem.blank
+    if not isinstance(prior, BandPrior):
+        return False
+    weights = prior._weights(blank.ndim - 2, blank)
+    inputs = [weights, problem.split.nu, *problem.schedule.at(1), *(start or ())]
+    inputs += [*vars(problem.system).values(), *(problem.term.tensors() if problem.term else ())]
+    return problem.system.opaque or any(getattr(v, "requires_grad", False) for v in inputs)
 
 
 def _work(problem: Problem) -> float:
@@ -88,8 +89,7 @@ def _work(problem: Problem) -> float:
 def _obstacle(problem: Problem) -> str | None:
     blank, system = problem.blank, problem.system
     # After a graph break this runs eagerly, on a system that was made for the compiler.
-    paired = isinstance(system, PeriodicSystem) and not system.H.is_complex()
-    if paired or transformed() or torch.autograd.forward_ad._current_level >= 0:
+    if system.for_compiler or transformed() or torch.autograd.forward_ad._current_level >= 0:
         return "its kernels cannot be compiled, traced or transformed, so call the layer eagerly"
     if blank.device.type != "cpu" or type(blank) is not torch.Tensor:
         return f"it needs plain CPU tensors, got {type(blank).__name__} on {blank.device}"
@@ -100,8 +100,6 @@ def _obstacle(problem: Problem) -> str | None:
         problem.split.prior._has_kernel and is_one
     ):
         return f"it has no kernel for {type(problem.split.prior).__name__}, so use a built-in prior"
-    if isinstance(system, PeriodicSystem) and len(system.WtW) > 1:
-        return "it cannot take a batch of different kernels of which some are band-pass"
     if problem.split.support is not None:
         return "it has no kernel for boundary='zero'"
     if isinstance(problem.split.prior, ColourFramelet) and problem.split.bounds is not None:

@@ -1,4 +1,7 @@
-"""The iteration with a fused CPU kernel standing in for each half of the step."""
+"""The iteration with a fused CPU kernel standing in for each half of the step.
+
+It has two forms: `InPlace` where no graph is kept, and `Differentiable` where one is.
+"""
 
 import functools
 from typing import Any, cast
@@ -15,92 +18,80 @@ from .._priors import ColourFramelet, colour
 from .._priors.bands import BandPrior
 from .._priors.split import BOUND_GAIN, Split
 from .._systems import PeriodicSystem
-from .iteration import DataStep, Iterate, Iteration, PriorStep, Stepper, prior_updates
+from .iteration import DataStep, Iterate, Iteration, PriorStep, prior_updates
 from .penalties import Rho
 from .problem import Problem
-from .solution import State
+from .wanted import Wanted
+
+# Setting up a rim costs about as much as two steps save.
+_LEAST_STEPS_FOR_RIM = 3
 
 
-def fused_stepper(problem: Problem, start: State | None, in_place: type["InPlace"]) -> Stepper:
-    prior, blank = cast(BandPrior, problem.split.prior), problem.blank
-    if isinstance(problem.system, PeriodicSystem):
-        problem.system.spectra = fft.FastSpectra(blank)
-    if prior._has_kernel:
-        return functools.partial(_WithOwnKernel, weights=blank.new_empty(0))
-    weights = prior._weights(blank.ndim - 2, blank)
-    # Decided once, because overwriting in one step would spoil the graph of another.
-    inputs = [weights, problem.split.nu, *problem.schedule.at(1), *(start or ())]
-    inputs += [*vars(problem.system).values(), *(problem.term.tensors() if problem.term else ())]
-    needs_graph = problem.system.opaque or any(getattr(v, "requires_grad", False) for v in inputs)
+class _Bank:
+    """A filter-bank prior, as its kernels take it."""
 
-    def stepper(problem: Problem, k: int, *, measure: bool) -> Iteration:
-        kind = Differentiable if needs_graph and torch.is_grad_enabled() else in_place
-        return kind(problem, k, weights, measure=measure)
-
-    return stepper
-
-
-class _Fused(Iteration):
-    def __init__(self, problem: Problem, k: int, weights: Tensor, *, measure: bool) -> None:
-        super().__init__(problem, k, measure=measure)
-        self.weights = weights
-        self.system = problem.system if isinstance(problem.system, PeriodicSystem) else None
-        self._prepare_prior()
-
-    def _prepare_prior(self) -> None:
-        problem, split, weights = self.problem, self.problem.split, self.weights
-        self.stencil = cast(Stencil, split.prior._stencil(problem.blank))
-        self.tables = launch.tables(
-            self.stencil, split.x_shape[1:], None if split.bounds is None else BOUND_GAIN
-        )
+    def __init__(self, problem: Problem) -> None:
+        split, blank = problem.split, problem.blank
+        stencil = cast(Stencil, split.prior._stencil(blank))
+        box = None if split.bounds is None else BOUND_GAIN
+        self.tables = launch.tables(stencil, split.x_shape[1:], box)
+        self.weights = cast(BandPrior, split.prior)._weights(blank.ndim - 2, blank)
         low, high = split.bounds or (0.0, 0.0)
         self.constants = [problem.relaxation, BOUND_GAIN * low, BOUND_GAIN * high]
         # The kernels know nothing of colour, so x and q change their basis on the way.
         self.basis = None
         if isinstance(split.prior, ColourFramelet):
-            self.basis = colour.to_opponent(torch.eye(3, dtype=weights.dtype, device="cpu")[None])[
-                0
-            ]
+            identity = torch.eye(3, dtype=blank.dtype, device="cpu")
+            self.basis = colour.to_opponent(identity[None])[0]
 
 
-class InPlace(_Fused):
-    """With no graph to keep, the kernels overwrite y, z, λ and μ."""
+def fusing(problem: Problem) -> PeriodicSystem | None:
+    """The system with the faster transforms, if the kernels can take its x-update."""
+    if not problem.system.fuses:
+        return None
+    system = cast(PeriodicSystem, problem.system)
+    system.spectra = fft.FastSpectra(problem.blank)
+    return system
 
-    def __init__(self, problem: Problem, k: int, weights: Tensor, *, measure: bool) -> None:
-        super().__init__(problem, k, weights, measure=measure)
+
+class InPlace(Iteration):
+    """The kernels overwrite y, z, λ and μ. `whole` says that it takes a whole run from zero."""
+
+    def __init__(self, problem: Problem, k: int, *, whole: bool) -> None:
+        super().__init__(problem, k)
+        self.system = fusing(problem)
         self.data_kernel: launch.DataKernel | None = None
         self.term_kernels: tuple[launch.SolveKernel, launch.TermKernel] | None = None
         self.q = problem.blank.new_empty((problem.gain.shape[0], *problem.split.x_shape))
         self.axes = fourier.axes(self.q)
         self.pairs = None if self.q.shape[-1] % 2 else fft.as_pairs(self.q)
-
-    def _prepare_prior(self) -> None:
-        super()._prepare_prior()
-        problem = self.problem
-        shape = (problem.gain.shape[0], *problem.split.x_shape)
-        self.prior_kernel = launch.PriorKernel(
-            shape,
-            self.tables,
-            self.weights,
-            problem.split.nu,
-            self.constants,
-            in_place=True,
-            keeps_y=problem.keeps_y,
-        )
-        self.mixed_q = problem.blank.new_empty(0 if self.basis is None else shape)
+        self.rim = problem.system.rim(self.q) if whole and _may_use_rim(problem) else None
+        self.bank = None if problem.split.prior._has_kernel else _Bank(problem)
+        if (bank := self.bank) is not None:
+            fixed = self.q.shape, bank.tables, bank.weights, problem.split.nu, bank.constants
+            self.prior_kernel = launch.PriorKernel(*fixed, in_place=True, keeps_y=problem.keeps_y)
+            self.mixed_q = self.q.new_empty(0 if bank.basis is None else self.q.shape)
 
     def fit_data(self, now: Iterate, rho: Rho) -> DataStep:
-        system, term = self.system, self.problem.term
+        system, term, rim = self.system, self.problem.term, self.rim
         if system is None or (term is not None and term.penalty is not None):
             return super().fit_data(now, rho)
-        if term is not None:
+        if term is not None and rim is None:
             return self._fit_term(system, term, now, rho)
+        ascend = not self.problem.classical
         if self.data_kernel is None:
-            width, ascend = system.shape[-1], not self.problem.classical
-            self.data_kernel = launch.DataKernel(system.b, system.H, system.WtW, width, ascend)
+            B = system.b if rim is None else system.encode(now.z)
+            self.data_kernel = launch.DataKernel(B, system.H, system.WtW, system.shape[-1], ascend)
+            self.Lam = now.lam if rim is None else torch.zeros_like(B)
+        if rim is not None:
+            rim.correct(now.q, per_sample(rho.rho1, now.q))
         X = self._spectrum(now.q)
-        r = self.data_kernel.forward(X, now.lam, *rho, X, now.lam)
-        return DataStep(self._x(X), now.lam, now.z, r, self.zero, r)
+        r = self.data_kernel.forward(X, self.Lam, *rho, X, self.Lam)
+        x = self._x(X)
+        if rim is not None:
+            rim.follow(x, now.z, ascend * per_sample(rho.rho1, x))
+            r = rim.misfit(r) if self.takes_norms else r
+        return DataStep(x, now.lam, now.z, r, self.zero, r)
 
     def _fit_term(self, system: PeriodicSystem, term: DataTerm, now: Iterate, rho: Rho) -> DataStep:
         z, lam = now.z, now.lam
@@ -114,7 +105,7 @@ class InPlace(_Fused):
         x, self.h = self._x(X), self._signal(AX)
         r, dz, *sums = updater.forward(self.h, z, lam, rho.rho1, self.rho.rho1)
         misfit = r
-        if term.spread is not None and self.measure:
+        if term.spread is not None and self.takes_norms:
             misfit = term.pooled(sums[:3], None if term.threshold is None else sums[3:])
         return DataStep(x, lam, z, r, dz, misfit)
 
@@ -146,45 +137,45 @@ class InPlace(_Fused):
         return x
 
     def apply_prior(self, x: Tensor, now: Iterate, rho2: Tensor, next_rho2: Tensor) -> PriorStep:
-        y, mu = now.y, now.mu
-        if self.basis is None:
+        if self.bank is None:
+            return self._apply_own_kernel(x, now, rho2, next_rho2)
+        y, mu, basis = now.y, now.mu, self.bank.basis
+        if basis is None:
             s, dy = self.prior_kernel.forward(x, y, mu, rho2, next_rho2, y, mu, self.q)
         else:
-            x = (self.basis @ x.flatten(2)).view_as(x)
+            x = (basis @ x.flatten(2)).view_as(x)
             s, dy = self.prior_kernel.forward(x, y, mu, rho2, next_rho2, y, mu, self.mixed_q)
-            torch.matmul(self.basis.T, self.mixed_q.flatten(2), out=self.q.flatten(2))
+            torch.matmul(basis.T, self.mixed_q.flatten(2), out=self.q.flatten(2))
         return PriorStep(y, mu, self.q, s, dy)
 
-
-class _WithOwnKernel(InPlace):
-    """For an adaptive prior that brings its kernel. Its first step makes its memory."""
-
-    def _prepare_prior(self) -> None:
-        pass
-
-    def apply_prior(self, x: Tensor, now: Iterate, rho2: Tensor, next_rho2: Tensor) -> PriorStep:
-        if self.measure or self.problem.keeps_y or not now.memory:
-            return Iteration.apply_prior(self, x, now, rho2, next_rho2)
-        now = now._replace(y=now.y.contiguous(), mu=now.mu.contiguous())
-        cast(Any, self.problem.split.prior)._update_in_place(
-            self.k, x, now, (rho2, next_rho2), self.q
-        )
+    def _apply_own_kernel(self, x: Tensor, now: Iterate, *rho2s: Tensor) -> PriorStep:
+        """It takes no norms, and needs the memory that the first step makes."""
+        if self.takes_norms or self.problem.keeps_y or not now.memory:
+            return super().apply_prior(x, now, *rho2s)
+        now = now.writable()
+        cast(Any, self.problem.split.prior)._update_in_place(self.k, x, now, rho2s, self.q)
         return PriorStep(now.y, now.mu, self.q, self.zero, self.zero, now.memory)
 
 
-class Differentiable(_Fused):
+def _may_use_rim(problem: Problem) -> bool:
+    """With no noise model, a data term serves only the boundary."""
+    plain = problem.term is not None and problem.term.spread is None
+    return plain and problem.wanted < Wanted.RESIDUALS and problem.last_step >= _LEAST_STEPS_FOR_RIM
+
+
+class Differentiable(Iteration):
     """Each half of the step is one operator with a fused backward pass.
 
     Each result also learns the same arithmetic in plain torch, from which higher derivatives come.
     """
 
-    def __init__(self, problem: Problem, k: int, weights: Tensor, *, measure: bool) -> None:
-        super().__init__(problem, k, weights, measure=measure)
+    def __init__(self, problem: Problem, k: int) -> None:
+        super().__init__(problem, k)
         # Registering operators takes a moment, which inference is spared.
         from .._kernels import ops
 
-        self.ops = ops
-        self.integers, self.coefficients = (torch.from_numpy(table) for table in self.tables)
+        self.ops, self.system, self.bank = ops, fusing(problem), _Bank(problem)
+        self.tables = [torch.from_numpy(table) for table in self.bank.tables]
 
     def fit_data(self, now: Iterate, rho: Rho) -> DataStep:
         system = self.system
@@ -205,12 +196,10 @@ class Differentiable(_Fused):
         return DataStep(system.decode(X), lam, now.z, r, self.zero, r)
 
     def apply_prior(self, x: Tensor, now: Iterate, rho2: Tensor, next_rho2: Tensor) -> PriorStep:
-        if self.basis is not None:
+        if self.bank.basis is not None:
             return super().apply_prior(x, now, rho2, next_rho2)
-        tensors = (x, now.y, now.mu, rho2, next_rho2, self.problem.split.nu, self.weights)
-        y, mu, q, s, dy = self.ops.apply_prior(
-            *tensors, self.integers, self.coefficients, self.constants
-        )
+        tensors = (x, now.y, now.mu, rho2, next_rho2, self.problem.split.nu, self.bank.weights)
+        y, mu, q, s, dy = self.ops.apply_prior(*tensors, *self.tables, self.bank.constants)
         plain = functools.partial(_plain_prior, self.problem.split, self.problem.relaxation)
         self.ops.attach_reference(q, plain)
         return PriorStep(y, mu, q, s, dy)

@@ -11,7 +11,6 @@ q = Wᵀ(ρ₂y − μ), so each is one method, for which a fused kernel can sta
 Here b is called z. It is b itself, unless a data term (`_noise.terms`) moves it at each step.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -26,6 +25,7 @@ from .._systems.smoothest import shading
 from .penalties import Rho
 from .problem import Problem
 from .solution import State
+from .wanted import Wanted
 
 # Runs of conjugate gradients for the first z. More no longer help a thin border, or a usual hole.
 # A long run amplifies rounding errors, which spoils derivatives, but stored models rely on the 14.
@@ -42,6 +42,11 @@ class Iterate(NamedTuple):
     z: Tensor
     q: Tensor  # ready for the next step
     memory: Memory = ()  # of an adaptive prior
+
+    def writable(self) -> "Iterate":
+        """For kernels that write in place."""
+        y, lam, mu, z = (values.contiguous() for values in (self.y, self.lam, self.mu, self.z))
+        return self._replace(y=y, lam=lam, mu=mu, z=z)
 
     def select(self, rows: Tensor) -> "Iterate":
         x, y, lam, mu, z, q = (values[rows] for values in self[:6])
@@ -85,25 +90,32 @@ class PriorStep(NamedTuple):
 
 
 class Iteration:
-    """Takes the steps after the k-th on one problem, in plain torch."""
+    """Takes the steps after the k-th on one problem, in plain torch.
 
-    def __init__(self, problem: Problem, k: int, *, measure: bool) -> None:
-        self.problem, self.k, self.measure = problem, k, measure
+    This is the reference. A faster form replaces `fit_data` or `apply_prior`, and never `step`.
+    """
+
+    def __init__(self, problem: Problem, k: int) -> None:
+        self.problem, self.k = problem, k
+        # That of the step to come.
         self.rho = problem.schedule.at(k + 1)
         self.zero = torch.zeros_like(problem.gain)
         self.solve: Solve | None = None
 
-    def step(self, now: Iterate, *, only_x: bool = False) -> tuple[Iterate, Residuals, Rho]:
-        """The next iterate, with its residuals and the ρ that made it.
+    @property
+    def takes_norms(self) -> bool:
+        """In the present step."""
+        is_last = self.k == self.problem.last_step
+        return self.problem.wanted >= (Wanted.LAST_MISFIT if is_last else Wanted.RESIDUALS)
 
-        With `only_x` the y-update is left out, so no step can follow.
-        """
+    def step(self, now: Iterate) -> tuple[Iterate, Residuals, Rho]:
+        """The next iterate, with its residuals and the ρ that made it."""
         self.k += 1
-        schedule, rho = self.problem.schedule, self.rho
-        if changes := schedule.changes_after(self.k):
-            self.rho = schedule.at(self.k + 1)
+        problem, rho = self.problem, self.rho
+        if changes := problem.schedule.changes_after(self.k):
+            self.rho = problem.schedule.at(self.k + 1)
         data = self.fit_data(now, rho)
-        if only_x:
+        if self.k == problem.last_step and problem.wanted < Wanted.RESIDUALS:
             prior = PriorStep(now.y, now.mu, now.q, self.zero, self.zero, now.memory)
         else:
             prior = self.apply_prior(data.x, now, rho.rho2, self.rho.rho2)
@@ -130,7 +142,7 @@ class Iteration:
             z, r = term.step(Ax, z, now.lam, rho1)
         lam = now.lam if self.problem.classical else torch.addcmul(now.lam, rho1, r)
 
-        if not self.measure:
+        if not self.takes_norms:
             return DataStep(x, lam, z, self.zero, self.zero, self.zero, *cg)
         if term is None:
             misfit = system.squared_norm(r)
@@ -144,13 +156,9 @@ class Iteration:
         Wx, y, mu, q, memory = prior_updates(
             split, relaxation, x, now.y, now.mu, rho2, next_rho2, self.k, now.memory
         )
-        if not self.measure:
+        if not self.takes_norms:
             return PriorStep(y, mu, q, self.zero, self.zero, memory)
         return PriorStep(y, mu, q, squared_norm(Wx - y), squared_norm(y - now.y), memory)
-
-
-# Makes an `Iteration`, or its fused form, from the same arguments.
-Stepper = Callable[..., Iteration]
 
 
 def prior_updates(

@@ -10,12 +10,14 @@ from torch.utils.checkpoint import checkpoint
 
 from .._common import checks
 from .._common.tensors import readable, squared_norm, total, transformed, without_autocast
-from .iteration import Iteration, Residuals, Stepper, first_iterate
+from .backends import Backend
+from .iteration import Residuals, first_iterate
 from .penalties import Rho
 from .problem import Problem
 from .recorder import Recorder
 from .solution import State
 from .stopping import Stop
+from .wanted import Wanted
 
 # How many more steps to expect of a rule that watches the data.
 _LIKELY_STEPS = 25
@@ -46,11 +48,11 @@ class _Run:
         problem: Problem,
         start: State | None,
         stop: Stop,
-        stepper: Stepper,
+        backend: Backend,
         recorder: Recorder | None,
     ) -> None:
-        self.problem, self.stop, self.stepper, self.recorder = problem, stop, stepper, recorder
-        self.goal = stop._goal(problem, start, stepper)
+        self.problem, self.stop, self.backend, self.recorder = problem, stop, backend, recorder
+        self.goal = stop._goal(problem, start, backend)
         self.k, self.now, self.over = 0, first_iterate(problem, start), False
         self.cg_failed = torch.zeros_like(self.goal, dtype=torch.bool)
         # Their places in the batch, once some have left.
@@ -60,21 +62,21 @@ class _Run:
 
     def advance(self, until: int) -> None:
         """Take steps up to the `until`-th, unless every sample stops before it."""
-        iteration = self._iteration()
+        iteration = None
         while self.k < until and not self.over:
-            residuals, rho = self._step(iteration)
-            if self.problem.iterates:
-                self.trail = (*self.trail, (self.rows, self.now.x))
+            iteration = iteration or self.backend.iteration(self.problem, self.k)
+            self.k += 1
+            self.now, residuals, rho = iteration.step(self.now)
+            if residuals.cg_failed is not None:
+                self.cg_failed = self.cg_failed | residuals.cg_failed
             leaving = self._test(residuals, rho)
-            if self.recorder is not None:
-                self.recorder.meter(
-                    self.k / min(self.stop.max_iter, self.k + likely_steps(self.stop))
-                )
-            if self.recorder is not None and (self.over or not self.recorder.brief):
-                self.recorder.add(self.k, self.rows, self.now.x, residuals, rho, last=self.over)
+            self._record(residuals, rho)
+            self.backend.count(self.problem, self.now)
+            if not self.over and self.backend.changes_over():
+                self.now, iteration = self.now.writable(), None
             if leaving is not None:
                 self._retire(leaving)
-                iteration = iteration if self.over else self._iteration()
+                iteration = None
 
     def replayable(self, until: int) -> "_Run":
         """A copy that has advanced, and whose steps the backward pass takes again."""
@@ -89,18 +91,14 @@ class _Run:
         # From the tensor, torch learns which device's random state to restore for the replay.
         return checkpoint(stretch, self.goal, use_reentrant=False)
 
-    def _iteration(self) -> Iteration:
-        measure = self.stop._watches_data or not (self.recorder is None or self.recorder.brief)
-        return self.stepper(self.problem, self.k, measure=measure)
-
-    def _step(self, iteration: Iteration) -> tuple[Residuals, Rho]:
-        self.k += 1
-        last = self.k == self.stop.max_iter and not iteration.measure
-        iteration.measure |= last and self.recorder is not None
-        self.now, residuals, rho = iteration.step(self.now, only_x=last)
-        if residuals.cg_failed is not None:
-            self.cg_failed = self.cg_failed | residuals.cg_failed
-        return residuals, rho
+    def _record(self, residuals: Residuals, rho: Rho) -> None:
+        if self.problem.iterates:
+            self.trail = (*self.trail, (self.rows, self.now.x))
+        if self.recorder is None:
+            return
+        self.recorder.meter(self.k / min(self.stop.max_iter, self.k + likely_steps(self.stop)))
+        if self.over or self.problem.wanted == Wanted.EVERYTHING:
+            self.recorder.add(self.k, self.rows, self.now.x, residuals, rho, last=self.over)
 
     def _test(self, residuals: Residuals, rho: Rho) -> Tensor | None:
         """Which samples have met the rule, or `None` if all go on. Sets `over` at the end."""
@@ -135,7 +133,7 @@ def run(
     problem: Problem,
     start: State | None,
     stop: Stop,
-    stepper: Stepper,
+    backend: Backend,
     recorder: Recorder | None,
     *,
     save_memory: bool,
@@ -152,7 +150,7 @@ def run(
         )
     if stop._watches_data and readable(problem.data.b):
         checks.squarable("b", problem.data.b)
-    state = _Run(problem, start, stop, stepper, recorder)
+    state = _Run(problem, start, stop, backend, recorder)
     if recorder is not None and stop._goal_is_residual:
         recorder.threshold = state.goal
     # A compiler chooses for itself what to recompute, and torch.func cannot checkpoint.

@@ -1,8 +1,8 @@
 """The iteration on a large stack, a few planes or rows at a time, in plain torch.
 
 Each half of the step is the same arithmetic as in `Iteration`. But all that lies between two
-x-updates is pointwise, so a plane goes from its spectrum through both halves and back while it is
-in the cache, and nothing as large as the stack is made or freed.
+x-updates is pointwise, so a plane goes from its spectrum through a half and back while it is in
+the cache, and nothing as large as the stack is made or freed.
 """
 
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from torch import Tensor
 from .._common.tensors import per_sample
 from .._noise.terms import DataTerm
 from .._systems import BorderSystem
-from .iteration import Iterate, Iteration, Residuals, prior_updates
+from .iteration import DataStep, Iterate, Iteration, PriorStep, prior_updates
 from .penalties import Rho
 from .problem import Problem
 
@@ -28,38 +28,45 @@ class Planewise(Iteration):
     It overwrites λ and μ, and keeps q and ρ₁z − λ to itself, as the spectra of their planes.
     """
 
-    def __init__(self, problem: Problem, k: int, *, measure: bool) -> None:
-        super().__init__(problem, k, measure=measure)
+    def __init__(self, problem: Problem, k: int) -> None:
+        super().__init__(problem, k)
         assert isinstance(problem.system, BorderSystem)
         self.system = problem.system
         self.at_once = _AT_ONCE if problem.blank.device.type == "cpu" else _OFF_THE_CPU
         self.q, self.h = (torch.empty_like(self.system.H) for _ in range(2))
 
-    def step(self, now: Iterate, *, only_x: bool = False) -> tuple[Iterate, Residuals, Rho]:
-        if self.k == 0:
-            self._begin(now)
-        self.k += 1
-        rho, self.rho = self.rho, self.problem.schedule.at(self.k + 1)
+    def fit_data(self, now: Iterate, rho: Rho) -> DataStep:
+        """x itself is formed only at the last step, where z has room for it."""
+        if self.k == 1:
+            self._begin(now, per_sample(rho.rho1, now.z))
         self._solve(rho)
-        x, misfit = now.z if only_x else now.x, self.zero
+        is_last = self.k == self.problem.last_step
+        x, misfit = now.z if is_last else now.x, self.zero
         for planes, measured in self._planes():
             if measured:
-                misfit = misfit + self._fit_data(planes, now.lam, rho)
+                misfit = misfit + self._fit_planes(planes, now.lam, rho)
             else:
                 # There z is Ax and λ is zero, so that the spectrum is all that is needed.
                 self.h[:, :, planes] *= per_sample(self.rho.rho1, x)
-            if only_x:
+            if is_last:
                 x[:, :, planes] = self._decoded(self.q, planes)
-            else:
-                self._apply_prior(planes, now.mu, rho)
-        zero = self.zero
-        return now._replace(x=x), Residuals(zero, zero, misfit, None, None, zero, zero), rho
+        return DataStep(x, now.lam, now.z, self.zero, self.zero, misfit)
 
-    def _begin(self, now: Iterate) -> None:
+    def apply_prior(self, x: Tensor, now: Iterate, rho2: Tensor, next_rho2: Tensor) -> PriorStep:
+        whole = self.problem.split
+        for planes, _ in self._planes():
+            split = whole._replace(prior=whole.prior._in_planes(planes))
+            x, mu = self._decoded(self.q, planes), now.mu[:, :, planes]
+            _, _, new_mu, q, _ = prior_updates(split, 1, x, x, mu, rho2, next_rho2, self.k)
+            mu.copy_(new_mu)
+            self.q[:, :, planes] = torch.fft.rfft2(q)
+        return PriorStep(now.y, now.mu, now.q, self.zero, self.zero)
+
+    def _begin(self, now: Iterate, rho1: Tensor) -> None:
         for planes, _ in self._planes():
             q, z, lam = (values[:, :, planes] for values in (now.q, now.z, now.lam))
             self.q[:, :, planes] = torch.fft.rfft2(q)
-            self.h[:, :, planes] = torch.fft.rfft2(per_sample(self.rho.rho1, z) * z - lam)
+            self.h[:, :, planes] = torch.fft.rfft2(rho1 * z - lam)
 
     def _solve(self, rho: Rho) -> None:
         """Leaves x in `q` and Ax in `h`."""
@@ -72,7 +79,7 @@ class Planewise(Iteration):
             q.copy_(torch.fft.ifft(X, dim=2))
             h.copy_(torch.fft.ifft(X.mul_(H), dim=2))
 
-    def _fit_data(self, planes: slice, lam: Tensor, rho: Rho) -> Tensor:
+    def _fit_planes(self, planes: slice, lam: Tensor, rho: Rho) -> Tensor:
         """Returns these planes' share of the misfit."""
         assert self.problem.term is not None
         term = DataTerm(*(_part(each, planes) for each in self.problem.term))
@@ -80,15 +87,7 @@ class Planewise(Iteration):
         z, r = term.step(Ax, Ax, lam, rho1)
         lam.addcmul_(rho1, r)
         self.h[:, :, planes] = torch.fft.rfft2(z.mul_(per_sample(self.rho.rho1, z)).sub_(lam))
-        return term.misfit(Ax) if self.measure else self.zero
-
-    def _apply_prior(self, planes: slice, mu: Tensor, rho: Rho) -> None:
-        split, x = self.problem.split, self._decoded(self.q, planes)
-        split = split._replace(prior=split.prior._in_planes(planes))
-        own = mu[:, :, planes]
-        _, _, new, q, _ = prior_updates(split, 1, x, x, own, rho.rho2, self.rho.rho2, self.k)
-        own.copy_(new)
-        self.q[:, :, planes] = torch.fft.rfft2(q)
+        return term.misfit(Ax) if self.takes_norms else self.zero
 
     def _decoded(self, spectra: Tensor, planes: slice) -> Tensor:
         return torch.fft.irfft2(spectra[:, :, planes], self.system.shape[1:])

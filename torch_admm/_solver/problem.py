@@ -12,6 +12,7 @@ from .._noise.terms import DataTerm
 from .._priors import Split
 from .._systems import System
 from .penalties import Schedule
+from .wanted import Wanted
 
 
 class Measurements(NamedTuple):
@@ -45,8 +46,9 @@ class Problem(NamedTuple):
     data: Measurements
     blank: Tensor
     system_for: Callable[[Tensor], System]
-    # Whether anyone reads y, or its change. The next step needs only μ and q.
-    keeps_y: bool = True
+    # No step follows this one.
+    last_step: int
+    wanted: Wanted = Wanted.EVERYTHING
     # As in `Call`.
     in_strips: bool = False
     iterates: bool = False
@@ -55,6 +57,11 @@ class Problem(NamedTuple):
     # Where y starts, for the whole batch, if that was found in setting up; and how, from b.
     estimate: Tensor | None = None
     estimate_for: Callable[[Tensor], Tensor] | None = None
+
+    @property
+    def keeps_y(self) -> bool:
+        """Whether anyone reads y. Without over-relaxation, the next step needs only μ and q."""
+        return self.wanted == Wanted.EVERYTHING or self.relaxation != 1
 
     def select(self, rows: Tensor) -> "Problem":
         system = self.system.select(rows)

@@ -12,20 +12,14 @@ from .solution import History, Progress
 
 
 class Recorder:
-    """Steps arrive for the samples still running; the record covers the whole batch.
-
-    A `brief` one takes only the last step, of which only x and its misfit then count.
-    """
+    """Steps arrive for the samples still running; the record covers the whole batch."""
 
     def __init__(
         self,
         classical: bool,
         callback: Callable[[Progress], object] | None,
         present: Callable[[Tensor], Tensor],
-        *,
-        brief: bool = False,
     ) -> None:
-        self.brief = brief
         self.meter: Meter = unseen
         self.classical, self.callback, self.present = classical, callback, present
         self.threshold: Tensor | None = None

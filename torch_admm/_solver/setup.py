@@ -78,6 +78,7 @@ def set_up(
         data=data,
         blank=blank,
         system_for=system_for,
+        last_step=settings.stop.max_iter,
         gentle=_is_gentle(settings, operator),
     )
     if not isinstance(settings.prior, AdaptivePrior):

@@ -20,7 +20,7 @@ from .._priors.split import BOUND_GAIN
 from .._systems import ConjugateGradient
 from .settings import Settings
 from .solution import History, Solution
-from .solve import Call, Callback, checked, explained, solve_for_x, wanted_of
+from .solve import Call, Callback, checked, explained, plain_result, solve_for_x
 
 # With less of a sample measured, z lags so far that conjugate gradients are worth their cost.
 _LEAST_MEASURED = 0.6
@@ -35,7 +35,7 @@ def best_x(settings: Settings, call: Call) -> Tensor:
     settings, call = checked(settings, call)
     movable = _masks_that_move(settings, call)
     if _may_drop_bounds(settings, call) or any(movable) != all(movable):
-        return wanted_of(best_solution(settings, call, None))
+        return plain_result(best_solution(settings, call, None))
     return solve_for_x(*(_with_mask_moved(settings, call) if all(movable) else (settings, call)))
 
 

@@ -21,12 +21,13 @@ from .._operators import Operator
 from .._priors import Prior
 from .._priors.bands import BandPrior
 from . import loop
-from .backends import choose_backend
+from .backends import Backend
 from .problem import Problem
 from .recorder import Recorder
 from .settings import Level, Settings
 from .setup import set_up
 from .solution import History, Progress, Solution, State
+from .wanted import Wanted
 
 Callback = Callable[[Progress], object] | None
 
@@ -54,8 +55,8 @@ class Call(NamedTuple):
 def solve_for_x(settings: Settings, call: Call) -> Tensor:
     """x alone, or the iterates, which spares the norms that a history needs."""
     if call.b.shape[0] == 0:
-        return wanted_of(_empty(settings, call))
-    problem = _problem(settings, call)
+        return plain_result(_empty(settings, call))
+    problem = _problem(settings, call, Wanted.X)
     with without_autocast(call.b):
         outcome = _run(settings, problem, call.start, None)
         if call.iterates:
@@ -63,22 +64,20 @@ def solve_for_x(settings: Settings, call: Call) -> Tensor:
         return _present(outcome.state[0], settings, call)
 
 
-def wanted_of(solution: Solution) -> Tensor:
+def plain_result(solution: Solution) -> Tensor:
     """What a plain call returns."""
     return solution.x if solution.iterates is None else solution.iterates
 
 
 def solve(
-    settings: Settings, call: Call, callback: Callback = None, *, brief: bool = False
+    settings: Settings, call: Call, callback: Callback = None, wanted: Wanted = Wanted.EVERYTHING
 ) -> Solution:
-    """`brief` is for one sample, when no more is wanted than x and its misfit."""
+    """Only what is `wanted` of the solution holds. A callback wants everything."""
     if call.b.shape[0] == 0:
         return _empty(settings, call)
-    problem = _problem(settings, call)
+    problem = _problem(settings, call, wanted if callback is None else Wanted.EVERYTHING)
     with without_autocast(call.b):
-        recorder = Recorder(
-            problem.classical, callback, lambda x: _present(x, settings, call), brief=brief
-        )
+        recorder = Recorder(problem.classical, callback, lambda x: _present(x, settings, call))
         recorder.meter = call.meter
         outcome = _run(settings, problem, call.start, recorder)
         x, y, lam, mu, z, *memory = outcome.state
@@ -132,7 +131,7 @@ def checked(settings: Settings, call: Call) -> tuple[Settings, Call]:
     return settings, call._replace(operator=call.operator._plainest(call.b))
 
 
-def _problem(settings: Settings, call: Call) -> Problem:
+def _problem(settings: Settings, call: Call, wanted: Wanted) -> Problem:
     if settings.checkpoint:
         settings = settings._replace(prior=snapshot(settings.prior))
     b, done = working(call.b), getattr(call.start, "steps", None)
@@ -151,7 +150,8 @@ def _problem(settings: Settings, call: Call) -> Problem:
         problem = set_up(settings, operator, b, sigma, call.delta, call.contrast, done, call.scale)
     if (lowered := autocast_dtype(b)) is not None and _is_network(settings.prior):
         problem = problem._replace(split=problem.split._replace(autocast=lowered))
-    return problem._replace(in_strips=call.in_strips, iterates=call.iterates)
+    wanted = wanted if wanted > settings.stop._wants else settings.stop._wants
+    return problem._replace(wanted=wanted, in_strips=call.in_strips, iterates=call.iterates)
 
 
 def _is_network(prior: Prior) -> bool:
@@ -165,18 +165,12 @@ def _run(
     recorder: Recorder | None,
 ) -> loop.Outcome:
     state = None if start is None else _starting_state(start, problem)
-    brief = recorder is None or recorder.brief
-    only_x = brief and not settings.stop._runs_to_convergence
-    watched = settings.stop._watches_data or not brief
-    problem = problem._replace(keeps_y=not only_x or problem.relaxation != 1)
 
     def attempt() -> loop.Outcome:
         steps = loop.likely_steps(settings.stop)
-        stepper = choose_backend(
-            settings.backend, problem, state, steps, replayed=settings.checkpoint, watched=watched
-        )
+        backend = Backend(settings.backend, problem, state, steps, replayed=settings.checkpoint)
         return loop.run(
-            problem, state, settings.stop, stepper, recorder, save_memory=settings.checkpoint
+            problem, state, settings.stop, backend, recorder, save_memory=settings.checkpoint
         )
 
     try:

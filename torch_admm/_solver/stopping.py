@@ -10,25 +10,35 @@ from torch import Tensor
 
 from .._common import checks
 from .._common.tensors import inner, per_sample, probe, squared_norm
-from .iteration import Residuals, Stepper, first_iterate
+from .backends import Backend
+from .iteration import Residuals, first_iterate
 from .penalties import Rho, contrast
 from .problem import Problem, noise_norm
 from .solution import State
+from .wanted import Wanted
 
 
 class Stop(ABC):
     """A rule sets a goal for each sample, and tests every step against it."""
 
     _needs_noise: ClassVar[bool] = False
-    _runs_to_convergence: ClassVar[bool] = False
-    # A rule that ignores the data takes no norms and never waits for the device.
-    _watches_data: ClassVar[bool] = True
+    _wants: ClassVar[Wanted] = Wanted.RESIDUALS
     _goal_is_residual: ClassVar[bool] = True
     _remedy: ClassVar[str] = ""
     max_iter: int
 
+    @property
+    def _watches_data(self) -> bool:
+        """A rule that ignores the data takes no norms and never waits for the device."""
+        return self._wants >= Wanted.RESIDUALS
+
+    @property
+    def _runs_to_convergence(self) -> bool:
+        """Only such a rule asks how much y still changes."""
+        return self._wants == Wanted.EVERYTHING
+
     @abstractmethod
-    def _goal(self, problem: Problem, start: State | None, stepper: Stepper) -> Tensor:
+    def _goal(self, problem: Problem, start: State | None, backend: Backend) -> Tensor:
         """One number per sample, fixed before the first step."""
 
     @abstractmethod
@@ -60,7 +70,7 @@ class Discrepancy(Stop):
         self._keep("tau", checks.number("tau", self.tau, above=1))
         self._keep("max_iter", checks.count("max_iter", self.max_iter))
 
-    def _goal(self, problem: Problem, start: State | None, stepper: Stepper) -> Tensor:
+    def _goal(self, problem: Problem, start: State | None, backend: Backend) -> Tensor:
         return self.tau * noise_norm(problem.data)
 
     def _reached(self, goal: Tensor, k: int, now: Residuals, rho: Rho, problem: Problem) -> Tensor:
@@ -82,7 +92,7 @@ class Fixed(Stop):
 
     steps: int
 
-    _watches_data = False
+    _wants = Wanted.X
     _goal_is_residual = False
 
     def __post_init__(self) -> None:
@@ -92,7 +102,7 @@ class Fixed(Stop):
     def max_iter(self) -> int:  # type: ignore[override]
         return self.steps
 
-    def _goal(self, problem: Problem, start: State | None, stepper: Stepper) -> Tensor:
+    def _goal(self, problem: Problem, start: State | None, backend: Backend) -> Tensor:
         return torch.full_like(problem.gain, self.steps)
 
     def _reached(self, goal: Tensor, k: int, now: Residuals, rho: Rho, problem: Problem) -> Tensor:
@@ -110,14 +120,14 @@ class Tolerance(Stop):
     tol: float = 1e-5
     max_iter: int = 5000
 
-    _runs_to_convergence = True
+    _wants = Wanted.EVERYTHING
     _remedy = "raise max_iter or tol, use float64, or for noisy data use stop=Discrepancy()"
 
     def __post_init__(self) -> None:
         self._keep("tol", checks.number("tol", self.tol))
         self._keep("max_iter", checks.count("max_iter", self.max_iter))
 
-    def _goal(self, problem: Problem, start: State | None, stepper: Stepper) -> Tensor:
+    def _goal(self, problem: Problem, start: State | None, backend: Backend) -> Tensor:
         return self.tol * squared_norm(problem.data.b).sqrt()
 
     def _reached(self, goal: Tensor, k: int, now: Residuals, rho: Rho, problem: Problem) -> Tensor:
@@ -142,7 +152,7 @@ class GCV(Stop):
         self._keep("max_iter", checks.count("max_iter", self.max_iter))
 
     @torch.no_grad()
-    def _goal(self, problem: Problem, start: State | None, stepper: Stepper) -> Tensor:
+    def _goal(self, problem: Problem, start: State | None, backend: Backend) -> Tensor:
         data = problem.data
         noise = probe(data.b).real.sign().to(data.b.dtype)
         if noise.is_complex():
@@ -156,7 +166,7 @@ class GCV(Stop):
 
         least, best = torch.full_like(size, torch.inf), torch.ones_like(size)
         searching = torch.ones_like(size, dtype=torch.bool)
-        runs = (_steps(each, start, stepper) for each in (problem, nudged))
+        runs = (_steps(each, start, backend) for each in (problem, nudged))
         for k, (x, r), (nudged_x, _) in zip(range(1, self.max_iter + 1), *runs, strict=False):
             free = 1 - inner(pulled_back, nudged_x - x) / data.number
             # Once next to nothing is left free, the score is a ratio of rounding errors.
@@ -174,10 +184,11 @@ class GCV(Stop):
 
 
 def _steps(
-    problem: Problem, start: State | None, stepper: Stepper
+    problem: Problem, start: State | None, backend: Backend
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """x_k and ‖Ax_k − b‖², without end."""
-    iteration, now = stepper(problem, 0, measure=True), first_iterate(problem, start)
+    iteration, now = backend.iteration(problem, 0), first_iterate(problem, start)
     while True:
         now, residuals, _ = iteration.step(now)
         yield now.x, residuals.misfit
+        backend.count(problem, now)

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._common import fourier
 from .._common.tensors import per_sample, readable, rows_of, squared_norm
 from .response import Response
+from .rim import Rim
 
 
 class Solved(NamedTuple):
@@ -44,6 +45,10 @@ class System(ABC):
     padded = False
     # Whether A is a blur, so that b is in the units of x and `first_estimate` is a fair image.
     convolves = False
+    # Whether the kernels can take its x-update. It is then a `PeriodicSystem`.
+    fuses = False
+    # Whether it was set up under a compiler, in a form that no kernel takes.
+    for_compiler = False
     # Whether it is for large stacks, which are best taken plane by plane.
     by_planes = False
     # Where an x-update that corrects the previous x should begin, if not from zero.
@@ -90,6 +95,10 @@ class System(ABC):
 
     def squared_norm(self, values: Tensor) -> Tensor:
         return squared_norm(values)
+
+    def rim(self, like: Tensor) -> Rim | None:
+        """What spares a fused run its second pair of FFTs, if anything does. x is `like` this."""
+        return None
 
     def likely_data(
         self, b: Tensor, certainty: Tensor, stiffness: Tensor, steps: Sequence[int]

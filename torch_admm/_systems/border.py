@@ -12,11 +12,14 @@ from .._common.tensors import per_sample
 from .._noise import repair
 from .base import Padded
 from .periodic import FILL_TRUST, PeriodicSystem
+from .rim import Rim, strip_lengths
 
 # Steps of conjugate gradients in each round of the gaps. A diagonal blur ties one gap to the other.
 _SWEEPS = (5, 5, 5)
 # Strips are worth their trouble if they hold under this share of the grid.
 _MOST_IN_STRIPS = 0.7
+# Those of a `Rim` are transformed twice a step. With more of the grid in them, nothing is saved.
+_MOST_IN_RIM = 0.3
 
 
 class BorderSystem(Padded, PeriodicSystem):
@@ -30,6 +33,12 @@ class BorderSystem(Padded, PeriodicSystem):
         self, b: Tensor, certainty: Tensor, stiffness: Tensor, steps: Sequence[int]
     ) -> Tensor:
         return super().likely_data(blended(b, self.shape), certainty, stiffness, steps)
+
+    def rim(self, like: Tensor) -> Rim | None:
+        lengths = zip(strip_lengths(self.psf, self.frame, self.shape), self.shape, strict=True)
+        if sum(n / whole for n, whole in lengths) > _MOST_IN_RIM:
+            return None
+        return Rim(self.psf, self.frame, like, type(self.spectra))
 
     def likely_border(self, b: Tensor, stiffness: Tensor) -> Tensor | None:
         """`likely_data` for a frame with no holes, one axis's gap at a time, if that pays.

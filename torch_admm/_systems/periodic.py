@@ -28,6 +28,9 @@ class PeriodicSystem(Spectral):
         self.WtW = symbol.expand(1, 1, *self.AtA.shape[2:]) if symbol.ndim == 0 else symbol
         self.WtW = self.WtW.contiguous()
         require_regular(self.AtA, self.AtA.amax(fourier.axes(b), keepdim=True), self.WtW)
+        self.for_compiler = not self.H.is_complex()
+        # The kernels take one WᵀW for the whole batch.
+        self.fuses = not self.for_compiler and len(self.WtW) == 1
         super().__init__(b)
 
     def factor(self, rho1: Tensor, rho2: Tensor) -> Solve:

@@ -18,6 +18,7 @@ from ..._solver.settings import Settings, settings_of
 from ..._solver.solution import Progress, Solution
 from ..._solver.solve import Call, Callback, checked, solve
 from ..._solver.stopping import Discrepancy
+from ..._solver.wanted import Wanted
 from ..._systems import ConjugateGradient
 from ..bursts.burst import Burst
 from ..channels import are_alike
@@ -301,7 +302,7 @@ class Method:
         return self._run(*checked(settings, call), callback)
 
     def _run(self, settings: Settings, call: Call, callback: Callback) -> Solution:
-        return solve(settings, call._replace(meter=self.meter), callback, brief=callback is None)
+        return solve(settings, call._replace(meter=self.meter), callback, Wanted.LAST_MISFIT)
 
     def _shown(self, x: Tensor) -> Tensor:
         """An iterate as a callback sees it."""

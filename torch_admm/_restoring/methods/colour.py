@@ -12,6 +12,7 @@ from ..._priors.colour_framelet import GainedFramelet
 from ..._solver.settings import Settings
 from ..._solver.solution import Progress, Solution, State
 from ..._solver.solve import Call, Callback, solve
+from ..._solver.wanted import Wanted
 from ..channels import are_alike
 from ..frames import Frame
 from ..options import Options
@@ -65,7 +66,7 @@ def _solve_apart(settings: Settings, call: Call, callback: Callback) -> Solution
 
     def solved(channel: int, callback: Callback = None) -> Solution:
         one = call._replace(b=b[:, channel : channel + 1])
-        solution = solve(settings, one, callback, brief=callback is None)
+        solution = solve(settings, one, callback, Wanted.LAST_MISFIT)
         return dataclasses.replace(solution, state=State(*[b.new_empty(0)] * 3))
 
     def in_colour(luminance: Tensor) -> Tensor:
