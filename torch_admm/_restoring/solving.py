@@ -1,6 +1,7 @@
 """Chooses a method for each run of channels, solves its tiles, and blends them."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 
 import torch
@@ -8,9 +9,10 @@ from torch import Tensor
 
 from .._common import checks
 from .._common.meter import part_of
+from .._solver.idle_bounds import tried_without_bounds
 from .._solver.penalties import NOMINAL_NOISE
 from .._solver.settings import box
-from .._solver.solve import foresee
+from .._solver.solve import Callback, foresee
 from .memory import require_room
 from .methods.base import Group, Method, Outcome
 from .methods.choice import choose
@@ -81,14 +83,14 @@ def _restored(
     for kind, part in choose(whole, free):
         group = whole.some_channels(part)
         if bounds and all(bounds[0] <= c.lowest and c.highest <= bounds[1] for c in group.channels):
-            # Bounds change the iteration even where they do not act, so try without them.
-            method = set_up(kind, group, dataclasses.replace(free, callback=None))
-            outcomes = _solve_tiles(method, result)
-            if bounds[0] <= result[part].min() and result[part].max() <= bounds[1]:
-                if options.callback is not None:
-                    result[part] = 0
-                    outcomes = _solve_tiles(method := set_up(kind, group, free), result)
-                yield method, outcomes
+            found, (idle,) = tried_without_bounds(
+                functools.partial(_solve_anew, kind, group, free, result),
+                functools.partial(_outcome_of, result[part]),
+                bounds,
+                options.callback,
+            )
+            if idle:
+                yield found
                 continue
             result[part] = 0
         for bounded, run in (
@@ -96,6 +98,18 @@ def _restored(
         ):
             method = set_up(bounded, group.some_channels(run), options)
             yield method, _solve_tiles(method, result)
+
+
+def _solve_anew(
+    kind: type[Method], group: Group, options: Options, result: Tensor, callback: Callback
+) -> tuple[Method, list[Outcome]]:
+    result.narrow(0, group.frame.first, group.frame.channels).zero_()
+    method = set_up(kind, group, dataclasses.replace(options, callback=callback))
+    return method, _solve_tiles(method, result)
+
+
+def _outcome_of(x: Tensor, found: tuple[Method, list[Outcome]]) -> tuple[Tensor, bool]:
+    return x[None], all(tile.converged for tile in found[1])
 
 
 def _solve_tiles(method: Method, result: Tensor) -> list[Outcome]:

@@ -5,19 +5,19 @@ that the result never reaches are left out. Each sample gets what it would get a
 """
 
 import dataclasses
-import warnings
+import functools
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._common.checks import ConvergenceWarning
 from .._common.tensors import readable, total
 from .._noise import GaussianNoise
 from .._operators import Blur, Composition, Mask, VaryingBlur
 from .._priors.bands import BandPrior
 from .._priors.split import BOUND_GAIN
 from .._systems import ConjugateGradient
+from .idle_bounds import tried_without_bounds
 from .settings import Settings
 from .solution import History, Solution
 from .solve import Call, Callback, checked, explained, plain_result, solve_for_x
@@ -103,18 +103,13 @@ def _may_drop_bounds(settings: Settings, call: Call) -> bool:
 def _without_idle_bounds(settings: Settings, call: Call, callback: Callback) -> Solution:
     if settings.bounds is None or not _may_drop_bounds(settings, call):
         return explained(settings, call, callback)
-    unbounded = settings._replace(bounds=None)
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        free = explained(unbounded, call)
-    if free.x.is_complex():
-        return explained(settings, call, callback)  # It says why that cannot be.
-    low, high = settings.bounds
-    idle = (free.converged & (total((free.x < low) | (free.x > high)) == 0)).tolist()
+    unbounded = functools.partial(explained, settings._replace(bounds=None), call)
+    free, idle = tried_without_bounds(
+        unbounded, lambda found: (found.x, found.converged), settings.bounds, callback
+    )
     if not all(idle):
         bounded = explained(settings, call, callback)
         return _merged(idle, free, bounded) if any(idle) else bounded
-    if callback is not None:
-        free = explained(unbounded, call, callback)
     y, _, mu, x = free.state
     assert x is not None
     y, mu = (torch.cat([v.flatten(1), c * x.flatten(1)], 1) for v, c in ((y, BOUND_GAIN), (mu, 0)))
