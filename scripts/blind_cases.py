@@ -86,7 +86,7 @@ def two_blurs(extent, rng):
     alike = {*kinds} <= {"disk", "gaussian"}
     psfs = blur(kinds[0], extent, rng), blur(kinds[1], extent * (0.3 if alike else 1), rng)
     size = max(*psfs[0].shape, *psfs[1].shape)
-    return [pyramid.resized(psf[None, None], size)[0, 0] for psf in psfs]
+    return [pyramid.squared_off(psf[None, None], size)[0, 0] for psf in psfs]
 
 
 def random_case(images, side, extent, rng, *, kinds=KINDS, scenes=SCENES):

@@ -139,7 +139,7 @@ def fit(cases, settings, steps, resume, seed):
         ends = torch.tensor(np.quantile(values, (0.0002, 0.9998), axis=0))
         ranges.copy_(torch.stack([ends[0], values.mean(0), ends[1], values.std(0) + 0.02]))
     if resume:
-        network.load_state_dict(appraiser.fitted().members[seed].state_dict())
+        network.load_state_dict(appraiser.shipped_appraiser().members[seed].state_dict())
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.15, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(
         optimiser, 0.002 if resume else 0.005, total_steps=steps, pct_start=0.1

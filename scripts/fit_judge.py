@@ -77,7 +77,7 @@ def gain_of(case, psf, sigma):
         none, own, true = (
             errors.spectrum(each[None, None], side) for each in (torch.ones(1, 1), psf, case.psf)
         )
-        before, after = (errors.restored(each, true, sigma)[0] for each in (none, own))
+        before, after = (errors.wiener_error(each, true, sigma)[0] for each in (none, own))
         if (rough := 10 * float((before / after).log10())) < HOPELESS:
             return rough
     x = ta.deconvolve(case.b, psf, outliers=False, margins=False, psf_origin="centre")
@@ -99,7 +99,9 @@ def trial(refiner, images, seed):
     gains = torch.tensor([gain_of(case, psf[0, 0], views[name].sigma) for psf in psfs])
     is_one_blur = case.kind not in ("none", "varying")
     true_gain = gain_of(case, case.psf, views[name].sigma) if is_one_blur else math.nan
-    ratio = pyramid.extent(pyramid.resized(case.psf[None, None], max(case.psf.shape))) / seen.limit
+    ratio = (
+        pyramid.extent(pyramid.squared_off(case.psf[None, None], max(case.psf.shape))) / seen.limit
+    )
     length = "short" if ratio < 0.5 else "long" if ratio <= 1 else "too long"
     return Trial(evidence, gains, true_gain, case.kind, case.scene, length, seed)
 

@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from blind_cases import random_case
 
 from torch_admm._blind import errors, latent, pyramid
-from torch_admm._blind.refiner import Refiner, gradients, middle
+from torch_admm._blind.refiner import Refiner, central_lags, gradients
 from torch_admm._common import fourier
 from torch_admm._files.folders import images_in
 from torch_admm._noise.estimate import in_flat_regions
@@ -42,16 +42,20 @@ def losses(refiner, images, rng):
     psf = None
     for steps in range(pyramid.depth(limit), -1, -1):
         level, truth = top.coarser(steps), top._replace(b=sharp * unit).coarser(steps).b
-        psf = pyramid.point(level.limit, b) if psf is None else pyramid.enlarged(psf, level.limit)
-        whole, grid = latent.continued(level, psf.shape[-1]), 2 * level.limit + 10
+        psf = (
+            pyramid.point(level.limit, b)
+            if psf is None
+            else pyramid.at_finer_scale(psf, level.limit)
+        )
+        whole, grid = latent.padded_frame(level, psf.shape[-1]), 2 * level.limit + 10
         true = torch.cat([errors.spectrum(c.psf[None, None], grid, level.scale) for c in cases])
         scene = level.sigma, slope_power(truth, grid)
-        best = errors.restored(true, true, *scene)[0]
+        best = errors.wiener_error(true, true, *scene)[0]
         calls = 3 if steps else int(rng.integers(3, 6))
         for call in range(calls):
-            shift = errors.restored(errors.spectrum(psf, grid), true, *scene)[1]
+            shift = errors.wiener_error(errors.spectrum(psf, grid), true, *scene)[1]
             psf, (whole, _, _), bet = refiner(level, whole, psf, call / (calls - 1))
-            error = errors.restored(errors.spectrum(psf, grid), true, *scene)[0]
+            error = errors.wiener_error(errors.spectrum(psf, grid), true, *scene)[0]
             yield ((error + FLOOR) / (best + FLOOR)).log().mean(), misread(bet, truth, shift), steps
             psf = pyramid.boxed(psf.detach())
 
@@ -60,7 +64,7 @@ def slope_power(truth, side):
     """The smoothed power spectrum of each scene's gradients, on a grid of that side."""
     slopes = F.pad(gradients(truth)[..., :-1, :-1], (0, side, 0, side))
     power = fourier.power(fourier.rfft(slopes)).sum(1, keepdim=True) / truth[0].numel()
-    lags = middle(fourier.irfft(power + 0j, slopes.shape[2:]), side)
+    lags = central_lags(fourier.irfft(power + 0j, slopes.shape[2:]), side)
     taper = (-(pyramid.offsets(side, lags) / (side / 7)).square() / 2).exp()
     return fourier.transfer(lags * taper[:, None] * taper, [side] * 2).real.clamp(min=1e-5)
 

@@ -33,7 +33,7 @@ def pairs(refiner, images, seed):
     case = random_case(images, side, side * rng.uniform(0.04, 0.22), rng, kinds=KINDS)
 
     def watch(level, psfs, marks):
-        true = pyramid.resized(case.psf[None, None], max(case.psf.shape))
+        true = pyramid.squared_off(case.psf[None, None], max(case.psf.shape))
         true = pyramid.reduced(true, round(-math.log(level.scale, pyramid.ZOOM)))
         loss = -pyramid.likeness(psfs, true).square()
         table = torch.cat([marks, loss[:, None]], 1)

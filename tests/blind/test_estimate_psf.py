@@ -204,7 +204,7 @@ def test_a_real_capture(reference_data):
 
 
 def test_a_first_call_in_inference_mode_leaves_later_ones_working():
-    for cached in (estimate._stored, appraiser.fitted, outliers._fitted):
+    for cached in (estimate._stored, appraiser.shipped_appraiser, outliers._fitted):
         cached.cache_clear()
     image = ta.Blur(ta.psf.motion(7, 30))(photo(96, 96))[0, 0]
     with torch.inference_mode():

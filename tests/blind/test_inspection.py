@@ -32,7 +32,7 @@ def test_the_radius_of_a_disk(radius):
 def test_straight_motion_is_found_with_no_help_from_the_free_form(length, angle):
     true, top = ta.psf.motion(length, angle), level_of(blurred(ta.psf.motion(length, angle)))
     found = parametric.motion(Spectrum(top), pyramid.point(3, top.b), 41)
-    found, true = (pyramid.resized(psf[None, None].float(), 41) for psf in (found, true))
+    found, true = (pyramid.squared_off(psf[None, None].float(), 41) for psf in (found, true))
     assert (found - true).norm() < 0.2 * true.norm()
 
 

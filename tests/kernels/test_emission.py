@@ -20,8 +20,8 @@ from torch_admm._kernels import launch
 def test_it_takes_the_same_steps(monkeypatch, shape, how):
     rng, psf = np.random.default_rng(0), ta.psf.gaussian([5] * len(shape), 1.0).numpy()
     b = rng.poisson(ndimage.convolve(3 + 900 * (rng.random(shape) < 0.01), psf)).astype("f8")
-    calls, emit = [], launch.emit
-    monkeypatch.setattr(launch, "emit", lambda *given: calls.append(emit(*given)))
+    calls, kernel = [], launch.shrink_emission
+    monkeypatch.setattr(launch, "shrink_emission", lambda *given: calls.append(kernel(*given)))
     fused = ta.deconvolve(b, psf, prior="emission", **how)
     assert len(calls) >= 22
     monkeypatch.setattr("torch_admm._kernels.health._fault", "it is switched off")

@@ -27,7 +27,7 @@ def test_a_block_holds_neighbours_and_spreads_back(rank):
     x = rand(2, 3, *(4, 6, 8)[:rank])
     gathered = blocks._gathered(x)
     assert_close(gathered[(0, ..., *[0] * rank)], x[(0, ..., *[slice(2)] * rank)].flatten())
-    assert torch.equal(blocks.spread(gathered), x)
+    assert torch.equal(blocks.from_blocks(gathered), x)
 
 
 def test_channels_are_mixed_by_the_cosine_transform():

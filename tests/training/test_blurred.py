@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import torch_admm as ta
 from torch_admm._training.frames import Frames
-from torch_admm._training.sources import Layout
+from torch_admm._training.sources import FileLayout
 
 TRAIN = "train data --blurred --psf disk:2 --size 32 --batch-size 4 --depth 3"
 BLUR = ta.Blur(ta.psf.disk(2).float(), "unknown")
@@ -77,11 +77,11 @@ def test_two_processes_train_a_network(command, two_ranks):
 def test_each_file_gets_its_own_sigma_and_only_fair_flips(command):
     write()
     files = sorted(Path("data").iterdir())
-    frames = Frames(files, 32, BLUR.psf, None, (0,), 4, Layout(2, None))
+    frames = Frames(files, 32, BLUR.psf, None, (0,), 4, FileLayout(2, None))
     assert [frame.sigma for frame in frames.frames] == pytest.approx([0.02, 0.03, 0.04], rel=0.04)
     assert len(frames.flips) == 4
     slanted = ta.psf.motion(7, 30).float()
-    assert Frames(files, 32, slanted, 0.1, (0,), 4, Layout(2, None)).flips == [(), (-2, -1)]
+    assert Frames(files, 32, slanted, 0.1, (0,), 4, FileLayout(2, None)).flips == [(), (-2, -1)]
 
 
 def test_grey_colour_and_small_files_mix(command):

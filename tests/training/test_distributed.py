@@ -26,5 +26,5 @@ def test_the_last_rank_on_two_gpus(name, ranks, index, backend, monkeypatch):
     monkeypatch.setattr(torch, "zeros", lambda *_, **__: torch.ones(1))
     monkeypatch.setattr(torch.distributed, "init_process_group", lambda b, **_: taken.append(b))
     monkeypatch.setattr(torch.distributed, "destroy_process_group", lambda: None)
-    with distributed.joined(name) as place:
+    with distributed.process_group(name) as place:
         assert taken == [place.device, backend] == [torch.device("cuda", index), backend]

@@ -27,7 +27,7 @@ def spectrum(psf: Tensor, side: int, scale: float = 1.0) -> Tensor:
     return down @ psf.to(down.dtype) @ across.T
 
 
-def restored(
+def wiener_error(
     assumed: Tensor, true: Tensor, sigma: Tensor, slopes: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """The mean squared error of a Wiener filter, from two `spectrum`s, at the best shift (B, 2).

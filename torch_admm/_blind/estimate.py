@@ -13,7 +13,7 @@ from .._restoring.frames import Frame
 from . import evidence, free_form, parametric, pyramid, streaks, windows
 from .evidence import KINDS
 from .judge import MOST_VARYING, Judge, Opinion
-from .pyramid import Level
+from .pyramid import Tier
 from .refiner import Refiner
 from .spectra import Spectrum
 
@@ -113,7 +113,7 @@ def _is_sharp(opinion: Opinion) -> bool:
 
 
 def _best_view(
-    views: dict[str, Level], lamps: streaks.Drawn | None, refiner: Refiner, judge: Judge
+    views: dict[str, Tier], lamps: streaks.Drawn | None, refiner: Refiner, judge: Judge
 ) -> tuple[list[Tensor], Opinion]:
     """If no view has a choice, it is the plain one."""
     best = None
@@ -133,7 +133,7 @@ def _best_view(
 
 
 def candidates(
-    refiner: Refiner, top: Level, view: str, lamps: streaks.Drawn | None
+    refiner: Refiner, top: Tier, view: str, lamps: streaks.Drawn | None
 ) -> tuple[list[Tensor], Tensor]:
     """A PSF of each of the `KINDS` that there is, and the evidence on each."""
     free, spectrum = free_form.grown(refiner, top, lamps.psf if lamps else None), Spectrum(top)
@@ -142,10 +142,10 @@ def candidates(
         parametric.motion(spectrum, free, top.limit),
         parametric.gaussian(free, top.limit),
     )
-    psfs = [pyramid.centred(free)]
-    psfs += [pyramid.resized(psf.to(free)[None, None], max(psf.shape)) for psf in shapes]
+    psfs = [pyramid.on_centroid(free)]
+    psfs += [pyramid.squared_off(psf.to(free)[None, None], max(psf.shape)) for psf in shapes]
     psfs += [lamps.psf] if lamps else []
-    return psfs, evidence.gathered(refiner, top, view, psfs, lamps)
+    return psfs, evidence.evidence_for(refiner, top, view, psfs, lamps)
 
 
 def _within(psf: Tensor, size: int | None) -> Tensor:
@@ -155,7 +155,7 @@ def _within(psf: Tensor, size: int | None) -> Tensor:
     size -= 1 - size % 2
     low, high = pyramid.ends(psf)
     excess = (high - size // 2).clamp(min=0) + (low + size // 2).clamp(max=0)
-    return pyramid.resized(pyramid.shifted(psf, excess), size)
+    return pyramid.squared_off(pyramid.shifted(psf, excess), size)
 
 
 def _given_up(point: Tensor, cause: str) -> Finding:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._common import fourier
 from . import latent, pyramid
-from .pyramid import Level
+from .pyramid import Tier
 from .refiner import Refiner, gradients
 from .spectra import Spectrum
 
@@ -39,11 +39,11 @@ _STRETCH, _FAINT = 7, 0.005
 _SHORT, _LONG = 22, 48
 _TINY = 1e-6
 
-Watch = Callable[[Level, Tensor, Tensor], None]
+Watch = Callable[[Tier, Tensor, Tensor], None]
 
 
 def grown(
-    refiner: Refiner, top: Level, hint: Tensor | None = None, watch: Watch | None = None
+    refiner: Refiner, top: Tier, hint: Tensor | None = None, watch: Watch | None = None
 ) -> Tensor:
     """A `hint` joins the rivals near the end. `watch` sees those of each scale, and their marks."""
     # The very coarsest scale has too few pixels to tell the starts apart.
@@ -55,20 +55,20 @@ def grown(
         if hint is not None and steps == min(depth, _HINTED):
             both = psfs, pyramid.boxed(pyramid.reduced(hint, steps))
             size = min(level.limit, max(psf.shape[-1] for psf in both))
-            psfs = torch.cat([pyramid.resized(psf, size) for psf in both])
+            psfs = torch.cat([pyramid.squared_off(psf, size) for psf in both])
         psfs, linear = refined(refiner, level.repeated(len(psfs)), psfs, calls)
         signs = marks(level, psfs, linear)
         if watch is not None:
             watch(level, psfs, signs)
         costs = (signs * signs.new_tensor(_WEIGHTS)).sum(1).nan_to_num(math.inf)
         psfs = _survivors(psfs, costs, _RIVALS[min(steps, len(_RIVALS)) - 1])
-        psfs = pyramid.enlarged(psfs, top.coarser_limit(steps - 1))
+        psfs = pyramid.at_finer_scale(psfs, top.coarser_limit(steps - 1))
     averaged = _AVERAGED // 2 if top.b.numel() > _MANY_PIXELS else _AVERAGED
     # After many scales the PSF is nearly there, and further calls only let it drift.
     return refined(refiner, top, psfs, _CALLS - (depth > _HINTED), averaged)[0]
 
 
-def marks(level: Level, psfs: Tensor, linear: Tensor) -> Tensor:
+def marks(level: Tier, psfs: Tensor, linear: Tensor) -> Tensor:
     """A row for each rival: how badly it explains the spectrum, how it rings, how compact it is.
 
     Only the second tells a PSF from its half turn. `linear` holds their restorations.
@@ -98,10 +98,10 @@ def _survivors(psfs: Tensor, costs: Tensor, count: int) -> Tensor:
 
 
 def refined(
-    refiner: Refiner, level: Level, psf: Tensor, calls: int, averaged: int = 0
+    refiner: Refiner, level: Tier, psf: Tensor, calls: int, averaged: int = 0
 ) -> tuple[Tensor, Tensor]:
     """Also the last linear restoration. Each averaged call sees another mirror image."""
-    whole, guesses = latent.continued(level, psf.shape[-1]), []
+    whole, guesses = latent.padded_frame(level, psf.shape[-1]), []
     pair = torch.cat([psf, psf], 1)  # The second stays as the anchor.
     for call in range(calls + averaged):
         # Three bits: flip the rows, flip the columns, swap the two.
@@ -141,10 +141,10 @@ def _blurred(psf: Tensor, width: int) -> Tensor:
     """By a triangle that reaches zero at this distance."""
     index = pyramid.offsets(psf.shape[-1], psf)
     weights = (width - (index[:, None] - index).abs()).clamp(min=0) / width**2
-    return pyramid.filtered(psf, [weights, weights])
+    return pyramid.between_matrices(psf, [weights, weights])
 
 
-def starts(level: Level) -> Tensor:
+def starts(level: Tier) -> Tensor:
     """A point, a broad spot, and broad lines in four directions."""
     size = level.limit
     down, across = (index := pyramid.offsets(size, level.b))[:, None], index
@@ -159,6 +159,6 @@ def starts(level: Level) -> Tensor:
     return pyramid.normalised(torch.stack(shapes)[:, None])
 
 
-def _mirrored(whole: Tensor, axes: list[int], level: Level) -> Tensor:
+def _mirrored(whole: Tensor, axes: list[int], level: Tier) -> Tensor:
     """With the frame at the origin again."""
     return whole.flip(axes).roll([level.b.shape[axis] for axis in axes], axes) if axes else whole

@@ -48,7 +48,7 @@ def motion(spectrum: Spectrum, free: Tensor, limit: int) -> Tensor:
 
 def gaussian(free: Tensor, limit: int) -> Tensor:
     """The one nearest to the free-form PSF. A spectrum cannot tell it from a smoother scene."""
-    free = pyramid.centred(free)[0, 0].cpu().double()
+    free = pyramid.on_centroid(free)[0, 0].cpu().double()
     widths = [0.4 * 1.04**i for i in range(80) if 0.4 * 1.04**i <= max(0.4, limit / 6)]
     width = min(widths, key=lambda w: float((builders.gaussian(len(free), w).cpu() - free).norm()))
     return builders.gaussian(min(limit, 2 * math.ceil(3.5 * width) + 1), width)

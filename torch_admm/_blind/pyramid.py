@@ -25,7 +25,7 @@ _TINY = 1e-12
 _GROWTH, _ROOM = 0.15, 3
 
 
-class Level(NamedTuple):
+class Tier(NamedTuple):
     """One scale. `b` has unit contrast, and `trusted` is 0 where it is clipped or filled in."""
 
     b: Tensor
@@ -34,29 +34,29 @@ class Level(NamedTuple):
     scale: float
     limit: int  # the size of the largest PSF
 
-    def coarser(self, steps: int) -> "Level":
+    def coarser(self, steps: int) -> "Tier":
         scale = ZOOM**-steps
         # Even sizes, for the network works on blocks of 2 × 2 pixels.
         shape = [max(2, int(length * scale) // 2 * 2) for length in self.b.shape[2:]]
         b, trusted = (_shrunk(values, scale, shape) for values in (self.b, self.trusted))
         trusted = (2 * trusted - 1).clamp(0, 1)
-        return Level(b, trusted, self.sigma * scale, scale, self.coarser_limit(steps))
+        return Tier(b, trusted, self.sigma * scale, scale, self.coarser_limit(steps))
 
     def coarser_limit(self, steps: int) -> int:
         return 2 * math.ceil((self.limit * ZOOM**-steps - 1) / 2) + 1
 
-    def repeated(self, count: int) -> "Level":
+    def repeated(self, count: int) -> "Tier":
         """One sample as several."""
         b, trusted, sigma = (values.expand(count, *values.shape[1:]) for values in self[:3])
         return self._replace(b=b, trusted=trusted, sigma=sigma)
 
 
-def finest(b: Tensor, trusted: Tensor, sigma: Tensor, limit: int) -> Level:
+def finest(b: Tensor, trusted: Tensor, sigma: Tensor, limit: int) -> Tier:
     b = b - b.mean((2, 3), keepdim=True)
     # Broad shading says nothing about the height of the edges.
-    detail = b - filtered(b, [_gaussian(length, b) for length in b.shape[2:]])
+    detail = b - between_matrices(b, [_gaussian(length, b) for length in b.shape[2:]])
     contrast = torch.maximum(detail.square().mean((1, 2, 3)).sqrt(), sigma)
-    return Level(b / contrast[:, None, None, None], trusted, sigma / contrast, 1.0, limit)
+    return Tier(b / contrast[:, None, None, None], trusted, sigma / contrast, 1.0, limit)
 
 
 def depth(limit: int) -> int:
@@ -64,7 +64,7 @@ def depth(limit: int) -> int:
     return max(0, round(math.log(limit / _COARSEST, ZOOM)))
 
 
-def enlarged(psf: Tensor, limit: int) -> Tensor:
+def at_finer_scale(psf: Tensor, limit: int) -> Tensor:
     """At the next finer scale, with room to grow."""
     psf = boxed(psf)
     low, high = ends(psf)
@@ -72,7 +72,7 @@ def enlarged(psf: Tensor, limit: int) -> Tensor:
     size = min(limit, 2 * math.ceil((1 + _GROWTH) * reach + _ROOM) + 1)
     places = offsets(size, psf)[:, None] / ZOOM
     linear = (1 - (places - offsets(psf.shape[-1], psf)).abs()).clamp(min=0)
-    return normalised(filtered(psf, [linear, linear]))
+    return normalised(between_matrices(psf, [linear, linear]))
 
 
 def reduced(psf: Tensor, steps: int) -> Tensor:
@@ -80,7 +80,7 @@ def reduced(psf: Tensor, steps: int) -> Tensor:
     scale = ZOOM**-steps
     places = offsets(2 * math.ceil(psf.shape[-1] // 2 * scale) + 1, psf)[:, None]
     linear = (1 - (places - scale * offsets(psf.shape[-1], psf)).abs()).clamp(min=0)
-    return normalised(filtered(psf, [linear, linear]))
+    return normalised(between_matrices(psf, [linear, linear]))
 
 
 def likeness(psfs: Tensor, other: Tensor) -> Tensor:
@@ -94,9 +94,9 @@ def likeness(psfs: Tensor, other: Tensor) -> Tensor:
 def averaged(psf: Tensor, other: Tensor) -> Tensor:
     """Of two, at the whole shift at which they agree best."""
     size = 2 * max(psf.shape[-1], other.shape[-1]) + 1
-    psf, other = resized(psf, size), resized(other, size)
+    psf, other = squared_off(psf, size), squared_off(other, size)
     cross = torch.fft.irfft2(torch.fft.rfft2(psf) * torch.fft.rfft2(other).conj(), (size, size))
-    return centred((psf + other.roll(divmod(int(cross.argmax()), size), (2, 3))) / 2)
+    return on_centroid((psf + other.roll(divmod(int(cross.argmax()), size), (2, 3))) / 2)
 
 
 def boxed(psf: Tensor) -> Tensor:
@@ -106,17 +106,17 @@ def boxed(psf: Tensor) -> Tensor:
     return shifted(psf + _TINY, ((low + high) / 2).trunc())
 
 
-def centred(psf: Tensor) -> Tensor:
+def on_centroid(psf: Tensor) -> Tensor:
     """One PSF, with its centroid on the middle pixel, and no more room than that needs."""
     psf = F.pad(psf, [psf.shape[-1] // 2] * 4)
     index = offsets(psf.shape[-1], psf)
     psf = shifted(psf, (torch.cat([psf.sum(3), psf.sum(2)], 1) * index).sum(2).round())
     used = psf[0, 0] > _NOTHING * psf.max()
     reach = int(torch.where(used.any(0) | used.any(1), index.abs(), 0).max())
-    return resized(psf * used, 2 * reach + 1)
+    return squared_off(psf * used, 2 * reach + 1)
 
 
-def resized(psf: Tensor, size: int) -> Tensor:
+def squared_off(psf: Tensor, size: int) -> Tensor:
     """Padded or cut to a square, about its middle."""
     down, across = ((size - length) // 2 for length in psf.shape[2:])
     return normalised(F.pad(psf, (across, across, down, down)))
@@ -126,7 +126,7 @@ def shifted(psf: Tensor, by: Tensor) -> Tensor:
     """With the whole offset `by`, (B, 2), at its centre."""
     index = offsets(psf.shape[-1], psf)
     rows, columns = ((index[:, None] + at[:, None, None, None] == index).to(psf) for at in by.T)
-    return normalised(filtered(psf, [rows, columns]))
+    return normalised(between_matrices(psf, [rows, columns]))
 
 
 def ends(psf: Tensor) -> tuple[Tensor, Tensor]:
@@ -163,7 +163,7 @@ def _shrunk(values: Tensor, scale: float, shape: list[int]) -> Tensor:
         distance = offsets(new, values)[:, None] - scale * offsets(old, values)
         lanczos = distance.sinc() * (distance / 2).sinc() * (distance.abs() < 2)
         filters.append(lanczos / lanczos.sum(1, keepdim=True))
-    return filtered(values, filters)
+    return between_matrices(values, filters)
 
 
 def _gaussian(length: int, like: Tensor) -> Tensor:
@@ -172,5 +172,5 @@ def _gaussian(length: int, like: Tensor) -> Tensor:
     return weights / weights.sum(1, keepdim=True)
 
 
-def filtered(values: Tensor, matrices: list[Tensor]) -> Tensor:
+def between_matrices(values: Tensor, matrices: list[Tensor]) -> Tensor:
     return matmul(matmul(matrices[0], values), matrices[1].mT)

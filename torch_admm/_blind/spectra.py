@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._common import fourier
 from .._common.devices import matmul
-from .pyramid import Level
+from .pyramid import Tier
 
 _LARGEST_SIDE = 256
 # The fit uses at most this many frequencies, and none so low that the taper distorts it.
@@ -26,7 +26,7 @@ _EXPONENT, _FIRMNESS = -2.4, (1e-6, 0.005, 0.002, 0.01, 0.01, 0.01, 0.01, 1e-3, 
 
 
 class Spectrum:
-    def __init__(self, level: Level) -> None:
+    def __init__(self, level: Tier) -> None:
         self.side = side = min(_LARGEST_SIDE, *level.b.shape[2:]) // 2 * 2
         self.grid = [side, side]
         b = level.b[0][:, None]

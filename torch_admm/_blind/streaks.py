@@ -83,7 +83,7 @@ def _agreed(streaks: _Streaks) -> Drawn | None:
         return None
     psf, misfits = _fitted(streaks, starts[:, int(support.argmax()), None], _STEPS, fixed=False)
     closest = misfits.flatten().sort().values[:_FEWEST].mean()
-    psf = pyramid.centred(psf[..., 1:, 1:] if psf.shape[-1] % 2 == 0 else psf)
+    psf = pyramid.on_centroid(psf[..., 1:, 1:] if psf.shape[-1] % 2 == 0 else psf)
     found = Drawn(psf, float(closest), float(_say(misfits).sum()))
     return found if found.support > _LEAST_SUPPORT else None
 

@@ -30,7 +30,7 @@ class Unstated(int):
     """A default, which may give way to one that suits the data."""
 
 
-class Level(NamedTuple):
+class PixelLevel(NamedTuple):
     """A pixel value, or a percentage of white."""
 
     value: float
@@ -69,11 +69,11 @@ def _checked(convert: Callable[[str], Any], holds: Callable[[Any], bool], wanted
     return parse
 
 
-def _to_level(text: str) -> Level:
-    return Level(float(text.removesuffix("%")), text.endswith("%"))
+def _to_level(text: str) -> PixelLevel:
+    return PixelLevel(float(text.removesuffix("%")), text.endswith("%"))
 
 
-def _to_level_or_file(text: str) -> Level | Path:
+def _to_level_or_file(text: str) -> PixelLevel | Path:
     try:
         return _to_level(text)
     except ValueError:

@@ -33,7 +33,7 @@ def check(picture: Picture, options: Namespace) -> None:
     pictures.check_flags(picture, options)
 
 
-def finding(picture: Picture, method: pictures.Method) -> Finding:
+def finding(picture: Picture, method: pictures.Treatment) -> Finding:
     def channels_first(values: np.ndarray) -> np.ndarray:
         values = np.moveaxis(values, [picture.axes.index(letter) for letter in "YX"], [-2, -1])
         return values.reshape(-1, *values.shape[-2:])
@@ -51,7 +51,7 @@ def summary(found: Finding) -> dict[str, Any]:
     return {"kind": found.kind, "extent": extent, **shares}
 
 
-def as_picture(psf: torch.Tensor) -> Picture:
+def psf_picture(psf: torch.Tensor) -> Picture:
     """16 bits with white at the peak, so that any viewer shows it."""
     return Picture((65535 * psf / psf.max()).numpy(force=True), "YX", np.dtype(np.uint16))
 

@@ -24,7 +24,7 @@ from .._files.pretrained import named_or_saved
 from .._files.psfs import StoredPSF
 from .._files.suffixes import FORMATS, suffix_of
 from .._restoring.report import Report
-from .._training.distributed import joined
+from .._training.distributed import process_group
 from . import blind, bursts, flags, microscopes, outputs, pictures, points, reports
 from .jobs import Job, plan
 from .logs import logging
@@ -42,8 +42,8 @@ def run(options: Namespace) -> int:
     model = options.model and named_or_saved(options.model)
     mask = options.mask and _read_mask(options)
     sigmas = _read_sigmas(options) if isinstance(options.sigma, Path) else None
-    with joined(options.device, backend="gloo") as place, outputs.cluster(options) as client:
-        method = pictures.Method(options, psfs, model, mask, place.device, sigmas, client=client)
+    with process_group(options.device, backend="gloo") as place, outputs.cluster(options) as client:
+        method = pictures.Treatment(options, psfs, model, mask, place.device, sigmas, client=client)
         failed = False
         if passed_over and place.rank == 0:
             complain("warning", in_words(passed_over))
@@ -75,7 +75,7 @@ def _read_sigmas(options: Namespace) -> np.ndarray:
 
 
 def _attempt(
-    job: Job, method: pictures.Method, bar: tqdm, blocked: dict[Path, str]
+    job: Job, method: pictures.Treatment, bar: tqdm, blocked: dict[Path, str]
 ) -> dict[str, Any]:
     """`blocked` holds the folders that have turned out to be full or read-only, and why."""
     names = {"input": str(job.source), "output": str(job.target)}
@@ -109,7 +109,7 @@ def _blockage(job: Job, blocked: dict[Path, str]) -> str | None:
     return blocked.get(next(filter(os.path.exists, job.target.parents)))
 
 
-def _process(job: Job, method: pictures.Method, bar: tqdm) -> dict[str, Any]:
+def _process(job: Job, method: pictures.Treatment, bar: tqdm) -> dict[str, Any]:
     options, started = method.options, time.perf_counter()
     _refuse_to_overwrite(job, options)
     outputs.check_room(job.target)
@@ -131,7 +131,7 @@ def _process(job: Job, method: pictures.Method, bar: tqdm) -> dict[str, Any]:
             report["psf"] = blind.summary(found)
         if reference:
             report["input_psnr"], report["psnr"] = (
-                pictures.psnr(each, reference, picture.white) for each in (picture, stored)
+                pictures.stored_psnr(each, reference, picture.white) for each in (picture, stored)
             )
         if not output.settled(stored, is_unchanged=result is picture):
             write_image(job.target, stored, overwrite=options.overwrite)
@@ -141,7 +141,7 @@ def _process(job: Job, method: pictures.Method, bar: tqdm) -> dict[str, Any]:
 def _restored(
     job: Job,
     frames: list[Picture],
-    method: pictures.Method,
+    method: pictures.Treatment,
     reference: Picture | None,
     meter: Meter,
     output: outputs.Output | None,
@@ -167,7 +167,7 @@ def _restored(
 
 
 def _with_extensions(
-    job: Job, first: Picture, method: pictures.Method, meter: Meter, parts: list[Report]
+    job: Job, first: Picture, method: pictures.Treatment, meter: Meter, parts: list[Report]
 ) -> Picture:
     """With the other images of its FITS file restored too. Their reports are added to `parts`."""
     options, kept, others = method.options, dict(first.metadata), []
@@ -182,12 +182,14 @@ def _with_extensions(
 
 
 def _with_own_psfs(
-    frames: list[Picture], method: pictures.Method
-) -> tuple[pictures.Method, Finding | None]:
+    frames: list[Picture], method: pictures.Treatment
+) -> tuple[pictures.Treatment, Finding | None]:
     """Also what --psf auto found in the first frame."""
     options = method.options
     if flags.keyword_of(options.psf) == "points":
-        return method._replace(psfs=[points.psf_of(frame, options) for frame in frames]), None
+        return method._replace(
+            psfs=[points.psf_from_points(frame, options) for frame in frames]
+        ), None
     if not blind.is_wanted(options):
         return method._replace(psfs=[microscopes.psf_for(frames[0], options)]), None
     findings = []
@@ -210,7 +212,7 @@ def _write_extras(
             blind.inset(preview, found.psf)
         write_image(job.side_by_side, preview, overwrite=options.overwrite)
     if job.psf in due and found is not None:
-        write_image(job.psf, blind.as_picture(found.psf), overwrite=options.overwrite)
+        write_image(job.psf, blind.psf_picture(found.psf), overwrite=options.overwrite)
 
 
 def _refuse_to_overwrite(job: Job, options: Namespace) -> None:

@@ -33,7 +33,7 @@ _OPTICS = {
 
 
 @contextmanager
-def blamed_on(flag: str = "") -> Iterator[None]:
+def as_flag_error(flag: str = "") -> Iterator[None]:
     try:
         yield
     except (ValueError, FileNotFoundError) as error:
@@ -44,7 +44,7 @@ def psf_of(source: str, max_megapixels: float) -> StoredPSF:
     """A damaged file is no wrong flag, but a wrong description or name is."""
     if Path(source).is_file() and not is_described(source):
         return load_psf(source, max_megapixels)
-    with blamed_on("--psf"):
+    with as_flag_error("--psf"):
         return load_psf(source, max_megapixels)
 
 
@@ -67,9 +67,11 @@ def _given(source: str, options: Namespace) -> StoredPSF:
             raise FlagError(
                 f"--psf {source} must name a file of stars or beads, and {path} is none"
             )
-        return points.psf_of(read_image(path, max_megapixels=options.max_megapixels), options)
+        return points.psf_from_points(
+            read_image(path, max_megapixels=options.max_megapixels), options
+        )
     psf = psf_of(source, options.max_megapixels)
-    with blamed_on("--psf-grid"):
+    with as_flag_error("--psf-grid"):
         return psf.as_grid(options.psf_grid) if options.psf_grid else psf
 
 
@@ -80,7 +82,7 @@ def keyword_of(source: str) -> str:
 
 
 def check_shared(options: Namespace) -> None:
-    with blamed_on("--device"):
+    with as_flag_error("--device"):
         own_device(options.device)
     for name in ("model", "start_from"):
         path = getattr(options, name, None)
@@ -144,7 +146,7 @@ def _check_origin(psf: StoredPSF, options: Namespace) -> None:
     """Where the PSF's axes do not depend on the picture."""
     fixed = 1 not in psf.values.shape and not psf.description.lower().startswith("gaussian:")
     if fixed and not psf.nodes and isinstance(options.psf_origin, tuple):
-        with blamed_on("--psf-origin"):
+        with as_flag_error("--psf-origin"):
             recentred(
                 (psf.values[..., 0] if psf.has_channels else psf.values)[None], options.psf_origin
             )

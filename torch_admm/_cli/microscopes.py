@@ -10,7 +10,7 @@ from torch import Tensor
 from .. import psf
 from .._files.picture import Picture
 from .._files.psfs import StoredPSF
-from .psfs import joined
+from .psfs import as_channels
 
 # How far the PSF reaches along depth, in units of nλ/NA². Widefield light never dies out.
 _DEPTHS = {"widefield": 4.0, "confocal": 2.0, "two-photon": 2.0, "light-sheet": 3.0}
@@ -55,7 +55,7 @@ def psf_for(picture: Picture, options: Namespace) -> StoredPSF:
     each_channel = (
         {n: each[index % len(each)] for n, each in waves.items()} for index in range(count)
     )
-    return joined(
+    return as_channels(
         [StoredPSF(_built(lengths, spacing, values | own), False, {}) for own in each_channel]
     )
 

@@ -24,7 +24,7 @@ from .._solver.solution import Progress
 from .._streaming.pouring import poured
 from .._streaming.volumes import Volume, sliced
 from . import choices, psfs
-from .arguments import PRIORS, Level
+from .arguments import PRIORS, PixelLevel
 from .microscopes import voxel_of
 from .terminal import FlagError
 
@@ -33,7 +33,7 @@ _LEAST_INTEGER_NOISE = 0.2
 _PREVIEW_SIDE = 2048
 
 
-class Method(NamedTuple):
+class Treatment(NamedTuple):
     options: Namespace
     # One, or one for each channel or frame. There is none yet if each file has its own.
     psfs: Sequence[StoredPSF]
@@ -53,7 +53,7 @@ def linear_of(picture: Picture, options: Namespace) -> bool | float:
 
 def deblur(
     frames: Sequence[Picture],
-    method: Method,
+    method: Treatment,
     callback: Callable[[Progress], object] | None,
     meter: Meter,
     out: Any = None,
@@ -65,12 +65,12 @@ def deblur(
     options, picture, axes = method.options, frames[0], frames[0].axes
     given = method.psfs if options.merge else _for_channels(method.psfs, picture)
     kernels, origins = zip(
-        *(psfs.fitted(psf, picture, options, options.factor) for psf in given), strict=True
+        *(psfs.adapted_to(psf, picture, options, options.factor) for psf in given), strict=True
     )
     origin = origins[0]
     if len(set(origins)) > 1:  # Those that were resampled are centred already.
-        kernels, origin = tuple(map(psfs.centred, kernels, origins)), "centre"
-    kernels = kernels if options.merge else (psfs.joined(kernels),)
+        kernels, origin = tuple(map(psfs.with_origin, kernels, origins)), "centre"
+    kernels = kernels if options.merge else (psfs.as_channels(kernels),)
     spatial = psfs.axes_of(kernels[0])
     blank = enlarged(picture, options.factor, spatial)
     apart = [axis for axis, letter in enumerate(axes) if letter not in spatial + "S"]
@@ -81,7 +81,7 @@ def deblur(
         # As a module, the prior takes the place of the model's own.
         prior, spacing = prior and choices.prior(prior, spacing), None
     sigma, low, high, margins, saturation = (
-        level.on_scale(picture.white) if isinstance(level, Level) else level
+        level.on_scale(picture.white) if isinstance(level, PixelLevel) else level
         for level in (options.sigma, options.min, options.max, options.margins, options.saturation)
     )
     maps = {"mask": method.mask, "sigma": method.sigmas}
@@ -185,7 +185,7 @@ def fitted_map(picture: Picture, values: np.ndarray | None, flag: str) -> np.nda
     return np.broadcast_to(values[..., None] if coloured else values, shape)
 
 
-def psnr(picture: Picture, reference: Picture, white: float) -> float:
+def stored_psnr(picture: Picture, reference: Picture, white: float) -> float:
     """Of the values as they are stored, on a scale with that white.
 
     White is the peak, or a float reference's own peak if that is higher.
@@ -231,12 +231,12 @@ def check_flags(picture: Picture, options: Namespace) -> None:
         raise ValueError("--linear is for sRGB images, and this one stores ink; leave it out")
     # Only data in decibels or the like can clip at such a level.
     level = options.saturation
-    if isinstance(level, Level) and level.value <= 0 and not _goes_under(picture, level.value):
+    if isinstance(level, PixelLevel) and level.value <= 0 and not _goes_under(picture, level.value):
         raise FlagError(
             f"--saturation {level.value:g} would count every pixel as clipped; give the level at "
             "which the sensor clips, or off"
         )
-    if isinstance(options.sigma, Level) and picture.dtype.kind != "f" and not options.linear:
+    if isinstance(options.sigma, PixelLevel) and picture.dtype.kind != "f" and not options.linear:
         sigma = options.sigma.on_scale(picture.white)
         if 0 < sigma < _LEAST_INTEGER_NOISE and not options.sigma.percent:
             raise ValueError(

@@ -13,10 +13,10 @@ from .._files.psfs import StoredPSF
 from .._restoring import srgb
 from .microscopes import voxel_of
 from .pictures import linear_of
-from .psfs import joined
+from .psfs import as_channels
 
 
-def psf_of(picture: Picture, options: Namespace) -> StoredPSF:
+def psf_from_points(picture: Picture, options: Namespace) -> StoredPSF:
     """One for each separate channel, from the first time point."""
     axes = [axis for axis in "ZYX" if axis in picture.axes]
     spacing = voxel_of(picture, options, axes) if options.bead_diameter else [1.0] * len(axes)
@@ -30,7 +30,7 @@ def psf_of(picture: Picture, options: Namespace) -> StoredPSF:
         found = psf.from_points(torch.from_numpy(values), options.psf_size, **how)
         values = found.psfs.flatten(0, len(axes) - 1) if options.psf_grid else found
         each.append(StoredPSF(values, False, voxel, options.psf_grid or ()))
-    return joined(each)
+    return as_channels(each)
 
 
 def as_star_field(picture: Picture, options: Namespace) -> Finding | None:
@@ -42,7 +42,9 @@ def as_star_field(picture: Picture, options: Namespace) -> Finding | None:
         return None
     values = torch.from_numpy(found.psf_at((0, 0), None))[None, None]
     explained = 1 - found.crowd.misfit
-    return Finding(pyramid.resized(values, max(values.shape))[0, 0], "stars", explained, explained)
+    return Finding(
+        pyramid.squared_off(values, max(values.shape))[0, 0], "stars", explained, explained
+    )
 
 
 def _channels(picture: Picture, options: Namespace) -> list[np.ndarray]:

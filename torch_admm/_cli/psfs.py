@@ -20,7 +20,7 @@ from .._restoring.psfs import recentred, without_single_axes
 _SAME, _ABSURD = 0.01, 30.0
 
 
-def fitted(
+def adapted_to(
     psf: StoredPSF, picture: Picture, options: Namespace, factor: int = 1
 ) -> tuple[StoredPSF, Any]:
     """With no more axes than the picture and with its voxel size; and where its origin then is."""
@@ -44,21 +44,21 @@ def fitted(
     zooms = _zooms(psf, enlarged(picture, factor, axes_of(psf)))
     if all(zoom == 1 for zoom in zooms):
         return psf, options.psf_origin
-    psf = centred(psf, options.psf_origin)
+    psf = with_origin(psf, options.psf_origin)
     array = psf.values.numpy()
     for axis, zoom in enumerate(zooms, start=bool(psf.nodes)):
         array = array if zoom == 1 else _resampled(array, axis, zoom)
     return psf._replace(values=torch.from_numpy(array)), "centre"
 
 
-def centred(psf: StoredPSF, origin: Any) -> StoredPSF:
+def with_origin(psf: StoredPSF, origin: Any) -> StoredPSF:
     kernel = psf.values.movedim(-1, 0) if psf.has_channels else psf.values[None]
     moved = recentred(kernel.flatten(0, int(bool(psf.nodes))), origin)
     kernel = moved.unflatten(0, kernel.shape[: 1 + bool(psf.nodes)])
     return psf._replace(values=kernel.movedim(0, -1) if psf.has_channels else kernel[0])
 
 
-def joined(psfs: Sequence[StoredPSF]) -> StoredPSF:
+def as_channels(psfs: Sequence[StoredPSF]) -> StoredPSF:
     """Grey ones, as the channels of one."""
     if len(psfs) == 1:
         return psfs[0]

@@ -17,14 +17,14 @@ from .._priors import GeneralPrior, NetworkPrior
 from .._restoring.psfs import without_single_axes
 from .._solver.stopping import Fixed
 from .._systems import ConjugateGradient
-from .._training.distributed import joined
+from .._training.distributed import process_group
 from .._training.loop import train
 from .._training.mixture import FAMILIES
 from .._training.recipe import Recipe, check_recipe
 from .._training.stretching import for_bands, generalised, stretched
 from . import choices, flags
 from .arguments import STACK_CROP, USUAL_NOISE, Unstated
-from .psfs import fitted
+from .psfs import adapted_to
 from .terminal import FlagError, complain, printable
 
 # Eight steps with so few of conjugate gradients apply A and Aᵀ under 300 times in all.
@@ -69,9 +69,9 @@ def run(options: Namespace) -> int:
         blurred=options.blurred,
     )
     log_folder = options.tensorboard or output.parent / "runs" / output.stem
-    with joined(options.device) as place, warnings.catch_warnings():
+    with process_group(options.device) as place, warnings.catch_warnings():
         warnings.showwarning = lambda said, *_: complain("warning", str(said))
-        with flags.blamed_on():
+        with flags.as_flag_error():
             check_recipe(layer, recipe, place)
         if (
             options.folder
@@ -137,7 +137,7 @@ def _psf_and_bands(options: Namespace) -> tuple[Tensor | None, int | None]:
             bands = 1 if first.channel_axis is None else first.pixels.shape[first.channel_axis]
         if psf is not None and "Z" in first.axes:
             as_for_deblur = Namespace(max_megapixels=MAX_MEGAPIXELS, psf_origin=None)
-            psf = fitted(psf, first, as_for_deblur)[0]
+            psf = adapted_to(psf, first, as_for_deblur)[0]
     return None if psf is None else without_single_axes(psf.values, 2).float(), bands
 
 

@@ -30,7 +30,7 @@ def to_device(values: Tensor, device: torch.device) -> Tensor:
     return values.to(best_dtype(values.dtype, device)).to(device)
 
 
-def moved(module: Module, device: torch.device) -> Module:
+def copy_on(module: Module, device: torch.device) -> Module:
     """A copy on the device, through which gradients still reach the original's tensors."""
     tensors = itertools.chain(module.parameters(), module.buffers())
     twin = copy.deepcopy(module, {id(tensor): to_device(tensor, device) for tensor in tensors})

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from . import fourier
 from .sizes import fast_length
-from .windows import Layout, Windows, filtered, spectra_of
+from .windows import AxisWindows, Layout, filtered, spectra_of
 
 # Spectra are kept while they hold under so many values for each pixel, or under so many in all.
 # Nodes that are closer than the PSF is wide would take far more, and are transformed at each use.
@@ -134,8 +134,8 @@ class FieldFilter:
             weights = None if nodes.number == 1 else self._weights(nodes, owners, spans)
             length = min(fast_length(max(map(len, spans)) + size - 1), whole)
             lit = [range(s.start - size // 2, s.stop + (size - 1) // 2)[:length] for s in spans]
-            sources.append(Windows(spans, weights, length))
-            targets.append(Windows(lit, None, length))
+            sources.append(AxisWindows(spans, weights, length))
+            targets.append(AxisWindows(lit, None, length))
             self.owners.append(owners)
         self.sources, self.targets = Layout.of(sources), Layout.of(targets)
         self.psfs = torch.stack([self.psfs.select(1 + len(grid), n) for n in owners], 1 + len(grid))

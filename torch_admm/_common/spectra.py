@@ -12,7 +12,7 @@ from torch import Tensor
 
 from . import fourier
 from .sizes import is_fixed
-from .tensors import for_inductor, squared_norm, stored, total
+from .tensors import for_inductor, materialised, squared_norm, total
 
 Map = Callable[[Tensor], Tensor]
 
@@ -81,7 +81,7 @@ class _Paired(Spectra):
         return torch.view_as_real(fourier.rfft(x)).flatten(-2)
 
     def decode(self, spectrum: Tensor) -> Tensor:
-        pairs = stored(spectrum).unflatten(-1, (-1, 2)).contiguous()
+        pairs = materialised(spectrum).unflatten(-1, (-1, 2)).contiguous()
         return fourier.irfft(torch.view_as_complex(pairs), self.shape)
 
     def power(self, spectrum: Tensor) -> Tensor:

@@ -26,7 +26,7 @@ def for_inductor() -> bool:
     return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
 
 
-def stored(values: Tensor) -> Tensor:
+def materialised(values: Tensor) -> Tensor:
     """The same, but a compiler keeps them in memory and does not compute them anew at each use."""
     if not for_inductor() or values.requires_grad or not values.is_contiguous():
         return values
@@ -48,7 +48,7 @@ def autocast_dtype(like: Tensor) -> torch.dtype | None:
     return torch.get_autocast_dtype(like.device.type) if is_on else None
 
 
-def working(x: Tensor) -> Tensor:
+def in_working_precision(x: Tensor) -> Tensor:
     """x in the precision in which to compute: half precision has too few digits and no FFT."""
     return x.to(torch.promote_types(x.dtype, torch.float32))
 

@@ -15,7 +15,7 @@ from torch import Tensor
 Row = Callable[[tuple[int, ...]], Tensor]
 
 
-class Windows(NamedTuple):
+class AxisWindows(NamedTuple):
     """Along one axis. A span may reach past either end of the grid, and then wraps around."""
 
     spans: Sequence[range]
@@ -24,11 +24,11 @@ class Windows(NamedTuple):
     # Of the FFT. No span is longer.
     length: int
 
-    def paired(self) -> "Windows":
+    def paired(self) -> "AxisWindows":
         """For the two parts of complex values, which are quicker to weight as real ones."""
         spans = [range(2 * span.start, 2 * span.stop) for span in self.spans]
         weights = self.weights and [each.repeat_interleave(2) for each in self.weights]
-        return Windows(spans, weights, 2 * self.length)
+        return AxisWindows(spans, weights, 2 * self.length)
 
     def cut(self, values: Tensor, index: int, window: Tensor) -> None:
         """Add one span of the last axis to the start of `window`."""
@@ -55,11 +55,11 @@ class Windows(NamedTuple):
 class Layout(NamedTuple):
     """The windows along every axis of (B, C, *spatial)."""
 
-    last: Windows
-    others: Sequence[Windows]
+    last: AxisWindows
+    others: Sequence[AxisWindows]
 
     @staticmethod
-    def of(axes: Sequence[Windows]) -> "Layout":
+    def of(axes: Sequence[AxisWindows]) -> "Layout":
         return Layout(axes[-1], [each.paired() for each in axes[:-1]])
 
     @property

@@ -13,7 +13,7 @@ from .picture import check_size
 _NUMERIC = ("double", "single", "logical", "sparse", "int", "uint")
 
 
-def read_archive(file: BinaryIO, max_megapixels: float) -> np.ndarray:
+def read_npz(file: BinaryIO, max_megapixels: float) -> np.ndarray:
     """Scalars, text and coordinate vectors beside it are passed over."""
     start = file.read(10)
     file.seek(0)

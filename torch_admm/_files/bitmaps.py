@@ -8,7 +8,7 @@ import numpy as np
 from PIL import BmpImagePlugin, Image
 
 from . import photo
-from .picture import Picture, check_size, stretched, to_samples
+from .picture import Picture, check_size, on_full_range, to_samples
 
 
 def read_bmp(file: BinaryIO, max_megapixels: float) -> Picture:
@@ -40,7 +40,7 @@ def read_netpbm(file: BinaryIO, max_megapixels: float) -> Picture:
     # In a PBM, 1 is black.
     first = first == 0 if image.magicnumber in ("P1", "P4") else first
     dropped = photo.further_frames(len(frames) - 1)
-    return photo.from_pillow(stretched(first, image.maxval), {}, Image.Exif(), dropped=dropped)
+    return photo.from_pillow(on_full_range(first, image.maxval), {}, Image.Exif(), dropped=dropped)
 
 
 def write_netpbm(file: BinaryIO, picture: Picture) -> None:

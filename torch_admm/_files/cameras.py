@@ -7,7 +7,7 @@ from PIL import ExifTags, Image
 
 from . import photo
 from .extras import imported
-from .picture import Picture, check_size, stretched
+from .picture import Picture, check_size, on_full_range
 from .web import heif_companions
 
 
@@ -17,7 +17,7 @@ def read_heif(file: BinaryIO, max_megapixels: float) -> Picture:
         data, convert_hdr_to_8bit=False, hdr_to_16bit=False
     )
     check_size(heif.size[0] * heif.size[1], max_megapixels)
-    samples, info = stretched(np.asarray(heif), 2 ** heif.info["bit_depth"] - 1), heif.info
+    samples, info = on_full_range(np.asarray(heif), 2 ** heif.info["bit_depth"] - 1), heif.info
     exif = Image.Exif()
     if info.get("exif"):
         exif.load(info["exif"])

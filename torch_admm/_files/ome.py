@@ -4,7 +4,7 @@ from typing import Any
 from xml.dom import minidom
 from xml.etree import ElementTree
 
-from .optics import MICRONS, optics_of
+from .optics import MICRONS, stated_optics
 from .picture import Picture
 
 _STORAGE = ("TiffData", "BinData", "MetadataOnly")
@@ -36,7 +36,7 @@ def described(xml: str, chosen: int | None) -> tuple[dict[str, Any], Any]:
     metadata = {
         "ome": ome or {"Name": "Image0"},
         "ome_xml": (xml, layout),
-        "optics": optics_of(root),
+        "optics": stated_optics(root),
         "voxel": {axis: (size, "µm") for axis, size in voxel.items() if size > 0},
     }
     return metadata, spacing if all(spacing) else None

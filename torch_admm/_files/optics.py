@@ -9,7 +9,7 @@ MICRONS = {"pm": 1e-6, "Å": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6}
 MICRONS |= dict.fromkeys(("µm", "μm", "um", "\\u00B5m", "micron", "microns", "micrometer"), 1.0)
 
 
-def optics_of(root: Element) -> dict[str, Any]:
+def stated_optics(root: Element) -> dict[str, Any]:
     """`na`, `immersion`, and each channel's `wavelength` and `excitation` in µm, where stated."""
     settings, objectives = root.find(".//{*}ObjectiveSettings"), root.findall(".//{*}Objective")
     used = {} if settings is None else settings.attrib

@@ -97,7 +97,7 @@ def to_samples(picture: Picture) -> tuple[np.ndarray, str]:
     return np.concatenate([stored, picture.alpha], -1), picture.axes
 
 
-def stretched(samples: np.ndarray, white: int) -> np.ndarray:
+def on_full_range(samples: np.ndarray, white: int) -> np.ndarray:
     """From 0 to `white`, onto the whole range of 8 or 16 bits."""
     dtype = np.uint8 if white < 256 else np.uint16
     if white == np.iinfo(dtype).max:

@@ -16,7 +16,7 @@ from .._common import checks
 from .._operators.kernels import is_blur
 from .._restoring import srgb
 from . import npy, signatures
-from .archives import read_archive
+from .archives import read_npz
 from .folders import is_zarr
 from .images import blamed_on, read_image
 from .picture import Picture
@@ -164,7 +164,7 @@ def _unless_an_image(file: BinaryIO, path: Path, max_megapixels: float) -> np.nd
     if kind == "npy":
         return _of_array(npy.read_array(file, max_megapixels))
     if start.startswith(b"MATLAB") or (suffix in (".mat", ".npz") and b"\0" in start):
-        return _of_array(read_archive(file, max_megapixels))
+        return _of_array(read_npz(file, max_megapixels))
     if kind or suffix in READABLE:
         return None
     if (known := signatures.refused_name(start, suffix)) or is_binary:

@@ -15,7 +15,7 @@ import tifffile
 from . import ome, tags, xmp
 from .optics import MICRONS
 from .pages import Pages, page_rank, pages_of, volume_of
-from .picture import Picture, check_size, chosen_of, from_samples, stretched, upright
+from .picture import Picture, check_size, chosen_of, from_samples, on_full_range, upright
 
 # In bytes of pixels. A classic TIFF's offsets have 32 bits.
 _MOST_IN_CLASSIC = 2**32 - 2**25
@@ -49,7 +49,7 @@ def read_tiff(file: BinaryIO, max_megapixels: float, series: int | None = None) 
         elif page.photometric == 3:
             colour = "grey"  # ImageJ's palette is only a way to show measured values.
         elif np.max(page.bitspersample) < 8 and np.ndim(page.bitspersample) == 0:
-            samples = stretched(samples, 2**page.bitspersample - 1)
+            samples = on_full_range(samples, 2**page.bitspersample - 1)
         # Grey samples are channels unless the file calls them alpha.
         if colour == "grey" and not {1, 2} & set(page.extrasamples) and "C" not in axes:
             axes = axes.replace("S", "C")

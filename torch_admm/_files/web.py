@@ -9,7 +9,7 @@ import numpy as np
 from PIL import AvifImagePlugin, WebPImagePlugin
 
 from . import photo, xmp
-from .picture import Picture, check_size, stretched
+from .picture import Picture, check_size, on_full_range
 
 _LARGEST_WEBP = 16383
 _AVIF_QUALITY = 95
@@ -29,7 +29,7 @@ def read_avif(file: BinaryIO, max_megapixels: float) -> Picture:
     # Pillow would cut 10 and 12 bits to 8. The codec's own header has a flag for each.
     flags = data[data.index(b"av1C") + 6]
     if flags & 0x40:
-        samples = stretched(imagecodecs.avif_decode(data), 4095 if flags & 0x20 else 1023)
+        samples = on_full_range(imagecodecs.avif_decode(data), 4095 if flags & 0x20 else 1023)
     else:
         samples = np.asarray(image)
     at = data.find(_NCLX, 0, _HEADER)

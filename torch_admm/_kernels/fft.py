@@ -18,7 +18,7 @@ from .._common import fourier
 from .._common.spectra import Map, Spectra
 from . import launch, packing
 from .health import KernelError
-from .threads import spread, thread_count
+from .threads import run_kernel, thread_count
 
 
 def rfft(x: Tensor) -> Tensor:
@@ -142,5 +142,5 @@ def _convert(source: Tensor, width: int, scale: float, edge: float, *, to_pairs:
         for array in (source.contiguous().numpy(force=True), out.numpy())
     )
     arguments = (rows, packing.twiddles(width, rows.dtype), scale, edge, height, out_rows)
-    spread(packing.convert, packing.convert_threaded, thread_count(rows.size), *arguments)
+    run_kernel(packing.convert, packing.convert_threaded, thread_count(rows.size), *arguments)
     return out

@@ -23,7 +23,7 @@ from . import (
 )
 from .slots import COLUMNS, D_WEIGHTS, RELAXATION, SUMMARY
 from .stencil import FRAMELET, GRADIENT, UNIT, Stencil
-from .threads import spread, thread_count
+from .threads import run_kernel, thread_count
 
 
 def _array(values: Tensor) -> Array:
@@ -128,7 +128,7 @@ class PriorKernel:
         """From x, y, μ, ρ₂ and the next ρ₂ into y, μ and q. Returns ‖Wx − y‖² and ‖Δy‖²."""
         arrays = self.views(*tensors)
         arguments = (*arrays[:5], *self.fixed, *arrays[5:], self.norms, self.scratch)
-        spread(self.kernels.forward, self.kernels.forward_threaded, self.threads, *arguments)
+        run_kernel(self.kernels.forward, self.kernels.forward_threaded, self.threads, *arguments)
         norms = np.add.reduce(self.norms, (2, 3)).astype(self.real)
         return torch.from_numpy(norms[0]), torch.from_numpy(norms[1])
 
@@ -143,7 +143,7 @@ class PriorKernel:
         outputs = (self.x(dx), self.y(dy), self.y(dmu), sums, self.scratch)
         arguments = (*arrays[:5], *self.fixed, *arrays[5:], *outputs)
         kernels = gradient if self.simple and not tensors[5].numel() else shrink_backward
-        spread(kernels.backward, kernels.backward_threaded, self.threads, *arguments)
+        run_kernel(kernels.backward, kernels.backward_threaded, self.threads, *arguments)
         return torch.from_numpy(sums.sum((1, 2)).astype(self.real))
 
 
@@ -174,7 +174,7 @@ class DataKernel:
         out, *arrays = self.views(X, lam, new_lam, rho1, rho2)
         arguments = (out if Q is X else self.spectrum(Q), out, self.misfits, *self.packing)
         system = (*arrays[:2], *self.fixed, *arrays[2:], *self.options)
-        spread(spectral.forward, spectral.forward_threaded, self.threads, *arguments, *system)
+        run_kernel(spectral.forward, spectral.forward_threaded, self.threads, *arguments, *system)
         return torch.from_numpy(np.add.reduce(self.misfits, 1).astype(self.real))
 
     def backward(self, X: Tensor, rho1: Tensor, rho2: Tensor, *gradients: Tensor) -> Tensor:
@@ -182,7 +182,7 @@ class DataKernel:
         drho = np.empty((2, *self.misfits.shape))
         inputs = (self.spectrum(X), *self.fixed, _array(rho1), _array(rho2), self.options[0])
         arguments = (*inputs, *map(self.spectrum, gradients), drho)
-        spread(spectral.backward, spectral.backward_threaded, self.threads, *arguments)
+        run_kernel(spectral.backward, spectral.backward_threaded, self.threads, *arguments)
         return torch.from_numpy(drho.sum(2).astype(self.real))
 
 
@@ -200,7 +200,7 @@ class SolveKernel:
         """Overwrites the spectra of q and h, or those of their pairs, with those of x and Ax."""
         arguments = (self.rows(Q), self.rows(h), *self.fixed, _array(rho1), _array(rho2))
         threads = min(thread_count(4 * Q.numel()), len(self.scratch))
-        spread(
+        run_kernel(
             filters.solve, filters.solve_threaded, threads, *arguments, *self.packing, self.scratch
         )
 
@@ -235,12 +235,12 @@ class TermKernel:
         """Updates z and λ, and overwrites Ax with the next ρ₁z − λ. Returns each sample's sums."""
         arrays = map(self.rows, (Ax, z, lam))
         arguments = (*arrays, *self.fixed, _array(rho1), _array(next_rho1), self.ascend, self.sums)
-        spread(pointwise.forward, pointwise.forward_threaded, self.threads, *arguments)
+        run_kernel(pointwise.forward, pointwise.forward_threaded, self.threads, *arguments)
         sums = self.sums.reshape(len(self.sums), lam.shape[0], -1).sum(2).astype(self.real)
         return tuple(map(torch.from_numpy, sums))
 
 
-def emit(
+def shrink_emission(
     tensors: Sequence[Tensor], q: Tensor, gains: Sequence[float], numbers: Sequence[float]
 ) -> None:
     """The arguments are as in `emission.shrink`, with one gain for each true axis."""
@@ -249,8 +249,8 @@ def emit(
     along = np.array([0] * (3 - len(gains)) + [*gains], x.dtype)
     threads, fixed = thread_count(mu.size), tuple(map(x.dtype.type, numbers))
     arguments = x[0], mu, pull, m[0], local[0], along, fixed
-    spread(emission.shrink, emission.shrink_threaded, threads, *arguments)
-    spread(
+    run_kernel(emission.shrink, emission.shrink_threaded, threads, *arguments)
+    run_kernel(
         emission.gather, emission.gather_threaded, threads, pull, along, _array(q).reshape(shape)
     )
 
@@ -266,4 +266,4 @@ def filter_pairs(Z: Tensor, symbol: Tensor) -> None:
         Z.shape[-2] if Z.ndim > 3 else 1,
         _aligned((threads, 16, width), symbol),
     )
-    spread(filters.multiply, filters.multiply_threaded, threads, *arguments)
+    run_kernel(filters.multiply, filters.multiply_threaded, threads, *arguments)

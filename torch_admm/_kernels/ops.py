@@ -105,7 +105,7 @@ def _save_data(ctx: Any, inputs: tuple, output: tuple[Tensor, ...]) -> None:
 def _data_gradients(ctx: Any, saved: tuple, dX: Tensor, dnew_lam: Tensor, _: Tensor) -> Gradients:
     X, lam, b, H, rho1, rho2, WtW = saved
     r1 = per_sample(rho1, X)
-    if needs_plain_torch(dX, dnew_lam) or health.fault() or waiting.put_off():
+    if needs_plain_torch(dX, dnew_lam) or health.fault() or waiting.is_put_off():
         Q = X * (r1 * H.conj() * H + per_sample(rho2, X) * WtW) - H.conj() * (r1 * b - lam)
         found = _plain_gradients(ctx, (Q, lam, b, H, rho1, rho2), (dX, dnew_lam))
         return *found, None, None, None
@@ -198,7 +198,7 @@ def _prior_gradients(
     x, mu = saved[0], saved[2]
     if dnew_y is None and dnew_mu is None and dq is None:
         return (None,) * 10
-    if needs_plain_torch(dnew_y, dnew_mu, dq) or health.fault() or waiting.put_off():
+    if needs_plain_torch(dnew_y, dnew_mu, dq) or health.fault() or waiting.is_put_off():
         return *_plain_gradients(ctx, saved[:7], (dnew_y, dnew_mu, dq)), None, None, None
     dx, dy, dmu, scalars = apply_prior_backward(
         *saved,

@@ -60,7 +60,7 @@ def thread_count(size: int) -> int:
     return min(threads, _pool_size())
 
 
-def spread(serial: Any, threaded: Callable, threads: int, *arguments: Any) -> None:
+def run_kernel(serial: Any, threaded: Callable, threads: int, *arguments: Any) -> None:
     """Run `serial(part, parts, arguments)` for every part, one to a thread."""
     if (fault := health.fault()) is not None:
         raise health.KernelError(fault)

@@ -50,7 +50,7 @@ def may_compile() -> bool:
     return _allowed or torch.are_deterministic_algorithms_enabled()
 
 
-def put_off() -> bool:
+def is_put_off() -> bool:
     """Whether a kernel was found missing, and has to wait."""
     return _missed and not may_compile()
 

@@ -85,14 +85,14 @@ def likely_change(
     return doubt * change
 
 
-def roughness(b: Tensor) -> Tensor:
+def scene_precision(b: Tensor) -> Tensor:
     """One over the power of the scene in `likely`."""
     return fourier.laplacian(b) ** 1.5 + 1e-12
 
 
 def precision_symbols(b: Tensor, signal: Tensor) -> tuple[Tensor, Tensor]:
     """The inverse covariance of b in `likely`, up to a factor, and a preconditioner for it."""
-    rough = roughness(b)
+    rough = scene_precision(b)
     symbol = rough / (rough + signal)
     return symbol, (symbol + 1e-3) ** -0.7
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._common import checks, fourier, spectra
 from .._common.sizes import same
-from .._common.tensors import per_sample, total, working
+from .._common.tensors import in_working_precision, per_sample, total
 from .._priors import Prior
 from .._systems import BorderSystem, Diagonalisation, PeriodicSystem, System
 from .base import Operator
@@ -68,14 +68,14 @@ class Blur(Convolution):
         if self._ends:
             extent = self._extent(x, "x")
             return fourier.crop(self._through(extent, x, adjoint=False), extent.sensor)
-        return self._valid(self._filter(x, self._kernel(working(x)), adjoint=False))
+        return self._valid(self._filter(x, self._kernel(in_working_precision(x)), adjoint=False))
 
     def adjoint(self, y: Tensor) -> Tensor:
         checks.signal("y", y)
         if self._ends:
             extent = self._extent(y, "b")
             return fourier.crop(self._through(extent, y, adjoint=True), extent.scene)
-        return self._filter(self._in_scene(y), self._kernel(working(y)), adjoint=True)
+        return self._filter(self._in_scene(y), self._kernel(in_working_precision(y)), adjoint=True)
 
     def extra_repr(self) -> str:
         shapes = {"extent": self.extent, "sensor": self.sensor}
@@ -101,7 +101,7 @@ class Blur(Convolution):
         return extent
 
     def _through(self, extent: Extent, values: Tensor, *, adjoint: bool) -> Tensor:
-        psf = extent.on_grid(self._kernel(working(values)))
+        psf = extent.on_grid(self._kernel(in_working_precision(values)))
         return self._filter(fourier.pad_to(values, extent.grid), psf, adjoint=adjoint)
 
     def _kernel(self, x: Tensor) -> Tensor:
@@ -120,9 +120,9 @@ class Blur(Convolution):
             self._check_fits(x)
         if x.shape[0] == 0:
             return x * psf.sum()
-        grid = spectra.on_grid_of(working(x))
+        grid = spectra.on_grid_of(in_working_precision(x))
         multiply = grid.product(grid.transfer(psf), adjoint=adjoint)
-        return grid.decode(multiply(grid.encode(working(x)))).to(x.dtype)
+        return grid.decode(multiply(grid.encode(in_working_precision(x)))).to(x.dtype)
 
     @property
     def _stored(self) -> Tensor:
@@ -130,7 +130,7 @@ class Blur(Convolution):
 
     def _check(self, b: Any) -> None:
         super()._check(b)
-        check_values("psf", self.psf, self._kernel(working(b)).flatten(0, 1))
+        check_values("psf", self.psf, self._kernel(in_working_precision(b)).flatten(0, 1))
         if self.boundary == "periodic":  # Otherwise the scene is always large enough.
             self._check_fits(b)
         elif self._ends:

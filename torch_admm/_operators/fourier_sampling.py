@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._common import checks, fourier
 from .._common.sizes import aligned_shape
-from .._common.tensors import readable, working
+from .._common.tensors import in_working_precision, readable
 from .._systems import SampledSystem, System
 from .base import Operator
 
@@ -55,14 +55,14 @@ class FourierSampling(Operator):
 
     def forward(self, x: Tensor) -> Tensor:
         checks.signal("x", x, complex_allowed=True)
-        x = working(x)
+        x = in_working_precision(x)
         if self.maps is not None:
             x = x * self._maps_for("x", x)
         return self._mask_for(x) * self._transform(x, inverse=False)
 
     def adjoint(self, y: Tensor) -> Tensor:
         checks.signal("y", y, complex_allowed=True)
-        mask = self._mask_for(working(y))
+        mask = self._mask_for(in_working_precision(y))
         x = self._transform(mask * torch.where(mask != 0, y, 0), inverse=True)
         if self.maps is not None:
             x = (x * self._maps_for("b", x).conj()).sum(1, keepdim=True)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._common import checks
 from .._common.devices import matmul
-from .._common.tensors import working
+from .._common.tensors import in_working_precision
 from .._systems import Diagonalisation
 from .base import Operator, checked_domain
 
@@ -75,14 +75,14 @@ class Matrix(Operator):
     def _product(self, name: str, x: Tensor, *, transpose: bool) -> Tensor:
         self._check_width(name, x, self.matrix.shape[0 if transpose else 1])
         if self._complex():
-            x = x.to(working(x).dtype.to_complex())
-        matrix = self.matrix.to(x.device, working(x).dtype)
+            x = x.to(in_working_precision(x).dtype.to_complex())
+        matrix = self.matrix.to(x.device, in_working_precision(x).dtype)
         if transpose and self.matrix.is_complex():
             matrix = matrix.conj_physical()
         if not self._sparse():
-            return matmul(working(x), matrix if transpose else matrix.T).to(x.dtype)
+            return matmul(in_working_precision(x), matrix if transpose else matrix.T).to(x.dtype)
         matrix = matrix.to_sparse_coo().t() if transpose else matrix
-        product = torch.sparse.mm(matrix, working(x).reshape(-1, x.shape[-1]).T)
+        product = torch.sparse.mm(matrix, in_working_precision(x).reshape(-1, x.shape[-1]).T)
         return product.T.reshape(*x.shape[:-1], matrix.shape[0]).to(x.dtype)
 
     def _check_width(self, name: str, x: Tensor, width: int) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._common import checks, fourier
 from .._common.field import Field, FieldFilter, Nodes
 from .._common.sizes import same
-from .._common.tensors import readable, total, working
+from .._common.tensors import in_working_precision, readable, total
 from .._priors import Split
 from .._systems import ConjugateGradient, System
 from .._systems.varying import USUAL_BUDGET, VaryingSystem
@@ -144,7 +144,7 @@ class VaryingBlur(Convolution):
 
     def _filter(self, x: Tensor, *, adjoint: bool) -> Tensor:
         """On the scene, taken as periodic."""
-        scene, psfs = working(x), self._kernels(x)
+        scene, psfs = in_working_precision(x), self._kernels(x)
         self._check_fits(x)
         if x.shape[0] == 0:
             return x * psfs.sum()
@@ -156,7 +156,7 @@ class VaryingBlur(Convolution):
 
     def _check(self, b: Any) -> None:
         super()._check(b)
-        check_values("psfs", self.psfs, self._kernels(working(b)).flatten(0, 1))
+        check_values("psfs", self.psfs, self._kernels(in_working_precision(b)).flatten(0, 1))
         if self.boundary == "periodic":
             self._check_fits(b)
 

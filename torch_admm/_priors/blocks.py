@@ -31,7 +31,7 @@ def _gathered(images: Tensor) -> Tensor:
     return images
 
 
-def spread(blocks: Tensor) -> Tensor:
+def from_blocks(blocks: Tensor) -> Tensor:
     """`pixel_shuffle`, for any number of axes."""
     if blocks.ndim == 4:
         return F.pixel_shuffle(blocks, 2)

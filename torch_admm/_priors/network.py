@@ -11,7 +11,7 @@ from .._common.derivatives import kept_within
 from .._common.tensors import autocast_dtype, per_sample, readable, without_autocast
 from . import colour
 from .adaptive import ImagePrior, Levels, Memory, Step
-from .blocks import in_blocks, resized, spread
+from .blocks import from_blocks, in_blocks, resized
 from .unet import CODE, Modulation, UNet
 
 # A usual noise level, over the contrast, and a usual blur. The network sees ratios to these.
@@ -190,7 +190,7 @@ class NetworkPrior(ImagePrior):
                 detail = features[:, : planes.shape[1]]
                 planes = planes - self.smoothing.of(code, detail).sigmoid() * detail
 
-        planes = resized(spread(planes).to(v.real.dtype), shape)
+        planes = resized(from_blocks(planes).to(v.real.dtype), shape)
         if self.channels is not None:
             change = colour.from_cosines(planes)
         elif in_colour:

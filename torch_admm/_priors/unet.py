@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .blocks import spread
+from .blocks import from_blocks
 
 # The numbers that describe one step to the network.
 CODE = 64
@@ -87,7 +87,7 @@ class UNet(nn.Module):
         coarse = self._recall(1, self.down(fine), code, memory)
         for block in self.middle:
             coarse = block(coarse, code)
-        fine = self.decoder(fine + spread(self.up(coarse)), code)
+        fine = self.decoder(fine + from_blocks(self.up(coarse)), code)
         return self._amplify(1, self.tail(fine), code), (fine, coarse)
 
     def _amplify(self, index: int, x: Tensor, code: Tensor) -> Tensor:

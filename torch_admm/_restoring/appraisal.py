@@ -42,7 +42,7 @@ def appraise_windows(
     b: Tensor, trusted: Tensor, psf: Tensor, periodic: bool, size: Sequence[int] | None = None
 ) -> Appraisal:
     """b and `trusted` are (windows, 1, *size). The others are as in `gather`."""
-    network = appraiser.fitted()
+    network = appraiser.shipped_appraiser()
     b, trusted, psf = b.detach().cpu().double(), trusted.cpu(), psf.detach().cpu().float()
     values = b[trusted]
     mean = float(values.mean().nan_to_num(0.0))
@@ -88,7 +88,7 @@ def _read(frame: Frame, spans: Sequence[range], saturation: float | None) -> tup
 
 def _places(frame: Frame, optics: Optics, saturation: float | None) -> list[Sequence[range]]:
     """Windows of one size. If there are many: some of every liveliness, up to the liveliest."""
-    side, cuts = appraiser.fitted().design.window ** (1 / len(frame.shape)), []
+    side, cuts = appraiser.shipped_appraiser().design.window ** (1 / len(frame.shape)), []
     for length, psf_size in zip(frame.shape, optics.size, strict=True):
         count = max(1, round(length / max(side, 4 * psf_size)))
         cuts.append(

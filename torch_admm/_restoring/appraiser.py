@@ -137,5 +137,5 @@ def _standardised(values: Tensor, ranges: Tensor) -> Tensor:
 
 
 @functools.cache
-def fitted() -> Appraiser:
+def shipped_appraiser() -> Appraiser:
     return weights_of("appraiser", Appraiser)[0]

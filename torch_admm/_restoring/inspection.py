@@ -108,7 +108,7 @@ def leave_out_outliers(frame: Frame, optics: Optics, channel: int, meter: Meter 
 
 
 @torch.no_grad()
-def survey(frame: Frame, optics: Optics, options: Options) -> list[Channel]:
+def inspect_channels(frame: Frame, optics: Optics, options: Options) -> list[Channel]:
     """The `faults` of each channel, and then its noise."""
     channels, periodic = [], options.boundary == "periodic"
     # Other methods take their σ from the appraisal, for which it must know the whole PSF.

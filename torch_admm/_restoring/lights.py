@@ -40,7 +40,7 @@ def settings_for(
     )
 
 
-def tamed(
+def split_off_glare(
     call: Call,
     measured: Tensor | None,
     saturation: Tensor,

@@ -43,7 +43,7 @@ class Report:
     shifts: tuple[tuple[float, ...], ...] = ()
 
 
-def merged(reports: Sequence[Report]) -> Report:
+def merged_report(reports: Sequence[Report]) -> Report:
     def each(name: str) -> list:
         return [getattr(report, name) for report in reports]
 

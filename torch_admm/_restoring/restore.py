@@ -15,7 +15,7 @@ from .bursts.arguments import Given, taken_apart
 from .bursts.gathering import gathered, optics_for
 from .bursts.merging import merged
 from .frames import Frame
-from .inspection import leave_out_margins, survey
+from .inspection import inspect_channels, leave_out_margins
 from .methods.base import Group
 from .methods.choice import asked_for
 from .optics import Optics
@@ -45,7 +45,7 @@ def restore(image: Any, psf: Any, options: Options) -> tuple[Any, Report]:
         group, margin, missing = inspected(frame, image, optics, options)
         result, report = solved(group, options)
         report = dataclasses.replace(report, missing=missing, margins=count_of(margin, frame))
-        return frame.source.like_input(finished(result, frame, margin, options)), report
+        return frame.source.like_input(presented(result, frame, margin, options)), report
 
 
 def inspected(
@@ -55,7 +55,7 @@ def inspected(
     stated = sigma.stated(options.sigma, frame)
     missing = gaps.leave_out_missing(frame, image, options.mask)
     margin = leave_out_margins(frame, optics, options.margins)
-    return Group(frame, optics, survey(frame, optics, options), stated), margin, missing
+    return Group(frame, optics, inspect_channels(frame, optics, options), stated), margin, missing
 
 
 def _restore_burst(given: Sequence[Given]) -> tuple[Any, Report]:
@@ -85,7 +85,7 @@ def _restore_burst(given: Sequence[Given]) -> tuple[Any, Report]:
         group = Group(
             frame,
             optics,
-            survey(frame, optics, options),
+            inspect_channels(frame, optics, options),
             stated,
             burst if burst.factor > 1 else None,
         )
@@ -101,7 +101,7 @@ def _restore_burst(given: Sequence[Given]) -> tuple[Any, Report]:
             shifts=tuple(placement.shift for placement in burst.placements),
         )
         result = result if excess is None else result + excess
-        return first.source.like_input(finished(result, first, margins[0], options)), report
+        return first.source.like_input(presented(result, first, margins[0], options)), report
 
 
 @contextmanager
@@ -116,7 +116,7 @@ def count_of(margin: Margin, frame: Frame) -> int:
     return 0 if margin is None else frame.channels * int(margin[0].count_nonzero())
 
 
-def finished(result: Tensor, frame: Frame, margin: Margin, options: Options) -> Tensor:
+def presented(result: Tensor, frame: Frame, margin: Margin, options: Options) -> Tensor:
     """(C, *size), with the margin's fill, within the bounds, and on the image's own curve."""
     factor = options.factor
     if margin is not None:

@@ -12,9 +12,9 @@ from .._common.meter import part_of
 from .._solver.idle_bounds import tried_without_bounds
 from .._solver.penalties import NOMINAL_NOISE
 from .._solver.settings import box
-from .._solver.solve import Callback, foresee
+from .._solver.solve import Callback, expect_tiles
 from .memory import require_room
-from .methods.base import Group, Method, Outcome
+from .methods.base import Group, Method, TileOutcome
 from .methods.choice import choose
 from .options import Options
 from .report import Report
@@ -39,7 +39,7 @@ def solved(whole: Group, options: Options) -> tuple[Tensor, Report]:
     return result, report_of(whole, methods, outcomes)
 
 
-def report_of(whole: Group, methods: list[Method], outcomes: list[Outcome]) -> Report:
+def report_of(whole: Group, methods: list[Method], outcomes: list[TileOutcome]) -> Report:
     channels, used = whole.channels, [m for m in methods for _ in range(m.frame.channels)]
     return Report(
         missing=0,
@@ -69,7 +69,7 @@ def unexplained(misfit: float, method: Method) -> str | None:
     )
 
 
-def set_up(kind: type[Method], group: Group, options: Options) -> Method:
+def method_for(kind: type[Method], group: Group, options: Options) -> Method:
     """Its layer is built where it will run, whatever torch's default device is."""
     with torch.device(group.frame.device):
         return kind(group, options)
@@ -77,7 +77,7 @@ def set_up(kind: type[Method], group: Group, options: Options) -> Method:
 
 def _restored(
     whole: Group, options: Options, result: Tensor
-) -> Iterator[tuple[Method, list[Outcome]]]:
+) -> Iterator[tuple[Method, list[TileOutcome]]]:
     """Each run of channels, into `result`, which is zero."""
     bounds, free = box(options.bounds), dataclasses.replace(options, bounds=None)
     for kind, part in choose(whole, free):
@@ -96,23 +96,23 @@ def _restored(
         for bounded, run in (
             choose(group, options) if bounds else [(kind, slice(0, len(group.channels)))]
         ):
-            method = set_up(bounded, group.some_channels(run), options)
+            method = method_for(bounded, group.some_channels(run), options)
             yield method, _solve_tiles(method, result)
 
 
 def _solve_anew(
     kind: type[Method], group: Group, options: Options, result: Tensor, callback: Callback
-) -> tuple[Method, list[Outcome]]:
+) -> tuple[Method, list[TileOutcome]]:
     result.narrow(0, group.frame.first, group.frame.channels).zero_()
-    method = set_up(kind, group, dataclasses.replace(options, callback=callback))
+    method = method_for(kind, group, dataclasses.replace(options, callback=callback))
     return method, _solve_tiles(method, result)
 
 
-def _outcome_of(x: Tensor, found: tuple[Method, list[Outcome]]) -> tuple[Tensor, bool]:
+def _outcome_of(x: Tensor, found: tuple[Method, list[TileOutcome]]) -> tuple[Tensor, bool]:
     return x[None], all(tile.converged for tile in found[1])
 
 
-def _solve_tiles(method: Method, result: Tensor) -> list[Outcome]:
+def _solve_tiles(method: Method, result: Tensor) -> list[TileOutcome]:
     frame, options = method.frame, method.options
     periodic = options.boundary == "periodic"
     room = method.tile_factor / options.factor ** len(frame.shape)
@@ -122,7 +122,7 @@ def _solve_tiles(method: Method, result: Tensor) -> list[Outcome]:
     )
     require_room(method, tiles)
     boundary = options.boundary if len(tiles) == 1 else "unknown"
-    foresee(method.settings, [frame.channels, *frame.shape], frame.device)
+    expect_tiles(method.settings, [frame.channels, *frame.shape], frame.device)
     outcomes, part = [], slice(frame.first, frame.first + frame.channels)
     meter = part_of(options.meter, part.start / len(result), part.stop / len(result))
     for index, tile in enumerate(tiles):

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.tensors import per_sample, squared_norm, stored
+from .._common.tensors import materialised, per_sample, squared_norm
 from .._priors import AdaptivePrior, Split
 from .._priors.adaptive import Memory
 from .._priors.bands import BandPrior
@@ -176,7 +176,7 @@ def prior_updates(
     Wx = split.W(x)
     v = torch.addcmul(mu, per_sample(rho2, y), Wx if relaxation == 1 else y.lerp(Wx, relaxation))
     y, memory = split.prox(v, rho2, k, Wx, y, memory)
-    mu = stored(torch.addcmul(v, per_sample(-rho2, y), y))
+    mu = materialised(torch.addcmul(v, per_sample(-rho2, y), y))
     return Wx, y, mu, _pull(split, y, mu, next_rho2), memory
 
 

@@ -20,7 +20,7 @@ from .._systems import ConjugateGradient
 from .idle_bounds import tried_without_bounds
 from .settings import Settings
 from .solution import History, Solution
-from .solve import Call, Callback, checked, explained, plain_result, solve_for_x
+from .solve import Call, Callback, checked, plain_result, solve_for_x, solve_with_residual
 
 # With less of a sample measured, z lags so far that conjugate gradients are worth their cost.
 _LEAST_MEASURED = 0.6
@@ -102,13 +102,13 @@ def _may_drop_bounds(settings: Settings, call: Call) -> bool:
 
 def _without_idle_bounds(settings: Settings, call: Call, callback: Callback) -> Solution:
     if settings.bounds is None or not _may_drop_bounds(settings, call):
-        return explained(settings, call, callback)
-    unbounded = functools.partial(explained, settings._replace(bounds=None), call)
+        return solve_with_residual(settings, call, callback)
+    unbounded = functools.partial(solve_with_residual, settings._replace(bounds=None), call)
     free, idle = tried_without_bounds(
         unbounded, lambda found: (found.x, found.converged), settings.bounds, callback
     )
     if not all(idle):
-        bounded = explained(settings, call, callback)
+        bounded = solve_with_residual(settings, call, callback)
         return _merged(idle, free, bounded) if any(idle) else bounded
     y, _, mu, x = free.state
     assert x is not None

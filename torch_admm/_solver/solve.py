@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._common import checks
 from .._common.meter import Meter, unseen
-from .._common.tensors import autocast_dtype, snapshot, without_autocast, working
+from .._common.tensors import autocast_dtype, in_working_precision, snapshot, without_autocast
 from .._kernels import waiting
 from .._kernels.health import KernelError
 from .._noise import GaussianNoise
@@ -97,9 +97,13 @@ def solve(
         )
 
 
-def explained(settings: Settings, call: Call, callback: Callback = None) -> Solution:
+def solve_with_residual(settings: Settings, call: Call, callback: Callback = None) -> Solution:
     """The solution with its scene and its residual, which cost one more application of A."""
-    solution, operator, b = solve(settings, call, callback), call.operator, working(call.b)
+    solution, operator, b = (
+        solve(settings, call, callback),
+        call.operator,
+        in_working_precision(call.b),
+    )
     with without_autocast(b):
         if b.shape[0] == 0:
             scene = _finished(operator.adjoint(call.b), settings, call)
@@ -107,11 +111,11 @@ def explained(settings: Settings, call: Call, callback: Callback = None) -> Solu
         assert solution.state.x is not None
         scene = _finished(operator._whole(solution.state.x, b), settings, call)
         noise = settings.noise or GaussianNoise()
-        residual = noise._residual(operator(working(scene)), b, operator._observed(b))
+        residual = noise._residual(operator(in_working_precision(scene)), b, operator._observed(b))
     return dataclasses.replace(solution, scene=scene, residual=residual.to(call.b.dtype))
 
 
-def foresee(settings: Settings, shape: Sequence[int], device: torch.device) -> None:
+def expect_tiles(settings: Settings, shape: Sequence[int], device: torch.device) -> None:
     """A sample of this shape is to be solved in tiles, which together may repay compiling."""
     prior = settings.prior
     if isinstance(prior, BandPrior) and device.type == "cpu" and settings.backend == "auto":
@@ -134,7 +138,7 @@ def checked(settings: Settings, call: Call) -> tuple[Settings, Call]:
 def _problem(settings: Settings, call: Call, wanted: Wanted) -> Problem:
     if settings.checkpoint:
         settings = settings._replace(prior=snapshot(settings.prior))
-    b, done = working(call.b), getattr(call.start, "steps", None)
+    b, done = in_working_precision(call.b), getattr(call.start, "steps", None)
     if done is not None and done.shape != b.shape[:1]:
         raise ValueError(
             f"start must be of a batch of {b.shape[0]}, got one of {done.shape[0]}; take the state "
@@ -182,7 +186,7 @@ def _run(
 
 def _present(x: Tensor, settings: Settings, call: Call) -> Tensor:
     """The iteration's x as the user gets it."""
-    return _finished(call.operator._frame(x, working(call.b)), settings, call)
+    return _finished(call.operator._frame(x, in_working_precision(call.b)), settings, call)
 
 
 def _stacked(outcome: loop.Outcome, settings: Settings, call: Call) -> Tensor:

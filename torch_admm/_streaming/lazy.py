@@ -12,9 +12,9 @@ import torch
 
 from .._common import checks
 from .._restoring.options import Options
-from .._restoring.report import Report, merged
+from .._restoring.report import Report, merged_report
 from .._restoring.tiling import Span, Tile, blend
-from .pieces import Cutting, Piece
+from .pieces import Cutting, SolvedTile
 from .volumes import Volume, volumes_of
 
 
@@ -31,7 +31,7 @@ def restored(
         count = image.shape[axis]
         place = axis - sum(other < axis for other in further)
         results = [da.stack(results[i : i + count], place) for i in range(0, len(results), count)]
-    return results[0], dask.delayed(merged)(reports)
+    return results[0], dask.delayed(merged_report)(reports)
 
 
 def _of_volume(volume: Volume) -> tuple[da.Array, list[Any]]:
@@ -71,7 +71,7 @@ def _task(function: Callable, name: str) -> Any:
     return dask.delayed(run, pure=False)
 
 
-def _blended(spans: Sequence[range], tiles: Sequence[Tile], *pieces: Piece) -> np.ndarray:
+def _blended(spans: Sequence[range], tiles: Sequence[Tile], *pieces: SolvedTile) -> np.ndarray:
     """The last tile is the chunk's own."""
     for complaint in pieces[-1].complaints:
         checks.warn(complaint, UserWarning)
@@ -90,5 +90,5 @@ def _within(span: Span, chunk: range) -> Span:
     return Span(read, range(start - chunk.start, stop - chunk.start), weights)
 
 
-def _report_of(piece: Piece) -> Report:
+def _report_of(piece: SolvedTile) -> Report:
     return piece.report

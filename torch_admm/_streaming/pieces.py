@@ -46,12 +46,12 @@ class Findings:
         with without_autocast(optics.kernel):
             self.group, self.margin, self.missing = restore.inspected(frame, image, optics, options)
             self.methods = [
-                solving.set_up(kind, self.group.some_channels(part), options)
+                solving.method_for(kind, self.group.some_channels(part), options)
                 for kind, part in choose(self.group, options)
             ]
 
 
-class Piece:
+class SolvedTile:
     """A solved tile, as (C, *size) over the part that it writes, with any warnings."""
 
     def __init__(self, values: Tensor, report: Report, complaints: list[str]) -> None:
@@ -115,7 +115,9 @@ class Cutting:
         pairs = zip(sizes, self.frame.shape, strict=True)
         return [(1, n) if n == whole else (_PIECES, max(n // _PIECES, 1)) for n, whole in pairs]
 
-    def solver(self, tile: Tile, *, first: bool, meter: Meter = unseen) -> Callable[..., Piece]:
+    def solver(
+        self, tile: Tile, *, first: bool, meter: Meter = unseen
+    ) -> Callable[..., SolvedTile]:
         """It takes the findings, and the `pixels`. The `first` piece reports the findings."""
         boundary = self.options.boundary if len(self.tiles) == 1 else "unknown"
         return functools.partial(_solved, tile, boundary, first, meter)
@@ -164,7 +166,7 @@ def _with_own_faults(
 @torch.no_grad()
 def _solved(
     tile: Tile, boundary: str, first: bool, meter: Meter, findings: Findings, pixels: Any
-) -> Piece:
+) -> SolvedTile:
     group, margin, options = findings.group, findings.margin, findings.methods[0].options
     frame, spans = group.frame, [span.read for span in tile]
     counts: dict[str, Any] = {
@@ -188,9 +190,9 @@ def _solved(
             parts.append(x[(slice(None), *(span.kept for span in tile))])
             outcomes.append(outcome)
     values = torch.cat(parts).to(frame.dtype)
-    values = restore.finished(values, frame, margin and (margin[0][written], margin[1]), options)
+    values = restore.presented(values, frame, margin and (margin[0][written], margin[1]), options)
     report = solving.report_of(group, findings.methods, outcomes)
     if not first:
         report = dataclasses.replace(report, saturation=(), gain=(), sigma=(), method=())
     said = map(solving.unexplained, (each.misfit for each in outcomes), findings.methods)
-    return Piece(values, dataclasses.replace(report, **counts), list(filter(None, said)))
+    return SolvedTile(values, dataclasses.replace(report, **counts), list(filter(None, said)))

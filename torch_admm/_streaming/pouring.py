@@ -15,10 +15,10 @@ from torch import Tensor
 
 from .._common import checks
 from .._common.meter import Meter, part_of, unseen
-from .._restoring.report import Report, merged
+from .._restoring.report import Report, merged_report
 from .._restoring.sources import UNFINISHED
 from .._restoring.tiling import Tile
-from .pieces import Cutting, Piece
+from .pieces import Cutting, SolvedTile
 from .volumes import Volume, sliced
 
 # A run is known again by so many values along each axis, at the middle of its first volume.
@@ -59,11 +59,11 @@ def poured(
     """With a Dask `client`, its workers solve the tiles. It reports on those that it solved."""
     # Enough to keep every worker busy, and no more in memory than that.
     ahead = 0 if client is None else 2 * max(1, sum(client.nthreads().values()))
-    pending: deque[tuple[Callable[[Piece], None], Any]] = deque()
+    pending: deque[tuple[Callable[[SolvedTile], None], Any]] = deque()
     bookmark: _Bookmark | None = None
     reports: list[Report] = []
 
-    def write(cutting: Cutting, target: Any, place: tuple[int, int], piece: Piece) -> None:
+    def write(cutting: Cutting, target: Any, place: tuple[int, int], piece: SolvedTile) -> None:
         assert bookmark is not None
         for complaint in piece.complaints:
             checks.warn(complaint, UserWarning)
@@ -91,7 +91,7 @@ def poured(
         _finish(pending)
     assert bookmark is not None
     bookmark.remove()
-    return merged(reports)
+    return merged_report(reports)
 
 
 def _finish(pending: deque) -> None:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._common.meter import on_terminal, part_of
 from .._restoring.options import Options
-from .._restoring.report import Report, merged
+from .._restoring.report import Report, merged_report
 from .._restoring.restore import restore
 from .._restoring.sources import refuse_unfinished
 from .volumes import as_array, further_axes, volumes_of
@@ -61,7 +61,7 @@ def _in_memory(
             result = x.new_empty(shape) if isinstance(x, Tensor) else np.empty(shape, x.dtype)
         result[index] = x
         reports.append(report)
-    return result, merged(reports)
+    return result, merged_report(reports)
 
 
 def _check(out: Any, image: Any, shape: tuple[int, ...]) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._common import fourier
 from .._common.field import Field, Nodes
-from .._common.windows import Layout, Windows, filtered, spectra_of
+from .._common.windows import AxisWindows, Layout, filtered, spectra_of
 
 # The least step from one window to the next, by the number of axes. Shorter ones gain nothing.
 _LEAST_HOP = {1: 16, 2: 16, 3: 8}
@@ -66,7 +66,7 @@ class LocalSpectra:
 
 def _windows(
     nodes: Nodes, first: int, whole: int, hop: float, like: Tensor, size: int
-) -> tuple[Windows, Tensor, Tensor]:
+) -> tuple[AxisWindows, Tensor, Tensor]:
     """Along one axis of the grid, which begins at pixel `first`.
 
     Also the share of each node in each window, and a window's correlation with itself.
@@ -89,5 +89,5 @@ def _windows(
     shares = (weights.square()[..., None] * shares).sum(1)
     transformed = whole if count == 1 else 2 * hop
     spans = [range(at, at + length) for at in starts]
-    windows = Windows(spans, (weights / transformed**0.5).unbind(), transformed)
+    windows = AxisWindows(spans, (weights / transformed**0.5).unbind(), transformed)
     return windows, shares / shares.sum(1, keepdim=True), taper

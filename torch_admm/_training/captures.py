@@ -17,9 +17,9 @@ from .._priors import colour
 from .._solver.penalties import contrast
 from .._solver.solve import Call
 from .camera import Camera, ideal_camera, random_camera
-from .data import HELD_OUT_CROPS, Group, least_error, seeded
+from .data import HELD_OUT_CROPS, CropGroup, least_error, seeded
 from .scenes import generated
-from .sources import Layout, Source, pixels_of, window_of
+from .sources import FileLayout, Source, pixels_of, window_of
 
 # Shares of the batches. An unknown boundary spends most of the work outside the frame.
 _GREY, _UNKNOWN_BOUNDARY = 0.27, 0.15
@@ -63,16 +63,16 @@ class Captures:
     channels: str
     varied: bool
     faulty: bool = True
-    layout: Layout | None = None
+    layout: FileLayout | None = None
     crops_per_item = 1
 
-    def groups(self, numbers: Sequence[int]) -> list[Group]:
+    def groups(self, numbers: Sequence[int]) -> list[CropGroup]:
         batch = default_collate([self.example(number) for number in numbers])
         blur = Blur(batch.psf, "unknown" if batch.unknown_boundary[0] else "periodic")
         call = Call(batch.blurred, blur, batch.sigma, contrast=batch.contrast)
-        return [Group(batch.sharp, call, None, least_error(batch.sigma))]
+        return [CropGroup(batch.sharp, call, None, least_error(batch.sigma))]
 
-    def probes(self) -> dict[str, list[Group]]:
+    def probes(self) -> dict[str, list[CropGroup]]:
         as_one = dataclasses.replace(self, batch_size=HELD_OUT_CROPS)
         return {"blur": as_one.groups(range(HELD_OUT_CROPS))}
 

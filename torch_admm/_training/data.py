@@ -16,7 +16,7 @@ from .distributed import Place
 HELD_OUT_CROPS = 16
 
 
-class Group(NamedTuple):
+class CropGroup(NamedTuple):
     """Crops that share an operator, as the solver takes them."""
 
     sharp: Tensor | None
@@ -25,12 +25,12 @@ class Group(NamedTuple):
     # Added to each crop's squared error in the loss.
     floor: Tensor
 
-    def to(self, device: torch.device) -> "Group":
+    def to(self, device: torch.device) -> "CropGroup":
         moved = (part.to(device) if isinstance(part, Tensor) else part for part in self.call)
         call = Call(*moved)._replace(operator=self.call.operator._on(device))  # type: ignore[arg-type]
         noise = None if self.noise is None else self.noise._on(device)
         sharp = None if self.sharp is None else self.sharp.to(device)
-        return Group(sharp, call, noise, self.floor.to(device))
+        return CropGroup(sharp, call, noise, self.floor.to(device))
 
 
 def least_error(sigma: Tensor) -> Tensor:
@@ -55,10 +55,10 @@ class Supply(Protocol):
 
     crops_per_item: int
 
-    def groups(self, numbers: Sequence[int]) -> list[Group]:
+    def groups(self, numbers: Sequence[int]) -> list[CropGroup]:
         """Those items, which are of one batch."""
 
-    def probes(self) -> dict[str, list[Group]]:
+    def probes(self) -> dict[str, list[CropGroup]]:
         """What is validated on, by family."""
 
 
@@ -69,6 +69,6 @@ class Batches(Dataset):
         self.supply, self.place = supply, place
         self.count = batch_size // supply.crops_per_item
 
-    def __getitem__(self, step: int) -> list[Group]:
+    def __getitem__(self, step: int) -> list[CropGroup]:
         numbers = range((step - 1) * self.count, step * self.count)
         return self.supply.groups(numbers[self.place.rank :: self.place.world])

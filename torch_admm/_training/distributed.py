@@ -17,7 +17,7 @@ class Place(NamedTuple):
 
 
 @contextmanager
-def joined(device_name: str, *, backend: str | None = None) -> Iterator[Place]:
+def process_group(device_name: str, *, backend: str | None = None) -> Iterator[Place]:
     """Take a device, and join the process group if there are others."""
     world = int(os.environ.get("WORLD_SIZE", 1))
     place = Place(

@@ -11,8 +11,8 @@ from torch import Tensor
 from .._common import checks, fourier
 from .._operators import Blur
 from .._solver.solve import Call
-from .data import HELD_OUT_CROPS, Group
-from .sources import Layout, Source, pixels_of, window_of
+from .data import HELD_OUT_CROPS, CropGroup
+from .sources import FileLayout, Source, pixels_of, window_of
 
 # σ is estimated on about this many values from the middle of a file.
 _SAMPLE = 2**18
@@ -47,7 +47,7 @@ class Frames:
         sigma: float | None,
         seed: Sequence[int],
         batch_size: int,
-        layout: Layout,
+        layout: FileLayout,
     ) -> None:
         self.blur, self.seed, self.batch_size = Blur(psf, "unknown"), seed, batch_size
         self.layout = layout
@@ -59,7 +59,7 @@ class Frames:
         flips = (f for n in range(psf.ndim + 1) for f in itertools.combinations(axes, n))
         self.flips = [flip for flip in flips if torch.allclose(psf.flip(flip), psf, atol=1e-7)]
 
-    def groups(self, numbers: Sequence[int]) -> list[Group]:
+    def groups(self, numbers: Sequence[int]) -> list[CropGroup]:
         # A batch is all grey or all colour.
         first = np.random.default_rng([*self.seed, 0, numbers[0] // self.batch_size])
         channels = self.frames[first.integers(len(self.frames))].shape[0]
@@ -72,9 +72,9 @@ class Frames:
             crops.append(crop.flip(self.flips[rng.integers(len(self.flips))]))
             sigmas.append(frame.sigma)
         sigma = torch.tensor(sigmas)
-        return [Group(None, Call(torch.stack(crops), self.blur, sigma), None, 0 * sigma)]
+        return [CropGroup(None, Call(torch.stack(crops), self.blur, sigma), None, 0 * sigma)]
 
-    def probes(self) -> dict[str, list[Group]]:
+    def probes(self) -> dict[str, list[CropGroup]]:
         # An estimate of the error needs more crops than the error itself.
         size = self.batch_size
         batches = (range(start, start + size) for start in range(0, 2 * HELD_OUT_CROPS, size))

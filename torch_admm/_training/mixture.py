@@ -15,7 +15,7 @@ from .._solver.solve import Call
 from ..psf._random import random_psf
 from . import instruments
 from .captures import Captures, photographed
-from .data import HELD_OUT_CROPS, Group, least_error, seeded
+from .data import HELD_OUT_CROPS, CropGroup, least_error, seeded
 from .scans import scan
 from .scenes import generated
 from .sources import Source
@@ -79,10 +79,10 @@ class Mixture:
             sources, size, None, noise, seed, batch_size=GROUP, channels=channels, varied=varied
         )
 
-    def groups(self, numbers: Sequence[int]) -> list[Group]:
+    def groups(self, numbers: Sequence[int]) -> list[CropGroup]:
         return [self.of_family(self._family(number), number) for number in numbers]
 
-    def probes(self) -> dict[str, list[Group]]:
+    def probes(self) -> dict[str, list[CropGroup]]:
         numbers = range(HELD_OUT_CROPS // GROUP)
         return {name: [self.of_family(name, i) for i in numbers] for name in self.families}
 
@@ -93,7 +93,7 @@ class Mixture:
         shares = np.cumsum([FAMILIES[name] for name in self.families])
         return self.families[np.searchsorted(shares, place * shares[-1])]
 
-    def of_family(self, family: str, index: int) -> Group:
+    def of_family(self, family: str, index: int) -> CropGroup:
         if family == "blur":
             return self.blurred.groups(range(GROUP * index, GROUP * (index + 1)))[0]
         with seeded((*self.seed, 2), index):
@@ -114,7 +114,7 @@ class Mixture:
         call = Call(
             b, operator, sigma, contrast=scale if family == "denoise" else None, scale=scale
         )
-        return Group(operator._frame(x, b), call, None, floor)
+        return CropGroup(operator._frame(x, b), call, None, floor)
 
     def _scene(self, family: str, grey: bool, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """A crop, and the contrast of an image that it may be a part of."""
@@ -170,7 +170,7 @@ class Mixture:
         misjudged = rng.normal(0.04, 0.12 if family == "denoise" else 0.3, GROUP)
         return b, sigma * torch.from_numpy(np.exp(misjudged * (rng.random(GROUP) < 0.2))).float()
 
-    def _counted(self, x: Tensor, scale: Tensor, rng: np.random.Generator) -> Group:
+    def _counted(self, x: Tensor, scale: Tensor, rng: np.random.Generator) -> CropGroup:
         """Photon counts, or a blur with holes: what the layer takes as a noise model."""
         kind = rng.choice(5, p=(0.3, 0.3, 0.1, 0.1, 0.2))
         operator: Operator = Identity()
@@ -195,4 +195,4 @@ class Mixture:
             b = gain * torch.poisson(b / gain) + read_noise * torch.randn_like(b)
         scale = scale.hypot(sigma)
         call = Call(b, operator, contrast=scale, scale=scale)
-        return Group(x, call, noise, least_error(sigma).clamp(min=_UNSEEN_ERROR))
+        return CropGroup(x, call, noise, least_error(sigma).clamp(min=_UNSEEN_ERROR))

@@ -13,7 +13,7 @@ from .._layer import ADMM
 from .._solver.settings import settings_of
 from .._solver.solve import solve, solve_for_x
 from ..losses import SURE, SelfSupervised
-from .data import Group, seeded
+from .data import CropGroup, seeded
 from .distributed import Place
 from .logger import image_grid, psnr
 from .recipe import Recipe
@@ -23,7 +23,7 @@ from .recipe import Recipe
 _RIM, _RIM_WEIGHT = 4, 0.25
 
 
-Probes = dict[str, list[Group]]
+Probes = dict[str, list[CropGroup]]
 
 
 class Objective(nn.Module, ABC):
@@ -31,7 +31,7 @@ class Objective(nn.Module, ABC):
         super().__init__()
         self.layer, self.place, self.recipe = layer.to(place.device), place, recipe
 
-    def forward(self, step: int, *groups: Group) -> dict[str, Tensor]:
+    def forward(self, step: int, *groups: CropGroup) -> dict[str, Tensor]:
         """The "loss", and anything else that is logged."""
         device = self.place.device
         with torch.autocast(device.type, torch.bfloat16, enabled=self.recipe.bfloat16):
@@ -49,13 +49,13 @@ class Objective(nn.Module, ABC):
         return next(iter(figures.values()))
 
     @abstractmethod
-    def _of(self, groups: list[Group], step: int) -> dict[str, Tensor]: ...
+    def _of(self, groups: list[CropGroup], step: int) -> dict[str, Tensor]: ...
 
     @abstractmethod
     def _figures(self, probes: Probes) -> dict[str, float]:
         """The first stands for them all."""
 
-    def _show(self, group: Group, writer: SummaryWriter, step: int) -> None:
+    def _show(self, group: CropGroup, writer: SummaryWriter, step: int) -> None:
         solution = solve(settings_of(self.layer, group.noise), group.call)
         for name in ("energy", "rho1", "rho2"):
             for k, values in enumerate(getattr(solution.history, name), start=1):
@@ -67,7 +67,7 @@ class Objective(nn.Module, ABC):
 
 
 class AgainstTruth(Objective):
-    def _of(self, groups: list[Group], step: int) -> dict[str, Tensor]:
+    def _of(self, groups: list[CropGroup], step: int) -> dict[str, Tensor]:
         losses, scores = [], []
         for sharp, call, noise, floor in groups:
             assert sharp is not None
@@ -90,7 +90,7 @@ class AgainstTruth(Objective):
 
 
 class WithoutTruth(Objective):
-    def _of(self, groups: list[Group], step: int) -> dict[str, Tensor]:
+    def _of(self, groups: list[CropGroup], step: int) -> dict[str, Tensor]:
         loss = SelfSupervised(reduction="none")
         return {"loss": self._mean(loss, groups, (self.recipe.seed, 3, self.place.rank), step)}
 
@@ -99,7 +99,9 @@ class WithoutTruth(Objective):
         loss = SURE(balanced=True, reduction="none")
         return {"loss": self._mean(loss, probes["blur"], (self.recipe.seed, 4), 0).item()}
 
-    def _mean(self, loss: nn.Module, groups: list[Group], seed: Sequence[int], step: int) -> Tensor:
+    def _mean(
+        self, loss: nn.Module, groups: list[CropGroup], seed: Sequence[int], step: int
+    ) -> Tensor:
         values = []
         with seeded(seed, step):
             torch.manual_seed(torch.initial_seed())  # The loss draws on the device.

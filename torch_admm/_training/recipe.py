@@ -13,7 +13,7 @@ from .data import Supply
 from .distributed import Place
 from .frames import Frames
 from .mixture import GROUP, Mixture
-from .sources import Layout, Source
+from .sources import FileLayout, Source
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,14 +70,14 @@ def check_recipe(layer: ADMM, recipe: Recipe, place: Place) -> None:
 def supply_of(layer: ADMM, recipe: Recipe, sources: list[Source], *, held_out: bool) -> Supply:
     seed, layout = (recipe.seed, int(held_out)), None
     if recipe.rank == 3 or recipe.channels == "all":
-        layout = Layout(recipe.rank, recipe.bands)
+        layout = FileLayout(recipe.rank, recipe.bands)
     network = isinstance(layer.prior, NetworkPrior) and layout is None
     varied = network and recipe.model is None and not held_out
     psf = None if recipe.psf is None else _as_deblur_takes_it(recipe.psf)
     if recipe.blurred:
         assert psf is not None
         sigma = recipe.noise[0] if recipe.noise[0] == recipe.noise[1] else None
-        layout = Layout(recipe.rank, recipe.bands)
+        layout = FileLayout(recipe.rank, recipe.bands)
         return Frames(sources, recipe.size, psf, sigma, seed, recipe.batch_size, layout)
     if recipe.operators is not None:
         return Mixture(

@@ -18,7 +18,7 @@ Source = Path | str
 _FIRST_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".npy")
 # Decoding takes longer than a step, so images are kept until they fill this many bytes.
 _CACHE_BYTES = 2**31
-_cache: dict[tuple[Source, "Layout | None", int], Tensor] = {}
+_cache: dict[tuple[Source, "FileLayout | None", int], Tensor] = {}
 
 
 def split_sources(
@@ -43,7 +43,7 @@ def split_sources(
     return shuffled[count:], shuffled[:count]
 
 
-class Layout(NamedTuple):
+class FileLayout(NamedTuple):
     """How files are read that need not be photographs."""
 
     rank: int
@@ -51,14 +51,14 @@ class Layout(NamedTuple):
     channels: int | None
 
 
-def pixels_of(source: Source, layout: Layout | None = None) -> Tensor:
+def pixels_of(source: Source, layout: FileLayout | None = None) -> Tensor:
     """(1 or 3, H, W) with white at 1, or with a `layout` the file's own (C, *spatial)."""
     key = source, layout, 0 if isinstance(source, str) else source.stat().st_mtime_ns
     if (pixels := _cache.get(key)) is None:
         pixels = (
             photograph(source)
             if isinstance(source, str)
-            else _read(source, layout or Layout(2, None))
+            else _read(source, layout or FileLayout(2, None))
         )
         pixels = pixels if layout or len(pixels) in (1, 3) else pixels.mean(0, keepdim=True)
         if layout and layout.channels not in (None, len(pixels)):
@@ -84,7 +84,7 @@ def window_of(pixels: Tensor, shape: Sequence[int], rng: np.random.Generator) ->
     return pixels
 
 
-def _read(path: Path, layout: Layout) -> Tensor:
+def _read(path: Path, layout: FileLayout) -> Tensor:
     picture, rank = read_image(path), layout.rank
     axes, axis = picture.axes, picture.channel_axis
     if rank == 2 and layout.channels and axes == "ZYX":

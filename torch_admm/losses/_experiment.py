@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._common import checks
-from .._common.tensors import per_sample, probe, total, without_autocast, working
+from .._common.tensors import in_working_precision, per_sample, probe, total, without_autocast
 from .._layer import ADMM, checked_operator
 from .._noise import GaussianNoise, Noise, PoissonNoise
 from .._operators import Operator
@@ -48,7 +48,7 @@ class Experiment(NamedTuple):
             operator = model.operator if operator is None else operator
             noise = model.noise if noise is None else noise
         checks.signal("b", b, complex_allowed=True)
-        operator, b = checked_operator(operator)._on(b.device), working(b)
+        operator, b = checked_operator(operator)._on(b.device), in_working_precision(b)
         operator._check(b)
         noise = None if noise is None else _checked(checked_noise(noise), sigma)._on(b.device)
         if operator._whitened(b) is not None:
@@ -81,8 +81,10 @@ class Experiment(NamedTuple):
             got = tuple(x.shape) if isinstance(x, Tensor) else type(x).__name__
             raise ValueError(f"model must return x, of shape {tuple(frame.shape)}, got {got}")
         if x.shape == blank.shape:
-            return Answer(working(x), self.usable)
-        return Answer(self._continued(working(x), blank), self._explained_by_frame(blank))
+            return Answer(in_working_precision(x), self.usable)
+        return Answer(
+            self._continued(in_working_precision(x), blank), self._explained_by_frame(blank)
+        )
 
     def measure(self, scene: Tensor) -> Tensor:
         with without_autocast(scene):

@@ -11,7 +11,7 @@ from .._common import checks, fourier
 from .._common.sizes import fast_length
 from .._common.tensors import safe_sqrt
 from ._parameters import device_of, indices, normalised, numbers
-from ._pupil import Objective
+from ._pupil import Lens
 from ._stars import FIRST_DARK_RING, jinc
 
 KINDS = ("widefield", "confocal", "two-photon", "light-sheet")
@@ -87,7 +87,7 @@ def microscope(
             f"shape must have 2 or 3 axes, and spacing one size or one for each, got {shape=} and "
             f"{spacing=}; give them in the order (z, y, x)"
         )
-    objective = Objective(
+    objective = Lens(
         one("na", na),
         one("immersion", immersion),
         one("sample", immersion if sample is None else sample),
@@ -164,9 +164,7 @@ def _orders(zernike: Any) -> Mapping[tuple[int, int], Any]:
     return zernike or {}
 
 
-def _check_optics(
-    objective: Objective, emitted: Tensor, laser: Tensor, kind: str, **given: Any
-) -> None:
+def _check_optics(objective: Lens, emitted: Tensor, laser: Tensor, kind: str, **given: Any) -> None:
     na, immersion, _, depth = (float(value.detach()) for value in objective[:4])
     if na >= immersion:
         raise ValueError(

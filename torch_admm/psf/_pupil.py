@@ -21,7 +21,7 @@ _STEEPEST = 3.0
 _ABSORPTION = 1e-6j
 
 
-class Objective(NamedTuple):
+class Lens(NamedTuple):
     """Lengths are in µm. Each tensor is one number."""
 
     na: Tensor

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._common import fourier
 from ..._operators import Blur, Downsample, Stack
-from .registration import Placement, Shot, moved
+from .registration import Placement, Shot, shifted_spans
 
 # Half the width of the sinc that moves a PSF between pixels, and the β of its Kaiser window. Up to
 # 0.35 cycles per pixel it is right to a thousandth.
@@ -92,7 +92,7 @@ class Burst(NamedTuple):
         pieces = []
         for shot, at in zip(self.shots, self.placements, strict=True):
             gain, offset, _ = at.likeness
-            pieces.append((shot.frame.read(moved(spans, at.shift)) - offset) / gain)
+            pieces.append((shot.frame.read(shifted_spans(spans, at.shift)) - offset) / gain)
         return torch.cat(pieces)
 
     def read_measured(self, spans: Sequence[range]) -> Tensor | None:
@@ -100,7 +100,7 @@ class Burst(NamedTuple):
         shape = (len(self.shots), frame.channels, *map(len, spans))
         measured = torch.ones(shape, dtype=torch.bool, device=frame.home)
         for seen, shot, at in zip(measured, self.shots, self.placements, strict=True):
-            there = moved(spans, at.shift)
+            there = shifted_spans(spans, at.shift)
             if (own := shot.frame.read_measured(there)) is not None:
                 seen.copy_(own[0])
             for axis, (span, length) in enumerate(zip(there, frame.shape, strict=True), start=1):

@@ -68,7 +68,9 @@ def merged(burst: Burst, gain: float | None, options: Options, *, with_lights: b
         spans = [span.read for span in tile]
         b, seen = scale.read(burst, spans)
         if levels is not None and excess is not None:
-            b, above = _tamed(b, seen, stack, scale.levels(levels, first), noise, with_lights)
+            b, above = _split_off_glare(
+                b, seen, stack, scale.levels(levels, first), noise, with_lights
+            )
             blend(excess, everything, (above * scale.unit).to(first.home)[0], tile)
         b = completed(b, seen, burst, noise, wraps=boundary == "periodic")
         blend(
@@ -87,7 +89,7 @@ def merged(burst: Burst, gain: float | None, options: Options, *, with_lights: b
     return Merged(frame, optics, excess)
 
 
-def _tamed(
+def _split_off_glare(
     b: Tensor, seen: Tensor | None, stack: Stack, levels: Tensor, noise: float, with_lights: bool
 ) -> tuple[Tensor, Tensor]:
     """A clipped value would spoil its neighbours in the picture, so it is restored first."""
@@ -97,7 +99,9 @@ def _tamed(
     if not (flat >= levels).any():
         return b, torch.zeros_like(b[:1])
     call = Call(flat, stack, b.new_full((1,), noise), contrast=b.new_ones(1))
-    flat, excess = lights.tamed(call, measured, levels, 1.0 if with_lights else None, len(b))
+    flat, excess = lights.split_off_glare(
+        call, measured, levels, 1.0 if with_lights else None, len(b)
+    )
     return flat.view_as(b), excess
 
 

@@ -53,7 +53,9 @@ def placements(shots: Sequence[Shot]) -> list[Placement]:
         for _ in range(_ROUNDS):
             whole = [round(value) for value in shift.tolist()]
             windows = _liveliest(overview.b, steps, shape, sides, whole)
-            pair = Pair(_view(first, windows), _view(shot, [moved(w, whole) for w in windows]))
+            pair = Pair(
+                _view(first, windows), _view(shot, [shifted_spans(w, whole) for w in windows])
+            )
             rest = pair.shift(finely=True)
             limits = rest.new_tensor(shape) / 2
             shift = (rest + rest.new_tensor(whole)).clamp(-limits, limits)
@@ -67,7 +69,7 @@ def placements(shots: Sequence[Shot]) -> list[Placement]:
     return found
 
 
-def moved(spans: Sequence[range], shift: Sequence[float]) -> list[range]:
+def shifted_spans(spans: Sequence[range], shift: Sequence[float]) -> list[range]:
     """By the whole pixels of a shift."""
     pairs = zip(spans, map(round, shift), strict=True)
     return [range(span.start + at, span.stop + at) for span, at in pairs]

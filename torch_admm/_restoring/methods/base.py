@@ -63,7 +63,7 @@ class Piece(NamedTuple):
     saturation: Tensor | None
 
 
-class Outcome(NamedTuple):
+class TileOutcome(NamedTuple):
     """As in `Report`."""
 
     iterations: int
@@ -155,7 +155,7 @@ class Method:
             return None
         return float(self._appraised_noise().detach() / self.sigma.detach().clamp(min=NOISE_FLOOR))
 
-    def solve_tile(self, spans: Sequence[range], boundary: str) -> tuple[Tensor, Outcome]:
+    def solve_tile(self, spans: Sequence[range], boundary: str) -> tuple[Tensor, TileOutcome]:
         """x as (C, *size), on the image's scale."""
         scale, callback = self.scale, self.options.callback
 
@@ -180,7 +180,7 @@ class Method:
         number = b.numel() if usable is None else int(usable.count_nonzero())
         if not number:
             blank = b if self.burst is None else blur._frame(blur._blank(b), b)
-            return scale.undo(blank)[0], Outcome(0, True, 0.0)
+            return scale.undo(blank)[0], TileOutcome(0, True, 0.0)
         least = NOISE_FLOOR * self.contrast.detach()
         sigmas = (
             None if self.stated.map is None else read_map(self.stated.map, spans, scale.unit, least)
@@ -188,7 +188,7 @@ class Method:
         piece = Piece(b, blur, measured, clipped, sigmas, level)
         solution = self._solve(piece, callback and report)
         misfit = self._misfit(solution) / number**0.5
-        outcome = Outcome(int(solution.iterations), bool(solution.converged), misfit)
+        outcome = TileOutcome(int(solution.iterations), bool(solution.converged), misfit)
         x = scale.undo(solution.x)[0]
         return x if self.floor == -math.inf else x.clamp(min=self.floor), outcome
 

@@ -87,6 +87,6 @@ def _best(group: Group, options: Options) -> type[Method]:
     best = plain
     for rival in rivals:
         # The appraiser sees one channel at a time, and so nothing of what colour gains from three.
-        lead = appraiser.fitted().lead * (5 if best is ColourMethod else 1)
+        lead = appraiser.shipped_appraiser().lead * (5 if best is ColourMethod else 1)
         best = rival if error(rival) < error(best) - lead else best
     return best

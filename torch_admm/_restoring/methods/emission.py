@@ -19,7 +19,7 @@ from ..options import Options
 from ..scale import Scale
 from . import emission_prior as model
 from .base import Group, Method, Piece
-from .photometry import finished
+from .photometry import final_estimate
 
 
 class EmissionMethod(Method):
@@ -90,5 +90,5 @@ class EmissionMethod(Method):
         # A σ under the noise may give the least error, but must not let noise pass for stars.
         gain = self.traits.gain / min(self.raised or 1.0, 1.0) ** 2
         noise = Counts(*(self.psf.new_full((), v) for v in (gain, self.traits.shift)))
-        x = finished(solution.state.x, piece.b, piece.blur, usable, noise)
+        x = final_estimate(solution.state.x, piece.b, piece.blur, usable, noise)
         return dataclasses.replace(solution, x=x)

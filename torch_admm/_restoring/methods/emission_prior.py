@@ -183,7 +183,7 @@ class EmissionPrior(AdaptivePrior):
             _FAINT,
             TINY,
         ]
-        launch.emit((x, now.mu, now.y, *now.memory), q, gains, numbers)
+        launch.shrink_emission((x, now.mu, now.y, *now.memory), q, gains, numbers)
 
     def _reference(self, first: Tensor) -> Memory:
         m = (first.clamp(min=TINY).log() * per_sample(self.tuned.contrast, first)).exp()

@@ -85,7 +85,7 @@ class LinearMethod(Method):
         has_holes = not bool((certainty == 1).all())
 
         def filled(z: Tensor, ratio: Tensor) -> Tensor:
-            signal = repair.roughness(z) * gain / ratio
+            signal = repair.scene_precision(z) * gain / ratio
             return repair.likely(z, certainty, signal, (DEPTH,)) if has_holes else z
 
         # A thin plate, which bends as much as the contrast over about two pixels.

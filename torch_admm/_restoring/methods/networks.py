@@ -19,7 +19,7 @@ class _Helped(OwnMethod):
         if saturation is None or b.ndim != 4:
             return super()._solve(piece, callback)
         call = Call(b, blur, self.sigma, contrast=self.contrast)
-        b, excess = lights.tamed(call, measured, saturation, self.noise_share)
+        b, excess = lights.split_off_glare(call, measured, saturation, self.noise_share)
         solution = super()._solve(piece._replace(b=b, clipped=None, saturation=None), callback)
         return dataclasses.replace(solution, x=solution.x + excess)
 

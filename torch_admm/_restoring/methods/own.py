@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._common import checks
-from ..._common.devices import moved
+from ..._common.devices import copy_on
 from ..._layer import ADMM
 from ..layers import layer_with
 from ..options import Options
@@ -51,10 +51,10 @@ class OwnMethod(Method):
                 UserWarning,
             )
         if prior is not None and not _is_on(prior, device):
-            prior = moved(prior, device)
+            prior = copy_on(prior, device)
         if model is None:
             return layer_with(prior, self.options.stop)
-        layer = moved(model, device).eval()
+        layer = copy_on(model, device).eval()
         if layer.noise is not None and self.stated.map is not None:
             raise ValueError(
                 f"sigma cannot be a map for a model that has its own noise, {layer.noise}; set "

@@ -22,7 +22,7 @@ _SPECK = 3.0
 _MOST_CHANGE = 0.2
 
 
-def finished(
+def final_estimate(
     whole: Tensor, b: Tensor, blur: Convolution, usable: Tensor | None, noise: Counts
 ) -> Tensor:
     """x in the frame, from the iteration's whole domain. Zero is the floor."""

@@ -69,7 +69,7 @@ def layer(
     return weighted
 
 
-def widened(psf: Tensor, atoms: Tensor) -> Tensor:
+def under_atoms(psf: Tensor, atoms: Tensor) -> Tensor:
     """(1, ..., n) under Gaussians of (B, 1, m), for an odd m. Its centre stays the centre."""
     reach = atoms.shape[-1] // 2
     padded = torch.nn.functional.pad(psf.flatten(1, -2), (reach, reach))
@@ -93,7 +93,7 @@ class Stretch(NamedTuple):
         b, sigma = self.b, self.sigma
         nudge = probe(b).sign() * (1 if self.measured is None else self.measured)
         strengths = b.new_tensor([strength for _, strength in tried] * 2)
-        psfs = widened(self.optics.kernel[None], gaussians([width for width, _ in tried], b))
+        psfs = under_atoms(self.optics.kernel[None], gaussians([width for width, _ in tried], b))
         psfs = torch.cat([psfs, psfs])
         blur = self.optics.operator("unknown", psfs)
         data = b - self.baseline * (name == "peaks")

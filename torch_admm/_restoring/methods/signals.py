@@ -65,7 +65,7 @@ class SignalMethod(Method):
         self.name, self.atom = best.name, best.atom  # type: ignore[misc]
         if best.baseline is not None:
             self.scale = self.scale._replace(offset=self.scale.undo(best.baseline).detach())
-        psf = models.widened(self.optics.kernel[None], best.atom)
+        psf = models.under_atoms(self.optics.kernel[None], best.atom)
         layer = models.layer(
             best.name, psf, best.strength * sigma, bounds, self.search.depth(b.shape[-1])
         )

@@ -13,7 +13,7 @@ _BEAD_STEPS = 20
 _FAINT = 1e-3
 
 
-def finished(psf: np.ndarray, diameters: np.ndarray | None) -> np.ndarray:
+def clean_psf(psf: np.ndarray, diameters: np.ndarray | None) -> np.ndarray:
     """`diameters` are the bead's, in pixels along each axis."""
     psf = psf.astype(float)
     psf = _cleaned(shifted(psf[None], (np.array(psf.shape) // 2 - _centre(_cleaned(psf)))[None])[0])

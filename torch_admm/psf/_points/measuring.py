@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._operators.scattered import powers
 from .crowd import Crowd
-from .finishing import finished
+from .finishing import clean_psf
 from .sky import Sky
 from .spots import brightest_spots, common_shape
 
@@ -28,7 +28,7 @@ class Measured(NamedTuple):
 
     def psf_at(self, place: Sequence[float], diameters: np.ndarray | None) -> np.ndarray:
         terms = self.crowd.terms(np.array([place]))[0]
-        return finished(np.tensordot(terms, self.crowd.psfs, 1), diameters)
+        return clean_psf(np.tensordot(terms, self.crowd.psfs, 1), diameters)
 
 
 def measured(
