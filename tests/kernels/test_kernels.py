@@ -138,6 +138,7 @@ def test_what_repays_compiling(monkeypatch):
         return waiting._allowed
 
     image, psf, stated = rand(200, 200), ta.psf.disk(1), {"sigma": 1, "prior": "framelet"}
+    monkeypatch.setattr(waiting, "_owed", False)
     monkeypatch.setattr(waiting, "worth_trying", lambda: False)
     monkeypatch.setattr(waiting, "count", lambda work: None)
     # A little under the whole image's 9 bands in 2 steps, and far over a tile's.

@@ -1,23 +1,7 @@
 """The kernels in fresh processes: threads, forks, imports, and a Numba that fails."""
 
-import os
-import subprocess
-import sys
-
 import pytest
-
-
-def python(code, **environment):
-    result = subprocess.run(
-        [sys.executable, "-c", code],
-        capture_output=True,
-        text=True,
-        timeout=240,
-        env={**os.environ, **environment},
-    )
-    assert result.returncode == 0, result.stderr
-    return result.stdout.strip()
-
+from processes import python
 
 CONCURRENT = """
 import torch, torch_admm as ta
@@ -148,49 +132,3 @@ for module in (filters, framelet, gradient, packing, pointwise, shrink, shrink_b
 def test_every_threaded_kernel_equals_plain_torch():
     # In its own process, because the workers of pytest-xdist are held to one thread.
     assert python(THREADED, OMP_NUM_THREADS="2", NUMBA_NUM_THREADS="2").split() == ["True"] * 11
-
-
-FIRST_CALLS = """
-import sys, torch, torch_admm as ta
-from torch_admm._kernels import waiting
-sys.stderr = sys.stdout
-sys.stderr.isatty = lambda: True
-b = torch.rand(1, 1, 20, 24)
-def run(steps, backend="auto", b=b):
-    return ta.ADMM(ta.Blur(ta.psf.disk(2)), stop=ta.Fixed(steps), backend=backend)(b, sigma=0.1)
-def loaded():
-    gradient = sys.modules.get("torch_admm._kernels.gradient")
-    return gradient and [len(kernel.signatures) for kernel in (gradient.forward, gradient.backward)]
-"""
-EMPTY_CACHE = """
-waiting.WORTH_COMPILING = 100 * waiting.STEP_OVERHEAD
-run(50)
-print("numba" in sys.modules)
-# It is expected to take 25 steps, and changes over after some 45.
-layer = ta.ADMM(ta.Blur(ta.psf.disk(2)), weight=0.1, stop=ta.Tolerance(1e-12, max_iter=60))
-import warnings; warnings.simplefilter("ignore", ta.ConvergenceWarning)
-mixed = layer.solve(b); layer.backend = "torch"; plain = layer.solve(b)
-results = [(s.x, *s.state, s.history.energy) for s in (mixed, plain)]
-torch.testing.assert_close(*results, atol=1e-3, rtol=1e-3)
-print(loaded())
-"""
-HALF_A_CACHE = """
-torch.testing.assert_close(run(3), run(3, "torch"), atol=1e-4, rtol=0)
-print(loaded())
-b.requires_grad_()
-for _ in range(2):
-    losses = [run(3, backend).square().sum() for backend in ("auto", "torch")]
-    gradients = [torch.autograd.grad(loss, b) for loss in losses]
-    torch.testing.assert_close(*gradients, atol=1e-3, rtol=0)
-print(loaded())
-"""
-
-
-def test_kernels_compile_only_once_that_pays_and_are_then_used_at_once(tmp_path):
-    first, second = (
-        python(FIRST_CALLS + code, NUMBA_CACHE_DIR=str(tmp_path)).splitlines()
-        for code in (EMPTY_CACHE, HALF_A_CACHE)
-    )
-    assert first[::2] == ["False", "[1, 0]"]
-    assert "compiling CPU kernels" in first[1]
-    assert second == ["[1, 0]"] * 2

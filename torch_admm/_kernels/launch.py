@@ -23,11 +23,14 @@ from . import (
 )
 from .slots import COLUMNS, D_WEIGHTS, RELAXATION, SUMMARY
 from .stencil import FRAMELET, GRADIENT, UNIT, Stencil
+from .sums import Sums
 from .threads import run_kernel, thread_count
 
 
 def _array(values: Tensor) -> Array:
-    return values.contiguous().numpy(force=True)
+    if values.requires_grad or values.is_conj() or values.is_neg():
+        values = values.detach().resolve_conj().resolve_neg()
+    return values.contiguous().numpy()
 
 
 def _volume(spatial: Sequence[int]) -> tuple[int, int, int]:
@@ -120,17 +123,17 @@ class PriorKernel:
         numbers = np.array(constants, self.real)
         self.fixed = (_array(nu), _array(weights), numbers, table, coefficients.astype(self.real))
         self.norms = np.zeros((2, *shape[:2], slabs))
+        self.sums = Sums(self.norms, self.real)
         self.threads = thread_count(bands * math.prod(shape))
         line = sum(-(-length // 16) * 16 for length in (halo, shape[-1], halo))
         self.scratch = _aligned((self.threads, 4, shape[1] if coupled else 1, bands + 1, line), nu)
 
-    def forward(self, *tensors: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, *tensors: Tensor) -> tuple[Tensor, ...]:
         """From x, y, μ, ρ₂ and the next ρ₂ into y, μ and q. Returns ‖Wx − y‖² and ‖Δy‖²."""
         arrays = self.views(*tensors)
         arguments = (*arrays[:5], *self.fixed, *arrays[5:], self.norms, self.scratch)
         run_kernel(self.kernels.forward, self.kernels.forward_threaded, self.threads, *arguments)
-        norms = np.add.reduce(self.norms, (2, 3)).astype(self.real)
-        return torch.from_numpy(norms[0]), torch.from_numpy(norms[1])
+        return self.sums()
 
     def backward(self, *tensors: Tensor) -> Tensor:
         """From the inputs of `forward` and the gradients of y, μ and q into those of x, y and μ.
@@ -159,6 +162,7 @@ class DataKernel:
         self.fixed = (self.spectrum(b), self.spectrum(H), symbol.reshape(*WtW.shape[:2], rows, -1))
         self.options = (real.type(ascend), width)
         self.misfits = np.empty((b.shape[0], b.shape[1] * rows))
+        self.sums = Sums(self.misfits[None], real)
         self.threads = thread_count(2 * b.numel())
         self.packing = (
             packing.twiddles(width, real),
@@ -175,7 +179,7 @@ class DataKernel:
         arguments = (out if Q is X else self.spectrum(Q), out, self.misfits, *self.packing)
         system = (*arrays[:2], *self.fixed, *arrays[2:], *self.options)
         run_kernel(spectral.forward, spectral.forward_threaded, self.threads, *arguments, *system)
-        return torch.from_numpy(np.add.reduce(self.misfits, 1).astype(self.real))
+        return self.sums()[0]
 
     def backward(self, X: Tensor, rho1: Tensor, rho2: Tensor, *gradients: Tensor) -> Tensor:
         """From the gradients of X and λ into those of Q and λ. Returns those of ρ, as (2, B)."""
@@ -226,7 +230,8 @@ class TermKernel:
         self.fixed = [nowhere if part is None else laid_out(part) for part in parts]
         self.fixed += [_array(values.flatten().expand(b.shape[0])) for values in (sigma, trim)]
         self.ascend = self.real.type(ascend)
-        self.sums = np.zeros((8, math.prod(b.shape[:-1])))
+        self.parts = np.zeros((8, math.prod(b.shape[:-1])))
+        self.sums = Sums(self.parts.reshape(8, len(b), -1), self.real)
         self.threads = thread_count(b.numel())
 
     def forward(
@@ -234,10 +239,9 @@ class TermKernel:
     ) -> tuple[Tensor, ...]:
         """Updates z and λ, and overwrites Ax with the next ρ₁z − λ. Returns each sample's sums."""
         arrays = map(self.rows, (Ax, z, lam))
-        arguments = (*arrays, *self.fixed, _array(rho1), _array(next_rho1), self.ascend, self.sums)
+        arguments = (*arrays, *self.fixed, _array(rho1), _array(next_rho1), self.ascend, self.parts)
         run_kernel(pointwise.forward, pointwise.forward_threaded, self.threads, *arguments)
-        sums = self.sums.reshape(len(self.sums), lam.shape[0], -1).sum(2).astype(self.real)
-        return tuple(map(torch.from_numpy, sums))
+        return self.sums()
 
 
 def shrink_emission(

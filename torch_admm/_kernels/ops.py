@@ -137,7 +137,8 @@ def apply_prior(
     """y, μ, q, ‖Wx − y‖² and ‖Δy‖²."""
     kernel = PriorKernel(x.shape, (table.numpy(), coefficients.numpy()), weights, nu, constants)
     outputs = _new(y), _new(mu), _new(x)
-    return *outputs, *kernel.forward(x, y, mu, rho2, next_rho2, *outputs)
+    s, dy = kernel.forward(x, y, mu, rho2, next_rho2, *outputs)
+    return *outputs, s, dy
 
 
 @torch.library.custom_op("torch_admm::apply_prior_backward", mutates_args=(), device_types="cpu")

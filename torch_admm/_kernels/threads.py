@@ -16,19 +16,22 @@ import torch
 from numba.core import event
 
 from . import health, waiting
+from .cache import KernelCache
+from .folder import cache_folder
 
 # Under this many elements, waking threads costs more than it saves.
 _LEAST_PARALLEL = 40_000
 _PROCESS = os.getpid()
 _launching = threading.Lock()
+_KERNELS: dict[tuple[str, str], Any] = {}
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def _cached(function: Callable, **options: Any) -> Any:
-    try:
-        return numba.njit(function, cache=True, **_OPTIONS, **options)
-    except RuntimeError:  # No folder can be written.
-        return numba.njit(function, **_OPTIONS, **options)
+    compiled = numba.njit(function, **_OPTIONS, **options)
+    compiled._cache = KernelCache(function)
+    _KERNELS[function.__module__, function.__name__] = compiled
+    return compiled
 
 
 # Kernels allocate nothing, and counting references to array views would take most of their time.
@@ -52,6 +55,14 @@ class _Gate(event.Listener):
 event.register("numba:compile", _Gate())
 
 
+def compile_threaded_forms() -> None:
+    """Of all that have run, for a machine that may have more cores than this one."""
+    for (module, name), serial in list(_KERNELS.items()):
+        if (threaded := _KERNELS.get((module, f"{name}_threaded"))) is not None:
+            for signature in serial.signatures:
+                threaded.compile(signature[1:])
+
+
 def thread_count(size: int) -> int:
     """How many threads to use on `size` elements: never more than torch does."""
     threads = torch.get_num_threads()
@@ -60,7 +71,7 @@ def thread_count(size: int) -> int:
     return min(threads, _pool_size())
 
 
-def run_kernel(serial: Any, threaded: Callable, threads: int, *arguments: Any) -> None:
+def run_kernel(serial: Callable, threaded: Callable, threads: int, *arguments: Any) -> None:
     """Run `serial(part, parts, arguments)` for every part, one to a thread."""
     if (fault := health.fault()) is not None:
         raise health.KernelError(fault)
@@ -70,10 +81,9 @@ def run_kernel(serial: Any, threaded: Callable, threads: int, *arguments: Any) -
         raise
     except Exception as error:
         # A kernel raises nothing itself, so it is the compiler or its cache.
-        folder = serial.stats.cache_path
         cause = (
             f"a Numba kernel failed to load ({type(error).__name__}: {str(error)[:100]}), so "
-            f"delete its cache in {folder} or set NUMBA_CACHE_DIR"
+            f"delete its cache in {cache_folder()} or set NUMBA_CACHE_DIR"
         )
         health.give_up(cause)
         raise health.KernelError(cause) from error

@@ -1,16 +1,17 @@
 """Decides when the kernels are worth compiling.
 
 Kernels that are cached on disk are used at once. Compiling takes seconds, so plain torch does the
-work until a job, with all that the process has done before it, would have repaid them. Work is
-counted and never timed, so a script takes the same path on a busy machine as on an idle one.
+work until a job, with all that this and earlier processes have done before it, would have repaid
+them. Work is counted and never timed, so that a busy machine decides as an idle one does.
 """
 
-import os
+import logging
 import sys
-from pathlib import Path
 
 import torch
 
+from . import ledger
+from .folder import may_hold_kernels
 from .health import KernelError
 
 # In values of y times steps. On this much TV, about 4000 steps at 512², the kernels save the ten
@@ -18,9 +19,13 @@ from .health import KernelError
 WORTH_COMPILING = 2e9
 # A step's calls from Python cost as much as this many values.
 STEP_OVERHEAD = 20_000
+# The ledger counts in this share of `WORTH_COMPILING`, which is about ten milliseconds.
+_UNIT = 1 / 1000
 
 _done = 0.0
-_allowed = _missed = _announced = False
+# Whether this process's own work repays compiling, and whether that in the ledger does.
+_allowed = _owed = False
+_missed = _announced = False
 
 
 class NotCompiledError(KernelError):
@@ -34,20 +39,29 @@ def allow() -> None:
 
 def expect(work: float) -> None:
     """This much work is about to begin."""
+    global _owed
     if _done + work >= WORTH_COMPILING:
         allow()
+    if not _allowed:
+        _owed = ledger.balance() + _in_units(work) >= 1 / _UNIT
 
 
 def count(work: float) -> None:
     """Plain torch has done this much work."""
     global _done
-    _done += work
-    expect(0)
+    if not _done:
+        logging.getLogger("torch_admm").info(
+            "running in plain torch until the CPU kernels would repay compiling; "
+            "`torch-admm compile` compiles them now"
+        )
+    units, _done = _in_units(_done + work) - _in_units(_done), _done + work
+    if units:
+        ledger.add(units)
+        expect(0)
 
 
 def may_compile() -> bool:
-    # Changing over in mid-run would change the last bits of a result.
-    return _allowed or torch.are_deterministic_algorithms_enabled()
+    return _owed or _need_not_ask()
 
 
 def is_put_off() -> bool:
@@ -57,14 +71,18 @@ def is_put_off() -> bool:
 
 def worth_trying() -> bool:
     """Importing Numba only to find nothing would take longer than a small job does."""
-    return may_compile() or (not _missed and ("numba" in sys.modules or _may_be_cached()))
+    return may_compile() or (not _missed and ("numba" in sys.modules or may_hold_kernels()))
 
 
 def before_compiling() -> None:
-    global _missed, _announced
-    if not may_compile():
-        _missed = True
+    """Compiling spends the ledger, so that the next kind of kernel has to earn its place anew."""
+    global _owed, _missed, _announced
+    spent = may_compile() and not _announced and ledger.spend()
+    if not (spent or _need_not_ask()):
+        _owed, _missed = False, True
         raise NotCompiledError
+    if spent:
+        allow()
     if not _announced and sys.stderr is not None and sys.stderr.isatty():
         print(
             "torch_admm: compiling CPU kernels for 5 to 30 s; they are then cached", file=sys.stderr
@@ -72,10 +90,10 @@ def before_compiling() -> None:
     _announced = True
 
 
-def _may_be_cached() -> bool:
-    """Looks for Numba's index files, in the places where it keeps them."""
-    here = Path(__file__).parent
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        return any(Path(chosen).glob(f"{here.name}_*/*.nbi"))
-    # Beside a package that cannot be written to, they go to a folder that only Numba knows.
-    return any(here.glob("__pycache__/*.nbi")) or not os.access(here, os.W_OK)
+def _need_not_ask() -> bool:
+    # Changing over in mid-run would change the last bits of a result.
+    return _allowed or torch.are_deterministic_algorithms_enabled()
+
+
+def _in_units(work: float) -> int:
+    return int(work / (_UNIT * WORTH_COMPILING))
