@@ -47,6 +47,11 @@ class Prior(Portable, ABC):
         """
         return None
 
+    @property
+    def _convolution_work(self) -> float:
+        """What the convolution kernel would save on a value of y, as `_kernels.waiting` counts."""
+        return 0.0
+
     def _coefficient_shape(self, x: Tensor) -> tuple[int, ...]:
         """The shape of Wx for one sample."""
         return tuple(self(x).shape[1:])

@@ -26,6 +26,8 @@ _LOG_LIMIT = 20.0
 _MEMORY_LIMIT = 20.0
 # Bands have faint detail. With less gain than this, the U-Net long stays a linear filter.
 _BAND_GAIN = 3.0
+# At a width of 48, the kernel saves as much on a value as those of TV do on 48² over this many.
+_WIDTHS_TO_WORK = 50
 _LAYOUTS = torch.contiguous_format, torch.channels_last, torch.channels_last_3d
 
 
@@ -93,6 +95,10 @@ class NetworkPrior(ImagePrior):
         if self._is_for_pictures():
             return f"{shown}, rgb={self.rgb}"
         return f"{shown}, dimensions={self.dimensions}, channels={self.channels}"
+
+    @property
+    def _convolution_work(self) -> float:
+        return self.width**2 / _WIDTHS_TO_WORK
 
     def _check_data(self, v: Tensor) -> None:
         if v.ndim - 2 != self.dimensions or v.is_complex():

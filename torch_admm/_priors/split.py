@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._common import pages
 from .._common.tensors import per_sample, rows_of
 from .adaptive import AdaptivePrior, Levels, Memory, Step
 from .base import Prior
@@ -35,6 +37,8 @@ class Split(NamedTuple):
     # The caller's autocast, which is off for all but the y-update of a network.
     autocast: torch.dtype | None = None
     support: Tensor | None = None
+    # In which an adaptive prior's update runs, if kernels are to take a part of it.
+    context: Callable[[], AbstractContextManager] | None = None
 
     @staticmethod
     def of(
@@ -106,9 +110,8 @@ class Split(NamedTuple):
 
     def zeros(self, x: Tensor) -> Tensor:
         """The starting value of y, and of μ."""
-        if self.bounds is None:
-            return x.new_zeros((x.shape[0], *self.y_shape))
-        return x.new_zeros((x.shape[0], sum(self._sizes())))
+        shape = self.y_shape if self.bounds is None else (sum(self._sizes()),)
+        return pages.zeros((x.shape[0], *shape), x)
 
     def select(self, rows: Tensor, normal: Callable[[Tensor], Tensor]) -> "Split":
         """`normal` is AᵀA for those samples."""
@@ -123,6 +126,9 @@ class Split(NamedTuple):
             with torch.autocast(v.device.type, self.autocast, cache_enabled=False):
                 y, memory = self._replace(autocast=None)._prox_of_f(v, rho, k, Wx, y, memory)
             return y.to(v.dtype), memory
+        if self.context is not None:
+            with self.context():
+                return self._replace(context=None)._prox_of_f(v, rho, k, Wx, y, memory)
         stiffness = per_sample(rho + self.nu, v)
         if not isinstance(self.prior, AdaptivePrior) or self.levels is None:
             return self.prox_of_g(v / stiffness, stiffness), ()

@@ -4,6 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from .._common.tensors import transformed
 from .blocks import from_blocks
 
 # The numbers that describe one step to the network.
@@ -58,9 +59,12 @@ class Block(nn.Module):
 
     def forward(self, x: Tensor, code: Tensor) -> Tensor:
         shift, inner = self.shift.of(code, x), self.first(x)
-        if "scale" in self._modules:
-            return x + self.second(F.silu(torch.addcmul(shift, inner, 1 + self.scale.of(code, x))))
-        return x + self.second(F.silu(inner + shift))
+        gain = 1 + self.scale.of(code, x) if "scale" in self._modules else None
+        if not _may_overwrite(inner, shift, gain):
+            inner = inner + shift if gain is None else torch.addcmul(shift, inner, gain)
+            return x + self.second(F.silu(inner))
+        inner = (inner if gain is None else inner.mul_(gain)).add_(shift)
+        return self.second(F.silu(inner, inplace=True)).add_(x)
 
 
 class UNet(nn.Module):
@@ -87,7 +91,9 @@ class UNet(nn.Module):
         coarse = self._recall(1, self.down(fine), code, memory)
         for block in self.middle:
             coarse = block(coarse, code)
-        fine = self.decoder(fine + from_blocks(self.up(coarse)), code)
+        enlarged = from_blocks(self.up(coarse))
+        fine = enlarged.add_(fine) if _may_overwrite(enlarged, fine) else fine + enlarged
+        fine = self.decoder(fine, code)
         return self._amplify(1, self.tail(fine), code), (fine, coarse)
 
     def _amplify(self, index: int, x: Tensor, code: Tensor) -> Tensor:
@@ -98,4 +104,10 @@ class UNet(nn.Module):
         if not memory:
             return x
         gate = self.gates[index].of(code, x)  # type: ignore[operator]
-        return torch.addcmul(x, memory[index].to(x.dtype), (gate - 1).sigmoid())
+        parts = memory[index].to(x.dtype), (gate - 1).sigmoid()
+        return x.addcmul_(*parts) if _may_overwrite(x, *parts) else x.addcmul(*parts)
+
+
+def _may_overwrite(*operands: Tensor | None) -> bool:
+    """On a large image, making a new tensor would take longer than the arithmetic."""
+    return not (transformed() or any(v is not None and v.requires_grad for v in operands))

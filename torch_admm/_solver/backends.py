@@ -3,6 +3,7 @@
 import math
 
 import torch
+from torch.autograd import forward_ad
 
 from .._common.tensors import transformed
 from .._kernels import health, waiting
@@ -17,6 +18,8 @@ from .wanted import Wanted
 BACKENDS = ("auto", "torch", "numba")
 # A backward pass triples what the kernels save, and doubles what there is to compile.
 _WITH_GRAPH = 1.5
+# On a smaller image, preparing a network's filters takes longer than the kernel saves.
+_LEAST_PIXELS = 160 * 160
 
 
 class Backend:
@@ -29,70 +32,97 @@ class Backend:
         self, name: str, problem: Problem, start: State | None, steps: int, *, replayed: bool
     ) -> None:
         self.from_zero, self.replayed = start is None, replayed
-        self.fused = self.waits = self.needs_graph = False
+        # Whether kernels are in use, whether they are still awaited, and what they would be for.
+        self.has_kernels = self.waits = self.for_network = False
         is_brief = problem.wanted < Wanted.RESIDUALS and not torch.is_grad_enabled()
         self.by_planes = name != "torch" and problem.system.by_planes and is_brief
         if name == "torch" or self.by_planes:
             return
-        if (obstacle := _obstacle(problem)) is None:
+        if (obstacle := _setting_obstacle(problem)) is None:
             # Decided once, because overwriting in one step would spoil the graph of another.
             self.needs_graph = _needs_graph(problem, start)
-            waiting.expect(math.inf if name == "numba" else steps * _work(problem))
+            keeps_graph = self.needs_graph and torch.is_grad_enabled()
+            self.for_network = not keeps_graph and _has_convolutions(problem)
+            obstacle = None if self.for_network else _problem_obstacle(problem)
+        if obstacle is None:
+            waiting.expect(math.inf if name == "numba" else steps * self._work(problem))
             self.waits = not waiting.worth_trying()
             obstacle = None if self.waits else health.fault()
-            self.fused = not (self.waits or obstacle)
+            self.has_kernels = not (self.waits or obstacle)
         if obstacle is not None and name == "numba":
             raise ValueError(f"backend='numba' cannot run here: {obstacle}; or use backend='auto'")
-        if self.fused:
+        if self.has_kernels:
             from .fused import fusing
 
             fusing(problem)  # The first z gains by its transforms too.
 
     def iteration(self, problem: Problem, k: int) -> Iteration:
         """For the steps after the k-th."""
-        if not self.fused:
+        if not self.has_kernels:
             return (Planewise if self.by_planes else Iteration)(problem, k)
         from .fused import Differentiable, InPlace
 
-        if self.needs_graph and torch.is_grad_enabled():
+        if self.for_network:
+            from .._kernels.convolutions import FastConvolutions
+
+            problem = problem._replace(split=problem.split._replace(context=FastConvolutions))
+            if not problem.system.fuses:
+                return Iteration(problem, k)
+        elif self.needs_graph and torch.is_grad_enabled():
             return Differentiable(problem, k)
         return InPlace(problem, k, whole=k == 0 and self.from_zero and not self.replayed)
 
     def count(self, problem: Problem, now: Iterate) -> None:
         """A step was taken. In plain torch, it brings the kernels nearer."""
         if self.waits:
-            waiting.count(_work(problem) * (_WITH_GRAPH if now.mu.requires_grad else 1))
+            waiting.count(self._work(problem) * (_WITH_GRAPH if now.mu.requires_grad else 1))
 
     def changes_over(self) -> bool:
         """Whether the kernels have just become worth compiling, and so take the next step."""
         if not self.waits or self.replayed or not waiting.may_compile():
             return False
-        self.waits, self.fused = False, health.fault() is None
-        return self.fused
+        self.waits, self.has_kernels = False, health.fault() is None
+        return self.has_kernels
+
+    def _work(self, problem: Problem) -> float:
+        """Of one step."""
+        split = problem.split
+        per_value = split.prior._convolution_work if self.for_network else 1
+        return waiting.STEP_OVERHEAD + len(problem.gain) * math.prod(split.y_shape) * per_value
 
 
 def _needs_graph(problem: Problem, start: State | None) -> bool:
-    prior, blank = problem.split.prior, problem.blank
-    if not isinstance(prior, BandPrior):
-        return False
-    weights = prior._weights(blank.ndim - 2, blank)
-    inputs = [weights, problem.split.nu, *problem.schedule.at(1), *(start or ())]
+    split, blank = problem.split, problem.blank
+    inputs = [*split.prior.parameters(), split.nu, *problem.schedule.at(1), *(start or ())]
     inputs += [*vars(problem.system).values(), *(problem.term.tensors() if problem.term else ())]
+    if isinstance(split.prior, BandPrior):
+        inputs.append(split.prior._weights(blank.ndim - 2, blank))
     return problem.system.opaque or any(getattr(v, "requires_grad", False) for v in inputs)
 
 
-def _work(problem: Problem) -> float:
-    """Of one step."""
-    return waiting.STEP_OVERHEAD + problem.gain.shape[0] * math.prod(problem.split.y_shape)
+def _has_convolutions(problem: Problem) -> bool:
+    """That the kernel takes. Whoever counts torch's operations must see them all."""
+    split, blank = problem.split, problem.blank
+    is_watched = torch._C._len_torch_dispatch_stack() > 0
+    if is_watched or split.autocast is not None or not split.prior._convolution_work:
+        return False
+    return blank.ndim == 4 and math.prod(blank.shape[2:]) >= _LEAST_PIXELS
 
 
-def _obstacle(problem: Problem) -> str | None:
-    blank, system = problem.blank, problem.system
+def _setting_obstacle(problem: Problem) -> str | None:
+    """Why no kernel at all can run in this call."""
+    blank = problem.blank
     # After a graph break this runs eagerly, on a system that was made for the compiler.
-    if system.for_compiler or transformed() or torch.autograd.forward_ad._current_level >= 0:
+    if problem.system.for_compiler or transformed() or forward_ad._current_level >= 0:
         return "its kernels cannot be compiled, traced or transformed, so call the layer eagerly"
     if blank.device.type != "cpu" or type(blank) is not torch.Tensor:
         return f"it needs plain CPU tensors, got {type(blank).__name__} on {blank.device}"
+    return None
+
+
+def _problem_obstacle(problem: Problem) -> str | None:
+    """Why the halves of its step cannot be fused."""
+    blank = problem.blank
     if blank.is_complex():
         return "it needs a real x"
     is_one = blank.shape[:2] == (1, 1) and not torch.is_grad_enabled()

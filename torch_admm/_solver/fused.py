@@ -63,10 +63,10 @@ class InPlace(Iteration):
         self.data_kernel: launch.DataKernel | None = None
         self.term_kernels: tuple[launch.SolveKernel, launch.TermKernel] | None = None
         self.q = problem.blank.new_empty((problem.gain.shape[0], *problem.split.x_shape))
-        self.axes = fourier.axes(self.q)
+        self.axes, self.real = fourier.axes(self.q), self.q.dtype
         self.pairs = None if self.q.shape[-1] % 2 else fft.as_pairs(self.q)
         self.rim = problem.system.rim(self.q) if whole and _may_use_rim(problem) else None
-        self.bank = None if problem.split.prior._has_kernel else _Bank(problem)
+        self.bank = _Bank(problem) if isinstance(problem.split.prior, BandPrior) else None
         if (bank := self.bank) is not None:
             fixed = self.q.shape, bank.tables, bank.weights, problem.split.nu, bank.constants
             self.prior_kernel = launch.PriorKernel(*fixed, in_place=True, keeps_y=problem.keeps_y)
@@ -127,13 +127,13 @@ class InPlace(Iteration):
     def _signal(self, spectrum: Tensor) -> Tensor:
         if self.pairs is None:
             return fourier.irfft(spectrum, self.q.shape[2:]).contiguous()
-        return fft.from_pair_spectrum(spectrum)
+        return torch.fft.ifftn(spectrum, dim=self.axes, norm="forward").contiguous().view(self.real)
 
     def _x(self, X: Tensor) -> Tensor:
         x = self._signal(X)
         if self.pairs is not None:
             # X is spent and still in the cache, so it makes the cheapest home for the next q.
-            self.pairs, self.q = X, X.view(x.dtype)
+            self.pairs, self.q = X, X.view(self.real)
         return x
 
     def apply_prior(self, x: Tensor, now: Iterate, rho2: Tensor, next_rho2: Tensor) -> PriorStep:
@@ -149,8 +149,9 @@ class InPlace(Iteration):
         return PriorStep(y, mu, self.q, s, dy)
 
     def _apply_own_kernel(self, x: Tensor, now: Iterate, *rho2s: Tensor) -> PriorStep:
-        """It takes no norms, and needs the memory that the first step makes."""
-        if self.takes_norms or self.problem.keeps_y or not now.memory:
+        """If the prior has one. It takes no norms, and needs the memory of the first step."""
+        fits = self.problem.split.prior._has_kernel and now.memory
+        if not fits or self.takes_norms or self.problem.keeps_y:
             return super().apply_prior(x, now, *rho2s)
         now = now.writable()
         cast(Any, self.problem.split.prior)._update_in_place(self.k, x, now, rho2s, self.q)

@@ -29,8 +29,8 @@ class PeriodicSystem(Spectral):
         self.WtW = self.WtW.contiguous()
         require_regular(self.AtA, self.AtA.amax(fourier.axes(b), keepdim=True), self.WtW)
         self.for_compiler = not self.H.is_complex()
-        # The kernels take one WᵀW for the whole batch.
-        self.fuses = not self.for_compiler and len(self.WtW) == 1
+        # The kernels take a real x, and one WᵀW for the whole batch.
+        self.fuses = not (self.for_compiler or b.is_complex()) and len(self.WtW) == 1
         super().__init__(b)
 
     def factor(self, rho1: Tensor, rho2: Tensor) -> Solve:
