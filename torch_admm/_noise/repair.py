@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._common import fourier, spectra
 from .._common.descent import Map, descend
-from .._common.tensors import median, per_sample, safe_sqrt, total
+from .._common.tensors import median, per_sample, readable, safe_sqrt, total
 from . import estimate
 
 # A spike is this many σ from the median around it, plus this many times the values' own scatter.
@@ -153,5 +153,11 @@ def neighbours(b: Tensor) -> Tensor:
 def moved(b: Tensor, step: int, axis: int) -> Tensor:
     """b, moved along an axis and mirrored at its ends."""
     last = b.shape[axis] - 1
+    if (
+        readable(b) and abs(step) == 1 and last > 0
+    ):  # Copying is several times faster than indexing.
+        inner = b.narrow(axis, max(step, 0), last)
+        end = b.narrow(axis, last - 1 if step > 0 else 1, 1)
+        return torch.cat([inner, end] if step > 0 else [end, inner], axis)
     index = (torch.arange(b.shape[axis], device=b.device) + step).abs()
     return b.index_select(axis, (last - (last - index).abs()).clamp(min=0))

@@ -57,6 +57,7 @@ class _Run:
         self.cg_failed = torch.zeros_like(self.goal, dtype=torch.bool)
         # Their places in the batch, once some have left.
         self.rows: Tensor | None = None
+        self.tested_rho: Rho | None = None
         self.stopped: tuple[Outcome, ...] = ()
         self.trail: tuple[tuple[Tensor | None, Tensor], ...] = ()
 
@@ -105,7 +106,9 @@ class _Run:
         self.over = self.k == self.stop.max_iter
         if not (self.over or self.stop._watches_data):
             return None
-        reached = self.stop._reached(self.goal, self.k, residuals, rho, self.problem)
+        if self.tested_rho is None or rho is not self.tested_rho:
+            self.tested_rho, self.test = rho, self.stop._test(self.goal, rho, self.problem)
+        reached = self.test(self.k, residuals)
         if self.over:
             return reached
         flags = reached.tolist()

@@ -1,7 +1,7 @@
 """Stopping rules. Each decides sample by sample."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -16,6 +16,9 @@ from .penalties import Rho, contrast
 from .problem import Problem, noise_norm
 from .solution import State
 from .wanted import Wanted
+
+# Which samples stop at step k, given its residuals.
+Test = Callable[[int, Residuals], Tensor]
 
 
 class Stop(ABC):
@@ -42,8 +45,8 @@ class Stop(ABC):
         """One number per sample, fixed before the first step."""
 
     @abstractmethod
-    def _reached(self, goal: Tensor, k: int, now: Residuals, rho: Rho, problem: Problem) -> Tensor:
-        """Which samples stop at step k."""
+    def _test(self, goal: Tensor, rho: Rho, problem: Problem) -> Test:
+        """It serves for as long as ρ and the batch stay the same."""
 
     def _keep(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
@@ -73,8 +76,8 @@ class Discrepancy(Stop):
     def _goal(self, problem: Problem, start: State | None, backend: Backend) -> Tensor:
         return self.tau * noise_norm(problem.data)
 
-    def _reached(self, goal: Tensor, k: int, now: Residuals, rho: Rho, problem: Problem) -> Tensor:
-        ratio = rho.rho2 / rho.rho1
+    def _test(self, goal: Tensor, rho: Rho, problem: Problem) -> Test:
+        ratio = rho.rho2.detach() / rho.rho1.detach()
         if problem.automatic:
             ratio, allowed = ratio / problem.gain, goal
         else:
@@ -83,7 +86,8 @@ class Discrepancy(Stop):
         if problem.gentle:
             # Its ρ₂ can be many times ρ₁. The terms then weigh as in E_k, or it stops late.
             weight = torch.minimum(weight, ratio * problem.gain)
-        return torch.addcmul(now.misfit, weight, now.s).sqrt() <= allowed
+        squared = allowed * allowed
+        return lambda k, now: torch.addcmul(now.misfit, weight, now.s) <= squared
 
 
 @dataclass(frozen=True)
@@ -105,8 +109,8 @@ class Fixed(Stop):
     def _goal(self, problem: Problem, start: State | None, backend: Backend) -> Tensor:
         return torch.full_like(problem.gain, self.steps)
 
-    def _reached(self, goal: Tensor, k: int, now: Residuals, rho: Rho, problem: Problem) -> Tensor:
-        return goal <= k
+    def _test(self, goal: Tensor, rho: Rho, problem: Problem) -> Test:
+        return lambda k, now: goal <= k
 
 
 @dataclass(frozen=True)
@@ -130,9 +134,14 @@ class Tolerance(Stop):
     def _goal(self, problem: Problem, start: State | None, backend: Backend) -> Tensor:
         return self.tol * squared_norm(problem.data.b).sqrt()
 
-    def _reached(self, goal: Tensor, k: int, now: Residuals, rho: Rho, problem: Problem) -> Tensor:
-        in_data = now.dz if problem.classical else now.dz + now.r
-        return torch.addcmul(in_data, problem.gain * problem.gain, now.s + now.dy).sqrt() <= goal
+    def _test(self, goal: Tensor, rho: Rho, problem: Problem) -> Test:
+        weight = problem.gain * problem.gain
+
+        def test(k: int, now: Residuals) -> Tensor:
+            in_data = now.dz if problem.classical else now.dz + now.r
+            return torch.addcmul(in_data, weight, now.s + now.dy).sqrt() <= goal
+
+        return test
 
 
 @dataclass(frozen=True)
@@ -179,8 +188,8 @@ class GCV(Stop):
                 break
         return torch.where(searching & (best == self.max_iter), torch.inf, best)
 
-    def _reached(self, goal: Tensor, k: int, now: Residuals, rho: Rho, problem: Problem) -> Tensor:
-        return goal <= k
+    def _test(self, goal: Tensor, rho: Rho, problem: Problem) -> Test:
+        return lambda k, now: goal <= k
 
 
 def _steps(
