@@ -153,6 +153,7 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True)
     for name, add_flags, summary in (
         ("deblur", _deblur, "deblur files or folders, with a given or an estimated PSF"),
+        ("compile", _compile, "compile the CPU kernels now, as for a container or a cluster"),
         ("demo", _demo, "blur and restore a sample photograph"),
         (
             "train",
@@ -255,6 +256,10 @@ def _optics(command: argparse.ArgumentParser) -> None:
     add("--pinhole", type=_positive, help="for confocal, in Airy units (default: 1)")
     add("--sheet", type=_positive, help="for light-sheet, its thickness at half its brightness")
     add("--bead-diameter", type=_positive, help="with --psf points: take it out of the PSF")
+
+
+def _compile(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--dtype", choices=("float32", "float64"), help="default: both")
 
 
 def _demo(command: argparse.ArgumentParser) -> None:
