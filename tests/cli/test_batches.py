@@ -16,8 +16,8 @@ from scipy import ndimage
 from skimage import data
 
 import torch_admm as ta
-from torch_admm._cli import pictures
 from torch_admm._files import atomic
+from torch_admm._streaming import routes
 
 DEBLUR = "deblur --psf gaussian:1 --stop 2"
 PHOTO = ndimage.gaussian_filter(data.astronaut()[:128:4, 160:320:4], (1, 1, 0))
@@ -32,8 +32,8 @@ def photos(tmp_path):
 
 @pytest.fixture
 def solves(monkeypatch):
-    seen, restore = [], pictures.restore
-    monkeypatch.setattr(pictures, "restore", lambda *given: seen.append(1) or restore(*given))
+    seen, restore = [], routes.restore
+    monkeypatch.setattr(routes, "restore", lambda *given: seen.append(1) or restore(*given))
     return seen
 
 
@@ -84,13 +84,13 @@ def test_floats_are_scored_on_the_inputs_scale(command):
 
 
 def test_running_out_of_memory_fails_one_file(command, monkeypatch):
-    sizes, restore = [0, 2**60, 0], pictures.restore
+    sizes, restore = [0, 2**60, 0], routes.restore
 
     def greedy(*given):
         torch.empty(sizes.pop(), dtype=torch.uint8)
         return restore(*given)
 
-    monkeypatch.setattr(pictures, "restore", greedy)
+    monkeypatch.setattr(routes, "restore", greedy)
     status, out, err = command(f"{DEBLUR} in -o out --json")
     assert (status, [record["status"] for record in records(out)]) == (
         1,

@@ -10,7 +10,7 @@ from scipy import io, ndimage
 from test_files import pixels
 
 import torch_admm as ta
-from torch_admm._cli import pictures
+from torch_admm._streaming import routes
 
 PSF = pixels(5, 7, dtype=np.float64) / pixels(5, 7, dtype=np.float64).sum()
 
@@ -20,8 +20,8 @@ def used_psf(command, monkeypatch):
     """Run the command, and return the PSF that it solved with and its warnings."""
 
     def run(line):
-        seen, restore = [], pictures.restore
-        monkeypatch.setattr(pictures, "restore", lambda *a: seen.append(a[1]) or restore(*a))
+        seen, restore = [], routes.restore
+        monkeypatch.setattr(routes, "restore", lambda *a: seen.append(a[1]) or restore(*a))
         status, _, err = command(f"deblur {line} --stop 1 --sigma 1 -o out/ --overwrite")
         assert status == 0, err
         return seen[0].numpy(), err

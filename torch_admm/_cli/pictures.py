@@ -4,13 +4,13 @@ import dataclasses
 import math
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 
 from .._common import checks
-from .._common.meter import Meter, part_of
+from .._common.meter import Meter
 from .._files.enlarging import enlarged
 from .._files.pages import Pages
 from .._files.picture import Picture
@@ -19,10 +19,10 @@ from .._layer import ADMM
 from .._restoring import srgb
 from .._restoring.options import Options
 from .._restoring.report import Report
-from .._restoring.restore import restore
 from .._solver.solution import Progress
 from .._streaming.pouring import poured
-from .._streaming.volumes import Volume, sliced
+from .._streaming.routes import in_memory
+from .._streaming.volumes import Volume, places, sliced
 from . import choices, psfs
 from .arguments import PRIORS, PixelLevel
 from .microscopes import voxel_of
@@ -113,18 +113,15 @@ def deblur(
         frame_axis=0 if len(frames) > 1 else None,
         factor=options.factor,
     )
-    lengths = [picture.pixels.shape[axis] for axis in apart]
 
     def volumes() -> Iterator[Volume]:
-        for position in np.ndindex(*lengths):
-            chosen = dict(zip(apart, position, strict=True))
-            index = tuple(chosen.get(axis, slice(None)) for axis in range(len(axes)))
+        for index in places(picture.pixels.shape, apart):
             pixels = sliced(picture.pixels, index)
             if len(frames) > 1:
                 pixels = np.stack([frame.pixels[index] for frame in frames])
             elif isinstance(picture.pixels, Pages):  # A piece of a page costs as much as all of it.
                 pixels = np.asarray(pixels)
-            channel = None if "S" in axes else chosen.get(axes.find("C"))
+            channel = cast(int, index[axes.find("C")]) if "C" in axes and "S" not in axes else None
             each = [psfs.as_argument(kernel, channel) for kernel in kernels]
             own: Any = {name: values[index] for name, values in maps.items() if values is not None}
             if len(frames) > 1 and "mask" in own:
@@ -132,21 +129,11 @@ def deblur(
             psf = each if len(each) > 1 else each[0]
             yield Volume(pixels, psf, dataclasses.replace(chosen_options, **own), index)
 
-    count = math.prod(lengths)
+    count = math.prod(picture.pixels.shape[axis] for axis in apart)
     if out is not None:
         report = poured(volumes(), count, out, meter, method.client)
         return dataclasses.replace(blank, pixels=out), [report]
-    result, parts = None, []
-    for number, (pixels, psf, own, index) in enumerate(volumes()):
-        share = part_of(meter, number / count, (number + 1) / count)
-        image, part = restore(pixels, psf, dataclasses.replace(own, meter=share))
-        if apart:
-            result = np.empty(blank.pixels.shape, image.dtype) if result is None else result
-            result[index] = image
-        else:
-            result = image
-        parts.append(part)
-    assert result is not None
+    result, parts = in_memory(volumes(), count, picture.pixels.shape, meter)
     return dataclasses.replace(blank, pixels=result), parts
 
 

@@ -2,13 +2,11 @@
 
 import numpy as np
 
+from .._common.integers import harmless_share
 from . import tiff
 from .pages import page_rank
 from .picture import Picture
 
-# Ringing at a white edge passes the range by a little, and is better clipped. A photograph's
-# highlights are meant to end at white, so 8 bits get more room.
-_HARMLESS, _HARMLESS_IN_8_BITS = 0.05, 0.5
 _DESCRIBED = ("png", "jpeg", "tiff", "webp", "avif")
 # What each entry of the metadata is called, and the formats that hold it.
 _HELD = {
@@ -59,7 +57,7 @@ def clipped(picture: Picture, name: str) -> str | None:
     low, high = float(limits.min), float(limits.max)
     if scaling:
         low, high = sorted(scaling.zero + scaling.step * limit for limit in (low, high))
-    room = (high / 2 - low / 2) * 2 * (_HARMLESS_IN_8_BITS if dtype.itemsize == 1 else _HARMLESS)
+    room = (high / 2 - low / 2) * 2 * harmless_share(dtype)
     # Page by page, for they may be on disk.
     places = list(np.ndindex(pixels.shape[: pixels.ndim - page_rank(picture.axes)]))
     least, peak = (

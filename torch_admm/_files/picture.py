@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from .._common.integers import rounded
+
 
 class Scaling(NamedTuple):
     """A file stores each value as (value − zero) / step, and a missing one as `blank`."""
@@ -84,9 +86,7 @@ def to_samples(picture: Picture) -> tuple[np.ndarray, str]:
         if piece.dtype != dtype and dtype.kind in "iu":
             if not np.isfinite(piece).all():
                 raise ValueError(f"pixels hold NaN or infinity, which {dtype} cannot; replace them")
-            # The largest 64-bit integers round up as floats, and would wrap.
-            top = np.nextafter(float(limits.max), 0) if dtype.itemsize == 8 else limits.max
-            piece = np.rint(piece, dtype=np.float64).clip(limits.min, top)
+            piece = rounded(piece, dtype)
         elif piece.dtype != dtype:
             piece = piece.astype(np.float64).clip(limits.min, limits.max)
         stored[start : start + step] = piece

@@ -22,15 +22,14 @@ class FoldedBlur(Blur):
         super().__init__(psf, "unknown")
 
     def _grid(self, b: Tensor) -> list[int]:
-        (depth, *sides), (reach, *_) = b.shape[2:], self._reach(b)
+        depth, *sides = b.shape[2:]
         gaps = (max(_LEAST_GAP, int(_GAP_SHARE * side)) for side in sides)
         across = [fast_length(side + gap) for side, gap in zip(sides, gaps, strict=True)]
-        return [_smooth_length(depth + reach + 1), *across]
+        return [_smooth_length(depth + self._reach(b) + 1), *across]
 
-    def _reach(self, b: Tensor) -> list[int]:
-        """Of the part of the PSF that ties the stack to itself and to its nearest surroundings."""
-        pairs = zip(self._size(b), b.shape[2:], strict=True)
-        return [min(size // 2, length - 1) + _TRUE_PLANES for size, length in pairs]
+    def _reach(self, b: Tensor) -> int:
+        """In depth, of the part of the PSF that ties the stack to itself and its nearest planes."""
+        return min(self._size(b)[0] // 2, b.shape[2] - 1) + _TRUE_PLANES
 
     def _domain(self, b: Tensor, prior: Prior) -> Tensor:
         return b.new_zeros(()).expand(*b.shape[:2], *self._grid(b))
@@ -40,7 +39,7 @@ class FoldedBlur(Blur):
 
     def _closed_form(self, b: Tensor, x: Tensor, symbol: Tensor) -> System | None:
         psf = self._kernel(b)
-        first = max(psf.shape[2] // 2 - self._reach(b)[0], 0)
+        first = max(psf.shape[2] // 2 - self._reach(b), 0)
         psf = psf[:, :, first : psf.shape[2] // 2 * 2 + 1 - first]
         return FoldedSystem(b, fourier.within(psf, x.shape[2:]), symbol, x.shape[2:])
 

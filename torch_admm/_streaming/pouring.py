@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._common import checks
+from .._common.integers import harmless_share, rounded
 from .._common.meter import Meter, part_of, unseen
 from .._restoring.report import Report, merged_report
 from .._restoring.sources import UNFINISHED
@@ -23,8 +24,6 @@ from .volumes import Volume, sliced
 
 # A run is known again by so many values along each axis, at the middle of its first volume.
 _GLIMPSE = 32
-# Ringing may pass an integer's range by this share of it, and is better clipped.
-_HARMLESS = 0.05
 
 
 class _Done:
@@ -150,15 +149,13 @@ def _as(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     if dtype.kind == "f":
         return values.astype(dtype, copy=False)
     low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
-    room = _HARMLESS * (high - low)
+    room = harmless_share(dtype) * (high - low)
     if values.max() > high + room or (low and values.min() < low - room):
         checks.warn(
             f"the result passes the range of {dtype}, and is clipped; to keep it, write floats",
             UserWarning,
         )
-    # The largest 64-bit integers round up as floats, and would wrap.
-    top = np.nextafter(float(high), 0) if dtype.itemsize == 8 else high
-    return np.rint(values, dtype=np.float64).clip(low, top).astype(dtype)
+    return rounded(values, dtype)
 
 
 def _fingerprint(cutting: Cutting, shape: tuple[int, ...]) -> str:

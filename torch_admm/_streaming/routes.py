@@ -3,19 +3,19 @@
 import dataclasses
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.meter import on_terminal, part_of
+from .._common.meter import Meter, on_terminal, part_of
 from .._restoring.options import Options
 from .._restoring.report import Report, merged_report
 from .._restoring.restore import restore
 from .._restoring.sources import refuse_unfinished
-from .volumes import as_array, further_axes, volumes_of
+from .volumes import Volume, as_array, further_axes, volumes_of
 
 
 def routed(image: Any, psf: Any, options: Options, out: Any) -> tuple[Any, Any]:
@@ -30,14 +30,19 @@ def routed(image: Any, psf: Any, options: Options, out: Any) -> tuple[Any, Any]:
         from . import lazy
 
         return lazy.restored(image, psf, options, further)
+    count = math.prod(image.shape[axis] for axis in further)
     with on_terminal() as meter:
         if out is not None and is_tiled:
             from .pouring import poured
 
             _check(out, image, tuple(image.shape))
-            count = math.prod(image.shape[axis] for axis in further)
             return out, poured(volumes_of(image, psf, options, further), count, out, meter)
-        result, report = _in_memory(image, psf, dataclasses.replace(options, meter=meter), further)
+        if further:
+            volumes = volumes_of(image, psf, options, further)
+            result, reports = in_memory(volumes, count, image.shape, meter)
+            report = merged_report(reports)
+        else:
+            result, report = restore(image, psf, dataclasses.replace(options, meter=meter))
     if out is None:
         return result, report
     _check(out, image, tuple(result.shape))
@@ -45,23 +50,26 @@ def routed(image: Any, psf: Any, options: Options, out: Any) -> tuple[Any, Any]:
     return out, report
 
 
-def _in_memory(
-    image: Any, psf: Any, options: Options, further: Sequence[int]
-) -> tuple[Any, Report]:
-    if not further:
-        return restore(image, psf, options)
+def in_memory(
+    volumes: Iterable[Volume], count: int, shape: Sequence[int], meter: Meter
+) -> tuple[Any, list[Report]]:
+    """So many `volumes`, put together. `shape` gives the lengths of the axes that part them."""
     result: Any = None
-    count, reports = math.prod(image.shape[axis] for axis in further), []
-    for number, (pixels, _, own, index) in enumerate(volumes_of(image, psf, options, further)):
-        meter = part_of(options.meter, number / count, (number + 1) / count)
-        x, report = restore(pixels, psf, dataclasses.replace(own, meter=meter))
+    reports = []
+    for number, (pixels, psf, options, place) in enumerate(volumes):
+        share = part_of(meter, number / count, (number + 1) / count)
+        x, report = restore(pixels, psf, dataclasses.replace(options, meter=share))
+        if all(at == slice(None) for at in place):
+            return x, [report]
         if result is None:
-            sizes = iter(x.shape)
-            shape = [n if a in further else next(sizes) for a, n in enumerate(image.shape)]
-            result = x.new_empty(shape) if isinstance(x, Tensor) else np.empty(shape, x.dtype)
-        result[index] = x
+            sides = iter(x.shape)
+            whole = [
+                next(sides) if at == slice(None) else n for n, at in zip(shape, place, strict=True)
+            ]
+            result = x.new_empty(whole) if isinstance(x, Tensor) else np.empty(whole, x.dtype)
+        result[place] = x
         reports.append(report)
-    return result, merged_report(reports)
+    return result, reports
 
 
 def _check(out: Any, image: Any, shape: tuple[int, ...]) -> None:

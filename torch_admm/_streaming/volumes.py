@@ -73,15 +73,20 @@ def further_axes(shape: Sequence[int], psf: Any, options: Options) -> list[int]:
     return axes[: len(axes) - rank]
 
 
+def places(shape: Sequence[int], further: Sequence[int]) -> Iterator[Index]:
+    """Every index that fixes the `further` axes."""
+    for position in np.ndindex(*(shape[axis] for axis in further)):
+        chosen = dict(zip(further, position, strict=True))
+        yield tuple(chosen.get(axis, slice(None)) for axis in range(len(shape)))
+
+
 def volumes_of(image: Any, psf: Any, options: Options, further: Sequence[int]) -> Iterator[Volume]:
     shape, channel_axis = tuple(image.shape), options.channel_axis
     if further and channel_axis is not None:
         channel_axis %= len(shape)
         within = channel_axis - sum(axis < channel_axis for axis in further)
         options = dataclasses.replace(options, channel_axis=within)
-    for position in np.ndindex(*(shape[axis] for axis in further)):
-        chosen = dict(zip(further, position, strict=True))
-        index = tuple(chosen.get(axis, slice(None)) for axis in range(len(shape)))
+    for index in places(shape, further):
         maps = {
             name: _own(name, getattr(options, name), shape, index, channel_axis)
             for name in ("mask", "sigma")
