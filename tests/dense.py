@@ -1,8 +1,11 @@
 """The paper's method with dense matrices in NumPy, and its problem in CVXPY."""
 
+import itertools
+
 import cvxpy as cp
 import numpy as np
 from problems import matrix_of
+from scipy import linalg
 
 # For each prior of `problems.PRIORS` in 2-D: the bands of each group, and the group's weight.
 GROUPS = {
@@ -19,20 +22,33 @@ def matrices(operator, prior, shape):
     return matrix_of(operator, shape), matrix_of(prior, shape)
 
 
-def iterates(A, W, b, groups, nu, rho1, rho2, steps, *, classical=False):
-    """x_k and E_k for k = 1, ..., steps."""
+def _steps(A, W, b, groups, nu, rho1, rho2, classical=False):
+    """x_k, Ax − b, Wx − y and the change in y, without end."""
     y, lam, mu = np.zeros(len(W)), np.zeros(len(A)), np.zeros(len(W))
-    normal = rho1 * A.T @ A + rho2 * W.T @ W
-    for _ in range(steps):
-        x = np.linalg.solve(normal, A.T @ (rho1 * b - lam) + W.T @ (rho2 * y - mu))
-        v = (rho2 * W @ x + mu).reshape(-1, len(x))
+    normal = linalg.lu_factor(rho1 * A.T @ A + rho2 * W.T @ W)
+    while True:
+        x = linalg.lu_solve(normal, A.T @ (rho1 * b - lam) + W.T @ (rho2 * y - mu))
+        v = (rho2 * (W @ x) + mu).reshape(-1, len(x))
         for bands, weight in groups:
             length = np.linalg.norm(v[bands], axis=0)
             v[bands] *= np.maximum(length - weight, 0) / np.maximum(length, 1e-300)
         previous, y = y, v.ravel() / (rho2 + nu)
         r, s = A @ x - b, W @ x - y
         lam, mu = lam + rho1 * r * (not classical), mu + rho2 * s
-        yield x, rho1 * r @ r + rho2 * s @ s + rho2 * np.sum((y - previous) ** 2)
+        yield x, r, s, y - previous
+
+
+def iterates(A, W, b, groups, nu, rho1, rho2, steps, *, classical=False):
+    """x_k and E_k for k = 1, ..., steps."""
+    for x, r, s, dy in itertools.islice(_steps(A, W, b, groups, nu, rho1, rho2, classical), steps):
+        yield x, rho1 * r @ r + rho2 * s @ s + rho2 * dy @ dy
+
+
+def stopped(A, W, b, groups, nu, rho1, rho2, tau_delta):
+    """k and x_k by the paper's rule."""
+    for k, (x, r, s, _) in enumerate(_steps(A, W, b, groups, nu, rho1, rho2), start=1):
+        if rho1**2 * r @ r + rho2**2 * s @ s <= (max(rho1, rho2) * tau_delta) ** 2:
+            return k, x
 
 
 def minimiser(A, W, b, groups, nu, *, weight=None, bounds=None):
