@@ -105,8 +105,7 @@ def test_a_failing_numba_means_plain_torch_and_one_warning(fault, boundary, vari
 
 THREADED = """
 import torch, torch_admm as ta
-from torch_admm._kernels import filters, framelet, gradient, packing, pointwise
-from torch_admm._kernels import shrink, shrink_backward, spectral
+from torch_admm._kernels import health, threads
 torch.set_num_threads(2)
 torch.manual_seed(0)
 KINDS, BACKENDS = ("periodic", "unknown"), ("torch", "numba")
@@ -124,11 +123,18 @@ for prior in (ta.TotalVariation(), ta.Framelet(isotropic=True, couple_channels=T
     torch.testing.assert_close(*results)
 layers = [ta.ADMM(ta.Identity(), ta.Framelet(), stop=ta.Fixed(3), backend=n) for n in BACKENDS]
 torch.testing.assert_close(*[layer(b.detach(), sigma=0.05) for layer in layers])
-for module in (filters, framelet, gradient, packing, pointwise, shrink, shrink_backward, spectral):
-    print(*(bool(f.signatures) for name, f in vars(module).items() if name.endswith("_threaded")))
+picture, model = torch.rand(210, 200), ta.pretrained("photo")
+def others():
+    return [ta.deconvolve(picture, ta.psf.disk(1), sigma=0.2, **how) for how in (
+        {"prior": "emission"}, {"model": model, "boundary": "periodic"}
+    )]
+fused = others()
+health._fault = "it is switched off"
+torch.testing.assert_close(fused, others(), atol=1e-3, rtol=0)
+print(*(bool(f.signatures) for (_, n), f in threads._KERNELS.items() if n.endswith("_threaded")))
 """
 
 
 def test_every_threaded_kernel_equals_plain_torch():
     # In its own process, because the workers of pytest-xdist are held to one thread.
-    assert python(THREADED, OMP_NUM_THREADS="2", NUMBA_NUM_THREADS="2").split() == ["True"] * 11
+    assert python(THREADED, OMP_NUM_THREADS="2", NUMBA_NUM_THREADS="2").split() == ["True"] * 14

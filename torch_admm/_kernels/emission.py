@@ -14,7 +14,8 @@ from .threads import kernel, parallel
 def shrink(part: int, parts: int, arguments: tuple) -> None:
     """Updates μ, and leaves the next ρ₂y − μ in `pull`."""
     x, mu, pull, m, local, gains, numbers = arguments
-    rho2, next_rho2, a, c, alpha, ceiling, faint, tiny = numbers
+    rho2, next_rho2, a, c = numbers[0], numbers[1], numbers[2], numbers[3]
+    alpha, ceiling, faint, tiny = numbers[4], numbers[5], numbers[6], numbers[7]
     # In the arrays' own type, so that nothing is promoted.
     zero, half, inverse = x.dtype.type(0), x.dtype.type(0.5), x.dtype.type(1 / rho2)
     (depth, height, width), last = x.shape, len(mu) - 1

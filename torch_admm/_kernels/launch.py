@@ -251,7 +251,7 @@ def shrink_emission(
     shape = (*[1] * (5 - q.ndim), *q.shape[2:])
     x, mu, pull, m, local = (_array(values).reshape(-1, *shape) for values in tensors)
     along = np.array([0] * (3 - len(gains)) + [*gains], x.dtype)
-    threads, fixed = thread_count(mu.size), tuple(map(x.dtype.type, numbers))
+    threads, fixed = thread_count(mu.size), np.array(numbers, x.dtype)
     arguments = x[0], mu, pull, m[0], local[0], along, fixed
     run_kernel(emission.shrink, emission.shrink_threaded, threads, *arguments)
     run_kernel(
