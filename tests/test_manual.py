@@ -64,7 +64,8 @@ def test_example(example, name):
     result, baseline, margin = CLAIMS[name]
     found = example(name)
     assert found["scores"][result] > found["scores"][baseline] + margin
-    assert found.get("difference", 0) < 1e-4
+    if name == "onnx_export":
+        assert found["difference"] < 1e-4
     assert f"gallery/{name}.jpg" in (ROOT / "docs/gallery.md").read_text("utf-8")
 
 

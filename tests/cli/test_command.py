@@ -194,7 +194,9 @@ def test_two_ranks_give_the_outputs_of_one(command, two_ranks):
     result = two_ranks(f"{DEBLUR} in -o two")
     assert result.returncode != 0
     assert result.stdout.count(" -> ") == 3, result.stderr
-    for path in Path("one").rglob("*.*"):
+    outputs = list(Path("one").rglob("*.*"))
+    assert len(outputs) == 3
+    for path in outputs:
         assert path.read_bytes() == Path("two", *path.parts[1:]).read_bytes()
 
 

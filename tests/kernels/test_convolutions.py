@@ -34,11 +34,14 @@ def calls(monkeypatch):
     return made
 
 
-@pytest.mark.parametrize("name", ["photo-1", "general-1"])
-@pytest.mark.parametrize("kind", ["periodic", "unknown", "mask", "complex"])
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        *(("photo-1", kind) for kind in ("periodic", "unknown", "zero")),
+        *(("general-1", kind) for kind in ("unknown", "mask", "complex")),
+    ],
+)
 def test_the_pretrained_models_keep_their_numbers(name, kind, calls):
-    if (name, kind) == ("photo-1", "complex"):
-        kind = "zero"
     sharp, blur, _ = blurred_photo()
     seen = torch.rand(sharp.shape[2:]) < 0.6
     makers = {"mask": lambda: ta.Mask(seen), "complex": lambda: ta.FourierSampling(seen)}

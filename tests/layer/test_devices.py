@@ -59,6 +59,9 @@ def test_results_and_gradients_equal_the_cpus(operator, prior, rule, sim):
     assert_close(*results)
 
 
+BY_CONJUGATE_GRADIENTS = ("masked blur", "function", "varying")
+
+
 def transfers_of(layer, b, steps):
     layer.stop = ta.Fixed(steps)
     with accelerator.counting() as transfers:
@@ -72,7 +75,10 @@ def test_no_step_uploads_and_none_with_a_closed_form_waits(operator, sim):
     b = layer.operator(rand(*SHAPE)).to(sim)
     (few, _), (many, solution) = (transfers_of(layer, b, steps) for steps in (1, 4))
     assert many["uploads"] == few["uploads"] < 8
-    assert many["reads"] == few["reads"] or solution.history.cg_iterations.any()
+    by_cg = operator in BY_CONJUGATE_GRADIENTS
+    assert solution.history.cg_iterations.any() == by_cg
+    if not by_cg:
+        assert many["reads"] == few["reads"]
 
 
 def test_cg_waits_about_once_per_update(sim):

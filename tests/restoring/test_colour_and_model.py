@@ -117,10 +117,13 @@ def test_the_model_refuses_signals_and_volumes(shape, model):
         ta.deconvolve(np.ones(shape), np.ones([3] * len(shape)), model=model)
 
 
-def test_the_model_is_small_frozen_and_named(model):
+def test_the_model_is_small_frozen_and_its_own(model):
     assert (Path(ta.__file__).parent / "weights/photo-1.pt").stat().st_size < 4e6
     assert not any(parameter.requires_grad for parameter in model.parameters())
-    assert_close(model.state_dict(), ta.pretrained("photo-1").state_dict())
+    # Each call gives a model of its own, so that fine-tuning one spoils no other.
+    ta.pretrained("photo").prior.unet.head.weight.zero_()
+    assert model.prior.unet.head.weight.any()
+    assert ta.pretrained("photo").prior.unet.head.weight.any()
     with pytest.raises(ValueError, match="name must be one of 'photo'"):
         ta.pretrained("foto")
 

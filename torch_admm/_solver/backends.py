@@ -40,8 +40,9 @@ class Backend:
             return
         if (obstacle := _setting_obstacle(problem)) is None:
             # Decided once, because overwriting in one step would spoil the graph of another.
-            self.needs_graph = _needs_graph(problem, start)
-            keeps_graph = self.needs_graph and torch.is_grad_enabled()
+            has_gradients = _has_gradients(problem, start)
+            self.needs_graph = has_gradients or problem.system.opaque
+            keeps_graph = has_gradients and torch.is_grad_enabled()
             self.for_network = not keeps_graph and _has_convolutions(problem)
             obstacle = None if self.for_network else _problem_obstacle(problem)
         if obstacle is None:
@@ -91,13 +92,13 @@ class Backend:
         return waiting.STEP_OVERHEAD + len(problem.gain) * math.prod(split.y_shape) * per_value
 
 
-def _needs_graph(problem: Problem, start: State | None) -> bool:
+def _has_gradients(problem: Problem, start: State | None) -> bool:
     split, blank = problem.split, problem.blank
     inputs = [*split.prior.parameters(), split.nu, *problem.schedule.at(1), *(start or ())]
     inputs += [*vars(problem.system).values(), *(problem.term.tensors() if problem.term else ())]
     if isinstance(split.prior, BandPrior):
         inputs.append(split.prior._weights(blank.ndim - 2, blank))
-    return problem.system.opaque or any(getattr(v, "requires_grad", False) for v in inputs)
+    return any(getattr(v, "requires_grad", False) for v in inputs)
 
 
 def _has_convolutions(problem: Problem) -> bool:
