@@ -97,7 +97,7 @@ def _has_gradients(problem: Problem, start: State | None) -> bool:
     inputs = [*split.prior.parameters(), split.nu, *problem.schedule.at(1), *(start or ())]
     inputs += [*vars(problem.system).values(), *(problem.term.tensors() if problem.term else ())]
     if isinstance(split.prior, BandPrior):
-        inputs.append(split.prior._weights(blank.ndim - 2, blank))
+        inputs.append(split.prior._weights(blank.ndim - 2, blank.real))
     return any(getattr(v, "requires_grad", False) for v in inputs)
 
 
