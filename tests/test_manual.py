@@ -1,6 +1,5 @@
-"""The examples, the code in the docs, and the script that reproduces the paper."""
+"""The examples, the code in the manual, and the script that reproduces the paper."""
 
-import doctest
 import re
 import runpy
 import sys
@@ -8,8 +7,6 @@ from pathlib import Path
 
 import pytest
 import torch
-
-import torch_admm as ta
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -108,31 +105,14 @@ def test_code_in_the_docs(page, tmp_path, monkeypatch):
     exec(compile("\n".join(blocks), page.name, "exec"), {"__name__": "docs"})
 
 
-def test_links_and_the_reference():
-    for page in PAGES:
-        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
-            assert (page.parent / link).exists(), (page.name, link)
-    reference = (ROOT / "docs/api.md").read_text("utf-8")
-    for name in ta.__all__:
-        assert getattr(ta, name).__doc__
-        assert re.search(rf"`{name}\b", reference), name
-
-
-LOSSES = [getattr(ta.losses, name) for name in ta.losses.__all__]
-
-
-@pytest.mark.parametrize(
-    "documented",
-    [
-        *(ta.ADMM, ta.FourierSampling, ta.NetworkPrior, ta.Stack, ta.VaryingBlur),
-        *(ta.psf.from_points, ta.psf.microscope, ta.psf.random, *LOSSES),
-    ],
-    ids=lambda documented: documented.__name__,
-)
-def test_the_example_in_a_docstring(documented):
-    (test,) = doctest.DocTestFinder(recurse=False).find(documented, module=False)
-    failed, lines = doctest.DocTestRunner().run(test)
-    assert (failed, lines >= 3) == (0, True)
+def test_links_lead_somewhere_in_plain_markdown_too():
+    links = [
+        page.parent / link
+        for page in PAGES
+        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+    ]
+    assert len(links) > 100
+    assert [link for link in links if not link.exists()] == []
 
 
 def test_the_paper_script_without_the_standard_images(run_script, tmp_path):

@@ -35,7 +35,8 @@ class ADMM(Portable):
         operator: A. It can be given with each call instead.
         prior: W and f; `TotalVariation()` by default. Any other `nn.Module` becomes the y-update,
             as a `Denoiser` if it needs a noise level.
-        rho1, rho2: The penalties. `None` chooses them from the data, for each sample.
+        rho1: The penalty ρ₁ on Ax − b. `None` chooses it from the data, for each sample.
+        rho2: The penalty ρ₂ on Wx − y, likewise.
         stop: `Discrepancy()` by default, and `Tolerance()` with `weight`.
         weight: Solve ½‖Ax − b‖² + weight·f(Wx) instead: λ stays 0 and ρ₁ = 1/weight. A noise
             model puts its own distance in place of the first term.
@@ -49,7 +50,7 @@ class ADMM(Portable):
         noise: `GaussianNoise` or `PoissonNoise`, for uneven noise and for missing, saturated or
             wrong values. It can be given with each call instead.
 
-    Example:
+    Examples:
         >>> import torch, torch_admm as ta
         >>> blur = ta.Blur(ta.psf.gaussian(7, 1.5))
         >>> ta.ADMM(blur)(blur(torch.rand(2, 3, 32, 32)), sigma=0.01).shape
@@ -113,15 +114,21 @@ class ADMM(Portable):
         noise: Noise | None = None,
         iterates: bool = False,
     ) -> Tensor:
-        """x for the measurements b, of shape (B, C, *spatial).
+        """Restore a batch of measurements. Gradients flow through every step.
 
         Args:
-            operator, noise: Override the layer's.
-            sigma, delta: The noise per element, or its norm δ over one sample's measurements: a
-                number or shape (B,). With neither, it is estimated where it is needed.
+            b: The measurements, (B, C, *spatial) for a blur, with one to three spatial axes.
+            operator: A, in place of the layer's own.
+            sigma: The noise's standard deviation in each value of b: a number, or shape (B,). With
+                neither this nor `delta`, it is estimated where it is needed.
+            delta: The paper's δ, which is the noise's norm over one sample, in place of `sigma`.
             start: (y, λ, μ), or the `state` of an earlier solution. The default is zeros.
-            iterates: Return x after every step, as (K, B, C, *spatial), for deep supervision. A
-                sample that has stopped repeats its result.
+            noise: A noise model, in place of the layer's own.
+            iterates: Give x after every step, for deep supervision. A sample that has stopped
+                repeats its result.
+
+        Returns:
+            x, of shape (B, C, *spatial), or with `iterates` (K, B, C, *spatial) for K steps.
         """
         call = Call(b, self._operator_for(operator), sigma, delta, start, iterates=bool(iterates))
         return best_x(settings_of(self, noise), call)
@@ -138,7 +145,14 @@ class ADMM(Portable):
         noise: Noise | None = None,
         iterates: bool = False,
     ) -> Solution:
-        """Like a call, but returns the whole `Solution`. `callback` is called after each step."""
+        """Like a call, with the same arguments, but it also tells how the iteration went.
+
+        Args:
+            callback: Called after each step with a `Progress`, as a `TensorBoardLogger` is.
+
+        Returns:
+            x with its iteration counts, history and state.
+        """
         call = Call(b, self._operator_for(operator), sigma, delta, start, iterates=bool(iterates))
         return best_solution(settings_of(self, noise), call, callback)
 

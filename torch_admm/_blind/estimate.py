@@ -54,16 +54,27 @@ class Finding(NamedTuple):
 def estimate_psf(image: Any, size: int | None = None, *, channel_axis: int | None = None) -> Any:
     """Estimate one PSF for a whole 2-D image, from the image alone.
 
-    Returns a square of odd size that sums to one and has its centroid in the middle: a tensor on
-    the image's device, or a NumPy array for an array. For a sharp image it is a single 1. It is
-    that too, with a warning, if no estimate can be trusted. It also warns if it expects the PSF to
-    remove less than half of the blur.
+    For a sharp image the PSF is a single 1. It is that too, with a warning, if no estimate can be
+    trusted. It also warns if it expects the PSF to remove less than half of the blur.
 
     Args:
         image: As for `deconvolve`. Clipped, hot and dead pixels and NaN are left out.
         size: An upper limit for the PSF's width in pixels. By default that is a quarter of the
             image's shorter side, up to 151.
         channel_axis: The axis of the colour channels, if there is one. They share the PSF.
+
+    Returns:
+        A square of odd size that sums to one, with its centroid in the middle. It is a tensor on
+        the image's device, or a NumPy array for an array.
+
+    Examples:
+        >>> import torch_admm as ta
+        >>> from scipy import ndimage
+        >>> from skimage import data
+        >>> photo = ndimage.convolve(data.camera()[60:220, 150:310], ta.psf.motion(9, 30))
+        >>> psf = ta.estimate_psf(photo)
+        >>> len(psf) >= 9, round(float(psf.sum()), 3)
+        (True, 1.0)
     """
     frame = Frame(image, channel_axis, None)
     psf = find(frame, image, size).psf.to(frame.dtype)

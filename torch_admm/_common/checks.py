@@ -18,7 +18,17 @@ from .tensors import readable
 
 
 class ConvergenceWarning(UserWarning):
-    """An iteration reached its limit before its stopping rule held."""
+    """An iteration reached its limit before its stopping rule held.
+
+    The result is still returned. The message says what to change.
+
+    Examples:
+        >>> import warnings, torch, torch_admm as ta
+        >>> layer = ta.ADMM(ta.Blur(ta.psf.disk(2)), stop=ta.Discrepancy(max_iter=2))
+        >>> with warnings.catch_warnings(action="ignore", category=ta.ConvergenceWarning):
+        ...     layer.solve(torch.rand(1, 1, 16, 16), sigma=1e-4).converged
+        tensor([False])
+    """
 
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:

@@ -57,9 +57,22 @@ def read_image(
 ) -> Picture:
     """Read a photograph, a TIFF, FITS, OME-Zarr, ND2, LIF or CZI file, camera raw or .npy.
 
-    A file over `max_megapixels` is refused from its header. One that is damaged or not supported
-    raises `ValueError`, with its name and the cause. Of several images or positions in one file,
-    `series` chooses one, counted from 0.
+    A file that is damaged or not supported raises a `ValueError`, with its name and the cause.
+
+    Args:
+        path: The file. Its content decides the format.
+        max_megapixels: A larger file is refused, from its header.
+        series: Which of several images or positions in the file, counted from 0.
+
+    Returns:
+        The pixels on their own scale, with their axes and metadata.
+
+    Examples:
+        >>> import numpy as np, torch_admm as ta
+        >>> picture = ta.Picture(np.eye(4), "YX", np.dtype("uint8"))
+        >>> ta.write_image("grey.png", picture, overwrite=True)
+        >>> ta.read_image("grey.png").pixels.shape
+        (4, 4)
     """
     with opened(path, max_megapixels, series) as picture, blamed_on(path):
         return loaded(picture, max_megapixels)
@@ -133,6 +146,18 @@ def write_image(path: str | os.PathLike, picture: Picture, *, overwrite: bool = 
 
     Pixels are stored as `picture.dtype`. A format that cannot hold them raises `ValueError`.
     It warns if clipping loses signal, or if a part of the original file is left out.
+
+    Args:
+        path: The file to write.
+        picture: The pixels, and the metadata to keep.
+        overwrite: Replace a file that exists, which is otherwise an error.
+
+    Examples:
+        >>> import numpy as np, torch_admm as ta
+        >>> picture = ta.Picture(np.eye(4), "YX", np.dtype("uint8"))
+        >>> ta.write_image("grey.png", picture, overwrite=True)
+        >>> ta.read_image("grey.png").pixels.shape
+        (4, 4)
     """
     if not isinstance(picture, Picture):
         raise TypeError(

@@ -70,12 +70,37 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
 
 
 def save(layer: ADMM, path: str | os.PathLike) -> None:
-    """Write a layer's configuration and tensors, atomically. It replaces any file at `path`."""
+    """Write a layer's configuration and tensors to one file, atomically.
+
+    Args:
+        layer: One made of built-in parts. For a layer that holds your own code, save its
+            `state_dict()`.
+        path: Where to write. Any file there is replaced.
+
+    Examples:
+        >>> import torch_admm as ta
+        >>> ta.save(ta.ADMM(stop=ta.Fixed(5), learn_rho=True), "layer.pt")
+        >>> ta.load("layer.pt").stop
+        Fixed(steps=5)
+    """
     write_archive(path, layer)
 
 
 def load(path: str | os.PathLike) -> ADMM:
-    """Rebuild, on the CPU, the layer in a file from `save` or from `torch-admm train`."""
+    """Rebuild a saved layer. No code in the file is run.
+
+    Args:
+        path: A file from `save` or from `torch-admm train`, of this or an earlier release.
+
+    Returns:
+        The layer, on the CPU.
+
+    Examples:
+        >>> import torch_admm as ta
+        >>> ta.save(ta.ADMM(stop=ta.Fixed(5), learn_rho=True), "layer.pt")
+        >>> ta.load("layer.pt").stop
+        Fixed(steps=5)
+    """
     return read_archive(path)[0]
 
 

@@ -20,7 +20,9 @@ class Scaling(NamedTuple):
 
 @dataclass(frozen=True)
 class Picture:
-    """What `read_image` returns. Use `dataclasses.replace` to put in new pixels.
+    """An image with what its file said about it, as `read_image` returns it.
+
+    Use `dataclasses.replace` to put in new pixels.
 
     Attributes:
         pixels: On the file's own scale, upright, and without alpha.
@@ -32,6 +34,12 @@ class Picture:
         icc_profile: The colour profile.
         spacing: The voxel size along Z, Y and X, in one unit, if the file gives it.
         metadata: What else each format's writer puts back. Its layout may change.
+
+    Examples:
+        >>> import numpy as np, torch_admm as ta
+        >>> picture = ta.Picture(np.zeros((4, 6, 3)), "YXS", np.dtype("uint8"), "rgb")
+        >>> picture.white, picture.channel_axis
+        (255.0, 2)
     """
 
     pixels: np.ndarray

@@ -28,6 +28,15 @@ def pretrained(name: str) -> ADMM:
     Args:
         name: "general", for any operator on grey, RGB or complex images, or "photo", a quicker one
             for blurred photographs. "general-1" and "photo-1" are today's, in every later release.
+
+    Returns:
+        An `ADMM` layer of eight steps.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> model, blur = ta.pretrained("photo"), ta.Blur(ta.psf.motion(9, 30))
+        >>> model(blur(torch.rand(1, 3, 32, 32)), blur).shape
+        torch.Size([1, 3, 32, 32])
     """
     file = f"{_VERSIONS[checks.choice('name', name, _VERSIONS)]}.pt"
     with resources.as_file(resources.files("torch_admm") / "weights" / file) as path:

@@ -71,13 +71,25 @@ class StoredPSF(NamedTuple):
 def read_psf(
     source: str | os.PathLike, *, max_megapixels: float = MAX_MEGAPIXELS, ndim: int = 2
 ) -> Tensor:
-    """A float64 PSF that sums to one. A band-pass kernel, such as a wavelet, stays as it is.
+    """Make a PSF from a short description, or read one from a file, as `--psf` does.
 
-    `source` is "motion:LENGTH,ANGLE", "disk:RADIUS", "gaussian:SIGMA" with `ndim` axes, a
-    Gaussian with a σ for each axis such as "gaussian:3,1,1", or the path of an image, a stack, a
-    .npy, .npz or .mat file or a text table. A grey PSF saved in colour comes back grey; one whose
-    channels differ keeps them on its last axis, each summing to one. An array with 4 or 6 axes is
-    a grid for `VaryingBlur`, and each of its PSFs sums to one.
+    Args:
+        source: "motion:LENGTH,ANGLE", "disk:RADIUS", "gaussian:SIGMA", a Gaussian with a σ for each
+            axis such as "gaussian:3,1,1", or the path of an image, a stack, a .npy, .npz or .mat
+            file or a text table.
+        max_megapixels: A larger file is refused, from its header.
+        ndim: The number of axes of "gaussian:SIGMA".
+
+    Returns:
+        A float64 PSF that sums to one. A band-pass kernel, such as a wavelet, stays as it is. A
+        grey PSF saved in colour comes back grey; one whose channels differ keeps them on its last
+        axis, each summing to one. An array with 4 or 6 axes is a grid for `VaryingBlur`, and each
+        of its PSFs sums to one.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> torch.allclose(ta.read_psf("motion:9,30"), ta.psf.motion(9, 30))
+        True
     """
     if checks.count("ndim", ndim) > 3:
         raise ValueError(f"ndim must be 1, 2 or 3, got {ndim}")

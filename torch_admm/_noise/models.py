@@ -192,6 +192,15 @@ class GaussianNoise(Noise):
         saturation: A value at or above this level says only that the truth is no lower.
         outliers: Limit the pull of any one value, by Huber's distance. `True`, or the threshold
             in units of σ.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> blur = ta.Blur(ta.psf.disk(2))
+        >>> b = blur(torch.rand(2, 1, 32, 32))
+        >>> b[..., 5, 7] = torch.nan
+        >>> noise = ta.GaussianNoise(0.02, mask=b.isfinite())
+        >>> ta.ADMM(blur, noise=noise)(b).isfinite().all()
+        tensor(True)
     """
 
     sigma: Values
@@ -215,12 +224,22 @@ class PoissonNoise(Noise):
     """Photon counts: b = gain·Poisson(Ax / gain) + offset + Gaussian read noise.
 
     So x is in the units of b, without the offset. Add `bounds=(0, None)` to keep it non-negative.
-    The other arguments, and the shapes, are as in `GaussianNoise`.
+    Tensors broadcast against b, as in `GaussianNoise`.
 
     Args:
         gain: The units of b per photon.
         offset: What the sensor reads in the dark.
         read_noise: Its standard deviation there, in the units of b.
+        mask: True where a value was measured.
+        saturation: The level at which the sensor clips.
+        outliers: Limit the pull of any one value. `True`, or the threshold in units of σ.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> counts = torch.poisson(torch.full((1, 1, 32, 32), 20.0))
+        >>> layer = ta.ADMM(ta.Blur(ta.psf.disk(2)), noise=ta.PoissonNoise(), stop=ta.Fixed(5))
+        >>> (layer(counts).mean() - 20).abs() < 1
+        tensor(True)
     """
 
     gain: Values

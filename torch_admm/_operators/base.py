@@ -173,7 +173,18 @@ class Operator(Portable, ABC):
 
 
 class Composition(Operator):
-    """`outer @ inner`."""
+    """Two operators in a row, x ↦ outer(inner(x)). It is what `outer @ inner` returns.
+
+    Args:
+        outer: The operator that acts last.
+        inner: The operator that acts first.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> holes = ta.Mask(torch.rand(32, 32) < 0.8) @ ta.Blur(ta.psf.disk(2))
+        >>> ta.ADMM(holes)(holes(torch.rand(1, 1, 32, 32)), sigma=0.02).shape
+        torch.Size([1, 1, 32, 32])
+    """
 
     def __init__(self, outer: Operator, inner: Operator) -> None:
         super().__init__()

@@ -30,6 +30,14 @@ class Blur(Convolution):
             have the same middle, and the layer's result is the scene.
         sensor: With `extent`, the spatial shape of b. The default is that of the PSF, as in a
             lensless camera.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> scene = torch.rand(2, 3, 32, 32)
+        >>> ta.Blur(ta.psf.gaussian(5, 1.0))(scene).shape
+        torch.Size([2, 3, 32, 32])
+        >>> ta.Blur(ta.psf.gaussian(5, 1.0), boundary="unknown")(scene).shape
+        torch.Size([2, 3, 28, 28])
     """
 
     psf: Tensor
@@ -204,7 +212,14 @@ class Blur(Convolution):
 
 
 class Identity(Operator):
-    """A = I, for plain denoising, of complex images too."""
+    """A = I, for plain denoising, of complex images too.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> noisy = 1 + 0.1 * torch.randn(1, 1, 32, 32)
+        >>> ta.ADMM(ta.Identity())(noisy, sigma=0.1).std() < 0.06
+        tensor(True)
+    """
 
     _pictorial = True
 

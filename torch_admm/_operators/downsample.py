@@ -29,6 +29,12 @@ class Downsample(Operator):
         boundary: "periodic" or "unknown", as for `Blur`. With "unknown", x may have any size.
         size: The spatial shape of the layer's result, if that is not `factor` times b's. It may be
             up to `factor − 1` less. A periodic x of such a size needs conjugate gradients.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> camera = ta.Downsample(ta.psf.gaussian(5, 1.0), factor=2)
+        >>> ta.ADMM(camera)(torch.rand(1, 3, 16, 16), sigma=0.01).shape
+        torch.Size([1, 3, 32, 32])
     """
 
     _pictorial = True

@@ -29,7 +29,7 @@ class FourierSampling(Operator):
         centred: Whether the origins of k-space and of x are in the middle, as in fastMRI's files.
             With `False` they are at index 0, as for `torch.fft.fftn`.
 
-    Example:
+    Examples:
         >>> import torch, torch_admm as ta
         >>> scanner = ta.FourierSampling(torch.arange(32) % 3 == 1)
         >>> k_space = scanner(torch.rand(1, 1, 32, 32))

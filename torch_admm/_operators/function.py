@@ -26,6 +26,12 @@ class LinearOperator(Operator):
         input_shape: (C, *spatial) of x. Needed only with no `adjoint`, if Ax has another shape.
         domain: Whether x is "real" or "complex". A real x takes the real part of the adjoint.
             `None` is "real", with a warning if that drops an imaginary part.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> binning = ta.LinearOperator(torch.nn.AvgPool2d(2), input_shape=(1, 32, 32))
+        >>> ta.ADMM(binning)(torch.rand(2, 1, 16, 16), sigma=0.01).shape
+        torch.Size([2, 1, 32, 32])
     """
 
     # Pickles from release 1.0.0 have none of their own.
@@ -161,10 +167,21 @@ def _has_other_leaves(result: Tensor, x: Tensor) -> bool:
 
 
 def check_adjoint(operator: Any, x: Tensor, *, tol: float | None = None) -> float:
-    """Test ⟨Au, v⟩ = ⟨u, Aᵀv⟩ for an operator or a prior, on fixed noise shaped like `x`.
+    """Test ⟨Au, v⟩ = ⟨u, Aᵀv⟩ on fixed noise, and raise a `ValueError` if it does not hold.
 
-    Returns the relative mismatch, and raises `ValueError` if it is above `tol`: by default 1e-3
-    in float32 and 1e-8 in float64.
+    Args:
+        operator: An operator or a prior.
+        x: Any tensor of the shape, dtype and device that it takes.
+        tol: The largest mismatch that passes: by default 1e-3 in float32 and 1e-8 in float64.
+
+    Returns:
+        The relative mismatch.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> shift = ta.LinearOperator(lambda x: x.roll(1, -1), lambda y: y.roll(-1, -1))
+        >>> ta.check_adjoint(shift, torch.zeros(1, 1, 16)) < 1e-6
+        True
     """
     checks.signal("x", x, complex_allowed=True)
     default = 1e-8 if x.real.dtype == torch.float64 else 1e-3

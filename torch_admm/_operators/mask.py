@@ -14,7 +14,13 @@ from .base import Operator
 class Mask(Operator):
     """Multiplies by a mask, for inpainting. Values where it is zero are ignored, NaN included.
 
-    The mask is true or non-zero where a value was measured, and broadcasts against the data.
+    Args:
+        mask: True or non-zero where a value was measured. It broadcasts against the data.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> ta.Mask(torch.tensor([True, False, True]))(torch.ones(1, 1, 3))
+        tensor([[[1., 0., 1.]]])
     """
 
     mask: Tensor

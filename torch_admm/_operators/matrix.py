@@ -17,10 +17,17 @@ _LARGEST_RANK = 2048
 
 
 class Matrix(Operator):
-    """An (m, n) matrix that acts on the last axis: dense, or sparse from torch or SciPy.
+    """A matrix that acts on the last axis, as in compressed sensing.
 
     Args:
+        matrix: Of shape (m, n): dense, or sparse from torch or SciPy.
         domain: Whether x is "real" or "complex". A complex matrix needs one of the two.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> A = ta.Matrix(torch.randn(20, 50))
+        >>> A(torch.rand(4, 1, 50)).shape
+        torch.Size([4, 1, 20])
     """
 
     matrix: Tensor

@@ -37,7 +37,7 @@ class Stack(Operator):
         input_shape: (C, *spatial) of x. Parts whose measurements differ in shape need it, and b is
             then flat: (B, 1, values).
 
-    Example:
+    Examples:
         >>> import torch, torch_admm as ta
         >>> blurs = [ta.Blur(ta.psf.motion(9, angle)) for angle in (0, 90)]
         >>> stack = ta.Stack(blurs, sigmas=[0.01, 0.03])

@@ -36,7 +36,7 @@ class VaryingBlur(Convolution):
             its centre at `size // 2`. Pass an `nn.Parameter` to learn them.
         boundary: "periodic" or "unknown", as for `Blur`. `deconvolve` goes by its own.
 
-    Example:
+    Examples:
         >>> import torch, torch_admm as ta
         >>> widths = torch.tensor([[0.6], [1.0], [2.0]])
         >>> tilt = ta.VaryingBlur(ta.psf.gaussian(11, widths))  # 3 rows and 1 column of PSFs

@@ -61,8 +61,19 @@ class Step(NamedTuple):
         sigma: The noise level, given or estimated, in the units of x, (B,).
         scale: About the standard deviation of x, (B,).
         sharpness: The mean eigenvalue of AᵀA over its largest, (B,): 1 for no blur.
-        Wx, y: The new Wx, and the y of the step before.
+        Wx: The new Wx.
+        y: The y of the step before.
         memory: What the step before returned; empty at the first.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> class Telling(ta.AdaptivePrior):
+        ...     def update(self, v, step):
+        ...         print(step.k.tolist(), step.sigma.tolist())
+        ...         return v, ()
+        >>> layer = ta.ADMM(ta.Identity(), Telling(), stop=ta.Fixed(1))
+        >>> _ = layer.solve(torch.arange(8.0)[None, None], sigma=0.5)
+        [1] [0.5]
     """
 
     k: Tensor
@@ -76,7 +87,24 @@ class Step(NamedTuple):
 
 
 class AdaptivePrior(Prior):
-    """A prior that gives `update` in place of `prox`. W is the identity unless overridden."""
+    """The base class for a prior that needs to know the step, the noise level or its own past.
+
+    A subclass gives `update` in place of `prox`. W is the identity unless `forward`, `adjoint` and
+    `symbol` are overridden.
+
+    Args:
+        nu: The weight ν of the quadratic term.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> class Fading(ta.AdaptivePrior):
+        ...     def update(self, v, step):
+        ...         threshold = (step.sigma / step.k)[:, None, None, None]
+        ...         return v - v.clamp(-threshold, threshold), ()
+        >>> layer = ta.ADMM(ta.Identity(), Fading(), stop=ta.Fixed(3))
+        >>> layer(torch.rand(2, 1, 16, 16), sigma=0.1).shape
+        torch.Size([2, 1, 16, 16])
+    """
 
     # What y starts from: W of "zero", of the "adjoint" of b, or of the best linear "estimate" of x.
     _start = "zero"

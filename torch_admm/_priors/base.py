@@ -10,11 +10,29 @@ from .._kernels.stencil import Stencil
 
 
 class Prior(Portable, ABC):
-    """The regulariser f(Wx), where f(y) = g(y) + (ν/2)‖y‖².
+    """The base class for a prior of your own: the regulariser f(Wx), where f(y) = g(y) + (ν/2)‖y‖².
 
     A subclass gives W as `forward`, Wᵀ as `adjoint`, the proximal step of g as `prox`, and
     `symbol` if W is a periodic convolution. The layer adds the quadratic term, which makes f
     strongly convex, as the paper assumes; with `nu=0`, f is g.
+
+    Args:
+        nu: The weight ν of the quadratic term.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> class NonNegative(ta.Prior):
+        ...     def forward(self, x):
+        ...         return x
+        ...     def adjoint(self, y):
+        ...         return y
+        ...     def prox(self, v, rho):
+        ...         return v.clamp(min=0)
+        ...     def symbol(self, x):
+        ...         return 1.0
+        >>> layer = ta.ADMM(ta.Identity(), NonNegative(), stop=ta.Fixed(3))
+        >>> layer(torch.randn(1, 1, 16), sigma=0.1).shape
+        torch.Size([1, 1, 16])
     """
 
     # Whether x is mostly zero. The automatic ρ allows for that.

@@ -23,7 +23,7 @@ _FILLING = 0.45, 0.17
 
 
 class Denoiser(ImagePrior):
-    """y = module(x + μ/ρ₂, sigma) with sigma = 1/√ρ₂, of shape (B, 1, ...).
+    """A denoiser as the prior: y = module(x + μ/ρ₂, sigma), with sigma = 1/√ρ₂ as (B, 1, ...).
 
     With automatic ρ that strength falls geometrically, from most of the image's contrast to its
     noise level, and λ stays 0 as with `weight`. The layer wraps a module in this by itself
@@ -32,6 +32,16 @@ class Denoiser(ImagePrior):
     Args:
         module: A denoiser of the form `module(x, sigma)`, such as DeepInverse's.
         steps: Over how many steps the strength falls, unless the layer's rule is `Fixed`.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> class Smooth(torch.nn.Module):
+        ...     def forward(self, x, sigma):
+        ...         mean = torch.nn.functional.avg_pool2d(x, 3, 1, 1)
+        ...         return x - (x - mean).clamp(-sigma, sigma)
+        >>> layer = ta.ADMM(ta.Blur(ta.psf.disk(2)), ta.Denoiser(Smooth()), stop=ta.Fixed(4))
+        >>> layer(torch.rand(1, 1, 16, 16), sigma=0.01).shape
+        torch.Size([1, 1, 16, 16])
     """
 
     _is_weighted = True

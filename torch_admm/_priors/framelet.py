@@ -26,7 +26,9 @@ FILTERS: dict[str, tuple[Taps, ...]] = {
 
 
 class Framelet(BandPrior):
-    """W is a tight frame (WᵀW = I) and f(y) = Σ w|y| + (ν/2)‖y‖², with w = 0 on the low-pass band.
+    """The prior for photographs: the image is sparse in a bank of small filters.
+
+    W is a tight frame (WᵀW = I) and f(y) = Σ w|y| + (ν/2)‖y‖², with w = 0 on the low-pass band.
 
     The bands run from the finest level to the coarsest, and the low-pass band comes last.
 
@@ -38,6 +40,12 @@ class Framelet(BandPrior):
         isotropic: Shrink the bands of a level as one vector. The weights are then per level.
         couple_channels: Shrink the channels as one vector, so that they share their edges.
         nu: The weight ν of the quadratic term.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> prior = ta.Framelet("haar", levels=2)
+        >>> prior(torch.rand(1, 3, 16, 16)).shape  # three bands a level, and the low-pass one
+        torch.Size([1, 7, 3, 16, 16])
     """
 
     weights: Tensor

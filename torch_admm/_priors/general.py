@@ -24,8 +24,18 @@ class GeneralPrior(NetworkPrior):
     """A `NetworkPrior` for any operator, and for complex images too.
 
     It also sees where A measures, how strongly in each band of frequency, and how much of its own
-    last change A can see. `pretrained("general")` is a trained one. The arguments are as for
-    `NetworkPrior`, but it takes only images, and a solve may not take more than `steps` steps.
+    last change A can see. `pretrained("general")` is a trained one. It takes only 2-D images.
+
+    Args:
+        steps: How many steps it has. A solve may not take more.
+        width: The channels at half resolution; there are twice as many at a quarter.
+        rgb: Whether three channels of an image are red, green and blue.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> layer = ta.ADMM(prior=ta.GeneralPrior(steps=3, width=16), stop=ta.Fixed(3))
+        >>> holes = ta.Mask(torch.rand(32, 32) < 0.5)
+        >>> layer(holes(torch.rand(1, 3, 32, 32)), holes, sigma=0.01).square().mean().backward()
     """
 
     _needs_sight = True

@@ -45,7 +45,7 @@ class NetworkPrior(ImagePrior):
         channels: It restores exactly so many together, such as the bands of a spectrum. With
             `None` it takes any number, and restores all but RGB one by one.
 
-    Example:
+    Examples:
         >>> import torch, torch_admm as ta
         >>> prior = ta.NetworkPrior(3, width=16, dimensions=3, channels=2)
         >>> layer = ta.ADMM(ta.Blur(ta.psf.gaussian((5, 5, 5), 1)), prior, stop=ta.Fixed(3))

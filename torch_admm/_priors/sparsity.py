@@ -7,7 +7,19 @@ from .bands import BandPrior
 
 
 class Sparsity(BandPrior):
-    """W = I and f(y) = ‖y‖₁ + (ν/2)‖y‖², for spikes, stars and beads."""
+    """The prior for spikes, stars and beads: W = I and f(y) = ‖y‖₁ + (ν/2)‖y‖².
+
+    Args:
+        nu: The weight ν of the quadratic term.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> spikes, A = torch.zeros(1, 1, 100), ta.Matrix(torch.randn(50, 100))
+        >>> spikes[..., ::25] = 1
+        >>> x = ta.ADMM(A, ta.Sparsity(), stop=ta.Tolerance())(A(spikes))
+        >>> torch.allclose(x, spikes, atol=1e-3)
+        True
+    """
 
     _spiky = True
 

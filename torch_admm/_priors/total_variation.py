@@ -11,13 +11,20 @@ from .bands import BandPrior
 
 
 class TotalVariation(BandPrior):
-    """W = ∇, by periodic forward differences, and f(y) = Σ|y| + (ν/2)‖y‖².
+    """The default prior: the image is made of flat regions with sharp edges.
+
+    W = ∇, by periodic forward differences, and f(y) = Σ|y| + (ν/2)‖y‖².
 
     Args:
         isotropic: Take |y| as the length of the gradient, not the sum of its parts.
         couple_channels: Take that length over the channels too, so that they share their edges.
         spacing: The size of a voxel along each spatial axis. Only the ratios matter.
         nu: The weight ν of the quadratic term.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> ta.TotalVariation()(torch.tensor([[[0.0, 1.0, 3.0]]]))
+        tensor([[[[ 1.,  2., -3.]]]])
     """
 
     def __init__(

@@ -8,7 +8,7 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Report:
-    """From `deconvolve(..., full_output=True)`. Levels are on the image's scale.
+    """What `deconvolve(..., full_output=True)` found and did. Levels are on the image's scale.
 
     With further axes the counts add up, and the tuples run through each volume's channels in turn.
 
@@ -27,6 +27,17 @@ class Report:
         shifts: For each of several frames, how far the scene lies along each axis from where it is
             in the first, in pixels. The counts are then of all frames, `saturation` is the first's,
             and `gain` and `sigma` are the best one's.
+
+    Examples:
+        >>> import torch_admm as ta
+        >>> from scipy import ndimage
+        >>> from skimage import data
+        >>> psf = ta.psf.gaussian(9, 1.5)
+        >>> photo = ndimage.convolve(data.camera()[100:200, 200:300] / 255, psf)
+        >>> photo[40, 50] = float("nan")
+        >>> sharp, report = ta.deconvolve(photo, psf, full_output=True)
+        >>> report.missing, report.converged
+        (1, True)
     """
 
     missing: int

@@ -15,13 +15,26 @@ class _Variables(NamedTuple):
 
 
 class State(_Variables):
-    """The paper's (y, λ, μ), and x on the whole domain. Pass it as `start=` to go on from there.
+    """Where an iteration stands. Pass it as `start=` to go on from there.
+
+    It is a tuple of its first four attributes.
 
     Attributes:
-        steps, memory: With an `AdaptivePrior`, the steps so far as (B,), and what it remembers.
+        y: The split variable, which stands in for Wx.
+        lam: The multiplier λ of Ax = b.
+        mu: The multiplier μ of Wx = y.
+        x: The estimate, with whatever lies outside the frame.
+        steps: With an `AdaptivePrior`, the steps so far, (B,).
+        memory: What that prior remembers.
         departure: With a noise model, how far the iteration has moved its stand-in for b.
 
-    These three are no items of the tuple, which always unpacks into four.
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> blur = ta.Blur(ta.psf.disk(2))
+        >>> b = blur(torch.rand(2, 1, 32, 32))
+        >>> three, six = (ta.ADMM(blur, rho1=100, rho2=10, stop=ta.Fixed(k)) for k in (3, 6))
+        >>> torch.allclose(three(b, start=three.solve(b).state), six(b), atol=1e-4)
+        True
     """
 
     steps: Tensor | None = None
@@ -43,15 +56,25 @@ class State(_Variables):
 
 @dataclass(frozen=True)
 class History:
-    """Each field is (K, B), outside the autograd graph. A stopped sample repeats its last value.
+    """The record of a solve, with a row for each of K steps and a column for each sample.
+
+    It is outside the autograd graph. A sample that has stopped repeats its last value.
 
     Attributes:
         energy: E_k = ρ₁‖Ax − b‖² + ρ₂‖Wx − y‖² + ρ₂‖y_k − y_{k−1}‖². With `weight` it lacks the
             first term, which does not tend to zero there.
         data_residual: ‖Ax − b‖.
         prior_residual: ‖Wx − y‖.
-        rho1, rho2: The penalties of each step.
+        rho1: The penalty ρ₁ of each step.
+        rho2: The penalty ρ₂ of each step.
         cg_iterations: Those of each x-update; 0 for a closed form, and after a sample has stopped.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> blur = ta.Blur(ta.psf.disk(2))
+        >>> b = blur(torch.rand(2, 1, 32, 32))
+        >>> ta.ADMM(blur, stop=ta.Fixed(5)).solve(b).history.energy.shape
+        torch.Size([5, 2])
     """
 
     energy: Tensor
@@ -78,6 +101,14 @@ class Solution:
         residual: `operator(scene) − b`, less any offset of the noise model. It is 0 where nothing
             was measured, and where both are saturated. Both have gradients.
         iterates: x after each step, as (K, B, C, *spatial) with gradients, if they were asked for.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> blur = ta.Blur(ta.psf.disk(2))
+        >>> b = blur(torch.rand(2, 1, 32, 32))
+        >>> solution = ta.ADMM(blur).solve(b, sigma=0.01)
+        >>> solution.x.shape, solution.converged
+        (torch.Size([2, 1, 32, 32]), tensor([True, True]))
     """
 
     x: Tensor
@@ -99,9 +130,18 @@ class Progress:
     Attributes:
         iteration: k, from 1.
         x: x_k. A sample that has stopped keeps its result.
-        energy, data_residual, prior_residual: As in `History`, each (B,).
+        energy: E_k, as in `History`, (B,).
+        data_residual: ‖Ax − b‖, (B,).
+        prior_residual: ‖Wx − y‖, (B,).
         threshold: What the rule holds the residual against, (B,): τδ or tol·‖b‖, else `None`.
         last: Whether this is the final step.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> layer, seen = ta.ADMM(ta.Identity(), stop=ta.Fixed(2)), []
+        >>> _ = layer.solve(torch.rand(1, 1, 8, 8), callback=seen.append)
+        >>> [(progress.iteration, progress.last) for progress in seen]
+        [(1, False), (2, True)]
     """
 
     iteration: int

@@ -54,10 +54,24 @@ class Stop(ABC):
 
 @dataclass(frozen=True)
 class Discrepancy(Stop):
-    """The paper's rule: the first k with ρ₁²‖Ax − b‖² + ρ₂²‖Wx − y‖² ≤ max(ρ₁², ρ₂²)τ²δ².
+    """The paper's stopping rule: stop once the residual has fallen to the level of the noise.
+
+    That is the first k with ρ₁²‖Ax − b‖² + ρ₂²‖Wx − y‖² ≤ max(ρ₁², ρ₂²)τ²δ².
 
     Where ρ is automatic, the rule is applied with A scaled to unit norm and with ρ₁² on the right.
     That is the same while ρ₁ ≥ ρ₂; otherwise the paper's form accepts a residual far above δ.
+
+    Args:
+        tau: The factor τ on the noise level δ, over 1. A larger one stops sooner, with a smoother
+            x.
+        max_iter: The most steps. Reaching it gives a `ConvergenceWarning`.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> blur = ta.Blur(ta.psf.disk(2))
+        >>> b = blur(torch.rand(2, 1, 32, 32))
+        >>> ta.ADMM(blur, stop=ta.Discrepancy(tau=1.1)).solve(b, sigma=0.01).converged
+        tensor([True, True])
     """
 
     tau: float = 1.0001
@@ -92,7 +106,18 @@ class Discrepancy(Stop):
 
 @dataclass(frozen=True)
 class Fixed(Stop):
-    """Exactly `steps` steps: the rule for training, compiling and exporting."""
+    """Take a fixed number of steps. This is the rule for training, compiling and exporting.
+
+    Args:
+        steps: How many.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> blur = ta.Blur(ta.psf.disk(2))
+        >>> b = blur(torch.rand(2, 1, 32, 32))
+        >>> ta.ADMM(blur, stop=ta.Fixed(5)).solve(b).iterations
+        tensor([5, 5])
+    """
 
     steps: int
 
@@ -115,10 +140,21 @@ class Fixed(Stop):
 
 @dataclass(frozen=True)
 class Tolerance(Stop):
-    """Convergence, for exact data or with `weight`.
+    """Run to convergence. This is the rule for exact data, and for a problem with a `weight`.
 
     Stops once Ax − b (unless there is a `weight`), Wx − y and the change in y are together under
     tol·‖b‖. The last two are multiplied by ‖A‖, which puts them in the units of b.
+
+    Args:
+        tol: The tolerance, relative to ‖b‖.
+        max_iter: The most steps. Reaching it gives a `ConvergenceWarning`.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> blur = ta.Blur(ta.psf.disk(2))
+        >>> b = blur(torch.rand(2, 1, 32, 32))
+        >>> ta.ADMM(blur, weight=0.01, stop=ta.Tolerance(1e-3)).solve(b).converged
+        tensor([True, True])
     """
 
     tol: float = 1e-5
@@ -146,10 +182,21 @@ class Tolerance(Stop):
 
 @dataclass(frozen=True)
 class GCV(Stop):
-    """The k of least generalised cross-validation score, ‖Ax − b‖² / (m − dof)². It needs no σ.
+    """Stop by generalised cross-validation, which needs no noise level.
+
+    It takes the k with the least ‖Ax − b‖² / (m − dof)², for m measurements.
 
     The degrees of freedom come from one fixed probe, run beside the data in a first pass that
     keeps no graph. With that pass, a solve costs about four times as much as its k steps.
+
+    Args:
+        max_iter: The most steps. Reaching it gives a `ConvergenceWarning`.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> b = torch.linspace(0, 1, 64).round() + 0.05 * torch.randn(1, 1, 64)
+        >>> ta.ADMM(ta.Identity(), stop=ta.GCV())(b).shape
+        torch.Size([1, 1, 64])
     """
 
     max_iter: int = 500

@@ -42,7 +42,7 @@ def deconvolve(
     out: Any = None,
     full_output: bool = False,
 ) -> Any:
-    """Deblur one signal, image or volume. Returns floats of the same kind, shape and scale.
+    """Deblur one signal, image or volume. It finds the noise level and a method by itself.
 
     Args:
         image: A NumPy array or a tensor of any real dtype, with 1 to 3 spatial axes. Axes before
@@ -96,6 +96,19 @@ def deconvolve(
         out: An array of the result's shape, such as Zarr's, that takes it tile by tile and is
             returned. If it has `attrs`, the same call goes on from where a run was stopped.
         full_output: Also return a `Report` of what was found. With a lazy result it is delayed.
+
+    Returns:
+        The result as floats, of the image's kind, shape and scale. With `full_output`, a pair of
+        that and a `Report`.
+
+    Examples:
+        >>> import torch_admm as ta
+        >>> from scipy import ndimage
+        >>> from skimage import data
+        >>> psf = ta.psf.motion(9, 30)
+        >>> photo = ndimage.convolve(data.chelsea()[:100, :120], psf[..., None])
+        >>> ta.deconvolve(photo, psf, channel_axis=-1).shape
+        (100, 120, 3)
     """
     options = Options(
         sigma=sigma,

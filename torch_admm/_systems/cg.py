@@ -22,6 +22,13 @@ class ConjugateGradient:
         precondition: Use the operator's preconditioner.
         truncate: Take `max_iter` as a budget, so that reaching it is no failure. This is for a
             network that was trained so. Gradients then pass through the steps themselves.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> holes = ta.Mask(torch.rand(16, 16) < 0.5)
+        >>> layer = ta.ADMM(holes, stop=ta.Fixed(3), cg=ta.ConjugateGradient(tol=1e-3))
+        >>> layer.solve(holes(torch.rand(1, 1, 16, 16)), sigma=0.01).history.cg_iterations.shape
+        torch.Size([3, 1])
     """
 
     tol: float | None = None

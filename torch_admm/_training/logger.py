@@ -16,7 +16,9 @@ _SHOWN = 8
 
 
 class TensorBoardLogger:
-    """Pass it as `callback=`. Scalars are means over the batch, with k as the step.
+    """Logs a solve to TensorBoard. Pass it as `callback=`.
+
+    Scalars are means over the batch, with k as the step.
 
     It writes `energy` (E_k), `data_residual`, `prior_residual`, `threshold`, `psnr`, and the
     images `x` and `target`, all under `prefix`. Give each solve its own prefix or writer.
@@ -26,6 +28,15 @@ class TensorBoardLogger:
         target: The true x, for PSNR.
         peak: The value of white, for PSNR and for images, which are clamped to [0, peak].
         image_every: Steps between images. The last step is always shown.
+        prefix: What each tag begins with.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> from torch.utils.tensorboard import SummaryWriter
+        >>> sharp, blur = torch.rand(1, 1, 32, 32), ta.Blur(ta.psf.disk(2))
+        >>> with SummaryWriter("runs/example") as writer:
+        ...     logger = ta.TensorBoardLogger(writer, target=sharp)
+        ...     solution = ta.ADMM(blur).solve(blur(sharp), sigma=0.01, callback=logger)
     """
 
     def __init__(

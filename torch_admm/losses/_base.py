@@ -25,14 +25,18 @@ class Loss(nn.Module, ABC):
         sigma: Level = None,
         noise: Noise | None = None,
     ) -> Tensor:
-        """The mean over the batch, or with `reduction="none"` a value for each sample.
+        """Score a model: the mean over the batch, or with `reduction="none"` each sample.
 
         Args:
             model: An `ADMM` layer, or anything that is called as `model(b, operator, sigma=...)`,
                 and with `noise=` if there is one, and returns x.
             b: The measurements, (B, C, *spatial).
-            operator, sigma, noise: As for the layer, whose own are the defaults. Without a noise
-                level, it is estimated where b is an image.
+            operator: A. The default is the layer's own.
+            sigma: The noise level. Without one, it is estimated where b is an image.
+            noise: A noise model. The default is the layer's own.
+
+        Returns:
+            The loss, with gradients for the model's parameters.
         """
         experiment = Experiment.of(model, b, operator, sigma, noise)
         values = self._of(experiment, None)

@@ -34,7 +34,7 @@ class Equivariance(Loss):
             it is turned by any angle.
         reduction: "mean", or "none" for a value for each sample.
 
-    Example:
+    Examples:
         >>> import torch, torch_admm as ta
         >>> mask = ta.Mask(torch.rand(32, 32) < 0.5)
         >>> layer = ta.ADMM(mask, stop=ta.Fixed(3), learn_rho=True)

@@ -48,7 +48,7 @@ class SURE(_Risk):
             wherever A passes over a tenth of the most. Under a blur, training needs this.
         reduction: "mean", or "none" for a value for each sample.
 
-    Example:
+    Examples:
         >>> import torch, torch_admm as ta
         >>> blur = ta.Blur(ta.psf.disk(2))
         >>> layer = ta.ADMM(blur, stop=ta.Fixed(3), learn_rho=True)
@@ -74,9 +74,10 @@ class Recorrupted(_Risk):
 
     Args:
         share: Of the photons, or of the precision 1/σ², that is held back for scoring.
-        balanced, reduction: As for `SURE`.
+        balanced: Weigh the error as `SURE` does.
+        reduction: "mean", or "none" for a value for each sample.
 
-    Example:
+    Examples:
         >>> import torch, torch_admm as ta
         >>> layer = ta.ADMM(ta.Identity(), stop=ta.Fixed(3), learn_rho=True)
         >>> counts = torch.poisson(torch.full((2, 1, 32, 32), 3.0))

@@ -26,7 +26,7 @@ class SelfSupervised(Loss):
     Args:
         reduction: "mean", or "none" for a value for each sample.
 
-    Example:
+    Examples:
         >>> import torch, torch_admm as ta
         >>> model = ta.pretrained("photo").requires_grad_()
         >>> blur = ta.Blur(ta.psf.disk(2), "unknown")

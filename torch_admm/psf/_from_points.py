@@ -29,9 +29,8 @@ def from_points(
     """The PSF that the stars or beads in a picture or a stack show.
 
     It removes the ground, and leaves out clipped points, clumps, galaxies, hot pixels and NaN. The
-    rest are aligned between pixels and combined, each without its neighbours. The result sums to
-    one and is centred: a tensor for a tensor, and otherwise a NumPy array. With no points it raises
-    a `ValueError`, and with only a few it warns.
+    rest are aligned between pixels and combined, each without its neighbours. With no points it
+    raises a `ValueError`, and with only a few it warns.
 
     Args:
         image: With 2 or 3 spatial axes, and values that are linear in the light.
@@ -42,7 +41,11 @@ def from_points(
         nodes: Return a `VaryingBlur` with so many, along all axes or each, for a frame like this
             one. The PSF may then change over the frame as a polynomial of up to the second degree.
 
-    Example:
+    Returns:
+        A centred PSF that sums to one: a tensor for a tensor, and otherwise a NumPy array. With
+        `nodes`, a `VaryingBlur`.
+
+    Examples:
         >>> import torch, torch_admm as ta
         >>> sky = torch.zeros(1, 1, 120, 120)
         >>> sky[..., 20::27, 20::27] = 1e4

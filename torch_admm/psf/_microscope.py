@@ -59,8 +59,12 @@ def microscope(
             `wavelength` without it.
         pinhole: For "confocal", its diameter in Airy units.
         sheet: For "light-sheet", the sheet's full thickness at half its brightness.
+        dtype: That of the result.
 
-    Example:
+    Returns:
+        A PSF of that shape, which sums to one.
+
+    Examples:
         >>> import torch_admm as ta
         >>> optics = {"na": 1.4, "wavelength": 0.52, "immersion": 1.518, "sample": 1.33, "depth": 5}
         >>> ta.psf.microscope((21, 33, 33), (0.2, 0.08, 0.08), **optics).shape

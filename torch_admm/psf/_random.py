@@ -20,12 +20,21 @@ _SMALLEST = 9
 def random(
     size: int = 25, *, generator: torch.Generator | None = None, dtype: torch.dtype = torch.float64
 ) -> Tensor:
-    """A random blur of shape (size, size).
+    """A random blur, of the kinds that the pretrained models learned from.
 
     About half are camera shake. The rest are straight motion, Gaussians, disks, boxes, and next to
-    no blur. Without a `generator` they follow `torch.manual_seed`, as a DataLoader's workers do.
+    no blur.
 
-    Example:
+    Args:
+        size: The side of the square.
+        generator: The source of randomness. The default follows `torch.manual_seed`, as a
+            DataLoader's workers do.
+        dtype: That of the result.
+
+    Returns:
+        A PSF of shape (size, size), which sums to one.
+
+    Examples:
         >>> import torch, torch_admm as ta
         >>> seeded = torch.Generator().manual_seed(0)
         >>> psfs = torch.stack([ta.psf.random(25, generator=seeded) for _ in range(4)])

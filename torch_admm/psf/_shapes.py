@@ -18,10 +18,22 @@ def motion(
     size: Size | None = None,
     dtype: torch.dtype = torch.float64,
 ) -> Tensor:
-    """Straight motion over `length` pixels, at `angle` degrees anticlockwise from horizontal.
+    """Motion along a straight line, as in MATLAB's `fspecial`.
 
-    Tensors of shape (B,) give (B, 1, height, width), as `Blur` takes a batch. `size` is one side
-    or both, and by default the least that holds the motion.
+    Args:
+        length: In pixels.
+        angle: In degrees, anticlockwise from horizontal.
+        size: One side or both. The default is the least that holds the motion.
+        dtype: That of the result.
+
+    Returns:
+        A PSF that sums to one. Tensors of shape (B,) give (B, 1, height, width), as `Blur` takes a
+        batch.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> ta.psf.motion(5, 0, dtype=torch.float32)
+        tensor([[0.2000, 0.2000, 0.2000, 0.2000, 0.2000]])
     """
     device = device_of(length, angle)
     lengths = per_kernel("length", length, device).clamp(min=1)
@@ -50,10 +62,21 @@ def motion(
 def gaussian(
     size: Size, sigma: float | Sequence[float] | Tensor, *, dtype: torch.dtype = torch.float64
 ) -> Tensor:
-    """A Gaussian. One `size` gives a square; a sequence gives that shape, in 1 to 3 dimensions.
+    """A Gaussian, for a soft lens.
 
-    `sigma` is the standard deviation in pixels, for all axes or for each. A tensor of shape (B, 1)
-    or (B, axes) gives (B, 1, *size), as `Blur` takes a batch.
+    Args:
+        size: One side of a square, or a shape with 1 to 3 axes.
+        sigma: The standard deviation in pixels, for all axes or for each.
+        dtype: That of the result.
+
+    Returns:
+        A PSF that sums to one. A `sigma` of shape (B, 1) or (B, axes) gives (B, 1, *size), as
+        `Blur` takes a batch.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> ta.psf.gaussian((9, 5, 5), (2.0, 1.0, 1.0)).shape
+        torch.Size([9, 5, 5])
     """
     sizes = sides_of(size)
     device = device_of(*(sigma if isinstance(sigma, Sequence) else [sigma]))
@@ -79,7 +102,19 @@ def disk(
 ) -> Tensor:
     """Defocus: each pixel holds the share of a disk's area that falls on it.
 
-    A batch and `size` are as for `motion`.
+    Args:
+        radius: In pixels.
+        size: One side or both. The default is the least that holds the disk.
+        dtype: That of the result.
+
+    Returns:
+        A PSF that sums to one. Tensors of shape (B,) give (B, 1, height, width), as `Blur` takes a
+        batch.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> ta.psf.disk(torch.tensor([1.0, 2.5]), size=7).shape
+        torch.Size([2, 1, 7, 7])
     """
     device = device_of(radius)
     r = per_kernel("radius", radius, device)

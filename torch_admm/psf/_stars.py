@@ -21,10 +21,22 @@ def moffat(
     *,
     dtype: torch.dtype = torch.float64,
 ) -> Tensor:
-    """Seeing: (1 + r²/α²)^−β, whose full `width` at half its height is in pixels.
+    """The blur of the atmosphere, or seeing: (1 + r²/α²)^−β.
 
-    A lower `beta` gives wider wings. `size` is one side or both. Tensors of shape (B,) give
-    (B, 1, height, width).
+    Args:
+        size: One side or both, in pixels.
+        width: The full width at half its height, in pixels.
+        beta: β. A lower one gives wider wings.
+        dtype: That of the result.
+
+    Returns:
+        A PSF that sums to one. Tensors of shape (B,) give (B, 1, height, width), as `Blur` takes a
+        batch.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> ta.psf.moffat(21, width=3.5).shape
+        torch.Size([21, 21])
     """
     device = device_of(width, beta)
     widths, betas = per_kernel("width", width, device), per_kernel("beta", beta, device)
@@ -33,9 +45,21 @@ def moffat(
 
 
 def airy(size: Size, radius: float | Tensor, *, dtype: torch.dtype = torch.float64) -> Tensor:
-    """Diffraction by a round aperture: (2·J₁(v)/v)², with its first dark ring at `radius` pixels.
+    """Diffraction by a round aperture: (2·J₁(v)/v)².
 
-    That radius is 1.22·λ times the f-number, or 0.61·λ/NA. The rest is as for `moffat`.
+    Args:
+        size: One side or both, in pixels.
+        radius: That of the first dark ring, in pixels: 1.22·λ times the f-number, or 0.61·λ/NA.
+        dtype: That of the result.
+
+    Returns:
+        A PSF that sums to one. Tensors of shape (B,) give (B, 1, height, width), as `Blur` takes a
+        batch.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> ta.psf.airy(15, radius=3.0).shape
+        torch.Size([15, 15])
     """
     device = device_of(radius)
     radii = per_kernel("radius", radius, device).clamp(min=_LEAST_RADIUS)
