@@ -26,11 +26,13 @@ def test_threads_and_forked_workers(layer):
     assert python(CONCURRENT, NUMBA_THREADING_LAYER=layer, OMP_NUM_THREADS="2") == "12 True"
 
 
-def test_looking_for_outliers_imports_no_sympy():
+def test_outliers_and_the_shipped_networks_import_no_sympy():
     code = """
 import sys, torch, torch_admm as ta
 b = ta.Blur(psf := ta.psf.disk(2))(torch.rand(1, 1, 40, 40))[0, 0]
 b[9, 9] = 50
+ta.pretrained("photo"), ta.pretrained("general")
+from torch_admm._blind import estimate; estimate._networks("cpu")
 print(ta.deconvolve(b, psf, full_output=True)[1].outliers, "sympy" in sys.modules)
 """
     assert python("import sys; sys.modules['numba'] = None" + code) == "1 False"

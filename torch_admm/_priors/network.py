@@ -12,7 +12,7 @@ from .._common.tensors import autocast_dtype, per_sample, readable, without_auto
 from . import colour
 from .adaptive import ImagePrior, Levels, Memory, Step
 from .blocks import from_blocks, in_blocks, resized
-from .unet import CODE, Modulation, UNet
+from .unet import CODE, Modulation, UNet, initial
 
 # A usual noise level, over the contrast, and a usual blur. The network sees ratios to these.
 _USUAL_NOISE, _USUAL_SHARPNESS = 0.045, 0.04
@@ -73,7 +73,7 @@ class NetworkPrior(ImagePrior):
             raise ValueError(f"dimensions must be 1, 2 or 3, got {dimensions}")
         self.channels = None if channels is None else checks.count("channels", channels)
         self.unet = self._new_unet()
-        self.step_codes = nn.Parameter(torch.randn(self.steps, CODE) / 2)
+        self.step_codes = nn.Parameter(initial(self.steps, CODE, divisor=2))
         self.level_code = nn.Linear(3, CODE)
         self.schedule = nn.Parameter(_first_schedule(self.steps))
         if self._has_bands():
@@ -234,7 +234,10 @@ def _first_schedule(steps: int) -> Tensor:
 
     The data count for less as y improves. Both ρ grow, so that the multipliers soon forget.
     """
-    progress, schedule = torch.linspace(0, 1, steps), torch.zeros(steps, 2, 3)
+    schedule = torch.zeros(steps, 2, 3)
+    if schedule.is_meta:  # As in `initial`.
+        return schedule
+    progress = torch.linspace(0, 1, steps)
     schedule[:, 0, 0] = math.log(120) + progress * math.log(25 / 120)
     schedule[:, 0, 1] = -1.8 + 0.6 * progress
     schedule[:, 0, 2] = -0.3

@@ -11,6 +11,12 @@ from .blocks import from_blocks
 CODE = 64
 
 
+def initial(*shape: int, gain: float = 1.0, divisor: float) -> Tensor:
+    """Random weights. Arithmetic on the meta device would first import seconds' worth of torch."""
+    blank = torch.empty(shape)
+    return blank if blank.is_meta else gain * torch.randn(shape) / divisor
+
+
 class Filter(nn.Module):
     """A convolution with no bias. Its weight is a matrix, which is what Muon optimises."""
 
@@ -20,7 +26,7 @@ class Filter(nn.Module):
         super().__init__()
         self.size = size
         fan_in = inputs * size**rank
-        self.weight = nn.Parameter(gain * torch.randn(outputs, fan_in) / fan_in**0.5)
+        self.weight = nn.Parameter(initial(outputs, fan_in, gain=gain, divisor=fan_in**0.5))
 
     def forward(self, x: Tensor) -> Tensor:
         rank = x.ndim - 2
