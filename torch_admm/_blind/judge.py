@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._common.devices import matmul
+from .._priors.unet import initial
 
 # Several small networks are averaged, for one alone is too sure of itself.
 _MEMBERS, _WIDTH = 8, 32
@@ -56,7 +57,7 @@ class Judge(nn.Module):
         super().__init__()
         self.register_buffer("mean", torch.zeros(inputs))
         self.register_buffer("scale", torch.ones(inputs))
-        self.first = nn.Parameter(torch.randn(_MEMBERS, inputs, _WIDTH) / inputs**0.5)
+        self.first = nn.Parameter(initial(_MEMBERS, inputs, _WIDTH, divisor=inputs**0.5))
         self.shift = nn.Parameter(torch.zeros(_MEMBERS, 1, _WIDTH))
         self.second = nn.Parameter(torch.zeros(_MEMBERS, _WIDTH, _OUTPUTS))
         self.offset = nn.Parameter(torch.zeros(_MEMBERS, 1, _OUTPUTS))
