@@ -81,7 +81,7 @@ def rows_of(values: Tensor, rows: Tensor) -> Tensor:
 
 def total(values: Tensor) -> Tensor:
     """The sum over each sample."""
-    return values.unsqueeze(-1).flatten(1).sum(1)
+    return (values.flatten(1) if values.ndim > 1 else values[:, None]).sum(1)
 
 
 def median(values: Tensor) -> Tensor:
@@ -95,7 +95,7 @@ def median(values: Tensor) -> Tensor:
 
 def inner(u: Tensor, v: Tensor) -> Tensor:
     """The real inner product of each sample."""
-    return total((u.conj() * v).real)
+    return total((u.conj() * v).real if u.is_complex() or v.is_complex() else u * v)
 
 
 def squared_norm(values: Tensor) -> Tensor:

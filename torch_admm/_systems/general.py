@@ -85,8 +85,7 @@ class GeneralSystem(System):
     def factor(self, rho1: Tensor, rho2: Tensor) -> Solve:
         inverse = self.diagonalisation.inverse(rho1, rho2)
 
-        # In quotes, for the compiler of torch 2.9 cannot build a union.
-        def residual(h: "Tensor | float", q: "Tensor | float", x: Tensor) -> Tensor:
+        def residual(h: Tensor, q: Tensor, x: Tensor) -> Tensor:
             # Subtracting before Aᵀ keeps the rounding of the large ρ₁ term out of A's null space.
             misfit = h - per_sample(rho1, self.b) * self.A(x)
             return self.At(misfit) + q - per_sample(rho2, x) * self.split.Wt(self.split.W(x))
@@ -102,8 +101,9 @@ class GeneralSystem(System):
             return Solved(x, self.A(x))
 
         def run_cg(rhs: Tensor, reference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            of_b, of_x = per_sample(rho1, self.b), per_sample(rho2, rhs)
             return descend(
-                lambda p: -residual(0.0, 0.0, p),
+                lambda p: self.At(of_b * self.A(p)) + of_x * self.split.Wt(self.split.W(p)),
                 inverse if self.cg.precondition else lambda r: r,
                 rhs,
                 max_iter=self.cg.max_iter,
