@@ -7,7 +7,7 @@ CONCURRENT = """
 import torch, torch_admm as ta
 from concurrent.futures import ThreadPoolExecutor
 torch.set_num_threads(2)
-b = torch.rand(1, 1, 256, 200)
+b = torch.rand(1, 1, 256, 200, dtype=torch.float64)
 layer = ta.ADMM(ta.Blur(ta.psf.gaussian(5, 1)), rho1=100, rho2=5, stop=ta.Fixed(5), backend="numba")
 expected = layer(b)
 assert torch.get_num_threads() == 2
@@ -125,7 +125,7 @@ for prior in (ta.TotalVariation(), ta.Framelet(isotropic=True, couple_channels=T
     torch.testing.assert_close(*results)
 layers = [ta.ADMM(ta.Identity(), ta.Framelet(), stop=ta.Fixed(3), backend=n) for n in BACKENDS]
 torch.testing.assert_close(*[layer(b.detach(), sigma=0.05) for layer in layers])
-picture, model = torch.rand(210, 200), ta.pretrained("photo")
+picture, model = torch.rand(210, 200, dtype=torch.float64), ta.pretrained("photo")
 def others():
     return [ta.deconvolve(picture, ta.psf.disk(1), sigma=0.2, **how) for how in (
         {"prior": "emission"}, {"model": model, "boundary": "periodic"}
@@ -133,10 +133,11 @@ def others():
 fused = others()
 health._fault = "it is switched off"
 torch.testing.assert_close(fused, others(), atol=1e-3, rtol=0)
-print(*(bool(f.signatures) for (_, n), f in threads._KERNELS.items() if n.endswith("_threaded")))
+print(*(each.__name__ for each in set(threads._KERNELS) - {k for k, _ in threads._ADDRESSES}))
 """
 
 
 def test_every_threaded_kernel_equals_plain_torch():
     # In its own process, because the workers of pytest-xdist are held to one thread.
-    assert python(THREADED, OMP_NUM_THREADS="2", NUMBA_NUM_THREADS="2").split() == ["True"] * 14
+    never_threaded = python(THREADED, OMP_NUM_THREADS="2", NUMBA_NUM_THREADS="2")
+    assert never_threaded == "_add_up"

@@ -66,5 +66,5 @@ def convolve(x: Tensor, weight: Tensor) -> Tensor:
     )
     rows = x.permute(0, 2, 3, 1).contiguous().flatten(2).numpy(force=True)
     arguments = rows, filters.contiguous().numpy(), out.numpy(), points_of_tiles, products, spare
-    run_kernel(winograd.convolve, winograd.convolve_threaded, threads, *arguments)
+    run_kernel(winograd.convolve, threads, *arguments)
     return out.permute(0, 3, 1, 2)

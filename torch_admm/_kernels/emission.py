@@ -5,9 +5,8 @@ axis, and a last one for x itself. It takes two passes, for q needs the new y of
 """
 
 import numpy as np
-from numba import prange
 
-from .threads import kernel, parallel
+from .threads import kernel
 
 
 @kernel
@@ -58,15 +57,3 @@ def gather(part: int, parts: int, arguments: tuple) -> None:
             own, before = pull[band, k, i], pull[band, k - (axis == 0), i - (axis == 1)]
             for j in range(width):
                 row[j] += gains[axis] * (before[j] - own[j])
-
-
-@parallel
-def shrink_threaded(parts: int, arguments: tuple) -> None:
-    for part in prange(parts):
-        shrink(np.int64(part), parts, arguments)
-
-
-@parallel
-def gather_threaded(parts: int, arguments: tuple) -> None:
-    for part in prange(parts):
-        gather(np.int64(part), parts, arguments)

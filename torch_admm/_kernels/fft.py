@@ -142,5 +142,5 @@ def _convert(source: Tensor, width: int, scale: float, edge: float, *, to_pairs:
         for array in (source.contiguous().numpy(force=True), out.numpy())
     )
     arguments = (rows, packing.twiddles(width, rows.dtype), scale, edge, height, out_rows)
-    run_kernel(packing.convert, packing.convert_threaded, thread_count(rows.size), *arguments)
+    run_kernel(packing.convert, thread_count(rows.size), *arguments)
     return out

@@ -6,13 +6,11 @@ unpacked and packed again in registers, which spares two passes over each.
 
 from typing import Any
 
-import numpy as np
-from numba import prange
 from numpy import ndarray as Array
 
 from .packing import butterfly, edges_of, leading_rows, mirror_of, pair_of_edges, reversed_pair
 from .simd import lanes, load, load_complex, reverse, store_complex
-from .threads import kernel, leaf, parallel
+from .threads import kernel, leaf
 
 
 @leaf
@@ -84,12 +82,6 @@ def multiply(part: int, parts: int, arguments: tuple) -> None:
             _pack(both, k, back, twiddle, scaled, scale)
 
 
-@parallel
-def multiply_threaded(parts: int, arguments: tuple) -> None:
-    for part in prange(parts):
-        multiply(np.int64(part), parts, arguments)
-
-
 @leaf
 def _solve_row(Q: Array, h: Array, H: Array, WtW: Array, rho: tuple) -> None:
     for k in range(0, WtW.size, lanes(WtW)):
@@ -137,9 +129,3 @@ def solve(part: int, parts: int, arguments: tuple) -> None:
             qs = _with_mirror(Q[n, c], i, j, scratch[part, 0])
             hs = _with_mirror(h[n, c], i, j, scratch[part, 1])
             _solve_packed(qs, hs, (H[i], H[j]), (WtW[i], WtW[j]), rho, t, 1 / (rows * values))
-
-
-@parallel
-def solve_threaded(parts: int, arguments: tuple) -> None:
-    for part in prange(parts):
-        solve(np.int64(part), parts, arguments)

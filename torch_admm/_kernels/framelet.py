@@ -6,14 +6,12 @@ and (−1, 2, −1), and each band has a scale. Nine values of a pixel are three
 filter along the columns; the first of all is the low-pass band, which is stored last.
 """
 
-import numpy as np
-from numba import prange
 from numpy import ndarray as Array
 
 from .rows import clear_ahead, locate, margin_of, share
 from .simd import Vector, add_up, if_at_most, lanes, load, prefetch, sqrt, store, zeros
 from .slots import COLUMN_TAPS, FIRST_BAND, ROW_TAPS
-from .threads import kernel, leaf, parallel
+from .threads import kernel, leaf
 
 
 @leaf
@@ -206,10 +204,3 @@ def forward(part: int, parts: int, arguments: tuple) -> None:
                 store(qs[1], i, load(qs[1], i) + triple[1])
                 store(qs[2], i, load(qs[2], i) + triple[2])
         norms[0, n, c, slab], norms[1, n, c, slab] = totals
-
-
-@parallel
-def forward_threaded(parts: int, arguments: tuple) -> None:
-    for turn in range(2):
-        for part in prange(parts):
-            forward(turn * parts + np.int64(part), parts, arguments)

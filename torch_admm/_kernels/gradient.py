@@ -4,8 +4,6 @@ This is the usual case, and takes under half the time of the general kernels, wh
 shares. Z, H and W are the bands along depth, height and width; an image has no H.
 """
 
-import numpy as np
-from numba import prange
 from numpy import ndarray as Array
 
 from .rows import clear_ahead, locate, share
@@ -37,7 +35,7 @@ from .slots import (
     ROW_TAPS,
     SUMMARY,
 )
-from .threads import kernel, leaf, parallel
+from .threads import kernel, leaf
 
 
 @leaf
@@ -197,13 +195,6 @@ def forward(part: int, parts: int, arguments: tuple) -> None:
         totals[0, n, c, slab], totals[1, n, c, slab] = s, dy
 
 
-@parallel
-def forward_threaded(parts: int, arguments: tuple) -> None:
-    for turn in range(2):
-        for part in prange(parts):
-            forward(turn * parts + np.int64(part), parts, arguments)
-
-
 @leaf
 def _incoming(i: int, Wx: Vector, dz: Vector, band: tuple, rho: tuple) -> tuple:
     """v, the gradient that reaches it directly through μ, and the gradient of y."""
@@ -270,10 +261,3 @@ def backward(part: int, parts: int, arguments: tuple) -> None:
                 found[n, c, slab, D_NEXT_RHO2] += add_up(sums[1])
                 found[n, c, slab, D_NU] += dnu
                 found[n, c, slab, D_WEIGHTS] += add_up(dweight)
-
-
-@parallel
-def backward_threaded(parts: int, arguments: tuple) -> None:
-    for turn in range(2):
-        for part in prange(parts):
-            backward(turn * parts + np.int64(part), parts, arguments)

@@ -21,6 +21,7 @@ from . import (
     shrink_backward,
     spectral,
 )
+from .rows import ROUNDS
 from .slots import COLUMNS, D_WEIGHTS, RELAXATION, SUMMARY
 from .stencil import FRAMELET, GRADIENT, UNIT, Stencil
 from .sums import Sums
@@ -132,7 +133,7 @@ class PriorKernel:
         """From x, y, μ, ρ₂ and the next ρ₂ into y, μ and q. Returns ‖Wx − y‖² and ‖Δy‖²."""
         arrays = self.views(*tensors)
         arguments = (*arrays[:5], *self.fixed, *arrays[5:], self.norms, self.scratch)
-        run_kernel(self.kernels.forward, self.kernels.forward_threaded, self.threads, *arguments)
+        run_kernel(self.kernels.forward, self.threads, *arguments, rounds=ROUNDS)
         return self.sums()
 
     def backward(self, *tensors: Tensor) -> Tensor:
@@ -146,7 +147,7 @@ class PriorKernel:
         outputs = (self.x(dx), self.y(dy), self.y(dmu), sums, self.scratch)
         arguments = (*arrays[:5], *self.fixed, *arrays[5:], *outputs)
         kernels = gradient if self.simple and not tensors[5].numel() else shrink_backward
-        run_kernel(kernels.backward, kernels.backward_threaded, self.threads, *arguments)
+        run_kernel(kernels.backward, self.threads, *arguments, rounds=ROUNDS)
         return torch.from_numpy(sums.sum((1, 2)).astype(self.real))
 
 
@@ -178,7 +179,7 @@ class DataKernel:
         out, *arrays = self.views(X, lam, new_lam, rho1, rho2)
         arguments = (out if Q is X else self.spectrum(Q), out, self.misfits, *self.packing)
         system = (*arrays[:2], *self.fixed, *arrays[2:], *self.options)
-        run_kernel(spectral.forward, spectral.forward_threaded, self.threads, *arguments, *system)
+        run_kernel(spectral.forward, self.threads, *arguments, *system)
         return self.sums()[0]
 
     def backward(self, X: Tensor, rho1: Tensor, rho2: Tensor, *gradients: Tensor) -> Tensor:
@@ -186,7 +187,7 @@ class DataKernel:
         drho = np.empty((2, *self.misfits.shape))
         inputs = (self.spectrum(X), *self.fixed, _array(rho1), _array(rho2), self.options[0])
         arguments = (*inputs, *map(self.spectrum, gradients), drho)
-        run_kernel(spectral.backward, spectral.backward_threaded, self.threads, *arguments)
+        run_kernel(spectral.backward, self.threads, *arguments)
         return torch.from_numpy(drho.sum(2).astype(self.real))
 
 
@@ -204,9 +205,7 @@ class SolveKernel:
         """Overwrites the spectra of q and h, or those of their pairs, with those of x and Ax."""
         arguments = (self.rows(Q), self.rows(h), *self.fixed, _array(rho1), _array(rho2))
         threads = min(thread_count(4 * Q.numel()), len(self.scratch))
-        run_kernel(
-            filters.solve, filters.solve_threaded, threads, *arguments, *self.packing, self.scratch
-        )
+        run_kernel(filters.solve, threads, *arguments, *self.packing, self.scratch)
 
 
 class TermKernel:
@@ -240,7 +239,7 @@ class TermKernel:
         """Updates z and λ, and overwrites Ax with the next ρ₁z − λ. Returns each sample's sums."""
         arrays = map(self.rows, (Ax, z, lam))
         arguments = (*arrays, *self.fixed, _array(rho1), _array(next_rho1), self.ascend, self.parts)
-        run_kernel(pointwise.forward, pointwise.forward_threaded, self.threads, *arguments)
+        run_kernel(pointwise.forward, self.threads, *arguments)
         return self.sums()
 
 
@@ -253,10 +252,8 @@ def shrink_emission(
     along = np.array([0] * (3 - len(gains)) + [*gains], x.dtype)
     threads, fixed = thread_count(mu.size), np.array(numbers, x.dtype)
     arguments = x[0], mu, pull, m[0], local[0], along, fixed
-    run_kernel(emission.shrink, emission.shrink_threaded, threads, *arguments)
-    run_kernel(
-        emission.gather, emission.gather_threaded, threads, pull, along, _array(q).reshape(shape)
-    )
+    run_kernel(emission.shrink, threads, *arguments)
+    run_kernel(emission.gather, threads, pull, along, _array(q).reshape(shape))
 
 
 def filter_pairs(Z: Tensor, symbol: Tensor) -> None:
@@ -270,4 +267,4 @@ def filter_pairs(Z: Tensor, symbol: Tensor) -> None:
         Z.shape[-2] if Z.ndim > 3 else 1,
         _aligned((threads, 16, width), symbol),
     )
-    run_kernel(filters.multiply, filters.multiply_threaded, threads, *arguments)
+    run_kernel(filters.multiply, threads, *arguments)

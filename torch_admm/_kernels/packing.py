@@ -8,11 +8,10 @@ row of negated frequencies. Rows are interleaved; `twiddles` is t as a real and 
 import functools
 
 import numpy as np
-from numba import prange
 from numpy import ndarray as Array
 
 from .simd import Vector, lanes, load, load_complex, reverse, store_complex
-from .threads import kernel, leaf, parallel
+from .threads import kernel, leaf
 
 
 @functools.lru_cache(maxsize=64)
@@ -89,9 +88,3 @@ def convert(part: int, parts: int, arguments: tuple) -> None:
             result[0], result[1] = pair_of_edges(first, last, edge_scale / 2)
         else:
             (result[0], result[1]), (result[-2], result[-1]) = edges_of(own, mirror)
-
-
-@parallel
-def convert_threaded(parts: int, arguments: tuple) -> None:
-    for part in prange(parts):
-        convert(np.int64(part), parts, arguments)

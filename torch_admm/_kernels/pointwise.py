@@ -4,12 +4,10 @@ Arrays are (B, C, rows, width). Those of the term may have size 1 along all but 
 empty rows where they do not apply.
 """
 
-import numpy as np
-from numba import prange
 from numpy import ndarray as Array
 
 from .simd import Vector, add_up, if_at_most, lanes, load, store, zeros
-from .threads import kernel, leaf, parallel
+from .threads import kernel, leaf
 
 
 @leaf
@@ -95,9 +93,3 @@ def forward(part: int, parts: int, arguments: tuple) -> None:
             store(z_row, j, new_z)
             r_norm, dz_norm = r_norm + r * r, dz_norm + dz * dz
         sums[0, line], sums[1, line] = add_up(r_norm), add_up(dz_norm)
-
-
-@parallel
-def forward_threaded(parts: int, arguments: tuple) -> None:
-    for part in prange(parts):
-        forward(np.int64(part), parts, arguments)

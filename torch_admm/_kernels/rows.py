@@ -28,6 +28,9 @@ from .slots import (
 )
 from .threads import leaf
 
+# Threads take the slabs in two rounds; see `share`.
+ROUNDS = 2
+
 
 @leaf
 def _mix(out: Array, fresh: bool, u: Array, v: Array, w: Array, coefficients: Array) -> None:

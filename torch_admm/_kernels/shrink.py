@@ -4,14 +4,12 @@ x and q are (B, C, depth, height, width); y and μ have a band axis after B. `co
 relaxation and the two ends of the box. `scratch` is (threads, sets, coupled channels, lines, ·).
 """
 
-import numpy as np
-from numba import prange
 from numpy import ndarray as Array
 
 from .rows import analyse, clear_ahead, locate, margin_of, share, synthesise
 from .simd import Vector, add_up, counting, if_at_most, lanes, load, prefetch, sqrt, store, zeros
 from .slots import BANDS, BOXED, FIRST_BAND, GROUP, HIGH, LOW, RELAXATION, SUMMARY
-from .threads import kernel, leaf, parallel
+from .threads import kernel, leaf
 
 
 @leaf
@@ -122,10 +120,3 @@ def forward(part: int, parts: int, arguments: tuple) -> None:
                     synthesise(lines[j], z, h, table, coefficients, q[n, first + j])
                 s_total, dy_total = s_total + add_up(s), dy_total + add_up(dy)
         norms[0, n, first, slab], norms[1, n, first, slab] = s_total, dy_total
-
-
-@parallel
-def forward_threaded(parts: int, arguments: tuple) -> None:
-    for turn in range(2):
-        for part in prange(parts):
-            forward(turn * parts + np.int64(part), parts, arguments)

@@ -1,8 +1,5 @@
 """The derivative of `shrink.forward`, in one pass. It recomputes v and y from x and μ."""
 
-import numpy as np
-from numba import prange
-
 from .rows import analyse, clear_ahead, locate, margin_of, share, synthesise
 from .shrink import accumulate, clamped, pulled, threshold_jacobian
 from .simd import add_up, if_at_most, lanes, load, store, zeros
@@ -20,7 +17,7 @@ from .slots import (
     RELAXATION,
     SUMMARY,
 )
-from .threads import kernel, parallel
+from .threads import kernel
 
 
 @kernel
@@ -109,10 +106,3 @@ def backward(part: int, parts: int, arguments: tuple) -> None:
                     synthesise(lines[j], z, h, table, coefficients, dx[n, first + j])
                 found[D_RHO2] += add_up(drho2)
                 found[D_NEXT_RHO2] += add_up(dnext)
-
-
-@parallel
-def backward_threaded(parts: int, arguments: tuple) -> None:
-    for turn in range(2):
-        for part in prange(parts):
-            backward(turn * parts + np.int64(part), parts, arguments)

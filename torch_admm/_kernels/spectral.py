@@ -6,8 +6,6 @@ batch or channel axis of size 1.
 
 from typing import Any
 
-import numpy as np
-from numba import prange
 from numpy import ndarray as Array
 
 from .packing import butterfly, edges_of, leading_rows, mirror_of, pair_of_edges, reversed_pair
@@ -22,7 +20,7 @@ from .simd import (
     unchecked,
     zeros,
 )
-from .threads import kernel, leaf, parallel
+from .threads import kernel, leaf
 
 
 @leaf
@@ -146,12 +144,6 @@ def forward(part: int, parts: int, arguments: tuple) -> None:
             misfits[n, c * rows + i] = misfits[n, c * rows + j] = scale * misfit / 2
 
 
-@parallel
-def forward_threaded(parts: int, arguments: tuple) -> None:
-    for part in prange(parts):
-        forward(np.int64(part), parts, arguments)
-
-
 @kernel
 def backward(part: int, parts: int, arguments: tuple) -> None:
     """`drho` gets each row's share of the gradients of ρ₁ and ρ₂."""
@@ -180,9 +172,3 @@ def backward(part: int, parts: int, arguments: tuple) -> None:
             drho1 = drho1 + (ascend * gr - hr) * rr + (ascend * gi - hi) * ri
             drho2 = drho2 - symbol * (qr * Xr + qi * Xi)
         drho[0, n, c * rows + row], drho[1, n, c * rows + row] = add_up(drho1), add_up(drho2)
-
-
-@parallel
-def backward_threaded(parts: int, arguments: tuple) -> None:
-    for part in prange(parts):
-        backward(np.int64(part), parts, arguments)

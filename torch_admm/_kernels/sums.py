@@ -41,6 +41,6 @@ class Sums:
             self.totals = np.empty((ahead, *self.totals.shape[1:]), self.totals.dtype)
             self.tensors = [tuple(map(torch.from_numpy, step)) for step in self.totals]
             self.step = 0
-        run_kernel(_add_up, _add_up, 1, self.parts, self.totals[self.step])
+        run_kernel(_add_up, 1, self.parts, self.totals[self.step])
         self.step += 1
         return self.tensors[self.step - 1]

@@ -1,7 +1,7 @@
 """Compiles kernels, and decides how many threads one may use.
 
 Numba aborts the process if its OpenMP pool is used after a fork, or its work queue from two
-threads. So every kernel also has a serial form, which touches no pool and serves in those cases.
+threads. So a kernel is itself serial, and serves alone in those cases; `_on_threads` spreads it.
 """
 
 import functools
@@ -13,7 +13,10 @@ from typing import Any
 
 import numba
 import torch
+from numba import types
+from numba._dispatcher import compute_fingerprint
 from numba.core import event
+from numba.extending import intrinsic
 
 from . import health, waiting
 from .cache import KernelCache
@@ -23,20 +26,25 @@ from .folder import cache_folder
 _LEAST_PARALLEL = 40_000
 _PROCESS = os.getpid()
 _launching = threading.Lock()
-_KERNELS: dict[tuple[str, str], Any] = {}
+_KERNELS: list[Any] = []
+# The machine code of each kernel, for each set of argument types that it has met.
+_ADDRESSES: dict[tuple[Any, bytes], int] = {}
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def _cached(function: Callable, **options: Any) -> Any:
     compiled = numba.njit(function, **_OPTIONS, **options)
     compiled._cache = KernelCache(function)
-    _KERNELS[function.__module__, function.__name__] = compiled
     return compiled
 
 
-# Kernels allocate nothing, and counting references to array views would take most of their time.
-kernel = functools.partial(_cached, _nrt=False)
-parallel = functools.partial(_cached, parallel=True)
+def kernel(function: Callable) -> Any:
+    """For `function(part, parts, arguments)`, which does one share of the work."""
+    # Kernels allocate nothing, and counting references to views would take most of their time.
+    _KERNELS.append(compiled := _cached(function, _nrt=False))
+    return compiled
+
+
 # Called only from kernels, and compiled into them.
 leaf = numba.njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
 
@@ -55,12 +63,41 @@ class _Gate(event.Listener):
 event.register("numba:compile", _Gate())
 
 
+@intrinsic
+def _call(_: Any, address: Any, part: Any, parts: Any, arguments: Any) -> Any:
+    """Calls the kernel at an address. A call by name would compile it anew, several times over."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kinds = signature.args[1:]
+        pointer = context.call_conv.get_function_type(types.none, kinds).as_pointer()
+        function = builder.inttoptr(values[0], pointer)
+        context.call_conv.call_function(builder, function, types.none, kinds, values[1:])
+        return context.get_dummy_value()
+
+    return types.none(types.int64, types.int64, types.int64, arguments), generate
+
+
+@functools.partial(_cached, parallel=True)
+def _on_threads(address: int, rounds: int, parts: int, arguments: tuple) -> None:
+    for turn in range(rounds):
+        for part in numba.prange(parts):
+            _call(address, turn * parts + numba.int64(part), parts, arguments)
+
+
+def _address(serial: Any, arguments: tuple) -> int:
+    key = serial, compute_fingerprint(arguments)
+    if key not in _ADDRESSES:
+        serial.compile(signature := (types.int64, types.int64, numba.typeof(arguments)))
+        compiled = serial.overloads[signature]
+        _ADDRESSES[key] = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    return _ADDRESSES[key]
+
+
 def compile_threaded_forms() -> None:
-    """Of all that have run, for a machine that may have more cores than this one."""
-    for (module, name), serial in list(_KERNELS.items()):
-        if (threaded := _KERNELS.get((module, f"{name}_threaded"))) is not None:
-            for signature in serial.signatures:
-                threaded.compile(signature[1:])
+    """Of all kernels that have run, for a machine that may have more cores than this one."""
+    for serial in _KERNELS:
+        for signature in serial.signatures:
+            _on_threads.compile((types.int64, *signature))
 
 
 def thread_count(size: int) -> int:
@@ -71,12 +108,15 @@ def thread_count(size: int) -> int:
     return min(threads, _pool_size())
 
 
-def run_kernel(serial: Callable, threaded: Callable, threads: int, *arguments: Any) -> None:
-    """Run `serial(part, parts, arguments)` for every part, one to a thread."""
+def run_kernel(serial: Callable, threads: int, *arguments: Any, rounds: int = 1) -> None:
+    """Run `serial(part, parts, arguments)` for every part, one to a thread.
+
+    In a second round, the parts count on from `parts`.
+    """
     if (fault := health.fault()) is not None:
         raise health.KernelError(fault)
     try:
-        _launch(serial, threaded, threads, arguments)
+        _launch(serial, threads, rounds, arguments)
     except (MemoryError, waiting.NotCompiledError):
         raise
     except Exception as error:
@@ -89,16 +129,16 @@ def run_kernel(serial: Callable, threaded: Callable, threads: int, *arguments: A
         raise health.KernelError(cause) from error
 
 
-def _launch(serial: Callable, threaded: Callable, threads: int, arguments: tuple) -> None:
+def _launch(serial: Callable, threads: int, rounds: int, arguments: tuple) -> None:
     if threads == 1:
         serial(0, 1, arguments)
     elif threads == _pool_size():
-        threaded(threads, arguments)
+        _on_threads(_address(serial, arguments), rounds, threads, arguments)
     else:
         usual = numba.get_num_threads()
         numba.set_num_threads(threads)
         try:
-            threaded(threads, arguments)
+            _on_threads(_address(serial, arguments), rounds, threads, arguments)
         finally:
             numba.set_num_threads(usual)
 

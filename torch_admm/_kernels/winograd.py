@@ -6,11 +6,10 @@ each axis, tile and filter multiply point by point: 36 products in place of 144 
 """
 
 import numpy as np
-from numba import prange
 from numpy import ndarray as Array
 
 from .simd import lanes, load, prefetch, store, unchecked, zeros
-from .threads import kernel, leaf, parallel
+from .threads import kernel, leaf
 
 # The points are 0, ±NEAR, ±FAR and infinity. These lose fewer digits than the usual 1 and 2.
 NEAR, FAR = 0.5**0.5, 2**0.5
@@ -135,9 +134,3 @@ def convolve(part: int, parts: int, arguments: tuple) -> None:
                 line, j = divmod(first + tile, across)
                 top, c = line % down * TILE, vector * lanes(spare)
                 _from_points(products[tile], out[line // down], top, j * TILE, c, spare)
-
-
-@parallel
-def convolve_threaded(parts: int, arguments: tuple) -> None:
-    for part in prange(parts):
-        convolve(np.int64(part), parts, arguments)
