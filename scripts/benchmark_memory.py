@@ -105,7 +105,18 @@ def large_photographs():
         (small, _), (large, peak) = (
             in_new_process(deblur_file, folder, n) for n in ("small", "large")
         )
-        seconds, model_peak = in_new_process(deblur_file, folder, "large", "--model", "photo")
+        hot = ta.read_image(f"{folder}/large.png")
+        hot.pixels[np.random.default_rng(0).random(hot.pixels.shape, "f4") < 1e-4] = 255
+        ta.write_image(f"{folder}/hot.png", hot)
+        (seconds, model_peak), (hot_seconds, _) = (
+            in_new_process(deblur_file, folder, name, "--model", "photo")
+            for name in ("large", "hot")
+        )
+    report(
+        f"24 megapixels, the model and hot pixels ({hot_seconds:.0f} s) / without",
+        hot_seconds / seconds,
+        1.5,
+    )
     report(f"24 megapixels with the photo model ({seconds:.0f} s)", model_peak, 2.5, unit=" GB")
     report(f"24 megapixels of RGB ({large:.0f} s), whole process", peak, 2.5, unit=" GB")
     report("time per pixel at 24 / at 2.4 megapixels", large / small / 10, 1.3)

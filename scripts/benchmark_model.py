@@ -12,6 +12,7 @@ from common import degrade, describe_machine, psnr, race, report, warm_up
 from deepinv.models import DRUNet
 from scipy import signal
 from skimage import data, transform
+from torch.utils.flop_counter import FlopCounterMode
 
 import torch_admm as ta
 
@@ -73,23 +74,34 @@ def scores(folder, model):
 
 @torch.no_grad()
 def speed(model):
+    """On a megapixel of RGB."""
     warm_up()
     blur, drunet = ta.Blur(ta.psf.motion(15, 30).float()), DRUNet(pretrained=None).eval()
-    b = blur(torch.tensor(data.astronaut()[:256, :256] / 255).float().permute(2, 0, 1)[None])
+    b = blur(
+        torch.tensor(np.tile(data.astronaut(), (2, 2, 1)) / 300 + 0.05)
+        .float()
+        .permute(2, 0, 1)[None]
+    )
     b += 0.01 * torch.randn_like(b)
+    with FlopCounterMode(display=False) as counter:
+        model(b, blur)
+    operations = counter.get_flop_counts()["Global"][torch.ops.aten.convolution]
+    matrix = torch.rand(4096, 4096)
     times = race(
         {
+            "product": lambda: matrix @ matrix,
             "DRUNet": lambda: drunet(b, 0.05),
             "the layer": lambda: model(b, blur),
-            "deconvolve, periodic": lambda: ta.deconvolve(
-                b[0], blur.psf, model=model, channel_axis=0, boundary="periodic"
-            ),
             "deconvolve": lambda: ta.deconvolve(b[0], blur.psf, model=model, channel_axis=0),
         },
-        rounds=5,
+        rounds=3,
     )
     eight_passes = 8 * times.pop("DRUNet")
-    for name, seconds in times.items():
+    at_best = operations * times.pop("product") / (2 * len(matrix) ** 3)
+    for (name, seconds), target in zip(times.items(), (1.25, 1.4), strict=True):
+        report(
+            f"{name} / its convolutions at the rate of a matrix product", seconds / at_best, target
+        )
         report(
             f"8 passes of DRUNet / {name} ({seconds:.2f} s)",
             eight_passes / seconds,

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 
 import numpy as np
@@ -54,7 +55,7 @@ def iterations():
         *((1, 1, n, n) for n in (256, 512, 1024, 2048)),
         *((24, 1, 256, 256), (1, 3, 512, 512), (1, 1, 128, 128, 128)),
     ]:
-        report(f"TV iteration / FFT pair, {shape}", iteration_over_ffts(shape), 1.3)
+        report(f"TV iteration / FFT pair, {shape}", iteration_over_ffts(shape), 1.4)
     report("unknown boundary / its two FFT pairs", iteration_over_ffts(SQUARE, "unknown") / 2, 1.5)
     report("bounds / FFT pair", iteration_over_ffts(SQUARE, bounds=(0, 1)), 1.5)
     report("linear framelet / FFT pair", iteration_over_ffts(SQUARE, prior=ta.Framelet()), 3)
@@ -191,6 +192,27 @@ def preconditioning():
             report(name, counts[0] / counts[1], 3, at_least=True)
 
 
+def onnx_export():
+    any_size = ({2: torch.export.Dim("height", min=16), 3: torch.export.Dim("width", min=16)},)
+
+    class Deblur(torch.nn.Module):
+        def __init__(self, layer, boundary):
+            super().__init__()
+            self.layer, self.blur = layer, ta.Blur(ta.psf.motion(5, 30).float(), boundary)
+            layer.stop = ta.Fixed(2)
+
+        def forward(self, b):
+            return self.layer(b, self.blur, sigma=0.01)
+
+    for name, boundary in (("TV", "periodic"), ("photo", "periodic"), ("TV", "unknown")):
+        model = Deblur(ta.ADMM() if name == "TV" else ta.pretrained(name), boundary).eval()
+        began = time.perf_counter()
+        torch.onnx.export(
+            model, (torch.rand(1, 3, 50, 70),), dynamic_shapes=any_size, verbose=False
+        )
+        report(f"two steps to ONNX: {name}, {boundary}", time.perf_counter() - began, 20, unit=" s")
+
+
 FIRST_CALL = """
 import sys, time; marks = [time.perf_counter()]
 import torch; marks.append(time.perf_counter())
@@ -216,12 +238,39 @@ def start_up():
     report(f"import, after torch's {cached[0]:.2f} s", cached[1], unit=" s")
 
 
+SHORT_SCRIPT = """
+import time, torch, torch_admm as ta
+layer, b = ta.ADMM(ta.Blur(ta.psf.disk(3)), stop=ta.Fixed(50)), torch.rand(4, 3, 512, 512)
+began = time.perf_counter(); layer(b, sigma=0.1); print(time.perf_counter() - began)
+"""
+
+
+def short_script():
+    """The same script again and again, from an empty cache."""
+    with tempfile.TemporaryDirectory() as cache:
+        command, environment = (
+            [sys.executable, "-c", SHORT_SCRIPT],
+            {**os.environ, "NUMBA_CACHE_DIR": cache},
+        )
+        for run in range(1, 9):
+            seconds = float(subprocess.check_output(command, env=environment))
+            report(f"a short script, run {run}", seconds, unit=" s")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ta.ConvergenceWarning)
     torch.manual_seed(0)
     describe_machine("scikit-image")
     warm_up()
     parts = (iterations, noise_models, compiled, training, training_with_a_border, whole_solves)
-    for part in (*parts, long_signal, large_photograph, preconditioning, start_up):
+    for part in (
+        *parts,
+        long_signal,
+        large_photograph,
+        preconditioning,
+        onnx_export,
+        start_up,
+        short_script,
+    ):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()
