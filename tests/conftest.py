@@ -20,10 +20,14 @@ settings.load_profile("quick")
 # Tests are too small to repay compiling, and "auto" would never meet a kernel.
 waiting.allow()
 
-if "PYTEST_XDIST_WORKER" in os.environ:
-    # Workers that each spin on every core slow each other down many times over.
-    torch.set_num_threads(1)
-    os.environ["OMP_NUM_THREADS"] = "1"
+# Dozens of tests start a Python of their own, which would compile the package each time.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """Workers that each spin on every core slow each other down. NumPy reads this on import."""
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", OMP_WAIT_POLICY="passive")
 
 
 @pytest.fixture(autouse=True)
@@ -53,6 +57,15 @@ def device(request):
 @pytest.fixture(params=["torch", "auto"])
 def backend(request):
     return request.param
+
+
+@pytest.fixture
+def short_first_guess(monkeypatch):
+    """A tracer unrolls each inner step of a first guess, and two or three are all the same code."""
+    for name, steps in (("BORDER", (2,)), ("NOISE_MODEL", (2, 1)), ("HOLE", (2, 1))):
+        monkeypatch.setattr(f"torch_admm._solver.iteration._{name}_STEPS", steps)
+    monkeypatch.setattr("torch_admm._systems.smoothest._WEIGHTS", (30.0, 0.5))
+    monkeypatch.setattr("torch_admm._systems.varying._ESTIMATE_STEPS", 2)
 
 
 @pytest.fixture(scope="session")

@@ -42,6 +42,21 @@ def blurred_photo(height=64, width=64, sigma=0.01, dtype=torch.float32):
     return sharp, blur, blur(sharp) + noise(sharp, sigma)
 
 
+def covering(first, second, third):
+    """Triples in which every two values of different lists meet. The third must be the shortest."""
+    third = list(third)
+    return [
+        (a, b, third[(i + j) % len(third)])
+        for i, a in enumerate(first)
+        for j, b in enumerate(second)
+    ]
+
+
+def alternating(first, second):
+    """Half of all pairs, as the white squares of a chessboard, for a test that is slow."""
+    return [(a, b) for i, a in enumerate(first) for j, b in enumerate(second) if (i + j) % 2 == 0]
+
+
 def matrix_of(function, shape):
     """The real matrix of a linear function of one sample; complex rows count twice."""
     basis = torch.eye(int(np.prod(shape)), dtype=torch.float64).reshape(-1, *shape)

@@ -61,6 +61,7 @@ def test_positions_and_all_of_the_ome_description_are_kept(command, monkeypatch,
     ("how", "suffix"),
     [({"imagej": True}, "tif"), ({"ome": True, "compression": "zlib"}, "zarr"), ({}, "npy")],
 )
+@pytest.mark.usefixtures("short_first_guess")
 def test_memory_and_the_size_limit_count_one_volume(command, monkeypatch, how, suffix):
     monkeypatch.setattr(bursts, "_FEW_VALUES", 0)
     volume, peaks = np.tile(STACKS[0, 0], (1, 4, 4)), []

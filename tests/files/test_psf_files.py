@@ -6,6 +6,7 @@ import pytest
 import tifffile
 from astropy.io import fits
 from PIL import Image
+from problems import alternating
 from scipy import io, ndimage
 from test_files import pixels
 
@@ -90,8 +91,12 @@ def test_the_one_fitting_array_of_an_archive(tmp_path, name):
         ta.read_psf(tmp_path / name)
 
 
-@pytest.mark.parametrize("shape", [(1, 5, 7), (5, 7, 1), (5, 1, 7), (1, 1, 5, 7), (5, 7, 1, 1)])
-@pytest.mark.parametrize("name", ["psf.npy", "psf.fits"])
+@pytest.mark.parametrize(
+    ("shape", "name"),
+    alternating(
+        [(1, 5, 7), (5, 7, 1), (5, 1, 7), (1, 1, 5, 7), (5, 7, 1, 1)], ["psf.npy", "psf.fits"]
+    ),
+)
 def test_axes_of_length_one_are_ignored(used_psf, shape, name):
     (np.save if name == "psf.npy" else fits.writeto)(name, PSF.reshape(shape))
     np.save("in.npy", image := pixels(24, 24))

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from problems import OPERATORS, SHAPE, blurred_photo, rand
+from problems import OPERATORS, SHAPE, alternating, blurred_photo, rand
 from torch import nn
 from torch.autograd import grad, gradgradcheck
 from torch.testing import assert_close
@@ -63,8 +63,13 @@ def learned(name, value):
     return layer, parameter, sigma
 
 
-@pytest.mark.parametrize("name", ["weights", "weight", "rho1", "rho2", "sigma"])
-@pytest.mark.parametrize("value", [0.0, -0.01, -1e30, 1e30, torch.inf, torch.nan])
+@pytest.mark.parametrize(
+    ("name", "value"),
+    alternating(
+        ["weights", "weight", "rho1", "rho2", "sigma"],
+        [0.0, -0.01, -1e30, 1e30, torch.inf, torch.nan],
+    ),
+)
 def test_any_learned_value_runs_and_is_saved(name, value, backend, tmp_path):
     layer, parameter, sigma = learned(name, value)
     ta.save(layer, tmp_path / "layer.pt")

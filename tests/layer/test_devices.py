@@ -3,7 +3,7 @@
 import accelerator
 import pytest
 import torch
-from problems import OPERATORS, PRIORS, SHAPE, blurred_photo, rand
+from problems import OPERATORS, PRIORS, SHAPE, blurred_photo, covering, rand
 from torch import nn
 from torch.testing import assert_close
 
@@ -42,9 +42,10 @@ def test_the_simulation_refuses_and_counts(sim):
 
 
 @pytest.mark.filterwarnings("ignore::torch_admm.ConvergenceWarning")
-@pytest.mark.parametrize("operator", DENSE)
-@pytest.mark.parametrize("prior", ["tv", "sparsity", "linear", "user"])
-@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize(
+    ("operator", "prior", "rule"), covering(DENSE, ["tv", "sparsity", "linear", "user"], RULES)
+)
+@pytest.mark.usefixtures("short_first_guess")
 def test_results_and_gradients_equal_the_cpus(operator, prior, rule, sim):
     # Two CG steps take every path, and keep the slow simulation short.
     options = {"stop": RULES[rule], "cg": ta.ConjugateGradient(max_iter=2), "learn_rho": True}

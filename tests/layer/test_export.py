@@ -58,6 +58,7 @@ def assert_same_at(sizes, model, other, device="cpu"):
 
 
 @pytest.mark.parametrize("boundary", ["periodic", "unknown"])
+@pytest.mark.usefixtures("short_first_guess")
 def test_one_compiled_graph_serves_all_sizes(boundary, real_device):
     model, counter = Model(fixed(), boundary).to(real_device), CompileCounter()
     torch._dynamo.reset()
@@ -70,6 +71,7 @@ def test_one_compiled_graph_serves_all_sizes(boundary, real_device):
     ("options", "boundary", "sigma"),
     [({}, "periodic", None), ({"prior": ta.Framelet("haar"), "bounds": (0, 1)}, "unknown", 0.01)],
 )
+@pytest.mark.usefixtures("short_first_guess")
 def test_export_takes_a_range_of_sizes(options, boundary, sigma, real_device):
     model = Model(fixed(**options), boundary, sigma).to(real_device)
     example = torch.rand(2, 3, 40, 30, device=real_device)
@@ -85,6 +87,7 @@ def test_a_network_is_exported_for_a_range_of_sizes(layer, real_device):
     assert_same_at(SIZES[:3], model, program.module(), real_device)
 
 
+@pytest.mark.usefixtures("short_first_guess")
 def test_the_general_model_compiles_to_one_graph_under_a_mask(real_device):
     layer, counter = general_model().to(real_device), CompileCounter()
     mask = ta.Mask(torch.rand(*SIZES[1], device=real_device) < 0.4)
@@ -98,6 +101,7 @@ def test_the_general_model_compiles_to_one_graph_under_a_mask(real_device):
     ("layer", "boundary"),
     [(fixed, "unknown"), (photo_model, "periodic"), (general_model, "periodic")],
 )
+@pytest.mark.usefixtures("short_first_guess")
 def test_onnx_runtime_matches_eager(layer, boundary, tmp_path):
     # The example `onnx_export` is the test of a range of sizes.
     model, path = Model(layer(), boundary), tmp_path / "model.onnx"
@@ -149,10 +153,12 @@ def test_a_rule_that_breaks_the_graph_still_gives_the_eager_result():
     ],
     ids=["varying", "stack", "zero"],
 )
+@pytest.mark.usefixtures("short_first_guess")
 def test_grids_stacks_and_scenes_that_end_compile_whole(make):
     layer = ta.ADMM(make(), stop=ta.Fixed(1))
     torch.compiler.reset()
     compiled = torch.compile(layer, backend="eager", fullgraph=True)
-    for size in ((12, 14), (13, 17)):
+    # A grid's graph serves one size, so that a second would only repeat the first.
+    for size in ((12, 14), (13, 17))[: 1 if isinstance(layer.operator, ta.VaryingBlur) else 2]:
         b = layer.operator(torch.rand(2, 1, *size))
         assert_close(compiled(b, sigma=0.01), layer(b, sigma=0.01), atol=1e-5, rtol=0)

@@ -5,7 +5,7 @@ import pickle
 
 import pytest
 import torch
-from problems import OPERATORS, PRIORS, SHAPE, rand
+from problems import OPERATORS, PRIORS, SHAPE, alternating, rand
 from torch import nn
 from torch.testing import assert_close
 
@@ -137,6 +137,7 @@ def test_compile_matches_eager(real_b):
         {"weight": 0.01, "prior": ta.Sparsity()},
     ],
 )
+@pytest.mark.usefixtures("short_first_guess")
 def test_one_graph_export_and_meta(real_b, options):
     b = real_b
     layer = make(**options).to(b.device)
@@ -198,17 +199,19 @@ def test_other_operators_compile(name):
 
 
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:`torch.jit.trace")
-@pytest.mark.parametrize("sigma", [None, 0.02])
 @pytest.mark.parametrize(
-    "make_layer",
-    [
-        make,
-        lambda: make(weight=0.01, bounds=(0.1, 0.9)),
-        lambda: make(boundary="unknown", prior=ta.Framelet(couple_channels=True)),
-        lambda: ta.ADMM(ta.Identity(), stop=ta.Fixed(2)),
-        lambda: ta.ADMM(ta.Downsample(rand(3, 3), 2), stop=ta.Fixed(2)),
-        lambda: ta.ADMM(ta.Mask(torch.ones(1)), ta.Sparsity(), stop=ta.Fixed(2)),
-    ],
+    ("sigma", "make_layer"),
+    alternating(
+        [None, 0.02],
+        [
+            make,
+            lambda: make(weight=0.01, bounds=(0.1, 0.9)),
+            lambda: make(boundary="unknown", prior=ta.Framelet(couple_channels=True)),
+            lambda: ta.ADMM(ta.Identity(), stop=ta.Fixed(2)),
+            lambda: ta.ADMM(ta.Downsample(rand(3, 3), 2), stop=ta.Fixed(2)),
+            lambda: ta.ADMM(ta.Mask(torch.ones(1)), ta.Sparsity(), stop=ta.Fixed(2)),
+        ],
+    ),
 )
 def test_a_traced_layer_is_right_at_other_sizes(make_layer, sigma):
     layer = make_layer().requires_grad_(False)

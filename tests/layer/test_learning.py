@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from problems import PRIORS, assert_gradients, blurred_photo, noise, photo, psnr, rand
+from problems import PRIORS, alternating, assert_gradients, blurred_photo, noise, photo, psnr, rand
 from torch import nn
 from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
@@ -124,8 +124,10 @@ def test_a_trained_layer_is_better_at_other_noise_levels_and_takes_the_papers_ru
     assert psnr(solution.x, unseen) > psnr(b, unseen) + 1
 
 
-@pytest.mark.parametrize("stop", [ta.Fixed(17), ta.Discrepancy()])
-@pytest.mark.parametrize("operator", ["blur", "masked", "function"])
+@pytest.mark.parametrize(
+    ("stop", "operator"),
+    alternating([ta.Fixed(17), ta.Discrepancy()], ["blur", "masked", "function"]),
+)
 def test_checkpointing_changes_no_gradient(stop, operator, backend):
     b, psf = leaves(rand(3, 1, 8, 8), rand(3, 3) / 4)
     blur = ta.Blur(psf)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from problems import assert_gradients, photo, rand
+from problems import alternating, assert_gradients, photo, rand
 from scipy import signal
 from torch.testing import assert_close
 
@@ -24,8 +24,7 @@ def scenes():
     return photo(24, 28).double().repeat(2, 1, 1, 1)
 
 
-@pytest.mark.parametrize("prior", ["tv", "photo"])
-@pytest.mark.parametrize("name", OPERATORS)
+@pytest.mark.parametrize(("prior", "name"), alternating(["tv", "photo"], OPERATORS))
 def test_the_residual_is_the_one_that_the_iteration_saw(name, prior):
     A, layer = OPERATORS[name](), ta.ADMM(stop=ta.Fixed(6))
     if prior == "photo":

@@ -113,6 +113,7 @@ def test_the_gradient_is_that_of_the_value(balanced):
 
 
 @pytest.mark.parametrize("wrapped", [False, True])
+@pytest.mark.usefixtures("short_first_guess")
 def test_with_a_layer_on_real_frames(wrapped):
     """A model that gives only the frame is scored where the frame explains b."""
     A, x = ta.Blur(PSF, "unknown"), scene()[:1500]

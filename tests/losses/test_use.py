@@ -4,7 +4,7 @@ import pickle
 
 import pytest
 import torch
-from problems import photo, rand
+from problems import alternating, photo, rand
 from torch.testing import assert_close
 
 import torch_admm as ta
@@ -18,8 +18,10 @@ def learner(operator=None, **options):
     return ta.ADMM(operator, stop=ta.Fixed(3), learn_rho=True, **options)
 
 
-@pytest.mark.parametrize("kind", LOSSES)
-@pytest.mark.parametrize("case", ["frame", "photons", "k-space", "volume", "wrapped"])
+@pytest.mark.usefixtures("short_first_guess")
+@pytest.mark.parametrize(
+    ("kind", "case"), alternating(LOSSES, ["frame", "photons", "k-space", "volume", "wrapped"])
+)
 def test_each_gives_the_layer_a_gradient(kind, case, device):
     A, x, told = ta.Blur(PSF, "unknown"), photo(20, 24).float(), {"sigma": 0.02}
     if case == "k-space":

@@ -5,7 +5,19 @@ import dense
 import numpy as np
 import pytest
 import torch
-from problems import OPERATORS, PRIORS, SHAPE, flat, noise, photo, psnr, rand
+from problems import (
+    OPERATORS,
+    PRIORS,
+    SHAPE,
+    alternating,
+    assert_gradients,
+    covering,
+    flat,
+    noise,
+    photo,
+    psnr,
+    rand,
+)
 from torch import nn
 from torch.testing import assert_close
 
@@ -74,8 +86,13 @@ def distance(model, Ax, b, seen):
     )
 
 
-@pytest.mark.parametrize("operator", ["blur", "mask", "downsample", "tall matrix", "function"])
-@pytest.mark.parametrize("model", [*list(MODELS)[:-1], "saturated counts"])
+@pytest.mark.parametrize(
+    ("model", "operator"),
+    alternating(
+        [*list(MODELS)[:-1], "saturated counts"],
+        ["blur", "mask", "downsample", "tall matrix", "function"],
+    ),
+)
 def test_with_a_weight_it_converges_to_the_minimiser(model, operator):
     A, b = measured(operator)
     W, weight = ta.TotalVariation(nu=0.05), 0.05 if sigma_for(model) else 2.0
@@ -117,8 +134,7 @@ def test_with_even_noise_it_is_the_paper(operator, backend):
 
 
 @pytest.mark.filterwarnings("ignore::torch_admm.ConvergenceWarning")
-@pytest.mark.parametrize("operator", REAL)
-@every_model
+@pytest.mark.parametrize(("operator", "model"), alternating(REAL, MODELS))
 def test_a_sample_is_the_same_alone_and_in_a_batch(model, operator):
     A, b = measured(operator)
     # Each operator meets each prior, under one model or another.
@@ -133,8 +149,7 @@ def test_a_sample_is_the_same_alone_and_in_a_batch(model, operator):
     assert_close(alone.x[0], together.x[1], atol=1e-6, rtol=0)
 
 
-@pytest.mark.parametrize("boundary", ["periodic", "unknown"])
-@every_model
+@pytest.mark.parametrize(("boundary", "model"), alternating(["periodic", "unknown"], MODELS))
 def test_every_path_gives_the_same(model, boundary, device, tmp_path):
     b = photo(20, 37, torch.float64).expand(2, 2, -1, -1) + 0.1 * rand(2, 2, 20, 37)
     A, made = ta.Blur(ta.psf.motion(5, 30), boundary), MODELS[model](b)
@@ -153,9 +168,10 @@ def test_every_path_gives_the_same(model, boundary, device, tmp_path):
     assert_close(layer(5, checkpoint=True)(b), expected.x)
 
 
-@pytest.mark.parametrize("weight", [None, 0.5])
-@pytest.mark.parametrize("operator", ["blur", "unknown boundary", "matrix"])
-@every_model
+@pytest.mark.parametrize(
+    ("model", "operator", "weight"),
+    covering(MODELS, ["blur", "unknown boundary", "matrix"], [None, 0.5]),
+)
 def test_gradcheck(model, operator, weight):
     b = rand(1, 1, 3, 5).requires_grad_()
     A = (
@@ -164,7 +180,7 @@ def test_gradcheck(model, operator, weight):
         else ta.Blur(rand(2, 2), operator.split()[0].replace("blur", "periodic"))
     )
     layer = ta.ADMM(A, ta.Framelet("haar"), weight=weight, stop=ta.Fixed(3), noise=MODELS[model](b))
-    assert torch.autograd.gradcheck(lambda b: layer(b, sigma=sigma_for(model)), b)
+    assert_gradients(lambda b: layer(b, sigma=sigma_for(model)), (b,))
 
 
 def test_its_levels_can_be_learned():
@@ -183,6 +199,7 @@ def test_its_levels_can_be_learned():
 
 
 @pytest.mark.parametrize("model", ["sigmas", "everything"])
+@pytest.mark.usefixtures("short_first_guess")
 def test_one_graph_and_export(model):
     b = photo(16, 20) + 0.1 * rand(2, 1, 16, 20).float()
     layer = ta.ADMM(

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from problems import Laplacian, rand
+from problems import Laplacian, alternating, rand
 from torch.testing import assert_close
 
 import torch_admm as ta
@@ -49,8 +49,7 @@ def signal(name):
     )
 
 
-@pytest.mark.parametrize("name", OPERATORS)
-@pytest.mark.parametrize("prior", PRIORS)
+@pytest.mark.parametrize(("name", "prior"), alternating(OPERATORS, PRIORS))
 def test_the_minimiser_shrinks_the_modulus(name, prior):
     A, W, truth = OPERATORS[name](), PRIORS[prior](nu=0.0), signal(name)
     assert ta.check_adjoint(A, truth) < 1e-12
@@ -73,8 +72,9 @@ def test_gradients(name, prior):
     assert torch.autograd.gradcheck(lambda b: layer(b, sigma=0.05), b)
 
 
-@pytest.mark.parametrize("stop", [ta.Discrepancy(), ta.GCV()])
-@pytest.mark.parametrize("prior", [ta.TotalVariation(), Laplacian()])
+@pytest.mark.parametrize(
+    ("stop", "prior"), alternating([ta.Discrepancy(), ta.GCV()], [ta.TotalVariation(), Laplacian()])
+)
 def test_a_phase_only_turns_the_result(stop, prior, device):
     A = ta.LinearOperator(torch.fft.fft2, domain="complex")
     x = complex_rand(2, 1, 2, 3).repeat_interleave(4, 2).repeat_interleave(3, 3).cfloat()

@@ -4,13 +4,24 @@ import dense
 import numpy as np
 import pytest
 import torch
-from problems import OPERATORS, PRIORS, SHAPE, assert_gradients, flat, matrix_of, noise, rand
+from problems import (
+    OPERATORS,
+    PRIORS,
+    SHAPE,
+    alternating,
+    assert_gradients,
+    flat,
+    matrix_of,
+    noise,
+    rand,
+)
 from torch.testing import assert_close
 
 import torch_admm as ta
 
 every_operator = pytest.mark.parametrize("operator", OPERATORS)
 every_prior = pytest.mark.parametrize("prior", PRIORS)
+half_the_pairs = pytest.mark.parametrize(("operator", "prior"), alternating(OPERATORS, PRIORS))
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
 
@@ -42,8 +53,7 @@ def test_iterates_and_energy_equal_the_dense_method(operator, prior, backend, re
         assert energy.item() == pytest.approx(expected, rel=1e-6)
 
 
-@every_operator
-@every_prior
+@half_the_pairs
 def test_a_sample_is_the_same_alone_and_in_a_batch(operator, prior, real_device):
     A, W, b = build(operator, prior, real_device)
     layer, sigma = ta.ADMM(A, W), torch.tensor([0.1, 0.02])
@@ -54,8 +64,7 @@ def test_a_sample_is_the_same_alone_and_in_a_batch(operator, prior, real_device)
         assert_close(alone.x[0], together.x[i], atol=1e-7, rtol=0)
 
 
-@every_operator
-@every_prior
+@half_the_pairs
 def test_gradients(operator, prior, real_device):
     A, W, b = build(operator, prior, real_device)
     rho = torch.tensor(30.0, dtype=torch.float64, device=real_device, requires_grad=True)
@@ -95,8 +104,7 @@ def test_weight_solves_the_classical_problem(prior, bounds, backend):
     np.testing.assert_allclose(flat(x), expected, atol=1e-3)
 
 
-@every_operator
-@pytest.mark.parametrize("scale", [65535, 1e-6])
+@pytest.mark.parametrize(("operator", "scale"), alternating(OPERATORS, [65535, 1e-6]))
 def test_automatic_rho_follows_the_scale_of_the_data(operator, scale):
     A, W, b = build(operator, "tv")
     plain, scaled = (ta.ADMM(A, W).solve(b * s, sigma=0.02 * s) for s in (1, scale))

@@ -4,7 +4,7 @@ import dense
 import numpy as np
 import pytest
 import torch
-from problems import PRIORS, assert_gradients, flat, matrix_of, noise, photo, psnr, rand
+from problems import PRIORS, assert_gradients, covering, flat, matrix_of, noise, photo, psnr, rand
 
 import torch_admm as ta
 
@@ -66,9 +66,10 @@ def test_an_unknown_boundary_has_the_minimiser_of_the_dense_problem():
     np.testing.assert_allclose(flat(found), x, atol=1e-5)
 
 
-@pytest.mark.parametrize("boundary", ["periodic", "unknown"])
-@pytest.mark.parametrize("stated", [True, False])
-@pytest.mark.parametrize("name", ["tv", "photo", "general"])
+@pytest.mark.parametrize(
+    ("name", "stated", "boundary"),
+    covering(["tv", "photo", "general"], [True, False], ["periodic", "unknown"]),
+)
 def test_sixteen_copies_are_as_good_as_their_mean(name, stated, boundary):
     blur, scene = ta.Blur(ta.psf.motion(9, 30).float(), boundary), photo(96, 96)
     stack = ta.Stack([blur] * 16)

@@ -9,7 +9,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import PRIORS, assert_gradients, flat, noise, photo, psnr, rand
+from problems import PRIORS, alternating, assert_gradients, flat, noise, photo, psnr, rand
 from scipy import interpolate
 
 import torch_admm as ta
@@ -129,8 +129,7 @@ def test_gradients_reach_the_psfs_and_b(boundary, exact):
     assert_gradients(solve, [each.requires_grad_() for each in inputs])
 
 
-@pytest.mark.parametrize("boundary", BOUNDARIES)
-@pytest.mark.parametrize("prior", ["tv", "linear", "user"])
+@pytest.mark.parametrize(("boundary", "prior"), alternating(BOUNDARIES, ["tv", "linear", "user"]))
 def test_a_few_steps_do_as_well_as_an_exact_x_update(boundary, prior):
     sharp, blur, b = captured(boundary)
     exact = ta.ConjugateGradient(tol=1e-3)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from network_tasks import SIZE, TASKS, posed, scattered, scrambled
-from problems import matrix_of, noise, photo, psnr, rand
+from problems import alternating, matrix_of, noise, photo, psnr, rand
 from test_denoiser import Shrinkage
 from torch import nn
 from torch.testing import assert_close
@@ -52,8 +52,7 @@ def test_it_is_the_smoothest_x_that_fits(kind, device):
     assert psnr(y.flatten(), expected) > psnr(x.flatten(), expected) + 8
 
 
-@pytest.mark.parametrize("name", TASKS)
-@pytest.mark.parametrize("network", ["photo", "denoiser"])
+@pytest.mark.parametrize(("name", "network"), alternating(TASKS, ["photo", "denoiser"]))
 def test_a_network_is_at_most_a_decibel_under_tv(name, network):
     x, A, b = posed(name)
     layer = (
@@ -103,8 +102,10 @@ def test_a_chosen_rho_keeps_the_adjoint_as_the_start():
     assert_close(prior.first.y, A.adjoint(b))
 
 
-@pytest.mark.parametrize("name", ["mask", "mosaic", "masked blur", "k-space", "projections"])
-@pytest.mark.parametrize("sigma", [0.05, 0.15])
+@pytest.mark.parametrize(
+    ("name", "sigma"),
+    alternating(["mask", "mosaic", "masked blur", "k-space", "projections"], [0.05, 0.15]),
+)
 def test_sigma_is_estimated(name, sigma):
     _, A, b = posed(name, sigma)
     found = ta.ADMM(A, Watcher(), stop=ta.Fixed(1)).solve(b).sigma.item()

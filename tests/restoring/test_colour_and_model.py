@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image, ImageDraw
-from problems import photo, psnr, rand
+from problems import alternating, photo, psnr, rand
 from scipy import ndimage
 from skimage import data, transform
 from torch.testing import assert_close
@@ -77,8 +77,7 @@ SCENES = {
 }
 
 
-@pytest.mark.parametrize("sigma", [0.002, 0.03])
-@pytest.mark.parametrize("scene", SCENES)
+@pytest.mark.parametrize(("sigma", "scene"), alternating([0.002, 0.03], SCENES))
 def test_the_model_against_the_convex_default(scene, sigma, model):
     sharp, margin = SCENES[scene][0](), SCENES[scene][1]
     b = captured(sharp, sigma)

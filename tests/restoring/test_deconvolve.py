@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from problems import assert_gradients, photo, psnr
+from problems import alternating, assert_gradients, photo, psnr
 from scipy import ndimage, signal
 from skimage import data
 from torch.testing import assert_close
@@ -158,8 +158,9 @@ def test_a_model_sees_integers_on_a_scale_of_one():
     )
 
 
-@pytest.mark.parametrize("boundary", ["unknown", "periodic"])
-@pytest.mark.parametrize("tile", [100, (70, 400)])
+@pytest.mark.parametrize(
+    ("boundary", "tile"), alternating(["unknown", "periodic"], [100, (70, 400)])
+)
 def test_tiles_leave_no_seam(boundary, tile):
     sharp, b = scene((300, 280))
     if boundary == "periodic":

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from problems import photo, psnr
+from problems import alternating, photo, psnr
 from scipy import ndimage
 
 import torch_admm as ta
@@ -23,8 +23,9 @@ def test_white_noise_is_measured(psf, sigma):
     assert report.sigma[0] == pytest.approx(sigma, rel=0.15)
 
 
-@pytest.mark.parametrize("method", [None, "tv", "wiener", "emission"])
-@pytest.mark.parametrize("tile", [None, 64])
+@pytest.mark.parametrize(
+    ("method", "tile"), alternating([None, "tv", "wiener", "emission"], [None, 64])
+)
 def test_a_map_beats_any_one_level(method, tile):
     b, options = CLEAN + MAP * WHITE, {"prior": method, "tile": tile}
     levels = [ta.deconvolve(b, PSF, sigma=level, **options) for level in (0.03, 0.045, 0.06)]

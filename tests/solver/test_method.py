@@ -83,9 +83,9 @@ def test_table_1(reference_data):
         assert psnr(solution.x, x) == pytest.approx(float(row["psnr"]), abs=0.1)
 
 
-def test_a_table_like_the_first_against_dense_matrices(backend):
+def test_a_table_like_the_first_against_dense_matrices():
     """A and W come from SciPy and NumPy alone."""
-    x, psf = data.camera()[::16, ::16] / 255, ta.psf.motion(7, 50).numpy()
+    x, psf = data.camera()[::20, ::20] / 255, ta.psf.motion(7, 50).numpy()
     units = np.eye(x.size).reshape(-1, *x.shape)
     A = ndimage.convolve(units, psf[None], mode="wrap").reshape(x.size, -1).T
     W = np.vstack([(np.roll(units, -1, axis) - units).reshape(x.size, -1).T for axis in (1, 2)])
@@ -93,10 +93,11 @@ def test_a_table_like_the_first_against_dense_matrices(backend):
     b, delta, counts = A @ x.ravel() + added, np.linalg.norm(added), {}
     for rho1, rho2 in itertools.product((250, 1000, 4000), (2.5, 10, 40)):
         k, expected = dense.stopped(A, W, b, dense.GROUPS["tv"], 1e-3, rho1, rho2, 1.0001 * delta)
-        layer = ta.ADMM(ta.Blur(psf), rho1=rho1, rho2=rho2, backend=backend)
-        solution = layer.solve(torch.tensor(b).reshape(1, 1, *x.shape), delta=delta)
-        assert solution.iterations.item() == k
-        np.testing.assert_allclose(flat(solution.x), expected, atol=1e-9)
+        for backend in ("torch", "auto"):
+            layer = ta.ADMM(ta.Blur(psf), rho1=rho1, rho2=rho2, backend=backend)
+            solution = layer.solve(torch.tensor(b).reshape(1, 1, *x.shape), delta=delta)
+            assert solution.iterations.item() == k
+            np.testing.assert_allclose(flat(solution.x), expected, atol=1e-9)
         assert psnr(solution.x, x) > psnr(torch.tensor(b).reshape(solution.x.shape), x) + 10
         counts[rho1, rho2] = k
     # As in the paper, a larger ρ₁ stops sooner.

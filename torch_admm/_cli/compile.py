@@ -62,5 +62,5 @@ def _rehearse(dtype: torch.dtype) -> None:
             with torch.no_grad():
                 layer.solve(b, sigma=0.1)
     deconvolve(b[0, 0], kernel, prior="emission")
-    if dtype == torch.float32:
-        pretrained("photo")(b, Blur(kernel), sigma=0.1)
+    # A pretrained network is in float32, whatever the image is.
+    pretrained("photo")(b, Blur(kernel), sigma=0.1)
