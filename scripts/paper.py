@@ -13,7 +13,7 @@ import torch_admm as ta
 
 SIGMA = 1e-3
 RHO = {"rho1": 1000, "rho2": 10}
-STAND_INS = {"cameraman": ("camera", 256), "pirate": ("astronaut", 512), "peppers": ("coffee", 256)}
+STAND_INS = {"cameraman": ("camera", 256), "pirate": ("astronaut", 256), "peppers": ("coffee", 256)}
 
 
 def standard_image(name, folder):

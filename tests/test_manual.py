@@ -56,6 +56,7 @@ def test_every_example_is_run():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CLAIMS)
 def test_example(example, name):
     result, baseline, margin = CLAIMS[name]
@@ -66,6 +67,7 @@ def test_example(example, name):
     assert f"gallery/{name}.jpg" in (ROOT / "docs/gallery.md").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_one_model_serves_six_tasks(example):
     scores = example("any_operator")["scores"]
     assert len(scores) == 6
@@ -96,6 +98,7 @@ def test_the_real_bead_is_hollow(example, reference_data):
     assert after[31, 32] < 0.7 * after.max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name
 )
@@ -115,6 +118,7 @@ def test_links_lead_somewhere_in_plain_markdown_too():
     assert [link for link in links if not link.exists()] == []
 
 
+@pytest.mark.slow
 def test_the_paper_script_without_the_standard_images(run_script, tmp_path):
     printed = run_script("scripts/paper.py")
     assert "scikit-image's camera stands in" in printed

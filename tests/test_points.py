@@ -30,6 +30,7 @@ def test_clipped_stars_clumps_galaxies_and_bad_pixels_are_left_out():
     assert distance(found, true_psf((25, 25))) < 0.04
 
 
+@pytest.mark.slow
 def test_beads_in_a_stack_and_their_diameter():
     rng, shape = np.random.default_rng(0), (36, 60, 60)
     places = np.c_[

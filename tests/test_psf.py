@@ -67,6 +67,7 @@ def test_gradients_are_finite_at_round_numbers(whole, angle):
     assert (width.grad < 0, turn.grad.isfinite()) == (True, True)
 
 
+@pytest.mark.slow
 def test_a_radius_is_learned_from_its_blur(device):
     radius = torch.nn.Parameter(torch.tensor(1.5, device=device))
     optimiser, truth = torch.optim.SGD([radius], 20), ta.psf.disk(2.7, size=9).float().to(device)

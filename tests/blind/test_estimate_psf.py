@@ -54,6 +54,7 @@ def shaken():
     return blurred(hook()), ta.estimate_psf(blurred(hook()))
 
 
+@pytest.mark.slow
 def test_a_shake_is_found_the_right_way_round(shaken):
     b, psf = shaken
     assert likeness(psf, hook()) > 0.9 > likeness(psf[::-1, ::-1], hook())
@@ -71,6 +72,7 @@ def test_the_form_of_the_result(shaken):
     assert np.allclose(ndimage.center_of_mass(psf), len(psf) // 2, atol=0.55)
 
 
+@pytest.mark.slow
 def test_it_repeats_itself_and_draws_no_random_numbers(shaken):
     b, psf = shaken
     given, state = b.copy(), torch.get_rng_state()
@@ -80,6 +82,7 @@ def test_it_repeats_itself_and_draws_no_random_numbers(shaken):
     assert torch.equal(torch.get_rng_state(), state)
 
 
+@pytest.mark.slow
 def test_a_tensor_on_any_device_and_scale(device):
     b = torch.tensor(blurred(hook(11), COLOUR[10:138, 40:168])).permute(2, 0, 1) * 3e4 + 2e5
     psf = ta.estimate_psf(b.to(device).requires_grad_(), 15, channel_axis=0)
@@ -89,6 +92,7 @@ def test_a_tensor_on_any_device_and_scale(device):
     assert likeness(psf.cpu(), hook(11)) > 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("psf", "gain"),
     [(ta.psf.motion(33, 65), 6), (ta.psf.disk(4.5), 5), (ta.psf.gaussian(13, 1.6), 2)],
@@ -101,6 +105,7 @@ def test_regular_blurs(psf, gain):
     assert psnr(ta.deconvolve(b, found)) > psnr(b) + gain
 
 
+@pytest.mark.slow
 def test_clipped_lights_bad_pixels_gamma_and_jpeg():
     light = COLOUR**2.2
     light[30:190:45, 20:190:50] = 80
@@ -125,6 +130,7 @@ SHARP = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SHARP)
 def test_a_sharp_image_is_known_as_sharp(name):
     with warnings.catch_warnings(action="error"):
@@ -139,6 +145,7 @@ def arc(size):
     return ndimage.gaussian_filter(np.histogram2d(*path, [edges, edges])[0], 0.5) / len(angle)
 
 
+@pytest.mark.slow
 def test_a_long_swing_is_not_folded_at_its_ends():
     scene = data.astronaut()[:352, 60:412].mean(2) / 255
     assert likeness(ta.estimate_psf(blurred(arc(55), scene, 0.002)), arc(55)) > 0.75
@@ -152,6 +159,7 @@ def night(psf, gamma):
     return (255 * b).round().clip(0, 255).astype("u1")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gamma", [1, 2.2])
 def test_lamps_draw_the_shake(gamma):
     b = night(hook(21), gamma)
@@ -160,11 +168,13 @@ def test_lamps_draw_the_shake(gamma):
     assert likeness(ta.estimate_psf(b), hook(21)) > 0.85
 
 
+@pytest.mark.slow
 def test_a_blur_beyond_the_limit_is_never_passed_in_silence():
     with pytest.warns(UserWarning, match="still blurred|no PSF can be trusted"):
         ta.estimate_psf(blurred(arc(71)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "image",
     [
@@ -198,11 +208,13 @@ def test_bad_input(arguments, error, words):
         ta.estimate_psf(*arguments)
 
 
+@pytest.mark.slow
 def test_a_real_capture(reference_data):
     b = ta.read_image(reference_data / "captures/scene1_shake_2.png").pixels
     assert likeness(ta.estimate_psf(b), np.load(reference_data / "kernels/shake_2.npy")) > 0.8
 
 
+@pytest.mark.slow
 def test_a_first_call_in_inference_mode_leaves_later_ones_working():
     for cached in (estimate._stored, appraiser.shipped_appraiser, outliers._fitted):
         cached.cache_clear()

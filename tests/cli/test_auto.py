@@ -37,6 +37,7 @@ def finds(monkeypatch, tmp_path):
     return make
 
 
+@pytest.mark.slow
 def test_a_photograph_with_nothing_else_given(command):
     Image.fromarray(BLURRED).save("photo.jpg", quality=95)
     Image.fromarray(SHARP).save("true.png")
@@ -68,6 +69,7 @@ def test_a_photograph_with_nothing_else_given(command):
     assert "psf/confidence" in tags["scalars"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "method"),
     [("", "model"), ("--model none", "colour"), ("--prior tv", "tv"), ("--stop 3", "colour")],

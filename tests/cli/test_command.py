@@ -52,6 +52,7 @@ def test_one_photo_with_no_other_flag(command):
     np.testing.assert_array_equal(load("out.png"), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
     [
@@ -188,6 +189,7 @@ def test_help_and_version_do_not_load_torch():
         assert not {"torch", "numpy"} & loaded
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_outputs_of_one(command, two_ranks):
     shutil.copy("in/notes.txt", "in/0 damaged.png")
     command(f"{DEBLUR} in -o one")
@@ -200,6 +202,7 @@ def test_two_ranks_give_the_outputs_of_one(command, two_ranks):
         assert path.read_bytes() == Path("two", *path.parts[1:]).read_bytes()
 
 
+@pytest.mark.slow
 def test_demo(command):
     status, out, _ = command("demo -o demo")
     before, after = np.split(load("demo/before_after.png") / 255, 2, axis=1)

@@ -19,6 +19,7 @@ print(waiting._missed, waiting._announced, waiting._done)
 """
 
 
+@pytest.mark.slow
 def test_afterwards_no_usual_job_waits_for_a_kernel(command):
     # In float64, whose threaded kernels other tests need too.
     status, printed, _ = command("compile --dtype float64")

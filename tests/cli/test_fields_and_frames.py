@@ -34,6 +34,7 @@ def burst(command, tmp_path):
     return scene[0, 0, 13:77, 13:77].numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "values", "flags"),
     [

@@ -12,6 +12,7 @@ PSF = ta.psf.motion(7, 30).numpy()
 SHARP = photo(64, 64)[0, 0].numpy().astype(float)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "options"),
     [

@@ -44,6 +44,7 @@ def built(*flags):
     return microscopes.psf_for(ta.read_image("b.ome.tif"), options).values
 
 
+@pytest.mark.slow
 def test_each_channel_gets_the_psf_of_the_files_optics(command, stack):
     red = built("widefield")[..., 1]
     np.testing.assert_allclose(
@@ -60,6 +61,7 @@ def test_flags_go_before_the_file(stack):
     np.testing.assert_allclose(found, ta.psf.microscope(found.shape, (0.2, 0.05, 0.05), **optics))
 
 
+@pytest.mark.slow
 def test_a_repeated_psf_serves_one_channel_each(command, stack):
     assert command("deblur b.ome.tif --psf gaussian:1,1 --psf disk:2 -o x.tif --sigma 9")[0] == 0
     assert command("deblur b.ome.tif --psf gaussian:1,1 -o first.tif --sigma 9")[0] == 0
@@ -68,6 +70,7 @@ def test_a_repeated_psf_serves_one_channel_each(command, stack):
     np.testing.assert_allclose(tifffile.imread("x.tif"), expected, rtol=1e-3, atol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", ["points", "points:stars.npy", "points --psf-grid 2,2", "auto"])
 def test_the_psf_of_its_stars(command, flags):
     np.save("stars.npy", image := star_field(30, 160))
@@ -78,6 +81,7 @@ def test_the_psf_of_its_stars(command, flags):
     assert np.load("x.npy").max() > 5 * image.max()
 
 
+@pytest.mark.slow
 def test_printed_dots_are_no_stars(command):
     places = np.mgrid[12:120:16, 12:120:16].reshape(2, -1).T
     dots = light_of((120, 120), places, [10] * len(places))
@@ -86,6 +90,7 @@ def test_printed_dots_are_no_stars(command):
     assert json.loads(printed)["psf"]["kind"] != "stars"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "status", "words"),
     [

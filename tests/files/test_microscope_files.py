@@ -57,6 +57,7 @@ def test_positions_and_all_of_the_ome_description_are_kept(command, monkeypatch,
     assert "µ0" not in tifffile.tiffcomment("c.ome.tif")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("how", "suffix"),
     [({"imagej": True}, "tif"), ({"ome": True, "compression": "zlib"}, "zarr"), ({}, "npy")],

@@ -15,6 +15,7 @@ from torch.utils.serialization import config
 import torch_admm as ta
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "operator", [name for name in OPERATORS if name not in ("function", "fourier")]
 )
@@ -64,6 +65,7 @@ def test_damaged_newer_and_foreign_files(tmp_path, monkeypatch):
         ta.save(ta.ADMM(prior=Laplacian()), path)
 
 
+@pytest.mark.slow
 def test_numpy_values_assigned_to_attributes(tmp_path):
     layer = ta.ADMM(ta.Blur(rand(3, 3)), ta.TotalVariation(), stop=ta.Fixed(np.int64(2)))
     layer.rho1, layer.rho2, layer.checkpoint = np.float64(30), np.float32(2), np.True_

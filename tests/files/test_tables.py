@@ -144,6 +144,7 @@ def assert_right_or_refused(text, psf):
         np.testing.assert_allclose(found.squeeze(), psf, rtol=1e-8, atol=1e-10)
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(psfs(2), st.sampled_from(list(GRIDS)), TITLES)
 @example(np.array([[0, 1, 2], [1, 5, 1], [0, 1, 0]]), "short", "")

@@ -61,12 +61,14 @@ tempfile.TemporaryFile = refuse
 """
 
 
+@pytest.mark.slow
 def test_a_long_solve_changes_over_to_the_kernels(tmp_path):
     printed = python(FIRST_CALLS + EMPTY_CACHE, NUMBA_CACHE_DIR=str(tmp_path)).splitlines()
     assert printed[::2] == ["False", "[1, 0]"]
     assert "compiling CPU kernels" in printed[1]
 
 
+@pytest.mark.slow
 def test_a_short_script_gets_its_kernels_in_time_and_keeps_them_in_a_read_only_copy(tmp_path):
     def run(code, place="cache"):
         return python(FIRST_CALLS + code, NUMBA_CACHE_DIR=str(tmp_path / place)).splitlines()

@@ -13,6 +13,7 @@ from torch_admm._kernels import convolutions
 from torch_admm._solver import backends
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [(1, 1), (3, 9), (8, 8), (21, 34)])
 @pytest.mark.parametrize(("inputs", "outputs"), [(16, 12), (48, 40)])
 def test_it_equals_torch_in_double_precision(size, inputs, outputs):
@@ -34,6 +35,7 @@ def calls(monkeypatch):
     return made
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "kind"),
     [

@@ -8,6 +8,7 @@ import torch_admm as ta
 from torch_admm._kernels import launch
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "how"),
     [

@@ -73,6 +73,7 @@ def test_rows_that_end_anywhere_in_a_vector(dtype):
         assert torch.equal(fused(b, sigma=0.05), found.x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"weight": 0.05, "bounds": (0, 1)}])
 def test_opcheck(options):
     b, psf = rand(2, 1, 5, 6).requires_grad_(), nn.Parameter(rand(2, 2))
@@ -91,6 +92,7 @@ def test_opcheck(options):
         assert set(torch.library.opcheck(func, args).values()) == {"SUCCESS"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [ta.TotalVariation(), ta.Sparsity(), ta.Framelet()])
 def test_two_ffts_per_iteration(prior, backend):
     counts = []
@@ -103,6 +105,7 @@ def test_two_ffts_per_iteration(prior, backend):
     assert counts[1] - counts[0] == 2 * 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(40, 37), (1, 16), (2, 2), (33, 1)])
 @pytest.mark.parametrize(
     "prior", [ta.Framelet(weights=rand(8)), ta.Framelet(isotropic=True), ColourFramelet()]

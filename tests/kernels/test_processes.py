@@ -21,11 +21,13 @@ print(len(results), all(torch.allclose(x, expected, atol=1e-4) for x in [*result
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layer", ["default", "workqueue"])
 def test_threads_and_forked_workers(layer):
     assert python(CONCURRENT, NUMBA_THREADING_LAYER=layer, OMP_NUM_THREADS="2") == "12 True"
 
 
+@pytest.mark.slow
 def test_outliers_and_the_shipped_networks_import_no_sympy():
     code = """
 import sys, torch, torch_admm as ta
@@ -38,6 +40,7 @@ print(ta.deconvolve(b, psf, full_output=True)[1].outliers, "sympy" in sys.module
     assert python("import sys; sys.modules['numba'] = None" + code) == "1 False"
 
 
+@pytest.mark.slow
 def test_imports_are_light_and_numba_is_optional():
     code = """
 import sys, torch, torch_admm as ta
@@ -87,6 +90,7 @@ def refuse(*_): raise EOFError
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "boundary", "variable"),
     [
@@ -137,6 +141,7 @@ print(*(each.__name__ for each in set(threads._KERNELS) - {k for k, _ in threads
 """
 
 
+@pytest.mark.slow
 def test_every_threaded_kernel_equals_plain_torch():
     # In its own process, because the workers of pytest-xdist are held to one thread.
     never_threaded = python(THREADED, OMP_NUM_THREADS="2", NUMBA_NUM_THREADS="2")

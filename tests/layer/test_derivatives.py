@@ -63,6 +63,7 @@ def learned(name, value):
     return layer, parameter, sigma
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "value"),
     alternating(

@@ -41,6 +41,7 @@ def test_the_simulation_refuses_and_counts(sim):
         there.double()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_admm.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("operator", "prior", "rule"), covering(DENSE, ["tv", "sparsity", "linear", "user"], RULES)
@@ -70,6 +71,7 @@ def transfers_of(layer, b, steps):
     return transfers, solution
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operator", [name for name in DENSE if name != "fourier"])
 def test_no_step_uploads_and_none_with_a_closed_form_waits(operator, sim):
     layer = ta.ADMM(DENSE[operator](), ta.Framelet(), stop=ta.Fixed(3), learn_rho=True)

@@ -57,6 +57,7 @@ def assert_same_at(sizes, model, other, device="cpu"):
         assert_close(other(b), model(b), atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", ["periodic", "unknown"])
 @pytest.mark.usefixtures("short_first_guess")
 def test_one_compiled_graph_serves_all_sizes(boundary, real_device):
@@ -67,6 +68,7 @@ def test_one_compiled_graph_serves_all_sizes(boundary, real_device):
     assert counter.frame_count == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "boundary", "sigma"),
     [({}, "periodic", None), ({"prior": ta.Framelet("haar"), "bounds": (0, 1)}, "unknown", 0.01)],
@@ -79,6 +81,7 @@ def test_export_takes_a_range_of_sizes(options, boundary, sigma, real_device):
     assert_same_at(SIZES, model, program.module(), real_device)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layer", [photo_model, general_model])
 def test_a_network_is_exported_for_a_range_of_sizes(layer, real_device):
     model = Model(layer(), "periodic").to(real_device)
@@ -87,6 +90,7 @@ def test_a_network_is_exported_for_a_range_of_sizes(layer, real_device):
     assert_same_at(SIZES[:3], model, program.module(), real_device)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("short_first_guess")
 def test_the_general_model_compiles_to_one_graph_under_a_mask(real_device):
     layer, counter = general_model().to(real_device), CompileCounter()
@@ -97,6 +101,7 @@ def test_the_general_model_compiles_to_one_graph_under_a_mask(real_device):
     assert_same_at(SIZES[1:2], model, compiled, real_device)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("layer", "boundary"),
     [(fixed, "unknown"), (photo_model, "periodic"), (general_model, "periodic")],
@@ -138,12 +143,14 @@ def test_frequencies_are_those_of_fftfreq_to_the_last_bit():
         assert torch.equal(columns.flatten(), torch.fft.rfftfreq(length))
 
 
+@pytest.mark.slow
 def test_a_rule_that_breaks_the_graph_still_gives_the_eager_result():
     model = Model(ta.ADMM(stop=ta.Discrepancy(max_iter=3)), "periodic", sigma=0.3)
     torch._dynamo.reset()
     assert_same_at(SIZES[:1], model, torch.compile(model, backend="eager"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

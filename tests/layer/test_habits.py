@@ -85,6 +85,7 @@ def test_inference_mode_does_not_spoil_training(name):
     assert layer.log_rho.grad.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "layout",
     [
@@ -119,6 +120,7 @@ def test_low_precision_computes_in_float32(b, dtype):
     assert layer.to(dtype)(b.to(dtype)).isfinite().all()
 
 
+@pytest.mark.slow
 def test_compile_matches_eager(real_b):
     b = real_b
     layer = make(stop=ta.Fixed(2), rho1=30, rho2=3).to(b.device)
@@ -129,6 +131,7 @@ def test_compile_matches_eager(real_b):
     assert_close(*results, atol=1e-4, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -151,6 +154,7 @@ def test_one_graph_export_and_meta(real_b, options):
     assert (solution.x.shape, solution.history.energy.shape) == (b.shape, (3, 2))
 
 
+@pytest.mark.slow
 def test_an_operator_built_inside_a_compiled_model(real_b):
     b = real_b
     layer = make()
@@ -189,6 +193,7 @@ def test_an_empty_batch(b):
     assert solution.iterations.shape == solution.converged.shape == (0,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["downsample", "mask", "matrix", "masked blur"])
 def test_other_operators_compile(name):
     layer = ta.ADMM(OPERATORS[name](), ta.Sparsity(), stop=ta.Fixed(2))
@@ -198,6 +203,7 @@ def test_other_operators_compile(name):
     assert_close(compiled(b, sigma=0.1), layer(b, sigma=0.1))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:`torch.jit.trace")
 @pytest.mark.parametrize(
     ("sigma", "make_layer"),

@@ -45,6 +45,7 @@ def test_each_has_its_gradient(checkpoint):
     assert_gradients(iterates, (rand(2, 1, 6, 7).requires_grad_(), rand(3, 2).requires_grad_()))
 
 
+@pytest.mark.slow
 def test_they_compile_to_one_graph():
     _, blur, b = blurred_photo(16, 16)
     layer = ta.ADMM(blur, stop=ta.Fixed(2), rho1=30, rho2=3)

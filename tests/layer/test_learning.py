@@ -40,6 +40,7 @@ def test_the_parameters():
     assert set(dict(learned.named_parameters())) == {"operator.psf", "prior.weights", "weight"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", PRIORS)
 @pytest.mark.parametrize("boundary", ["periodic", "unknown"])
 def test_gradients_through_automatic_and_learned_rho(prior, boundary, backend, real_device):
@@ -53,6 +54,7 @@ def test_gradients_through_automatic_and_learned_rho(prior, boundary, backend, r
     assert_gradients(solve, inputs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [None, (0.3, 0.6)])
 @pytest.mark.parametrize("isotropic", [False, True])
 def test_gradients_of_weight_and_band_weights(bounds, isotropic, backend):
@@ -73,6 +75,7 @@ def test_gradients_through_the_noise_estimate_and_an_early_stop(backend):
     assert_gradients(lambda b, psf: layer(b, ta.Blur(psf)), inputs, eps=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [4, 5])
 def test_second_and_batched_derivatives(width, backend):
     def solve(b, psf, weight):
@@ -124,6 +127,7 @@ def test_a_trained_layer_is_better_at_other_noise_levels_and_takes_the_papers_ru
     assert psnr(solution.x, unseen) > psnr(b, unseen) + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stop", "operator"),
     alternating([ta.Fixed(17), ta.Discrepancy()], ["blur", "masked", "function"]),

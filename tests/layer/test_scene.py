@@ -24,6 +24,7 @@ def scenes():
     return photo(24, 28).double().repeat(2, 1, 1, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("prior", "name"), alternating(["tv", "photo"], OPERATORS))
 def test_the_residual_is_the_one_that_the_iteration_saw(name, prior):
     A, layer = OPERATORS[name](), ta.ADMM(stop=ta.Fixed(6))

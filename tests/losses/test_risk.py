@@ -67,6 +67,7 @@ def test_under_uneven_noise_with_holes():
     assert_same_mean(estimates, truths)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "gain", "read_noise", "bias"),
     [(Recorrupted, 1.5, 0, 0), (Recorrupted, 0.1, 0.2, 0.02), (SURE, 0.1, 0.2, 0.02)],

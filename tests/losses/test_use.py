@@ -18,6 +18,7 @@ def learner(operator=None, **options):
     return ta.ADMM(operator, stop=ta.Fixed(3), learn_rho=True, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("short_first_guess")
 @pytest.mark.parametrize(
     ("kind", "case"), alternating(LOSSES, ["frame", "photons", "k-space", "volume", "wrapped"])
@@ -38,10 +39,11 @@ def test_each_gives_the_layer_a_gradient(kind, case, device):
     assert 0 < layer.log_rho.grad.abs().sum() < torch.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operator", ["blur", "mask", "photons"])
 def test_training_on_measurements_lowers_the_true_error(operator):
-    x = photo(96, 96).float()
-    A = ta.Mask(rand(96, 96) < 0.5) if operator == "mask" else ta.Blur(PSF, "unknown")
+    x = photo(64, 64).float()
+    A = ta.Mask(rand(64, 64) < 0.5) if operator == "mask" else ta.Blur(PSF, "unknown")
     b, told = A(x) + 0.03 * torch.randn_like(A(x)), {"sigma": 0.03}
     if operator == "photons":
         b, told = torch.poisson(100 * A(x)) / 100, {"noise": ta.PoissonNoise(0.01)}

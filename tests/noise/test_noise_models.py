@@ -86,6 +86,7 @@ def distance(model, Ax, b, seen):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "operator"),
     alternating(
@@ -133,6 +134,7 @@ def test_with_even_noise_it_is_the_paper(operator, backend):
     assert_close(tuple(modelled.state), tuple(paper.state))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_admm.ConvergenceWarning")
 @pytest.mark.parametrize(("operator", "model"), alternating(REAL, MODELS))
 def test_a_sample_is_the_same_alone_and_in_a_batch(model, operator):
@@ -149,6 +151,7 @@ def test_a_sample_is_the_same_alone_and_in_a_batch(model, operator):
     assert_close(alone.x[0], together.x[1], atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("boundary", "model"), alternating(["periodic", "unknown"], MODELS))
 def test_every_path_gives_the_same(model, boundary, device, tmp_path):
     b = photo(20, 37, torch.float64).expand(2, 2, -1, -1) + 0.1 * rand(2, 2, 20, 37)
@@ -168,6 +171,7 @@ def test_every_path_gives_the_same(model, boundary, device, tmp_path):
     assert_close(layer(5, checkpoint=True)(b), expected.x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "operator", "weight"),
     covering(MODELS, ["blur", "unknown boundary", "matrix"], [None, 0.5]),
@@ -183,6 +187,7 @@ def test_gradcheck(model, operator, weight):
     assert_gradients(lambda b: layer(b, sigma=sigma_for(model)), (b,))
 
 
+@pytest.mark.slow
 def test_its_levels_can_be_learned():
     A, b = measured("blur")
 
@@ -198,6 +203,7 @@ def test_its_levels_can_be_learned():
     assert_close(layer(b), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["sigmas", "everything"])
 @pytest.mark.usefixtures("short_first_guess")
 def test_one_graph_and_export(model):
@@ -258,6 +264,7 @@ def test_the_misfit_of_the_truth_is_delta(mean):
     )
 
 
+@pytest.mark.slow
 def test_a_spike_in_k_space():
     sharp, A = (
         photo(32, 32),

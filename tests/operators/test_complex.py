@@ -49,6 +49,7 @@ def signal(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "prior"), alternating(OPERATORS, PRIORS))
 def test_the_minimiser_shrinks_the_modulus(name, prior):
     A, W, truth = OPERATORS[name](), PRIORS[prior](nu=0.0), signal(name)
@@ -64,6 +65,7 @@ def test_the_minimiser_shrinks_the_modulus(name, prior):
     np.testing.assert_allclose(found[0, 0], x.value, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fourier", "matrix", "real x"])
 @pytest.mark.parametrize("prior", ["tv", "sparsity"])
 def test_gradients(name, prior):
@@ -72,6 +74,7 @@ def test_gradients(name, prior):
     assert torch.autograd.gradcheck(lambda b: layer(b, sigma=0.05), b)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stop", "prior"), alternating([ta.Discrepancy(), ta.GCV()], [ta.TotalVariation(), Laplacian()])
 )

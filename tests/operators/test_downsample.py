@@ -9,6 +9,7 @@ from torch.testing import assert_close
 import torch_admm as ta
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", ["periodic", "unknown"])
 @pytest.mark.parametrize("shape", [(12, 13), (14, 11), (17,), (7, 8, 9)])
 def test_it_is_scipys_convolution_with_its_adjoint(boundary, shape, device):
@@ -51,6 +52,7 @@ def test_an_unknown_boundary_takes_no_conjugate_gradients_and_passes_gradients()
     assert_gradients(lambda *tensors: solution(*tensors).x, inputs)
 
 
+@pytest.mark.slow
 def test_a_network_restores_the_edges_as_conjugate_gradients_do():
     scene, A = photo(54, 54), ta.Downsample(ta.psf.gaussian(7, 1.0), 2, "unknown")
     ours, exact = (

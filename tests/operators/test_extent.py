@@ -58,6 +58,7 @@ def test_ffts_alone_do_as_well_as_conjugate_gradients(real_device):
     assert psnr(solution.x, scene.cpu().numpy()) > max(psnr(by_hand, scene.cpu().numpy()) - 0.5, 28)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

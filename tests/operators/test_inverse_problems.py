@@ -10,6 +10,7 @@ from torch.testing import assert_close
 import torch_admm as ta
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_compressed_sensing(dtype, device):
     x = torch.zeros(1, 1, 200, dtype=dtype)
@@ -29,6 +30,7 @@ def test_sparse_equals_dense(convert):
     assert_close(layer(b, ta.Matrix(convert(matrix))), layer(b, ta.Matrix(matrix)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blurred", [False, True])
 def test_masked_values_are_ignored_and_delta_counts_the_rest(blurred):
     sharp, blur, _ = blurred_photo()

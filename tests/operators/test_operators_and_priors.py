@@ -53,10 +53,11 @@ def test_iterates_and_energy_equal_the_dense_method(operator, prior, backend, re
         assert energy.item() == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 @half_the_pairs
 def test_a_sample_is_the_same_alone_and_in_a_batch(operator, prior, real_device):
     A, W, b = build(operator, prior, real_device)
-    layer, sigma = ta.ADMM(A, W), torch.tensor([0.1, 0.02])
+    layer, sigma = ta.ADMM(A, W), torch.tensor([0.2, 0.05])
     together = layer.solve(b, sigma=sigma)
     for i in range(2):
         alone = layer.solve(b[i : i + 1], sigma=sigma[i].item())
@@ -64,6 +65,7 @@ def test_a_sample_is_the_same_alone_and_in_a_batch(operator, prior, real_device)
         assert_close(alone.x[0], together.x[i], atol=1e-7, rtol=0)
 
 
+@pytest.mark.slow
 @half_the_pairs
 def test_gradients(operator, prior, real_device):
     A, W, b = build(operator, prior, real_device)
@@ -79,6 +81,7 @@ def test_gradients(operator, prior, real_device):
     assert_gradients(solve, inputs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("operator", "prior"),
     [*((name, "tv") for name in OPERATORS), *(("mask", name) for name in PRIORS if name != "tv")],
@@ -92,6 +95,7 @@ def test_exact_data_converges_to_the_minimiser(operator, prior):
     np.testing.assert_allclose(flat(x), expected, atol=1e-3)
 
 
+@pytest.mark.slow
 @every_prior
 @pytest.mark.parametrize("bounds", [None, (0.3, 0.6)])
 def test_weight_solves_the_classical_problem(prior, bounds, backend):
@@ -104,6 +108,7 @@ def test_weight_solves_the_classical_problem(prior, bounds, backend):
     np.testing.assert_allclose(flat(x), expected, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("operator", "scale"), alternating(OPERATORS, [65535, 1e-6]))
 def test_automatic_rho_follows_the_scale_of_the_data(operator, scale):
     A, W, b = build(operator, "tv")

@@ -24,6 +24,7 @@ def shaken(boundary):
     return [ta.Blur(psf.float(), boundary) for psf in psfs]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["tv", "linear", "user"])
 @pytest.mark.parametrize("name", STACKS)
 def test_it_takes_the_papers_steps_with_each_part_over_its_noise(name, prior, backend):
@@ -66,6 +67,7 @@ def test_an_unknown_boundary_has_the_minimiser_of_the_dense_problem():
     np.testing.assert_allclose(flat(found), x, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "stated", "boundary"),
     covering(["tv", "photo", "general"], [True, False], ["periodic", "unknown"]),

@@ -77,6 +77,7 @@ def test_it_and_its_adjoint_are_the_dense_matrix(axes, boundary):
     np.testing.assert_allclose(flat(blur.adjoint(y)), A.T @ flat(y), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 def test_windows_that_are_shorter_than_the_frame(boundary, device):
     psfs = rand(6, 5, 3, 4)
@@ -108,6 +109,7 @@ def test_equal_psfs_are_a_blur(boundary):
     assert psnr(ta.ADMM(learned)(b, sigma=0.01), expected.numpy()) > 38
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", PRIORS)
 def test_with_explicit_penalties_it_takes_the_papers_steps(prior, backend):
     blur, b = ta.VaryingBlur(rand(2, 3, 3, 2) / 3), rand(1, 1, 6, 8)
@@ -117,6 +119,7 @@ def test_with_explicit_penalties_it_takes_the_papers_steps(prior, backend):
     np.testing.assert_allclose(flat(layer(b)), x, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 @pytest.mark.parametrize("exact", [False, True])
 def test_gradients_reach_the_psfs_and_b(boundary, exact):
@@ -129,6 +132,7 @@ def test_gradients_reach_the_psfs_and_b(boundary, exact):
     assert_gradients(solve, [each.requires_grad_() for each in inputs])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("boundary", "prior"), alternating(BOUNDARIES, ["tv", "linear", "user"]))
 def test_a_few_steps_do_as_well_as_an_exact_x_update(boundary, prior):
     sharp, blur, b = captured(boundary)
@@ -141,6 +145,7 @@ def test_a_few_steps_do_as_well_as_an_exact_x_update(boundary, prior):
     assert psnr(few.x, sharp.numpy()) > psnr(many.x, sharp.numpy()) - 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -165,6 +170,7 @@ def test_every_rule_and_noise_model_beats_the_middle_psf(options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["photo", "general"])
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 def test_the_pretrained_models_beat_tv(name, boundary):
@@ -174,6 +180,7 @@ def test_the_pretrained_models_beat_tv(name, boundary):
     assert psnr(found, sharp.numpy()) > psnr(ta.ADMM(blur)(b, sigma=0.005), sharp.numpy()) + 1
 
 
+@pytest.mark.slow
 def test_samples_stop_on_their_own(device):
     psfs = torch.stack([tilted().psfs, tilted().psfs.flip(0)])[:, None].to(device)
     b, sigma = ta.VaryingBlur(psfs)(photo(24, 70).expand(2, -1, -1, -1).to(device)), [0.003, 0.05]

@@ -33,6 +33,7 @@ def first_step(A, b, sigma):
     return prior.first
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["scattered", "hole", "decimation", "function"])
 def test_it_is_the_smoothest_x_that_fits(kind, device):
     size, keep = 24, rand(24, 24) < 0.25
@@ -52,6 +53,7 @@ def test_it_is_the_smoothest_x_that_fits(kind, device):
     assert psnr(y.flatten(), expected) > psnr(x.flatten(), expected) + 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "network"), alternating(TASKS, ["photo", "denoiser"]))
 def test_a_network_is_at_most_a_decibel_under_tv(name, network):
     x, A, b = posed(name)

@@ -33,6 +33,7 @@ def small(steps=3, **options):
     return ta.ADMM(prior=prior, **{"stop": ta.Fixed(steps), "cg": cg, **options})
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("name", TASKS)
 def test_it_beats_tv(model, name, real_device):
@@ -120,6 +121,7 @@ def test_enough_truncated_steps_solve_the_x_update():
     assert_close(x, expected, atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     "kind",
@@ -162,6 +164,7 @@ SMALL = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_admm.ConvergenceWarning")
 @pytest.mark.parametrize("name", SMALL)
 def test_gradients_and_independent_samples(name):
@@ -182,6 +185,7 @@ def test_gradients_and_independent_samples(name):
     assert_close(solve(other, weight)[0], solve(b, weight)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_admm.ConvergenceWarning")
 @pytest.mark.parametrize("name", SMALL)
 def test_it_runs_on_any_device_in_parts_and_from_a_checkpoint(name, device):
@@ -207,6 +211,7 @@ def test_samples_may_stop_at_different_steps():
     assert_close(together.x[1:], layer(b[1:], ta.Mask(A.mask[1:]), sigma=1e-9))
 
 
+@pytest.mark.slow
 def test_it_is_saved_and_fine_tuned(tmp_path):
     layer, A = ta.pretrained("general").requires_grad_(), scattered(0.3, 32)
     x = rand(2, 1, 8, 8).round().float().repeat_interleave(4, 2).repeat_interleave(4, 3)

@@ -36,6 +36,7 @@ def test_channels_are_mixed_by_the_cosine_transform():
     assert_close(colour.from_cosines(colour.to_cosines(x)), x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dimensions", "channels"), KINDS)
 def test_it_trains_at_any_size_and_is_saved(dimensions, channels, device, tmp_path):
     layer, b = layer_and_data(dimensions, channels, device)

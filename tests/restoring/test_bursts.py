@@ -49,6 +49,7 @@ def test_it_is_as_good_as_the_true_stack_of_frames_that_never_moved(usual):
     assert usual[0] > psnr(layer(frames, sigma=0.02), SCENE[INSIDE]) - 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [None, "photo"])
 def test_sixteen_copies_are_as_good_as_their_mean(model):
     frames = burst(psfs=PSFS[1:2] * 16, shifts=np.zeros((16, 2)), sigma=0.04)
@@ -121,6 +122,7 @@ def test_a_shift_that_nothing_shows_is_not_made_up(scene):
     assert psnr(found, scene[INSIDE]) > 44
 
 
+@pytest.mark.slow
 def test_large_shifts_of_a_large_colour_picture_in_tiles():
     photograph, shifts = data.astronaut(), [(0, 0), (-61, 37), (18, -70)]
     pieces = [photograph[70 - r : 440 - r, 70 - c : 330 - c] for r, c in shifts]
@@ -145,6 +147,7 @@ def test_a_periodic_scene():
     assert psnr(merged(frames, boundary="periodic", sigma=1e-3)[0], SCENE) > 40
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(600,), (20, 36, 36)])
 def test_signals_and_volumes(shape):
     rng, rank = np.random.default_rng(1), len(shape)
@@ -159,6 +162,7 @@ def test_signals_and_volumes(shape):
     assert psnr(found, scene[inside]) > psnr(ta.deconvolve(frames[0], psf), scene[inside]) + 1
 
 
+@pytest.mark.slow
 def test_four_aliased_frames_enlarge_better_than_any_one():
     psf, inside = ta.psf.gaussian(5, 0.6).numpy(), np.s_[16:112:2, 16:112:2]
     frames = burst(
@@ -171,6 +175,7 @@ def test_four_aliased_frames_enlarge_better_than_any_one():
     )
 
 
+@pytest.mark.slow
 def test_enlarged_tiles_of_a_colour_picture_fit_together():
     psf, image = ta.psf.gaussian(5, 0.9), data.astronaut()[40:280:3, 160:232:3]
     whole, tiled = (
@@ -181,6 +186,7 @@ def test_enlarged_tiles_of_a_colour_picture_fit_together():
     assert psnr(tiled / 255, whole / 255) > 45
 
 
+@pytest.mark.slow
 def test_tensors_keep_their_device_and_their_gradients(device):
     frames = torch.tensor(burst()[:2, :40, :40], device=device, requires_grad=True)
     found = ta.deconvolve(frames, PSFS[:2], frame_axis=0)

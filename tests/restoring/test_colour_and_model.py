@@ -51,6 +51,7 @@ def test_the_kernel_and_plain_torch_agree_in_colour():
     assert_close(*(layer(b, sigma=0.05) for layer in layers))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", [False, True])
 def test_channels_that_are_not_colours_are_not_mixed(network, model):
     dyes = np.stack([GREY, RGB[..., 0].T, data.brick()[:160, :160] / 150], -1)
@@ -77,6 +78,7 @@ SCENES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sigma", "scene"), alternating([0.002, 0.03], SCENES))
 def test_the_model_against_the_convex_default(scene, sigma, model):
     sharp, margin = SCENES[scene][0](), SCENES[scene][1]
@@ -92,6 +94,7 @@ def test_the_model_takes_any_scale_and_faults(model):
     assert psnr(restored(b, model=model), GREY) > psnr(x, GREY) - 0.7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("night", [False, True])
 def test_the_model_under_saturation(night, model):
     sharp = (0.3 if night else 1.5) * GREY
@@ -102,6 +105,7 @@ def test_the_model_under_saturation(night, model):
     assert ours[51, 61] > 0.9
 
 
+@pytest.mark.slow
 def test_the_model_leaves_no_seam(model):
     b = captured(photo(256, 256)[0, 0].numpy())
     whole, tiled = (restored(b, model=model, tile=size)[20:-20, 20:-20] for size in (None, 100))
@@ -127,6 +131,7 @@ def test_the_model_is_small_frozen_and_its_own(model):
         ta.pretrained("foto")
 
 
+@pytest.mark.slow
 def test_the_command_uses_and_fine_tunes_the_model(command, model):
     np.save("b.npy", captured(GREY))
     np.save("psf.npy", PSF)

@@ -50,6 +50,7 @@ def test_a_real_frame_does_not_ring():
     assert unknown > max(psnr(b, sharp) + 6, periodic + 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0, 0.001, 0.01])
 @pytest.mark.parametrize(
     ("true", "assumed"),
@@ -83,6 +84,7 @@ def test_numpy_of_any_dtype_and_layout(dtype):
     np.testing.assert_allclose(result, ta.deconvolve(values, PSF), atol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, torch.bfloat16, torch.float32])
 def test_tensors(dtype, device):
     values = torch.tensor(np.rint(200 * scene((48, 40))[1].clip(0, 1)), device=device)
@@ -158,6 +160,7 @@ def test_a_model_sees_integers_on_a_scale_of_one():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("boundary", "tile"), alternating(["unknown", "periodic"], [100, (70, 400)])
 )
@@ -191,6 +194,7 @@ def test_a_volume_in_tiles():
     assert psnr(ta.deconvolve(b, psf, tile=30), sharp) > psnr(ta.deconvolve(b, psf), sharp) - 0.1
 
 
+@pytest.mark.slow
 def test_reference_cases_and_captures(reference_data, run_script):
     printed = run_script("scripts/benchmark_quality.py", reference_data, "--quick")
     assert printed.count(" met") == 8, printed

@@ -37,6 +37,7 @@ def clean_score():
     return psnr(ta.deconvolve(B, PSF), SHARP)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("wrong", "value"),
     [
@@ -130,6 +131,7 @@ def test_stars_highlights_and_true_black_are_no_faults(psf):
         assert (report.outliers, report.margins, report.missing) == (0, 0, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("gain", "offset", "read_noise"), [(1, 0, 0), (3, 500, 4)])
 @pytest.mark.parametrize("prior", [None, "emission"])
 def test_counts_keep_their_flux_and_their_floor(gain, offset, read_noise, prior, device):
@@ -165,6 +167,7 @@ def test_a_gain_can_be_stated_or_turned_off():
     assert restored(B)[1].gain == (None,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [4, 8])
 @pytest.mark.parametrize("kind", ["steps", "peaks", "smooth"])
 def test_a_signal_gets_the_model_that_suits_it(kind, width):
@@ -245,6 +248,7 @@ def test_a_result_that_does_not_explain_the_data_says_so(options):
         restored(captured(SHARP, soft, 0.01), **{"psf": soft, **options})
 
 
+@pytest.mark.slow
 def test_faults_in_tiles(device):
     faulty = np.where(CHANCE < 0.002, 3, np.where(CHANCE > 0.99, np.nan, B.clip(0, 0.8)))
     faulty = torch.tensor(faulty, dtype=torch.float32, device=device)

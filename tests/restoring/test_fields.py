@@ -29,6 +29,7 @@ def tilted():
     return sharp, b, blur, ta.deconvolve(b, blur)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("psfs", "loss"),
     [
@@ -55,6 +56,7 @@ def test_the_photo_model_adds_a_decibel(tilted):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", ["unknown", "periodic"])
 def test_tiles_know_where_they_are(boundary):
     sharp, b, blur = captured(photo(150, 60), DEFOCUS, boundary)
@@ -71,6 +73,7 @@ def test_a_bright_even_scene_stays_even_where_the_psf_jumps():
     assert ta.deconvolve(b, blur).std() < 0.3
 
 
+@pytest.mark.slow
 def test_hot_pixels_holes_and_clipping_are_found(tilted):
     sharp, b, blur, clean = tilted
     faulty = b.copy()
@@ -130,6 +133,7 @@ def test_a_smooth_scene_gets_a_linear_filter():
     assert psnr(found, sharp) > psnr(ta.deconvolve(b, blur, prior="framelet"), sharp)
 
 
+@pytest.mark.slow
 def test_spectral_lines_under_a_line_spread_that_grows():
     lines = sum(np.exp(-((np.arange(700) - at) ** 2) / 8) for at in range(50, 680, 61))
     psfs = torch.stack([ta.psf.gaussian((31,), width) for width in (2.0, 3.5, 5.0)])
@@ -139,6 +143,7 @@ def test_spectral_lines_under_a_line_spread_that_grows():
     assert psnr(found, sharp) > psnr(b, sharp) + 15
 
 
+@pytest.mark.slow
 def test_each_colour_has_its_own_grid(device):
     psfs = torch.stack([DEFOCUS, DEFOCUS.flip(0), DEFOCUS.transpose(0, 1)])[None].float()
     sharp, b, blur = captured(photo(60, 60).expand(-1, 3, -1, -1), psfs)

@@ -18,6 +18,7 @@ def framed(sharp, psf, noise):
     return b + noise * torch.randn_like(b), sharp[:, top:, left:][:, : b.shape[1], : b.shape[2]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("psf", [ta.psf.motion(9, 30), ta.psf.motion(25, 45)])
 def test_a_border_guessed_from_strips_is_as_good_as_one_from_the_whole(
     psf, monkeypatch, real_device
@@ -104,6 +105,7 @@ class OnDisk:
         return self.values[index]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", ["unknown", "periodic"])
 def test_a_source_is_only_ever_sliced(boundary, monkeypatch):
     psf = ta.psf.motion(5, 30)

@@ -45,6 +45,7 @@ def on_paper(kind):
     return np.asarray(image) / 255
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["text", "drawing"])
 @pytest.mark.parametrize("psf", [gaussian(1), ta.psf.motion(9, 0).numpy()], ids=["soft", "motion"])
 def test_white_paper_is_neither_clipped_nor_a_margin(kind, psf):

@@ -14,6 +14,7 @@ PSF = ta.psf.motion(7, 30)
 IMAGE = blurred_photo(40, 36)[2][0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tile", [None, 20])
 @pytest.mark.parametrize("kind", ["numpy", "host", "device"])
 def test_under_a_default_device(kind, tile, sim):
@@ -26,6 +27,7 @@ def test_under_a_default_device(kind, tile, sim):
     assert_close(result, ta.deconvolve(IMAGE, PSF, **options), atol=1e-3, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_model", [False, True])
 @pytest.mark.parametrize("image_moves", [False, True])
 def test_a_prior_on_the_host_gets_its_gradients(as_model, image_moves, sim):

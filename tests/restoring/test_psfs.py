@@ -36,6 +36,7 @@ def test_a_veil_that_is_part_of_the_blur_can_be_kept():
     assert psnr(ta.deconvolve(b, veiled, psf_background=False, boundary="periodic"), SCENE) > 25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "psf",
     [

@@ -23,6 +23,7 @@ def test_white_noise_is_measured(psf, sigma):
     assert report.sigma[0] == pytest.approx(sigma, rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "tile"), alternating([None, "tv", "wiener", "emission"], [None, 64])
 )

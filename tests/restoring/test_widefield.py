@@ -55,6 +55,7 @@ def test_a_thin_sample_is_as_sharp_as_by_richardson_lucy():
     assert x.min() >= 0
 
 
+@pytest.mark.slow
 def test_light_from_beyond_the_stack_is_not_put_into_it():
     thick, inside = threads((40, 64, 64), 16), slice(12, 28)
     b = counts(thick, inside)
@@ -62,6 +63,7 @@ def test_light_from_beyond_the_stack_is_not_put_into_it():
     assert correlation(ours, thick[inside]) > correlation(lucy, thick[inside]) + 0.04
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("at_once", [1, 2**18])
 def test_plane_by_plane_it_is_the_same_iteration(monkeypatch, at_once):
     monkeypatch.setattr(planewise, "_AT_ONCE", at_once)
@@ -75,6 +77,7 @@ def test_plane_by_plane_it_is_the_same_iteration(monkeypatch, at_once):
     assert report.misfit == pytest.approx(other.misfit)
 
 
+@pytest.mark.slow
 def test_hot_pixels_an_offset_bounds_and_tiles():
     whole, faulty = ta.deconvolve(B, PSF), 3 * B - 100
     faulty[:, 20, 30], faulty[4, 50, 9] = 5000, 9000

@@ -17,6 +17,7 @@ from torch.testing import assert_close
 import torch_admm as ta
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from(list(PRIORS)),
     st.floats(0.1, 1e4),
@@ -145,6 +146,7 @@ def test_a_solve_goes_on_from_its_state(boundary, bounds, backend):
     assert torch.equal(first(b, start=[0 * part for part in state[:3]]), first(b))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0.002, 0.01, 0.05])
 @pytest.mark.parametrize("boundary", ["periodic", "unknown"])
 def test_gcv_is_near_the_best_iterate(sigma, boundary, real_device):
@@ -198,6 +200,7 @@ def test_an_unknown_boundary_lines_up_with_b(prior, size):
     assert_close(x, b, atol=0.01, rtol=0)
 
 
+@pytest.mark.slow
 def test_an_unknown_boundary_converges_to_the_problem_without_the_border():
     blur, prior, b = ta.Blur(rand(3) / 2, "unknown"), ta.TotalVariation(nu=0.1), rand(1, 1, 11)
     solution = ta.ADMM(blur, prior, weight=0.02, stop=ta.Tolerance(1e-8, 50000)).solve(b)

@@ -10,6 +10,7 @@ import torch_admm as ta
 BY_CG = ta.ConjugateGradient(tol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", ["periodic", "unknown"])
 def test_a_masked_blur_needs_no_conjugate_gradients(boundary, device):
     sharp, blur = photo(70, 70), ta.Blur(ta.psf.gaussian(7, 1.2), boundary)
@@ -35,6 +36,7 @@ def test_sparse_and_full_masks_in_one_batch_do_not_affect_each_other():
         assert_close(alone.history.energy[-1, 0], together.history.energy[-1, i])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [ta.Discrepancy(), ta.Fixed(8)], ids=str)
 @pytest.mark.parametrize(
     ("prior", "bounds"),
@@ -72,6 +74,7 @@ def test_a_psf_deeper_than_the_stack():
         ta.ADMM(ta.Blur(blur.psf))(b)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0.02, 0.1, 0.25])
 @pytest.mark.parametrize("name", ["identity", "mask", "downsample"])
 def test_the_defaults_are_within_a_decibel_of_tv_with_its_best_weight(name, sigma):

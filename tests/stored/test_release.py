@@ -58,6 +58,7 @@ def test_every_flag_still_means_the_same(release):
     assert not any(flag["required"] for name, flag in today.items() if name not in released)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAYERS)
 @pytest.mark.parametrize("form", ["pickle", "saved", "state_dict"])
 def test_a_stored_layer_gives_its_numbers(name, form, tmp_path):
@@ -91,6 +92,7 @@ def test_other_pickled_objects_open(release):
     assert all(value is getattr(ta, value.__name__) for value in stored["named"])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the result does not explain")
 def test_stated_methods_and_models_give_their_numbers():
     assert_close(programs_1_1.deconvolved(), ADDED["deconvolved"], atol=1e-6, rtol=0)

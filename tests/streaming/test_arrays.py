@@ -45,6 +45,7 @@ def solves(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_further_axes_are_independent():
     x, report = ta.deconvolve(TIMES, PSF, full_output=True)
     each = [ta.deconvolve(image, PSF, full_output=True) for image in TIMES]
@@ -67,6 +68,7 @@ def test_further_axes_with_channels_and_maps():
         ta.deconvolve(TIMES, PSF, mask=np.ones((2, 60, 70)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["numpy", "zarr", "hdf5", "memmap", "tensor"])
 def test_out_takes_the_same_blend_whatever_it_held(kind, tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
@@ -106,6 +108,7 @@ def test_a_bad_out(out, error, words):
         ta.deconvolve(GREY, PSF, out=out)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stopped_after", [1, 4, 7])
 def test_a_stopped_run_is_marked_and_goes_on(solves, stopped_after, tmp_path):
     movie = np.stack([GREY[:120, :120], GREY[30:, 50:]])
@@ -132,6 +135,7 @@ def test_another_run_starts_afresh(solves):
     close(ta.deconvolve(2 * GREY, PSF, tile=90, out=out), ta.deconvolve(2 * GREY, PSF, tile=90))
 
 
+@pytest.mark.slow
 def test_a_huge_image_is_only_read_in_pieces(monkeypatch):
     class Watched:
         shape, dtype, largest = (450, 510), GREY.dtype, 0
@@ -166,6 +170,7 @@ def test_a_dask_array_gives_a_lazy_one(solves):
     assert (report.sigma, report.tiles) == (wanted.sigma, wanted.tiles)
 
 
+@pytest.mark.slow
 def test_on_a_cluster_of_two_workers(command, tmp_path):
     movie = np.stack([TIMES[:2], TIMES[1:]])
     ta.write_image(tmp_path / "a.tif", ta.Picture(movie, "TCYX", movie.dtype))

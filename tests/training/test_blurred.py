@@ -33,6 +33,7 @@ def untuned():
     return layer
 
 
+@pytest.mark.slow
 def test_it_learns_from_measurements_and_logs(command):
     write()
     start = untuned()
@@ -50,6 +51,7 @@ def test_it_learns_from_measurements_and_logs(command):
     assert {"held_out/blurred", "held_out/restored"} == set(log.Tags()["images"])
 
 
+@pytest.mark.slow
 def test_a_run_that_does_harm_saves_its_start_and_still_resumes_exactly(command, interrupted):
     write()
     line = f"{TRAIN} --steps 4 --save-every 2 --learning-rate 5"
@@ -66,6 +68,7 @@ def test_a_run_that_does_harm_saves_its_start_and_still_resumes_exactly(command,
     assert "other blurred" in command(f"{sharp} -o halted.pt --resume")[2]
 
 
+@pytest.mark.slow
 def test_two_processes_train_a_network(command, two_ranks):
     write()
     result = two_ranks(f"{TRAIN} --prior network --steps 10 --depth 2")
@@ -84,12 +87,14 @@ def test_each_file_gets_its_own_sigma_and_only_fair_flips(command):
     assert Frames(files, 32, slanted, 0.1, (0,), 4, FileLayout(2, None)).flips == [(), (-2, -1)]
 
 
+@pytest.mark.slow
 def test_grey_colour_and_small_files_mix(command):
     write()
     np.save("data/rgb.npy", np.random.default_rng(0).normal(0.5, 0.05, (24, 40, 3)))
     assert command(f"{TRAIN} --steps 8 --held-out 0.01")[0] == 0
 
 
+@pytest.mark.slow
 def test_stacks_are_taken_too(command):
     Path("data").mkdir()
     for number in range(2):

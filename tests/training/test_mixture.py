@@ -22,6 +22,7 @@ def mixture(families=FAMILIES, noise=(0.02, 0.02)):
     return Mixture(["astronaut", "coins"], 48, families, noise, (0, 0), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [name for name in FAMILIES if name not in ("blur", "photons")])
 def test_each_group_is_its_scene_under_its_operator_with_the_stated_noise(family):
     ratios = []
@@ -55,6 +56,7 @@ def test_projections_sum_along_rays():
         np.testing.assert_allclose(masses, expected, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_the_recipe_grows_the_photo_model_and_resumes(command):
     line = f"{TRAIN} --start-from photo --operators mask,fourier --batch-size 4 --tensorboard log"
     assert command(line)[0] == 0
@@ -69,11 +71,13 @@ def test_the_recipe_grows_the_photo_model_and_resumes(command):
     assert "other operators" in command(f"{line} --resume --operators mask")[2]
 
 
+@pytest.mark.slow
 def test_the_general_model_is_fine_tuned_on_one_psf(command):
     assert command(f"{TRAIN} --model general --psf motion:7,20 --batch-size 2")[0] == 0
     assert ta.load("model.pt").cg == ta.pretrained("general").cg
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_groups(command, two_ranks):
     line = f"{TRAIN} --prior general --operators denoise,decimation --batch-size 8"
     assert command(f"{line} -o one.pt")[0] == 0

@@ -35,6 +35,7 @@ def test_a_window_mirrors_what_is_too_small():
     assert (views == window).all((2, 3)).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["tv", "network"])
 def test_stacks_train_a_model_that_deblur_takes(command, prior):
     write((10, 64, 64), "ZYX")
@@ -49,6 +50,7 @@ def test_stacks_train_a_model_that_deblur_takes(command, prior):
     assert command("deblur data/ZYX0.tif --psf psf.npy --model model.pt -o x.tif")[0] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("axes", "shape", "dimensions"),
     [("CYX", (5, 24, 24), 2), ("ZYX", (5, 24, 24), 2), ("ZCYX", (6, 5, 16, 16), 3)],

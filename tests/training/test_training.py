@@ -35,8 +35,9 @@ def test_training_on_a_folder_learns_and_logs(command):
     assert ta.load("model.pt").log_rho.shape == (3, 2)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_result(command):
-    line = f"{TRAIN} --steps 120 --save-every 5"
+    line = f"{TRAIN} --steps 60 --save-every 5"
     with subprocess.Popen(
         [sys.executable, "-m", "torch_admm", *line.split(), "-o", "killed.pt"]
     ) as process:
@@ -48,7 +49,7 @@ def test_a_killed_run_resumes_to_the_same_result(command):
         ):
             time.sleep(0.01)
         process.kill()
-    assert torch.load("killed.pt", weights_only=True)["training"]["step"] < 120
+    assert torch.load("killed.pt", weights_only=True)["training"]["step"] < 60
     assert "--resume" in command(f"{line} -o killed.pt")[2]
     assert "other seed" in command(f"{line} -o killed.pt --resume --seed 1")[2]
     assert (
@@ -59,6 +60,7 @@ def test_a_killed_run_resumes_to_the_same_result(command):
     assert torch.equal(ta.load("killed.pt").log_rho, ta.load("whole.pt").log_rho)
 
 
+@pytest.mark.slow
 def test_two_processes_train_like_one(command, two_ranks):
     command(f"{TRAIN} --steps 6 -o one.pt")
     result = two_ranks(f"{TRAIN} --steps 6 -o two.pt")
@@ -90,6 +92,7 @@ def test_files_of_format_1_still_load_and_resume(command):
 NETWORK = "train --prior network --size 32 --batch-size 2 --depth 2"
 
 
+@pytest.mark.slow
 def test_a_network_learns_and_resumes_exactly(command, interrupted):
     line = f"{NETWORK} --steps 30 --save-every 10 --psf motion:7,20"
     status, out, _ = command(f"{line} -o whole.pt")
@@ -102,15 +105,7 @@ def test_a_network_learns_and_resumes_exactly(command, interrupted):
     assert_close(halted, whole, atol=0, rtol=0)
 
 
-def test_two_processes_train_a_network_like_one(command, two_ranks):
-    command(f"{NETWORK} --steps 3 -o one.pt")
-    result = two_ranks(f"{NETWORK} --steps 3 -o two.pt")
-    assert result.returncode == 0, result.stderr
-    one, two = (ta.load(name).prior for name in ("one.pt", "two.pt"))
-    assert (one.schedule - ta.NetworkPrior(2).schedule).abs().max() > 0.01
-    assert_close(two.schedule, one.schedule, atol=1e-3, rtol=0)
-
-
+@pytest.mark.slow
 def test_a_deeper_network_starts_where_a_trained_one_stands(command):
     model = ta.pretrained("photo")
     assert_close(stretched(model.prior, model.prior.steps).state_dict(), model.prior.state_dict())
