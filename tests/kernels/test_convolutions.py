@@ -49,7 +49,8 @@ def test_the_pretrained_models_keep_their_numbers(name, kind, calls):
     makers = {"mask": lambda: ta.Mask(seen), "complex": lambda: ta.FourierSampling(seen)}
     operator = makers.get(kind, lambda: ta.Blur(blur.psf, kind))()
     model, b = ta.pretrained(name), operator(sharp)
-    fast = model(b, operator, sigma=0.01)
+    with torch.no_grad():
+        fast = model(b, operator, sigma=0.01)
     assert len(calls) == 9 * (model.stop.steps - 1)
     model.backend = "torch"
     assert_close(fast, model(b, operator, sigma=0.01), atol=1e-4, rtol=0)
@@ -64,6 +65,16 @@ def test_a_graph_or_a_count_of_operations_keeps_to_torch(calls):
     model(b.requires_grad_(), blur).sum().backward()
     assert b.grad.any()
     assert not calls
+
+
+def test_a_gradient_that_only_the_network_brings_in_is_kept(calls):
+    (_, blur, b), model, found = blurred_photo(), ta.pretrained("photo"), []
+    model.rho1, model.rho2 = 1000.0, 30.0
+    for backend in ("auto", "torch"):
+        model.backend = backend
+        sigma = torch.tensor([0.01], requires_grad=True)
+        found += torch.autograd.grad(model(b, blur, sigma=sigma).square().sum(), sigma)
+    assert_close(*found, atol=0, rtol=0.02)
 
 
 def test_hooks_still_see_each_convolution(calls):

@@ -82,16 +82,16 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     Those keep three digits or fewer. Going through float64 leaves the user's setting alone, and
     covers the backward pass too.
     """
-    if left.dtype not in _SINGLE.values() or not _rounds_products(left.device.type):
+    if left.dtype not in _SINGLE.values() or not rounds_products(left.device.type):
         return left @ right
     double = best_dtype(torch.promote_types(left.dtype, torch.float64), left.device)
     return (left.to(double) @ right.to(double)).to(left.dtype)
 
 
-def _rounds_products(device_type: str) -> bool:
+def rounds_products(device_type: str) -> bool:
     backend = torch.backends.mkldnn if device_type == "cpu" else torch.backends.cuda
     return backend.matmul.fp32_precision in ("tf32", "bf16")
 
 
 # What `torch.compiler.assume_constant_result` does, without loading the compiler.
-_rounds_products._dynamo_marked_constant = True  # type: ignore[attr-defined]
+rounds_products._dynamo_marked_constant = True  # type: ignore[attr-defined]

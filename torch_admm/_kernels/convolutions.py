@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .._common import pages
+from .._common.devices import rounds_products
 from . import winograd
 from .threads import run_kernel, thread_count
 from .winograd import BATCH, SPAN
@@ -27,7 +28,11 @@ class FastConvolutions(TorchFunctionMode):
         if function is F.conv2d and _is_plain(*args):
             x, weight = args
             size = weight.shape[2:]
-            if size == (1, 1) and kwargs == {"stride": 1, "padding": 0}:
+            if (
+                size == (1, 1)
+                and kwargs == {"stride": 1, "padding": 0}
+                and not rounds_products("cpu")
+            ):
                 return _mixed(x, weight)
             if (
                 size == (3, 3)
@@ -55,9 +60,9 @@ def _mixed(x: Tensor, weight: Tensor) -> Tensor:
 def convolve(x: Tensor, weight: Tensor) -> Tensor:
     """`F.conv2d(x, weight, padding=1)`, with the channels last in memory."""
     (batch, inputs, height, width), outputs = x.shape, len(weight)
-    points = torch.from_numpy(np.kron(*[winograd.filter_points()] * 2)).float()
-    taps = F.pad(weight.detach().flatten(2), (0, 0, 0, 0, 0, -outputs % _LANES))
-    filters = points @ taps.unflatten(0, (-1, _LANES)).transpose(1, 3).flatten(2)
+    points = torch.from_numpy(np.kron(*[winograd.filter_points()] * 2))
+    taps = F.pad(weight.detach().double().flatten(2), (0, 0, 0, 0, 0, -outputs % _LANES))
+    filters = (points @ taps.unflatten(0, (-1, _LANES)).transpose(1, 3).flatten(2)).contiguous()
 
     out, threads = pages.empty((batch, height, width, outputs), x), thread_count(x.numel())
     points_of_tiles, products, spare = (
@@ -65,6 +70,6 @@ def convolve(x: Tensor, weight: Tensor) -> Tensor:
         for shape in ((BATCH, SPAN**2 * inputs), (BATCH, SPAN**2 * _LANES), (SPAN**2 * _LANES,))
     )
     rows = x.permute(0, 2, 3, 1).contiguous().flatten(2).numpy(force=True)
-    arguments = rows, filters.contiguous().numpy(), out.numpy(), points_of_tiles, products, spare
+    arguments = rows, filters.float().numpy(), out.numpy(), points_of_tiles, products, spare
     run_kernel(winograd.convolve, threads, *arguments)
     return out.permute(0, 3, 1, 2)

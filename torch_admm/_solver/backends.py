@@ -67,7 +67,8 @@ class Backend:
             from .._kernels.convolutions import FastConvolutions
 
             problem = problem._replace(split=problem.split._replace(context=FastConvolutions))
-            if not problem.system.fuses:
+            # A network may bring in gradients of its own, which overwriting would lose.
+            if torch.is_grad_enabled() or not problem.system.fuses:
                 return Iteration(problem, k)
         elif self.needs_graph and torch.is_grad_enabled():
             return Differentiable(problem, k)
