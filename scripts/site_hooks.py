@@ -37,7 +37,7 @@ def on_page_content(content, **_):
     """Browsers draw MathML by themselves, so that the site needs no script from elsewhere."""
 
     def typeset(found):
-        display = "block" if found[1] == "div" else "inline"
-        return convert(html.unescape(found[2]), display=display)
+        latex = html.unescape(found[2])
+        return f"<p>{convert(latex, display='block')}</p>" if found[1] == "div" else convert(latex)
 
     return FORMULA.sub(typeset, content)
