@@ -89,6 +89,7 @@ def test_the_simulated_bead(example):
     assert after < 0.6 * before
 
 
+@pytest.mark.slow
 def test_the_real_bead_is_hollow(example, reference_data):
     found = example(
         "volume", reference_data / "volume/bead.tif", reference_data / "volume/bead_psf.tif"

@@ -76,6 +76,7 @@ def test_one_point_will_do_with_a_warning():
         ta.psf.from_points(image, nodes=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "image",
     [

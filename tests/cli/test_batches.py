@@ -41,6 +41,7 @@ def records(out):
     return [json.loads(line) for line in out.splitlines()]
 
 
+@pytest.mark.slow
 def test_every_file_is_restored_or_counted(command):
     written = ["png", "jpg", "jfif", "bmp", "webp", "avif", "ppm"]
     for suffix in (*written, "mpo", "gif", "GIF", "pdf"):
@@ -138,6 +139,7 @@ def test_tiny_tiles_are_refused():
         ta.deconvolve(PHOTO[..., 0], ta.psf.disk(2), tile=2)
 
 
+@pytest.mark.slow
 def test_training_goes_on_without_formats_that_it_began_without(command):
     line = "train in --depth 1 --steps 1 --size 32 --batch-size 1 --psf disk:1"
     assert command(line)[0] == 0

@@ -91,6 +91,7 @@ def test_linear_light_suits_a_blur_that_happened_there(command):
     assert psnr(load("linear.png") / 255, sharp) > psnr(load("gamma.png") / 255, sharp) + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rank", [2, 3])
 def test_time_and_channels_are_never_mixed(command, rank):
     stack = np.random.default_rng(0).integers(100, 4000, (2, 6, 2, 12, 14), np.uint16)

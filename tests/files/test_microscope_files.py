@@ -41,6 +41,7 @@ def described(path):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_disk", [False, True])
 def test_positions_and_all_of_the_ome_description_are_kept(command, monkeypatch, on_disk):
     monkeypatch.setattr(bursts, "_FEW_VALUES", 0 if on_disk else 10**9)
@@ -174,6 +175,7 @@ def test_czi(command):
     assert ta.read_image("out/a.tif").metadata["ome"]["Channel"] == {"Name": ["a", "b"]}
 
 
+@pytest.mark.slow
 def test_nd2(reference_data, command):
     import nd2
 

@@ -59,6 +59,7 @@ def test_fused_equals_plain(shape, prior, boundary, options):
     assert_close(*results, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_rows_that_end_anywhere_in_a_vector(dtype):
     """Whole vectors are read without bounds tests, and the rest of the row with them."""

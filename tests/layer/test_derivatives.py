@@ -22,6 +22,7 @@ SECOND = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", SECOND)
 @pytest.mark.parametrize("power", [1, 2])
 @pytest.mark.parametrize("operator", ["mask", "masked blur", "matrix"])

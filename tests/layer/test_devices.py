@@ -84,6 +84,7 @@ def test_no_step_uploads_and_none_with_a_closed_form_waits(operator, sim):
         assert many["reads"] == few["reads"]
 
 
+@pytest.mark.slow
 def test_cg_waits_about_once_per_update(sim):
     layer = ta.ADMM(OPERATORS["mask"](), backend="torch")
     b = rand(*SHAPE)
@@ -118,6 +119,7 @@ def test_checkpointing_replays_dropout(device):
     assert_close(*gradients)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operator", ["blur", "downsample", "matrix", "masked blur"])
 def test_a_network_moves_to_a_device_with_no_float64(operator, mps):
     prior = ta.Framelet(weights=nn.Parameter(rand(1)))

@@ -62,6 +62,7 @@ def test_repr():
     assert "TotalVariation(isotropic=True" in text
 
 
+@pytest.mark.slow
 def test_nothing_goes_stale(b):
     layer = make(nn.Parameter(rand(3, 4).float())).to(b.device)
     layer(b).square().mean().backward()

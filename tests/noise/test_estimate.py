@@ -16,6 +16,7 @@ def found_noise(b, operator):
     return ta.ADMM(operator, stop=ta.Fixed(1)).solve(b).sigma
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("psf", [ta.psf.motion(15, 40), ta.psf.gaussian(9, 1.6), ta.psf.disk(3)])
 @pytest.mark.parametrize("boundary", ["periodic", "unknown"])
 def test_noise_is_found_per_sample(psf, boundary, device):

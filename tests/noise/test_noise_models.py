@@ -236,6 +236,7 @@ def faults():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [ta.Discrepancy(), ta.GCV(), ta.Fixed(12)], ids=str)
 @pytest.mark.parametrize("name", ["holes", "hot", "saturated", "uneven", "counts"])
 def test_a_fault_costs_little(name, stop):

@@ -26,6 +26,7 @@ def test_it_is_scipys_convolution_with_its_adjoint(boundary, shape, device):
     assert ta.ADMM(A, stop=ta.Fixed(2))(b, sigma=0.1).shape[2:] == blurred.shape
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [2, 3])
 def test_an_unknown_boundary_spares_the_edges(factor):
     scene, psf = photo(71, 80), ta.psf.gaussian(9, factor / 2)

@@ -84,6 +84,7 @@ def test_all_steps_equal_those_of_a_users_function(options):
     assert_close((ours.x, ours.state.lam), (theirs.x, theirs.state.lam), atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coils", [0, 2])
 @pytest.mark.parametrize("domain", ["real", "complex"])
 def test_gradients_reach_the_mask_and_the_maps(coils, domain):
@@ -98,6 +99,7 @@ def test_gradients_reach_the_mask_and_the_maps(coils, domain):
     assert_gradients(solve, tuple(each.clone().requires_grad_() for each in tensors))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coils", [0, 2])
 def test_each_sample_has_its_own_mask_and_stops_alone(coils):
     masks, maps = rand(2, 1, 8, 8) > 0.4, complex_rand(2, coils, 8, 8) if coils else None

@@ -61,6 +61,7 @@ def captured(boundary, sigma=0.005):
     return sharp, blur, b + noise(b, sigma)
 
 
+@pytest.mark.slow
 @given(
     axes=st.lists(
         st.tuples(st.integers(1, 7), st.integers(1, 5), st.integers(1, 4)), min_size=1, max_size=3

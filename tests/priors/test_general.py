@@ -79,6 +79,7 @@ def test_photon_counts(model):
     assert psnr(ours, x) > psnr(tv, x) + 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mosaic", "binning"])
 @pytest.mark.parametrize("scale", [65535, 1e-6])
 def test_any_intensity_scale(model, name, scale):
@@ -86,6 +87,7 @@ def test_any_intensity_scale(model, name, scale):
     assert psnr(model(scale * b, A, sigma=0.005 * scale) / scale, model(b, A, sigma=0.005)) > 60
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [0.0, 0.7])
 @pytest.mark.parametrize("name", ["mask", "aliased", "k-space", "identity"])
 def test_a_constant_stays_one(model, name, level):

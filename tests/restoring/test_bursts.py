@@ -99,6 +99,7 @@ def test_what_one_frame_lacks_the_others_supply(usual):
     assert psnr(found, SCENE[INSIDE]) > usual[0] - 0.5
 
 
+@pytest.mark.slow
 def test_a_clipped_lamp_spreads_no_ripples():
     scene = 0.6 * SCENE
     scene[60:64, 50:54] = 12

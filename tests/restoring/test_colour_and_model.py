@@ -33,6 +33,7 @@ def model():
     return ta.pretrained("photo")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [None, (0.2, 0.7)])
 def test_luminance_and_chroma_beat_coupled_channels(bounds):
     sharp = RGB.clip(*bounds) if bounds else RGB
@@ -86,6 +87,7 @@ def test_the_model_against_the_convex_default(scene, sigma, model):
     assert psnr(restored(b, model=model), sharp) > psnr(restored(b), sharp) + margin
 
 
+@pytest.mark.slow
 def test_the_model_takes_any_scale_and_faults(model):
     b = captured(GREY)
     x = restored(b, model=model)

@@ -114,6 +114,7 @@ def stars(ground):
     return x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "psf", [ta.psf.gaussian(7, 0.7), ta.psf.disk(3), PSF], ids=["sharp", "disk", "motion"]
 )

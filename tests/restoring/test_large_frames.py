@@ -67,6 +67,7 @@ def test_one_pair_of_ffts_a_step_gives_the_usual_misfit(strips):
     assert quick.misfit == pytest.approx(watched.misfit, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_luminance_and_chromas_apart_are_as_together(monkeypatch, real_device):
     psf, steps = ta.psf.motion(9, 30), []
     b = ta.Blur(psf)(torch.tensor(data.chelsea()[:90, 100:200] / 255).permute(2, 0, 1)[None])[0]

@@ -107,6 +107,7 @@ def test_a_very_smooth_scene_gets_a_linear_method():
     assert psnr(x, field) > psnr(ta.deconvolve(b, psf, prior="framelet"), field) + 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", [np.s_[0, 70:72], np.s_[40:42, -1], np.s_[-2:, 0]], ids=str)
 def test_two_hot_pixels_on_the_edge(place):
     b = ndimage.convolve(SHARP, psf := ta.psf.motion(11, 30).numpy()) + noise(0.004)

@@ -34,6 +34,7 @@ def test_a_map_beats_any_one_level(method, tile):
     assert psnr(mapped, SHARP) > max(psnr(x, SHARP) for x in levels) + 0.3
 
 
+@pytest.mark.slow
 def test_an_even_map_is_its_level(device):
     b = torch.tensor(CLEAN + 0.01 * WHITE, device=device).float()
     mapped, plain = (ta.deconvolve(b, PSF, sigma=s) for s in (torch.full_like(b, 0.01), 0.01))

@@ -47,6 +47,7 @@ THIN = threads((16, 64, 64), 4)
 B = counts(THIN)
 
 
+@pytest.mark.slow
 def test_a_thin_sample_is_as_sharp_as_by_richardson_lucy():
     x, report = ta.deconvolve(B, PSF, full_output=True)
     assert report.method == ("widefield",)
@@ -103,6 +104,7 @@ def test_a_compact_psf_in_a_large_array_is_not_deep():
     assert ta.deconvolve(b, compact, full_output=True)[1].method != ("widefield",)
 
 
+@pytest.mark.slow
 def test_a_psf_far_larger_than_the_stack_takes_no_more_room(monkeypatch):
     monkeypatch.setattr(memory, "_limits", lambda: [5e7])
     b, psf = B[:8, :32, :32], ta.psf.gaussian((97, 97, 97), 12.0)

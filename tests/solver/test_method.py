@@ -71,6 +71,7 @@ def test_discrepancy_stops_at_the_first_k_that_meets_the_rule(rho1, rho2, backen
     assert_close(layer(b, sigma=0.01), solution.x)
 
 
+@pytest.mark.slow
 def test_table_1(reference_data):
     x = ta.read_image(reference_data / "images/cameraman.png").pixels / 255
     psf, added = ta.psf.motion(35, 50), 1e-3 * np.random.default_rng(0).standard_normal(x.shape)
@@ -84,6 +85,7 @@ def test_table_1(reference_data):
         assert psnr(solution.x, x) == pytest.approx(float(row["psnr"]), abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_table_like_the_first_against_dense_matrices():
     """A and W come from SciPy and NumPy alone."""
     x, psf = data.camera()[::20, ::20] / 255, ta.psf.motion(7, 50).numpy()

@@ -9,6 +9,7 @@ from torch.testing import assert_close
 import torch_admm as ta
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "gain"), [(65535, 1), (1e-6, 1), (1, 65535), (1, 1e-6), (1e-6, 1e-6)]
 )

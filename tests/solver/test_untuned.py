@@ -25,6 +25,7 @@ def test_a_masked_blur_needs_no_conjugate_gradients(boundary, device):
     assert_close(ta.ADMM(A)(b), fast.x)
 
 
+@pytest.mark.slow
 def test_sparse_and_full_masks_in_one_batch_do_not_affect_each_other():
     _, blur, b = blurred_photo(32, 32, dtype=torch.float64)
     masks = rand(2, 1, 32, 32) > torch.tensor([0.1, 0.8])[:, None, None, None]

@@ -17,6 +17,7 @@ STORED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", STORED)
 @pytest.mark.parametrize("names", programs.NAMES, ids=str)
 @pytest.mark.parametrize("form", ["pickle", "saved", "state_dict"])

@@ -156,6 +156,7 @@ def test_a_huge_image_is_only_read_in_pieces(monkeypatch):
     close(ta.deconvolve(da.from_array(image, 200), PSF, tile=150), out)
 
 
+@pytest.mark.slow
 def test_a_dask_array_gives_a_lazy_one(solves):
     reads = []
     image = da.from_array(RGB, 64).map_blocks(lambda block: reads.append(1) or block, meta=RGB[:0])

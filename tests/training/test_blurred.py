@@ -104,6 +104,7 @@ def test_stacks_are_taken_too(command):
     assert ta.load("model.pt").prior.dimensions == 3
 
 
+@pytest.mark.slow
 def test_clipped_files_get_a_warning(command):
     write()
     np.save("data/0.npy", np.load("data/0.npy").clip(None, 0.6))

@@ -19,6 +19,7 @@ TRAIN = "train --size 32 --batch-size 4 --depth 3 --psf motion:7,20"
 STORED = Path(__file__).parents[1] / "stored"
 
 
+@pytest.mark.slow
 def test_training_on_a_folder_learns_and_logs(command):
     Path("sharp").mkdir()
     for turn in range(3):
