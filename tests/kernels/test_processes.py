@@ -12,7 +12,9 @@ layer = ta.ADMM(ta.Blur(ta.psf.gaussian(5, 1)), rho1=100, rho2=5, stop=ta.Fixed(
 expected = layer(b)
 assert torch.get_num_threads() == 2
 torch.multiprocessing.set_start_method("spawn")
-results = list(ThreadPoolExecutor(4).map(layer, [b] * 8))
+# It stays open: a thread that is ending holds a lock in MKL, which a fork would inherit for good.
+pool = ThreadPoolExecutor(4)
+results = list(pool.map(layer, [b] * 8))
 results += torch.utils.data.DataLoader(
     [b] * 4, None, num_workers=2, collate_fn=layer, multiprocessing_context="fork"
 )
