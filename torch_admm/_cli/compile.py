@@ -14,12 +14,10 @@ from .._kernels.folder import cache_folder, is_writable
 from .._layer import ADMM
 from .._operators import Blur
 from .._priors import Framelet, Sparsity, TotalVariation
+from .._solver.backends import LEAST_NETWORK_SIDE
 from .._solver.stopping import Fixed
 from .._streaming.deconvolve import deconvolve
 from .terminal import emit
-
-# Large enough for a network to take its kernel.
-_SIDE = 160
 
 
 def run(options: Namespace) -> int:
@@ -54,7 +52,8 @@ def _require_numba() -> None:
 
 def _rehearse(dtype: torch.dtype) -> None:
     generator = torch.Generator().manual_seed(0)
-    b, kernel = torch.rand(1, 1, _SIDE, _SIDE, dtype=dtype, generator=generator), psf.disk(2)
+    side = LEAST_NETWORK_SIDE
+    b, kernel = torch.rand(1, 1, side, side, dtype=dtype, generator=generator), psf.disk(2)
     for boundary in ("periodic", "unknown"):
         for prior in (TotalVariation(), Framelet(), Sparsity()):
             layer = ADMM(Blur(kernel, boundary), prior, stop=Fixed(3), learn_rho=True)

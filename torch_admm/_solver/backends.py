@@ -19,7 +19,8 @@ BACKENDS = ("auto", "torch", "numba")
 # A backward pass triples what the kernels save, and doubles what there is to compile.
 _WITH_GRAPH = 1.5
 # On a smaller image, preparing a network's filters takes longer than the kernel saves.
-_LEAST_PIXELS = 160 * 160
+LEAST_NETWORK_SIDE = 160
+_LEAST_PIXELS = LEAST_NETWORK_SIDE**2
 
 
 class Backend:

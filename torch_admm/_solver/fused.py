@@ -63,7 +63,7 @@ class InPlace(Iteration):
         self.data_kernel: launch.DataKernel | None = None
         self.term_kernels: tuple[launch.SolveKernel, launch.TermKernel] | None = None
         self.q = problem.blank.new_empty((problem.gain.shape[0], *problem.split.x_shape))
-        self.axes, self.real = fourier.axes(self.q), self.q.dtype
+        self.axes = fourier.axes(self.q)
         self.pairs = None if self.q.shape[-1] % 2 else fft.as_pairs(self.q)
         self.rim = problem.system.rim(self.q) if whole and _may_use_rim(problem) else None
         self.bank = _Bank(problem) if isinstance(problem.split.prior, BandPrior) else None
@@ -127,13 +127,13 @@ class InPlace(Iteration):
     def _signal(self, spectrum: Tensor) -> Tensor:
         if self.pairs is None:
             return fourier.irfft(spectrum, self.q.shape[2:]).contiguous()
-        return torch.fft.ifftn(spectrum, dim=self.axes, norm="forward").contiguous().view(self.real)
+        return fft.from_pair_spectrum(spectrum)
 
     def _x(self, X: Tensor) -> Tensor:
         x = self._signal(X)
         if self.pairs is not None:
             # X is spent and still in the cache, so it makes the cheapest home for the next q.
-            self.pairs, self.q = X, X.view(self.real)
+            self.pairs, self.q = X, X.view(x.dtype)
         return x
 
     def apply_prior(self, x: Tensor, now: Iterate, rho2: Tensor, next_rho2: Tensor) -> PriorStep:
