@@ -218,7 +218,7 @@ def _other_objects():
         "solution": solution,
         "progress": steps[-1],
         "picture": dataclasses.replace(picture, spacing=(2.0, 1.0, 1.0)),
-        "named": [getattr(ta, name) for name in ta.__all__ if name != "psf"],
+        "named": [getattr(ta, name) for name in ta.__all__ if name not in ("psf", "losses")],
     }
 
 

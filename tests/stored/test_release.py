@@ -10,6 +10,7 @@ from pathlib import Path
 
 import programs
 import programs_1_1
+import programs_1_2
 import programs_2
 import pytest
 import torch
@@ -18,13 +19,14 @@ from torch.testing import assert_close
 import torch_admm as ta
 
 HERE = Path(__file__).parent
-RELEASES = ("1.0.0", "1.1.0")
+RELEASES = ("1.0.0", "1.1.0", "1.2.0")
 LAYERS = {
     f"{release}: {name}": stored
     for release in RELEASES
     for name, stored in torch.load(HERE / release / "layers.pt", weights_only=False).items()
 }
 ADDED = torch.load(HERE / "1.1.0/added.pt", weights_only=False)
+ADDED_1_2 = torch.load(HERE / "1.2.0/added.pt", weights_only=False)
 
 
 @pytest.fixture(params=RELEASES)
@@ -38,6 +40,17 @@ def recorded(release, name):
 
 def parts(name):
     return name.split(": ")[1].split(", ")
+
+
+def reopened(stored, form, build, folder):
+    if form == "pickle":
+        return torch.load(io.BytesIO(stored["pickle"]), weights_only=False)
+    if form == "saved" and stored["saved"] is not None:
+        (folder / "layer.pt").write_bytes(stored["saved"])
+        return ta.load(folder / "layer.pt")
+    layer = build()
+    layer.load_state_dict(stored["state_dict"])
+    return layer
 
 
 def test_every_call_that_was_valid_still_is(release):
@@ -63,17 +76,30 @@ def test_every_flag_still_means_the_same(release):
 @pytest.mark.parametrize("form", ["pickle", "saved", "state_dict"])
 def test_a_stored_layer_gives_its_numbers(name, form, tmp_path):
     stored, names = LAYERS[name], parts(name)
-    if form == "pickle":
-        layer = torch.load(io.BytesIO(stored["pickle"]), weights_only=False)
-    elif form == "saved" and stored["saved"] is not None:
-        (tmp_path / "layer.pt").write_bytes(stored["saved"])
-        layer = ta.load(tmp_path / "layer.pt")
-    else:
-        layer = programs.build(*names)
-        layer.load_state_dict(stored["state_dict"])
+    layer = reopened(stored, form, lambda: programs.build(*names), tmp_path)
     assert_close(programs.outputs(layer, stored["b"], names[2]), stored["x"], atol=1e-6, rtol=0)
     assert_close(layer.state_dict(), stored["state_dict"], atol=0, rtol=0)
     assert repr(layer) == repr(programs.build(*names))
+
+
+@pytest.mark.parametrize("names", ADDED_1_2["layers"], ids=", ".join)
+@pytest.mark.parametrize("form", ["pickle", "saved", "state_dict"])
+def test_the_operators_and_networks_of_1_2_give_their_numbers(names, form, tmp_path):
+    stored = ADDED_1_2["layers"][names]
+    layer = reopened(stored, form, lambda: programs_1_2.build(*names), tmp_path)
+    assert_close(programs_1_2.result(layer), stored["x"], atol=1e-6, rtol=0)
+    assert_close(layer.state_dict(), stored["state_dict"], atol=0, rtol=0)
+
+
+def test_the_losses_and_the_report_of_1_2_open_whole():
+    assert len(dataclasses.replace(ADDED_1_2["report"]).shifts) == 2
+    layer, b = programs.build("blur", "tv", "learned"), programs.scene()
+    for loss in ADDED_1_2["losses"]:
+        values = []
+        for each in (loss, type(loss)()):
+            torch.manual_seed(0)
+            values.append(each(layer, b, layer.operator, sigma=0.02))
+        assert_close(*values)
 
 
 def test_deconvolve_with_explicit_settings_gives_its_numbers(release):
@@ -122,11 +148,11 @@ def test_a_pickled_report_and_state_open_whole():
     assert ADDED["report"].sigma == pytest.approx((0.01,))
 
 
-def test_a_checkpoint_resumes(command):
-    Path("model.pt").write_bytes((HERE / "1.1.0/checkpoint.pt").read_bytes())
+@pytest.mark.parametrize("release", RELEASES[1:])
+def test_a_checkpoint_resumes(command, release):
+    Path("model.pt").write_bytes((HERE / release / "checkpoint.pt").read_bytes())
     assert torch.load("model.pt", weights_only=True)["training"]["step"] == 2
-    line = "train --size 32 --batch-size 4 --depth 3 --psf motion:7,20 --steps 4 --resume"
-    assert command(line)[0] == 0
+    assert command(f"{programs_1_2.TRAINING} --resume")[0] == 0
     assert torch.load("model.pt", weights_only=True)["training"]["step"] == 4
 
 
