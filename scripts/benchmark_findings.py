@@ -14,7 +14,7 @@ from generated import draws, faults, scenes, sensors
 from generated.chance import between, one_of, unit_range
 
 import torch_admm as ta
-from torch_admm._restoring import inspection, trials
+from torch_admm._deconvolution import inspection, trials
 
 LEADS = (-np.inf, 0, 0.01, 0.02, 0.03, 0.06, 0.1, np.inf)
 FIRST_SEED = 6 * 10**6

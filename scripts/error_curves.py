@@ -15,16 +15,16 @@ from generated import draws, scenes
 from scipy import ndimage
 
 from torch_admm._common import fourier
+from torch_admm._deconvolution import evidence
+from torch_admm._deconvolution.appraisal import Appraisal
+from torch_admm._deconvolution.frames import Frame
+from torch_admm._deconvolution.inspection import Channel
+from torch_admm._deconvolution.methods.base import Group
+from torch_admm._deconvolution.methods.choice import RIVALS
+from torch_admm._deconvolution.options import Options
+from torch_admm._deconvolution.psfs import optics_of
+from torch_admm._deconvolution.sigma import Stated
 from torch_admm._noise import levels
-from torch_admm._restoring import evidence
-from torch_admm._restoring.appraisal import Appraisal
-from torch_admm._restoring.frames import Frame
-from torch_admm._restoring.inspection import Channel
-from torch_admm._restoring.methods.base import Group
-from torch_admm._restoring.methods.choice import RIVALS
-from torch_admm._restoring.options import Options
-from torch_admm._restoring.psfs import optics_of
-from torch_admm._restoring.sigma import Stated
 from torch_admm._solver.penalties import NOISE_FLOOR
 
 DESIGN = evidence.Design(

@@ -19,11 +19,11 @@ from scipy.interpolate import CubicSpline
 from tables import WEIGHTS
 from torch import Tensor
 
+from torch_admm._deconvolution import appraiser
+from torch_admm._deconvolution.appraiser import Appraiser
+from torch_admm._deconvolution.evidence import Evidence
+from torch_admm._deconvolution.methods.choice import RIVALS
 from torch_admm._noise import estimate
-from torch_admm._restoring import appraiser
-from torch_admm._restoring.appraiser import Appraiser
-from torch_admm._restoring.evidence import Evidence
-from torch_admm._restoring.methods.choice import RIVALS
 
 METHODS = [kind.name for kind in RIVALS]
 GRID = np.linspace(LOWEST, HIGHEST, 135)

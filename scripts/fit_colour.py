@@ -8,9 +8,9 @@ from tables import write_table
 from torchvision.transforms import v2
 
 import torch_admm as ta
+from torch_admm._deconvolution.layers import default_layer
 from torch_admm._files.folders import images_in
 from torch_admm._priors.colour_framelet import GAINS, ColourFramelet
-from torch_admm._restoring.layers import default_layer
 from torch_admm._training.sources import pixels_of
 
 STEPS, BATCH = 200, 4

@@ -11,7 +11,7 @@ from tables import write_table
 from torchvision.transforms import v2
 
 import torch_admm as ta
-from torch_admm._restoring.layers import default_layer
+from torch_admm._deconvolution.layers import default_layer
 from torch_admm._training.samples import photograph
 
 # Mostly ordinary scenes, with a few textures and some print.

@@ -10,8 +10,8 @@ from scipy import ndimage, signal
 from tables import write_table
 
 import torch_admm as ta
+from torch_admm._deconvolution.methods import emission_prior as emission
 from torch_admm._noise.levels import NoiseCurve, block_means
-from torch_admm._restoring.methods import emission_prior as emission
 
 # The frame, the PSF, the batch and the boundary. They take turns; periodic ones are the cheapest.
 SIZES = (

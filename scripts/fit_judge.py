@@ -18,8 +18,8 @@ import torch_admm as ta
 from torch_admm._blind import errors, estimate, pyramid, streaks, windows
 from torch_admm._blind.judge import HARM, Judge
 from torch_admm._blind.refiner import Refiner
+from torch_admm._deconvolution.frames import Frame
 from torch_admm._files.folders import images_in
-from torch_admm._restoring.frames import Frame
 from torch_admm._training.sources import pixels_of
 
 WEIGHTS = Path("torch_admm/weights")

@@ -13,8 +13,8 @@ from fit_judge import case_of
 
 import torch_admm as ta
 from torch_admm._blind.estimate import find
+from torch_admm._deconvolution.frames import Frame
 from torch_admm._files.folders import images_in
-from torch_admm._restoring.frames import Frame
 from torch_admm._training.sources import pixels_of
 
 ERRORS = (0, 0.005, 0.01, 0.02, 0.04)

@@ -14,8 +14,8 @@ from blind_cases import SHAKES, random_case
 
 from torch_admm._blind import free_form, pyramid, windows
 from torch_admm._blind.refiner import Refiner
+from torch_admm._deconvolution.frames import Frame
 from torch_admm._files.folders import images_in
-from torch_admm._restoring.frames import Frame
 from torch_admm._training.sources import pixels_of
 
 KINDS = {**SHAKES, "motion": 0.05, "disk": 0.05}

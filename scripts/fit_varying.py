@@ -13,9 +13,9 @@ from tables import write_table
 from torchvision.transforms import v2
 
 import torch_admm as ta
+from torch_admm._deconvolution.appraisal import appraise_windows
+from torch_admm._deconvolution.layers import default_layer
 from torch_admm._files.folders import images_in
-from torch_admm._restoring.appraisal import appraise_windows
-from torch_admm._restoring.layers import default_layer
 from torch_admm._training.sources import pixels_of
 
 DEPTH, BATCH, SIDE, SIZE = 20, 2, 112, 17

@@ -10,13 +10,13 @@ from tables import write_table
 
 import torch_admm as ta
 from torch_admm._common import fourier
+from torch_admm._deconvolution.methods import widefield_prior as model
+from torch_admm._deconvolution.methods.emission_prior import core_of
+from torch_admm._deconvolution.methods.widefield import noise_of
+from torch_admm._deconvolution.optics import Optics
+from torch_admm._deconvolution.sigma import MappedNoise
 from torch_admm._noise.levels import NoiseCurve
 from torch_admm._operators.folded import FoldedBlur
-from torch_admm._restoring.methods import widefield_prior as model
-from torch_admm._restoring.methods.emission_prior import core_of
-from torch_admm._restoring.methods.widefield import noise_of
-from torch_admm._restoring.optics import Optics
-from torch_admm._restoring.sigma import MappedNoise
 
 TRAITS, HIDDEN, STEPS, KNOTS = 8, 10, 20, 4
 # The stack's depth and the PSF's.

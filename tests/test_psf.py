@@ -6,7 +6,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_admm as ta
-from torch_admm._restoring.crops import without_background
+from torch_admm._deconvolution.crops import without_background
 
 
 def test_psfs_equal_the_reference_kernels(reference_data):

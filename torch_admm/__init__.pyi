@@ -2,6 +2,8 @@ from . import losses as losses
 from . import psf as psf
 from ._blind.estimate import estimate_psf as estimate_psf
 from ._common.checks import ConvergenceWarning as ConvergenceWarning
+from ._deconvolution.deconvolve import deconvolve as deconvolve
+from ._deconvolution.report import Report as Report
 from ._files.images import read_image as read_image
 from ._files.images import write_image as write_image
 from ._files.models import load as load
@@ -32,7 +34,6 @@ from ._priors import Prior as Prior
 from ._priors import Sparsity as Sparsity
 from ._priors import Step as Step
 from ._priors import TotalVariation as TotalVariation
-from ._restoring.report import Report as Report
 from ._solver.solution import History as History
 from ._solver.solution import Progress as Progress
 from ._solver.solution import Solution as Solution
@@ -41,7 +42,6 @@ from ._solver.stopping import GCV as GCV
 from ._solver.stopping import Discrepancy as Discrepancy
 from ._solver.stopping import Fixed as Fixed
 from ._solver.stopping import Tolerance as Tolerance
-from ._streaming.deconvolve import deconvolve as deconvolve
 from ._systems import ConjugateGradient as ConjugateGradient
 from ._training.logger import TensorBoardLogger as TensorBoardLogger
 

@@ -13,9 +13,9 @@ from skimage import data
 
 import torch_admm as ta
 from torch_admm._blind import estimate, streaks, windows
+from torch_admm._deconvolution import appraiser
+from torch_admm._deconvolution.frames import Frame
 from torch_admm._noise import outliers
-from torch_admm._restoring import appraiser
-from torch_admm._restoring.frames import Frame
 
 COLOUR = data.astronaut()[:400, 60:460].reshape(200, 2, 200, 2, 3).mean((1, 3)) / 255
 SCENE = COLOUR.mean(2)

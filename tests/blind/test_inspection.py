@@ -8,7 +8,7 @@ from skimage import data
 import torch_admm as ta
 from torch_admm._blind import parametric, pyramid, windows
 from torch_admm._blind.spectra import Spectrum
-from torch_admm._restoring.frames import Frame
+from torch_admm._deconvolution.frames import Frame
 
 SCENE = data.camera()[60:316, 150:406] / 255
 

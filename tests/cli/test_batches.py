@@ -16,8 +16,8 @@ from scipy import ndimage
 from skimage import data
 
 import torch_admm as ta
+from torch_admm._deconvolution.streaming import routes
 from torch_admm._files import atomic
-from torch_admm._streaming import routes
 
 DEBLUR = "deblur --psf gaussian:1 --stop 2"
 PHOTO = ndimage.gaussian_filter(data.astronaut()[:128:4, 160:320:4], (1, 1, 0))

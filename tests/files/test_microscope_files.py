@@ -14,7 +14,7 @@ from scipy import ndimage
 
 import torch_admm as ta
 from torch_admm._cli import bursts
-from torch_admm._restoring.methods.base import Method
+from torch_admm._deconvolution.methods.base import Method
 
 RNG = np.random.default_rng(0)
 STACKS = ndimage.gaussian_filter(RNG.random((2, 2, 5, 24, 28)), (0, 0, 1, 1, 1)) * 4000

@@ -11,7 +11,7 @@ from scipy import io, ndimage
 from test_files import pixels
 
 import torch_admm as ta
-from torch_admm._streaming import routes
+from torch_admm._deconvolution.streaming import routes
 
 PSF = pixels(5, 7, dtype=np.float64) / pixels(5, 7, dtype=np.float64).sum()
 

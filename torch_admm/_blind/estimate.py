@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._common import checks
 from .._common.tensors import without_autocast
-from .._restoring.frames import Frame
+from .._deconvolution.frames import Frame
 from . import evidence, free_form, parametric, pyramid, streaks, windows
 from .evidence import KINDS
 from .judge import MOST_VARYING, Judge, Opinion

@@ -8,10 +8,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import psf as builders
+from .._deconvolution import gaps
+from .._deconvolution.frames import Frame
 from .._noise import estimate, repair
 from .._noise.outliers import bad_lines
-from .._restoring import gaps
-from .._restoring.frames import Frame
 from . import pyramid
 from .pyramid import Tier
 

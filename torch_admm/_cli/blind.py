@@ -9,8 +9,8 @@ import torch
 
 from .._blind import pyramid
 from .._blind.estimate import Finding, find
+from .._deconvolution.frames import Frame
 from .._files.picture import Picture
-from .._restoring.frames import Frame
 from . import pictures
 
 # In the side-by-side picture the PSF takes up to this share of the shorter side.

@@ -8,6 +8,7 @@ from argparse import Namespace
 import torch
 
 from .. import psf
+from .._deconvolution.deconvolve import deconvolve
 from .._files.pretrained import pretrained
 from .._kernels import health, waiting
 from .._kernels.folder import cache_folder, is_writable
@@ -16,7 +17,6 @@ from .._operators import Blur
 from .._priors import Framelet, Sparsity, TotalVariation
 from .._solver.backends import LEAST_NETWORK_SIDE
 from .._solver.stopping import Fixed
-from .._streaming.deconvolve import deconvolve
 from .terminal import emit
 
 

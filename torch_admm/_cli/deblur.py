@@ -17,13 +17,13 @@ from tqdm import tqdm
 from .._blind.estimate import Finding
 from .._common.checks import ConvergenceWarning
 from .._common.meter import Meter, on_terminal, unseen
+from .._deconvolution.report import Report
 from .._files.folders import in_words
 from .._files.images import read_image, write_image
 from .._files.picture import Picture
 from .._files.pretrained import named_or_saved
 from .._files.psfs import StoredPSF
 from .._files.suffixes import FORMATS, suffix_of
-from .._restoring.report import Report
 from .._training.distributed import process_group
 from . import blind, bursts, flags, microscopes, outputs, pictures, points, reports
 from .jobs import Job, plan

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from .._deconvolution.methods.choice import BY_NAME
+from .._deconvolution.psfs import recentred
 from .._files.images import read_image
 from .._files.pretrained import is_named
 from .._files.psfs import StoredPSF, is_described, load_psf
-from .._restoring.methods.choice import BY_NAME
-from .._restoring.psfs import recentred
 from .._training.distributed import own_device
 from . import blind, points
 from .arguments import MICROSCOPES

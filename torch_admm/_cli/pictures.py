@@ -11,18 +11,18 @@ import torch
 
 from .._common import checks
 from .._common.meter import Meter
+from .._deconvolution import srgb
+from .._deconvolution.options import Options
+from .._deconvolution.report import Report
+from .._deconvolution.streaming.routes import in_memory
+from .._deconvolution.streaming.volumes import Volume, places, sliced
+from .._deconvolution.streaming.writing import write_tiles
 from .._files.enlarging import enlarged
 from .._files.pages import Pages
 from .._files.picture import Picture
 from .._files.psfs import StoredPSF
 from .._layer import ADMM
-from .._restoring import srgb
-from .._restoring.options import Options
-from .._restoring.report import Report
 from .._solver.solution import Progress
-from .._streaming.pouring import poured
-from .._streaming.routes import in_memory
-from .._streaming.volumes import Volume, places, sliced
 from . import choices, psfs
 from .arguments import PRIORS, PixelLevel
 from .microscopes import voxel_of
@@ -131,7 +131,7 @@ def deblur(
 
     count = math.prod(picture.pixels.shape[axis] for axis in apart)
     if out is not None:
-        report = poured(volumes(), count, out, meter, method.client)
+        report = write_tiles(volumes(), count, out, meter, method.client)
         return dataclasses.replace(blank, pixels=out), [report]
     result, parts = in_memory(volumes(), count, picture.pixels.shape, meter)
     return dataclasses.replace(blank, pixels=result), parts

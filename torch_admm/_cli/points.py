@@ -8,9 +8,9 @@ import torch
 from .. import psf
 from .._blind import pyramid
 from .._blind.estimate import Finding
+from .._deconvolution import srgb
 from .._files.picture import Picture
 from .._files.psfs import StoredPSF
-from .._restoring import srgb
 from .microscopes import voxel_of
 from .pictures import linear_of
 from .psfs import as_channels

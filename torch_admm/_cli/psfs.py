@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from .._common import checks, fourier
+from .._deconvolution.psfs import recentred, without_single_axes
 from .._files.enlarging import enlarged
 from .._files.picture import Picture
 from .._files.psfs import StoredPSF, load_psf
 from .._operators import VaryingBlur
-from .._restoring.psfs import recentred, without_single_axes
 
 # Voxel sizes that agree to this share are the same. Beyond that factor, a unit is wrong.
 _SAME, _ABSURD = 0.01, 30.0

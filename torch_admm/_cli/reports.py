@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from .._restoring.report import Report
+from .._deconvolution.report import Report
 from .terminal import complain, emit
 
 _COUNTED = {"missing": "missing", "margins": "in margins", "outliers": "outliers"}

@@ -7,6 +7,7 @@ from argparse import Namespace
 import torch
 from torch import Tensor
 
+from .._deconvolution.psfs import without_single_axes
 from .._files.atomic import check_writable
 from .._files.folders import images_in, in_words, listing
 from .._files.images import read_image
@@ -14,7 +15,6 @@ from .._files.pretrained import named_or_saved
 from .._files.suffixes import MAX_MEGAPIXELS
 from .._layer import ADMM
 from .._priors import GeneralPrior, NetworkPrior
-from .._restoring.psfs import without_single_axes
 from .._solver.stopping import Fixed
 from .._systems import ConjugateGradient
 from .._training.distributed import process_group

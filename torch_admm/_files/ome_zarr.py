@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._restoring.sources import refuse_unfinished
+from .._deconvolution.sources import refuse_unfinished
 from . import ome
 from .extras import imported
 from .folders import is_zarr

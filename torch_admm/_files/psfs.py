@@ -13,8 +13,8 @@ from torch import Tensor
 
 from .. import psf as builders
 from .._common import checks
+from .._deconvolution import srgb
 from .._operators.kernels import is_blur
-from .._restoring import srgb
 from . import npy, signatures
 from .archives import read_npz
 from .folders import is_zarr

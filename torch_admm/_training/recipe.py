@@ -4,10 +4,10 @@ import dataclasses
 
 from torch import Tensor
 
+from .._deconvolution.crops import without_background
 from .._layer import ADMM
 from .._operators.kernels import is_blur
 from .._priors import GeneralPrior, NetworkPrior
-from .._restoring.crops import without_background
 from .captures import RANDOM_PSF_SIZE, Captures
 from .data import Supply
 from .distributed import Place

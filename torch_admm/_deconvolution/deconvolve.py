@@ -7,10 +7,10 @@ import torch
 from torch import nn
 
 from .._layer import ADMM
-from .._restoring.options import Options
 from .._solver.solution import Progress
 from .._solver.stopping import Stop
-from .routes import routed
+from .options import Options
+from .streaming.routes import routed
 
 
 def deconvolve(

@@ -11,18 +11,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.meter import Meter, unseen
-from .._common.tensors import without_autocast
-from .._restoring import gaps, inspection, restore, solving
-from .._restoring.frames import Frame
-from .._restoring.memory import require_room
-from .._restoring.methods.choice import asked_for, choose
-from .._restoring.methods.widefield import TILE_FACTOR, reach_of
-from .._restoring.optics import Optics
-from .._restoring.options import Options
-from .._restoring.psfs import optics_of
-from .._restoring.report import Report
-from .._restoring.tiling import Tile, plan_tiles
+from ..._common.meter import Meter, unseen
+from ..._common.tensors import without_autocast
+from .. import gaps, inspection, restore, solving
+from ..frames import Frame
+from ..memory import require_room
+from ..methods.choice import asked_for, choose
+from ..methods.widefield import TILE_FACTOR, reach_of
+from ..optics import Optics
+from ..options import Options
+from ..psfs import optics_of
+from ..report import Report
+from ..tiling import Tile, plan_tiles
 from .volumes import Volume
 
 # Beyond this many values, findings come from a sample, and each tile finds its own faults.

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.meter import Meter, on_terminal, part_of
-from .._restoring.options import Options
-from .._restoring.report import Report, merged_report
-from .._restoring.restore import restore
-from .._restoring.sources import refuse_unfinished
+from ..._common.meter import Meter, on_terminal, part_of
+from ..options import Options
+from ..report import Report, merged_report
+from ..restore import restore
+from ..sources import refuse_unfinished
 from .volumes import Volume, as_array, further_axes, volumes_of
 
 
@@ -33,10 +33,10 @@ def routed(image: Any, psf: Any, options: Options, out: Any) -> tuple[Any, Any]:
     count = math.prod(image.shape[axis] for axis in further)
     with on_terminal() as meter:
         if out is not None and is_tiled:
-            from .pouring import poured
+            from .writing import write_tiles
 
             _check(out, image, tuple(image.shape))
-            return out, poured(volumes_of(image, psf, options, further), count, out, meter)
+            return out, write_tiles(volumes_of(image, psf, options, further), count, out, meter)
         if further:
             volumes = volumes_of(image, psf, options, further)
             result, reports = in_memory(volumes, count, image.shape, meter)

@@ -10,10 +10,10 @@ import dask.array as da
 import numpy as np
 import torch
 
-from .._common import checks
-from .._restoring.options import Options
-from .._restoring.report import Report, merged_report
-from .._restoring.tiling import Span, Tile, blend
+from ..._common import checks
+from ..options import Options
+from ..report import Report, merged_report
+from ..tiling import Span, Tile, blend
 from .pieces import Cutting, SolvedTile
 from .volumes import Volume, volumes_of
 

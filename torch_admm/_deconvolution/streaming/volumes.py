@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._operators import VaryingBlur
-from .._restoring.options import Options
-from .._restoring.sources import is_sliceable
+from ..._operators import VaryingBlur
+from ..options import Options
+from ..sources import is_sliceable
 
 # A last axis this short holds colours, and is no row of pixels.
 _MOST_COLOURS = 4

@@ -7,7 +7,7 @@ from skimage import data
 from torch.testing import assert_close
 
 import torch_admm as ta
-from torch_admm._restoring.methods import colour
+from torch_admm._deconvolution.methods import colour
 from torch_admm._systems import border, rim
 
 
@@ -113,7 +113,7 @@ def test_a_source_is_only_ever_sliced(boundary, monkeypatch):
     b = ta.Blur(psf)(torch.tensor(data.chelsea()[:200, :210] / 255).permute(2, 0, 1)[None])[0]
     b = (b + 0.01 * torch.randn_like(b)).permute(1, 2, 0).float().numpy()
     for module in ("frames", "sources"):
-        monkeypatch.setattr(f"torch_admm._restoring.{module}.WINDOW", 128**2)
+        monkeypatch.setattr(f"torch_admm._deconvolution.{module}.WINDOW", 128**2)
     options = {"channel_axis": -1, "tile": 70, "boundary": boundary, "stop": ta.Fixed(2)}
     lazy = OnDisk(b)
     assert (ta.deconvolve(lazy, psf, **options) == ta.deconvolve(b, psf, **options)).all()

@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common import checks
-from .._common.integers import harmless_share, rounded
-from .._common.meter import Meter, part_of, unseen
-from .._restoring.report import Report, merged_report
-from .._restoring.sources import UNFINISHED
-from .._restoring.tiling import Tile
+from ..._common import checks
+from ..._common.integers import harmless_share, rounded
+from ..._common.meter import Meter, part_of, unseen
+from ..report import Report, merged_report
+from ..sources import UNFINISHED
+from ..tiling import Tile
 from .pieces import Cutting, SolvedTile
 from .volumes import Volume, sliced
 
@@ -52,7 +52,7 @@ class _Bookmark:
         del self.attrs[UNFINISHED]
 
 
-def poured(
+def write_tiles(
     volumes: Iterable[Volume], count: int, out: Any, meter: Meter, client: Any = None
 ) -> Report:
     """With a Dask `client`, its workers solve the tiles. It reports on those that it solved."""

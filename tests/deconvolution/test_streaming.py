@@ -12,8 +12,8 @@ from scipy import ndimage
 from skimage import data
 
 import torch_admm as ta
-from torch_admm._restoring.methods.base import Method
-from torch_admm._streaming import pieces
+from torch_admm._deconvolution.methods.base import Method
+from torch_admm._deconvolution.streaming import pieces
 
 PSF = ta.psf.gaussian(7, 1.2).numpy()
 RNG = np.random.default_rng(0)

@@ -1,1 +1,0 @@
-"""Restoring one image with nothing to tune: `deconvolve`, which the command calls too."""
