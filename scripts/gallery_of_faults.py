@@ -2,14 +2,14 @@
 
 from pathlib import Path
 
-import glowing_scenes
 import matplotlib.pyplot as plt
 import numpy as np
-from common import race, report
 from scipy import signal
 from skimage import data
 
 import torch_admm as ta
+from scripts.cases import glowing_scenes
+from scripts.common import race, report
 
 SIDE = 256
 rng = np.random.default_rng(0)

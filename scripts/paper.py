@@ -6,10 +6,10 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
-from common import batch, degrade, psnr, read_grey
 from skimage import color, data, transform
 
 import torch_admm as ta
+from scripts.common import batch, degrade, psnr, read_grey
 
 SIGMA = 1e-3
 RHO = {"rho1": 1000, "rho2": 10}

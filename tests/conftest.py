@@ -13,6 +13,7 @@ from torch_admm._cli import main
 from torch_admm._files.models import write_archive
 from torch_admm._kernels import waiting
 
+ROOT = Path(__file__).resolve().parents[1]
 REAL_DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
@@ -70,7 +71,7 @@ def short_first_guess(monkeypatch):
 
 @pytest.fixture(scope="session")
 def reference_data():
-    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = ROOT.parent / "shared" / "data"
     if not folder.is_dir():
         pytest.skip("the reference images and kernels are not beside the checkout")
     return folder
@@ -81,8 +82,14 @@ def run_script(tmp_path):
     """Run one of the repository's scripts in a scratch folder, and return what it prints."""
 
     def run(script, *arguments):
-        command = [sys.executable, Path(__file__).resolve().parents[1] / script, *arguments]
-        result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=280)
+        result = subprocess.run(
+            [sys.executable, ROOT / script, *arguments],
+            cwd=tmp_path,
+            env={**os.environ, "PYTHONPATH": str(ROOT)},
+            capture_output=True,
+            text=True,
+            timeout=280,
+        )
         assert result.returncode == 0, result.stderr
         return result.stdout
 

@@ -196,7 +196,7 @@ def test_a_volume_in_tiles():
 
 @pytest.mark.slow
 def test_reference_cases_and_captures(reference_data, run_script):
-    printed = run_script("scripts/benchmark_quality.py", reference_data, "--quick")
+    printed = run_script("scripts/benchmarks/quality.py", reference_data, "--quick")
     assert printed.count(" met") == 8, printed
 
 

@@ -17,7 +17,7 @@ from .pyramid import Tier
 from .refiner import Refiner
 from .spectra import Spectrum
 
-# An estimate's error acts like noise of this share of the contrast. By `scripts/fit_psf_error.py`,
+# An estimate's error acts like noise of this share of the contrast. By `scripts/fits/psf_error.py`,
 # the best is between 0.01 and 0.02 for every kind, and matters little.
 _ERROR = 0.015
 # Until a candidate removes this share of the blur, the next view of the image is tried, and the

@@ -25,7 +25,7 @@ _RIVALS = (1, 2, 3, 4, 6)
 _HINTED = 2
 # PSFs that correlate so well are one.
 _SAME = 0.96
-# The weights of `marks`, by `scripts/fit_search.py`. The second is level from 0 to 3 there, where
+# The weights of `marks`, by `scripts/fits/search.py`. The second is level from 0 to 3 there, where
 # half turns are rare.
 _WEIGHTS = (1.0, 1.5, 0.16)
 # The result is a mean over this many mirror images. Over so many pixels, half of them do.

@@ -1,4 +1,4 @@
-"""Predicts what each candidate PSF would gain. `scripts/fit_judge.py` fits and validates it."""
+"""Predicts what each candidate PSF would gain. `scripts/fits/judge.py` fits and validates it."""
 
 from typing import NamedTuple
 

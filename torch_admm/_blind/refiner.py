@@ -2,7 +2,7 @@
 
 A small network reads the scene's sharp gradients p from two quick restorations, and says how far to
 trust each. The PSF is then fitted to ‖psf * p − ∇b‖², and a second network, which knows
-what PSFs look like, cleans it. `scripts/fit_refiner.py` trains both.
+what PSFs look like, cleans it. `scripts/fits/refiner.py` trains both.
 """
 
 from typing import NamedTuple

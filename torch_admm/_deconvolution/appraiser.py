@@ -2,7 +2,7 @@
 
 They say how much noise there is and how that grows with the signal. For each method they predict
 the σ at which the result is best, and that result's error. The best σ is far above the plain noise
-if that is coloured, comes from a codec or stands for a wrong PSF. See `scripts/fit_appraiser.py`.
+if that is coloured, comes from a codec or stands for a wrong PSF. See `scripts/fits/appraiser.py`.
 """
 
 import functools

@@ -32,8 +32,8 @@ def default_layer(
     prior = ColourFramelet(spacing=spacing) if in_colour else framelet("linear", spacing)
     if stop is not None or rank != 2:
         return layer_with(prior, stop)
-    # Logarithms of the factors on the automatic (ρ₁, ρ₂), step by step. `scripts/fit_defaults.py`,
-    # `scripts/fit_colour.py` and `scripts/fit_varying.py` learn them.
+    # Logarithms of the factors on the automatic (ρ₁, ρ₂), step by step. `scripts/fits/defaults.py`,
+    # `scripts/fits/colour.py` and `scripts/fits/varying.py` learn them.
     schedule = table_of(
         f"{'varying' if inexact else 'colour' if in_colour else 'framelet'}-schedule"
     )

@@ -4,7 +4,7 @@ A finding says that some values are not what they seem: a fill, outliers, or cli
 is solved with the finding and without it, and both times some values beside the disputed ones are
 held out. The finding stays only if it describes the undisputed values more briefly: with a smaller
 misfit, and by a calmer picture. Both are counted in logarithms, so that a ripple over the whole
-window outweighs a large error in one place. `scripts/benchmark_findings.py` compares that verdict
+window outweighs a large error in one place. `scripts/benchmarks/findings.py` compares that verdict
 with the true error of the result.
 """
 

@@ -15,7 +15,7 @@ from .folder import may_hold_kernels
 from .health import KernelError
 
 # In values of y times steps. On this much TV, about 4000 steps at 512², the kernels save the ten
-# seconds or so that compiling takes. `scripts/benchmark_speed.py` measures both.
+# seconds or so that compiling takes. `scripts/benchmarks/speed.py` measures both.
 WORTH_COMPILING = 2e9
 # A step's calls from Python cost as much as this many values.
 STEP_OVERHEAD = 20_000

@@ -16,7 +16,7 @@ _LINE = 48
 
 
 def new_judge(inputs: int, width: int) -> nn.Module:
-    """Its output is above zero for an outlier. `scripts/fit_outliers.py` fits it."""
+    """Its output is above zero for an outlier. `scripts/fits/outliers.py` fits it."""
     hidden = nn.Linear(inputs, width), nn.GELU(), nn.Linear(width, width), nn.GELU()
     return nn.Sequential(*hidden, nn.Linear(width, 1), nn.Flatten(0))
 

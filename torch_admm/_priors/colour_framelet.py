@@ -8,7 +8,7 @@ from . import colour
 from .scaled_framelet import ScaledFramelet, band_orders, spacing_gains
 
 # By a band's orders of difference along the two axes, the lower first.
-# `scripts/fit_colour.py` learns them.
+# `scripts/fits/colour.py` learns them.
 GAINS = {(0, 1): 0.76, (0, 2): 0.44, (1, 1): 1.5, (1, 2): 2.43, (2, 2): 1.62}
 
 

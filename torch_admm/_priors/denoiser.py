@@ -18,7 +18,7 @@ _WEIGHT = 0.75
 # The last is σ, but no less than this share of the contrast.
 _FAINTEST = 0.01
 # The first and the faintest where half of x or more is unseen. Only the denoiser fills that in, and
-# a weak one would take hundreds of steps. `scripts/benchmark_operators.py` scores them.
+# a weak one would take hundreds of steps. `scripts/benchmarks/operators.py` scores them.
 _FILLING = 0.45, 0.17
 
 

@@ -127,7 +127,7 @@ def gentle(rho1: Tensor, noise: Tensor, eigenvalue: Tensor) -> tuple[Tensor, flo
     """The automatic ρ₁ again, with its ρ₂, for a rule that watches a well-conditioned problem.
 
     There one step can fit all the noise, so it takes about twenty small ones to pass the best x.
-    `scripts/benchmark_operators.py` scores both numbers against TV with its best weight.
+    `scripts/benchmarks/operators.py` scores both numbers against TV with its best weight.
     """
     return torch.minimum(rho1, 0.03 / (noise.clamp(min=NOISE_FLOOR) * eigenvalue.sqrt())), 0.9
 
@@ -136,7 +136,7 @@ def within_support(rho1: Tensor, rho2: float, noise: Tensor, sharpness: Tensor) 
     """The automatic ρ₁ again, for a scene that ends.
 
     Only ρ₂ holds x at zero around the scene, and a larger ρ₁ fits the data with light from there.
-    `scripts/benchmark_fields.py` scores these numbers against an exact x-update on the scene alone.
+    `scripts/benchmarks/fields.py` scores these numbers against an exact x-update on the scene.
     """
     return torch.minimum(rho1, 0.08 * rho2 * noise.clamp(min=NOISE_FLOOR) ** -0.7 * sharpness**-0.3)
 

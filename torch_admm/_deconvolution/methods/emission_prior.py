@@ -6,7 +6,7 @@ What recovers such a scene is mostly that it never dips under its floor. The pri
 
 The last part keeps x positive. With the second it holds faint regions smooth, and leaves bright
 ones free. The weights and ρ follow from a few traits of the image, by a small table that
-`scripts/fit_emission.py` fits on generated scenes.
+`scripts/fits/emission.py` fits on generated scenes.
 """
 
 from collections.abc import Iterable, Sequence

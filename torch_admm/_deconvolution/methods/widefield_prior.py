@@ -4,7 +4,7 @@
 
 with an α that falls where x is bright, so that it is not convex. Beyond the stack there is also a
 pull towards zero that grows with the distance. Its numbers and ρ follow from
-a few traits of the stack, by a small table that `scripts/fit_widefield.py` fits on generated ones.
+a few traits of the stack, by a small table that `scripts/fits/widefield.py` fits on generated ones.
 x is measured in the light of a point that the data would show at 1σ.
 """
 

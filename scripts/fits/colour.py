@@ -1,0 +1,54 @@
+"""From photographs, learn the colour framelet's gains, to print, and its ρ schedule, to store."""
+
+import argparse
+from pathlib import Path
+
+import torch
+from torchvision.transforms import v2
+
+import torch_admm as ta
+from scripts.fits.storing import write_table
+from torch_admm._deconvolution.layers import default_layer
+from torch_admm._files.folders import images_in
+from torch_admm._priors.colour_framelet import GAINS, ColourFramelet
+from torch_admm._training.sources import pixels_of
+
+STEPS, BATCH = 200, 4
+
+
+def random_batch(images):
+    # Bilinear resizing would make the crops softer than photographs are.
+    crop = v2.RandomResizedCrop(96, (0.04, 0.25), (1, 1), v2.InterpolationMode.BICUBIC)
+    sharp = torch.stack([crop(images[i]) for i in torch.randint(len(images), (BATCH,))])
+    psf = torch.stack([ta.psf.random().float() for _ in sharp])[:, None]
+    sigma = 0.005 * 12 ** torch.rand(BATCH)
+    noise = sigma.view(-1, 1, 1, 1) * torch.randn_like(sharp)
+    return sharp, ta.Blur(psf)(sharp) + noise, psf, sigma
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    images = [pixels_of(path).expand(3, -1, -1) for path in images_in(parser.parse_args().folder)]
+    torch.manual_seed(0)
+    layer, logs = default_layer("colour", 2), torch.zeros(len(GAINS), requires_grad=True)
+    layer.log_rho, layer.backend = default_layer("framelet", 2).log_rho.requires_grad_(), "torch"
+    optimiser = torch.optim.Adam([{"params": logs}, {"params": layer.log_rho, "lr": 0.02}], 0.04)
+    annealing = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0, STEPS)
+    for step in range(STEPS):
+        sharp, blurred, psf, sigma = random_batch(images)
+        layer.prior = ColourFramelet(dict(zip(GAINS, logs.exp(), strict=True)))
+        blur = ta.Blur(psf)
+        if step % 3 == 0:  # The middle of the crop has an unknown boundary.
+            inner = v2.CenterCrop(sharp.shape[-1] - psf.shape[-1] + 1)
+            sharp, blurred, blur = inner(sharp), inner(blurred), ta.Blur(psf, "unknown")
+        mean = blurred.mean((2, 3), keepdim=True)
+        x = layer(blurred - mean, blur, sigma=sigma) + mean
+        optimiser.zero_grad()
+        # The floor keeps crops that are nearly flat from deciding.
+        ((x - sharp).square().mean((1, 2, 3)) + 3e-4).log().mean().backward()
+        torch.nn.utils.clip_grad_norm_([logs, layer.log_rho], 0.25)
+        optimiser.step()
+        annealing.step()
+    print("GAINS =", {k: round(v, 2) for k, v in zip(GAINS, logs.exp().tolist(), strict=True)})
+    write_table("colour-schedule", layer.log_rho)
