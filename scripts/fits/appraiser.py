@@ -22,10 +22,10 @@ from scripts.fits.storing import WEIGHTS
 from torch_admm._deconvolution import appraiser
 from torch_admm._deconvolution.appraiser import Appraiser
 from torch_admm._deconvolution.evidence import Evidence
-from torch_admm._deconvolution.methods.choice import RIVALS
+from torch_admm._deconvolution.methods.choice import CANDIDATES
 from torch_admm._noise import estimate
 
-METHODS = [kind.name for kind in RIVALS]
+METHODS = [kind.name for kind in CANDIDATES]
 GRID = np.linspace(LOWEST, HIGHEST, 135)
 # How many of each band's statistics are levels.
 OFFERED = 17

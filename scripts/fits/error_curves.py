@@ -20,7 +20,7 @@ from torch_admm._deconvolution.appraisal import Appraisal
 from torch_admm._deconvolution.frames import Frame
 from torch_admm._deconvolution.inspection import Channel
 from torch_admm._deconvolution.methods.base import Group
-from torch_admm._deconvolution.methods.choice import RIVALS
+from torch_admm._deconvolution.methods.choice import CANDIDATES
 from torch_admm._deconvolution.options import Options
 from torch_admm._deconvolution.psfs import optics_of
 from torch_admm._deconvolution.sigma import Stated
@@ -40,7 +40,7 @@ LOWEST, HIGHEST = math.log2(NOISE_FLOOR), 5.0
 # An error under this share of the scene's contrast is as good as none.
 INVISIBLE = 0.001
 # For seeds in turn. Solving is what takes the time, and a case with none still teaches the noise.
-METHODS_TRIED = (len(RIVALS), 0, 1, 0, 0, 1, 0, 0)
+METHODS_TRIED = (len(CANDIDATES), 0, 1, 0, 0, 1, 0, 0)
 
 
 def records(path):
@@ -104,7 +104,7 @@ def curves(case, group, options, guess, count):
     truth, found = case.truth.clip(max=case.saturation), {}
     # The plain method's best level is mostly a good start for the others, but not for photons.
     starts = [guess]
-    suited = [kind for kind in RIVALS if kind.suits(group, options)]
+    suited = [kind for kind in CANDIDATES if kind.suits(group, options)]
     for kind in suited[:count]:
 
         def error_at(level, kind=kind):
@@ -166,9 +166,11 @@ def record(seed, noise_only=False):
     count = METHODS_TRIED[seed % len(METHODS_TRIED)]
     # Where the plain method is seldom the best, or the best σ far from the noise, more are tried.
     if case.b.ndim != 2 or case.kinds[0] in ("glow", "echoes") or not optics.is_blur:
-        count = max(count, (0, len(RIVALS), 0, 3 if optics.is_blur else len(RIVALS))[seed % 4])
+        count = max(
+            count, (0, len(CANDIDATES), 0, 3 if optics.is_blur else len(CANDIDATES))[seed % 4]
+        )
     if seed >= sorted(draws.MIXES)[1] and case.kinds[0] != "scan":
-        count = max(count, 1) if case.kinds[0] in ("photograph", "night") else len(RIVALS)
+        count = max(count, 1) if case.kinds[0] in ("photograph", "night") else len(CANDIDATES)
     if count := max(count, case.kinds[1] == "slight" and seed % 3 == 0):
         appraisal = Appraisal(contrast, float(np.median(values)), noise, curve, {}, {})
         faults, extremes = (

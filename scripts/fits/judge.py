@@ -153,14 +153,11 @@ def validate(trials):
     for fold in range(FOLDS):
         judge = fitted([each for each in trials if each.seed % FOLDS != fold])
         for each in (each for each in trials if each.seed % FOLDS == fold):
-            opinion = judge.opinion(each.evidence)
-            best = opinion.choice()
+            scores = judge.scores(each.evidence)
+            best = scores.choice()
             gain, share = (0, 0) if best is None else (each.gains[best], shares(each)[best])
             row = [gain, each.gains.max().clamp(min=0), each.true_gain, gain < -HARM, best is None]
-            row += [
-                opinion.sharp > 0.5,
-                math.nan if best is None else abs(opinion.removed() - share),
-            ]
+            row += [scores.sharp > 0.5, math.nan if best is None else abs(scores.removed() - share)]
             for group in groups_of(each):
                 rows.setdefault(group, []).append([float(value) for value in row])
     print(f"{'':20}cases  chosen    best    true  harmed    left   sharp  error of the share")

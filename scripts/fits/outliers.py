@@ -9,8 +9,8 @@ import torch
 from scripts.cases.generated import draws, faults, scenes, sensors
 from scripts.fits.storing import WEIGHTS
 from torch_admm._noise import levels
+from torch_admm._noise.outlier_features import Design, OutlierFeatures
 from torch_admm._noise.outliers import new_judge
-from torch_admm._noise.suspects import Design, Lookout
 
 DESIGN = Design(caution=30.0, sigmas=5.5, rounds=5, taps=12)
 WIDTH, MOST_SUSPECTS = 96, 120
@@ -39,9 +39,9 @@ def examples(seed):
     faint = wrong & (np.abs(b - clean) < 3 * (case.b - case.clean).std() + 0.005 * np.ptp(clean))
     b, psf, wrong, faint = (torch.tensor(v)[None, None] for v in (b, case.psf, wrong, faint))
     b, trusted = levels.near_one(b, None), torch.ones_like(wrong)
-    lookout = Lookout(b, psf.float(), None, DESIGN)
+    features = OutlierFeatures(b, psf.float(), None, DESIGN)
     for _ in range(3):
-        places, middle, told = lookout.suspects(b, trusted)
+        places, middle, told = features.suspects(b, trusted)
         guilty, vague = (each[0, 0][places.unbind(1)] for each in (wrong, faint))
         for verdict in (False, True):
             rows = told[(guilty == verdict) & ~vague]
@@ -57,7 +57,7 @@ def examples(seed):
             return
         index = places[found].unbind(1)
         trusted[0, 0][index], b[0, 0][index] = trusted.new_zeros(()), middle[found]
-        b = lookout.mended(b, trusted)
+        b = features.mended(b, trusted)
 
 
 def fit(told, guilty, weights, steps):

@@ -9,7 +9,7 @@ import torch
 from scipy import ndimage, signal
 
 import torch_admm as ta
-from torch_admm._common import meter
+from torch_admm._common import progress
 from torch_admm._deconvolution import memory
 from torch_admm._solver import planewise
 
@@ -125,8 +125,8 @@ def test_a_terminal_sees_progress_within_a_tile(monkeypatch, is_terminal):
             return is_terminal
 
     monkeypatch.setattr(sys, "stderr", Stream())
-    monkeypatch.setattr(meter, "DELAY", 0)
-    monkeypatch.setattr(meter, "INTERVAL", 0)
+    monkeypatch.setattr(progress, "DELAY", 0)
+    monkeypatch.setattr(progress, "INTERVAL", 0)
     ta.deconvolve(B[:8, :24, :24], PSF)
     said = sys.stderr.getvalue()
     assert all(f"{percent}%" in said for percent in (25, 50, 75)) if is_terminal else not said

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 from torch.utils.flop_counter import FlopCounterMode
 
 import torch_admm as ta
-from torch_admm._common import pages
+from torch_admm._common import allocation
 from torch_admm._kernels import convolutions
 from torch_admm._solver import backends
 
@@ -30,7 +30,7 @@ def calls(monkeypatch):
     """Has even a small picture take the kernel, and counts its calls."""
     made, convolve = [], convolutions.convolve
     monkeypatch.setattr(backends, "_LEAST_PIXELS", 0)
-    monkeypatch.setattr(pages, "_LARGE", 1)
+    monkeypatch.setattr(allocation, "_LARGE", 1)
     monkeypatch.setattr(convolutions, "convolve", lambda *given: made.append(1) or convolve(*given))
     return made
 
@@ -86,7 +86,7 @@ def test_hooks_still_see_each_convolution(calls):
 
 
 def test_large_tensors_are_zero_aligned_and_like_any_other(monkeypatch, device):
-    monkeypatch.setattr(pages, "_LARGE", 1)
-    values = pages.zeros((3, 5), torch.empty(0, dtype=torch.complex128, device=device))
+    monkeypatch.setattr(allocation, "_LARGE", 1)
+    values = allocation.zeros((3, 5), torch.empty(0, dtype=torch.complex128, device=device))
     assert_close(values, torch.zeros(3, 5, dtype=torch.complex128, device=device))
     assert device.type != "cpu" or values.data_ptr() % 64 == 0

@@ -115,7 +115,7 @@ def test_robust_counts_converge_to_the_minimiser():
     b[..., 7] = 400
     A, made = ta.Matrix(torch.eye(24).double()), ta.PoissonNoise(outliers=True)
     x = ta.ADMM(A, ta.TotalVariation(nu=0), weight=0.5, stop=ta.Tolerance(1e-7), noise=made)(b)
-    limits = flat(2 / made._read(b, None, pictorial=False).sigmas)
+    limits = flat(2 / made._read(b, None, is_image=False).sigmas)
     u, excess = cp.Variable(24), cp.Variable(24)
     D = cp.sum(cp.kl_div(flat(b), u - excess)) + limits @ cp.abs(excess)
     cp.Problem(cp.Minimize(D + 0.5 * cp.norm1(u - cp.hstack([u[1:], u[:1]])))).solve(cp.CLARABEL)

@@ -12,8 +12,8 @@ from .._common.tensors import without_autocast
 from .._deconvolution.frames import Frame
 from . import evidence, free_form, parametric, pyramid, streaks, windows
 from .evidence import KINDS
-from .judge import MOST_VARYING, Judge, Opinion
-from .pyramid import Tier
+from .judge import MOST_VARYING, Judge, Scores
+from .pyramid import PyramidLevel
 from .refiner import Refiner
 from .spectra import Spectrum
 
@@ -97,9 +97,9 @@ def find(frame: Frame, image: Any, size: int | None, mask: Any = None) -> Findin
         if seen is None:
             return _given_up(point, f"it is blank, or under {windows.LEAST_SIDE} pixels wide")
         views = seen.views()
-        psfs, opinion = _best_view(views, streaks.drawn(seen), *_networks(frame.device))
-    if (best := opinion.choice()) is not None:
-        if (removed := opinion.removed()) < _ENOUGH:
+        psfs, scores = _best_view(views, streaks.drawn(seen), *_networks(frame.device))
+    if (best := scores.choice()) is not None:
+        if (removed := scores.removed()) < _ENOUGH:
             checks.warn(
                 f"the estimated PSF may remove only about {removed:.0%} of the blur, so expect a "
                 "result that is still blurred. The blur may be uneven, or longer than "
@@ -111,21 +111,21 @@ def find(frame: Frame, image: Any, size: int | None, mask: Any = None) -> Findin
         if KINDS[best] == "lamps" and pyramid.likeness(psfs[0], psf) > _AGREEMENT:
             psf = pyramid.averaged(psf, psfs[0])
         psf = _within(psf, size)[0, 0]
-        return Finding(psf, KINDS[best], 1 - float(opinion.risk[best]), removed)
-    if _is_sharp(opinion) and views["plain"].sigma < _MOST_NOISE:
-        return Finding(point, "sharp", float(opinion.sharp), 1.0)
-    if opinion.varying > MOST_VARYING:
+        return Finding(psf, KINDS[best], 1 - float(scores.risk[best]), removed)
+    if _is_sharp(scores) and views["plain"].sigma < _MOST_NOISE:
+        return Finding(point, "sharp", float(scores.sharp), 1.0)
+    if scores.varying > MOST_VARYING:
         return _given_up(point, "its blur seems to vary over the frame; crop to one part")
     return _given_up(point, "it has too few clear edges, or a blur that is too large or uneven")
 
 
-def _is_sharp(opinion: Opinion) -> bool:
-    return float(opinion.sharp) > max(0.5, float(opinion.varying))
+def _is_sharp(scores: Scores) -> bool:
+    return float(scores.sharp) > max(0.5, float(scores.varying))
 
 
 def _best_view(
-    views: dict[str, Tier], lamps: streaks.Drawn | None, refiner: Refiner, judge: Judge
-) -> tuple[list[Tensor], Opinion]:
+    views: dict[str, PyramidLevel], lamps: streaks.Drawn | None, refiner: Refiner, judge: Judge
+) -> tuple[list[Tensor], Scores]:
     """If no view has a choice, it is the plain one."""
     best = None
     for name, view in views.items():
@@ -133,18 +133,18 @@ def _best_view(
         if name == "linear" and best and (best[1].removed() or _is_sharp(best[1])):
             break
         psfs, signs = candidates(refiner, view, name, lamps)
-        opinion = judge.opinion(signs)
+        scores = judge.scores(signs)
         least = best[1].removed() if best else 0.0
-        if opinion.removed() > least + _LEAD or (not least and name != "linear"):
-            best = psfs, opinion
-        if opinion.removed() > _ENOUGH:
+        if scores.removed() > least + _LEAD or (not least and name != "linear"):
+            best = psfs, scores
+        if scores.removed() > _ENOUGH:
             break
     assert best is not None
     return best
 
 
 def candidates(
-    refiner: Refiner, top: Tier, view: str, lamps: streaks.Drawn | None
+    refiner: Refiner, top: PyramidLevel, view: str, lamps: streaks.Drawn | None
 ) -> tuple[list[Tensor], Tensor]:
     """A PSF of each of the `KINDS` that there is, and the evidence on each."""
     free, spectrum = free_form.grown(refiner, top, lamps.psf if lamps else None), Spectrum(top)

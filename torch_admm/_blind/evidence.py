@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._common import fourier
 from . import errors, free_form, latent, pyramid
-from .pyramid import Tier
+from .pyramid import PyramidLevel
 from .refiner import Refiner, central_lags, gradients
 from .spectra import Spectrum
 from .streaks import Drawn
@@ -30,7 +30,7 @@ _TINY = 1e-4
 
 
 def evidence_for(
-    refiner: Refiner, top: Tier, view: str, psfs: list[Tensor], lamps: Drawn | None
+    refiner: Refiner, top: PyramidLevel, view: str, psfs: list[Tensor], lamps: Drawn | None
 ) -> Tensor:
     """A row for each PSF. They are of the `KINDS`, but there may be none from lamps."""
     steps = max(0, math.ceil(math.log(pyramid.extent(psfs[0]) / _LONGEST, pyramid.ZOOM)))
@@ -60,19 +60,19 @@ def evidence_for(
     )
 
 
-def _misfits(top: Tier, psfs: list[Tensor], steps: int) -> Tensor:
+def _misfits(top: PyramidLevel, psfs: list[Tensor], steps: int) -> Tensor:
     """Over that of the first PSF, and over the least."""
     spectrum = Spectrum(top.coarser(steps))
     misfits = spectrum.misfits([pyramid.reduced(psf, steps)[0, 0] for psf in psfs])
     return (50 * torch.stack([misfits - misfits[0], misfits - misfits.min()], 1)).asinh()
 
 
-def _loss(assumed: Tensor, true: Tensor, level: Tier) -> Tensor:
+def _loss(assumed: Tensor, true: Tensor, level: PyramidLevel) -> Tensor:
     worse, best = (errors.wiener_error(each, true, level.sigma)[0] for each in (assumed, true))
     return (worse / best).log()
 
 
-def _signs(refiner: Refiner, top: Tier, psf: Tensor) -> tuple[Tensor, Tensor]:
+def _signs(refiner: Refiner, top: PyramidLevel, psf: Tensor) -> tuple[Tensor, Tensor]:
     """Of one PSF; and what the refiner would make of it."""
     psf, frame = pyramid.squared_off(psf, psf.shape[-1] + 4), top.b.shape[2:]
     whole = latent.restorations(top, latent.padded_frame(top, psf.shape[-1]), psf).b
@@ -98,7 +98,7 @@ def _signs(refiner: Refiner, top: Tier, psf: Tensor) -> tuple[Tensor, Tensor]:
     return signs, torch.where(step.psf.isfinite().all(), step.psf, psf)
 
 
-def _repeats(level: Tier, linear: Tensor) -> Tensor:
+def _repeats(level: PyramidLevel, linear: Tensor) -> Tensor:
     """The correlation of a restoration's gradients, at the lags where a sharp scene has none."""
     frame, grid = level.b.shape[2:], linear.shape[2:]
     # Compressed, so that no single lamp decides.
@@ -111,7 +111,7 @@ def _repeats(level: Tier, linear: Tensor) -> Tensor:
     return lags / (lags.max() + _TINY) * (1 - near[:, None] * near)
 
 
-def _of_image(top: Tier) -> Tensor:
+def _of_image(top: PyramidLevel) -> Tensor:
     down, across = (
         top.b.diff(dim=axis)[..., : top.b.shape[2] - 1, : top.b.shape[3] - 1] for axis in (2, 3)
     )
@@ -123,7 +123,7 @@ def _of_image(top: Tier) -> Tensor:
     return torch.stack([top.sigma[0].log(), top.trusted.mean(), one_sided, pixels])
 
 
-def _of_texture(top: Tier) -> Tensor:
+def _of_texture(top: PyramidLevel) -> Tensor:
     """What sets a drawing, a pattern or a smooth field apart from a photograph."""
     facts = []
     for level in (top, top.coarser(2), top.coarser(4)):
@@ -145,10 +145,10 @@ def _of_texture(top: Tier) -> Tensor:
     return torch.stack([*facts, values.pow(4).mean() + _TINY, top.b.std() + _TINY]).log()
 
 
-def _disagreement(refiner: Refiner, top: Tier, psf: Tensor) -> Tensor:
+def _disagreement(refiner: Refiner, top: PyramidLevel, psf: Tensor) -> Tensor:
     """How far each quarter of the image pulls the PSF its own way."""
     b, trusted = (_quarters(values) for values in (top.b, top.trusted))
-    level = Tier(b, trusted, top.sigma.expand(4), 1.0, top.limit).coarser(0)
+    level = PyramidLevel(b, trusted, top.sigma.expand(4), 1.0, top.limit).coarser(0)
     psf = pyramid.squared_off(
         pyramid.boxed(psf), min(psf.shape[-1] + 8, 2 * pyramid.extent(psf) + 7)
     )

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._common import fourier
 from . import latent, pyramid
-from .pyramid import Tier
+from .pyramid import PyramidLevel
 from .refiner import Refiner, gradients
 from .spectra import Spectrum
 
@@ -39,11 +39,11 @@ _STRETCH, _FAINT = 7, 0.005
 _SHORT, _LONG = 22, 48
 _TINY = 1e-6
 
-Watch = Callable[[Tier, Tensor, Tensor], None]
+Watch = Callable[[PyramidLevel, Tensor, Tensor], None]
 
 
 def grown(
-    refiner: Refiner, top: Tier, hint: Tensor | None = None, watch: Watch | None = None
+    refiner: Refiner, top: PyramidLevel, hint: Tensor | None = None, watch: Watch | None = None
 ) -> Tensor:
     """A `hint` joins the rivals near the end. `watch` sees those of each scale, and their marks."""
     # The very coarsest scale has too few pixels to tell the starts apart.
@@ -68,7 +68,7 @@ def grown(
     return refined(refiner, top, psfs, _CALLS - (depth > _HINTED), averaged)[0]
 
 
-def marks(level: Tier, psfs: Tensor, linear: Tensor) -> Tensor:
+def marks(level: PyramidLevel, psfs: Tensor, linear: Tensor) -> Tensor:
     """A row for each rival: how badly it explains the spectrum, how it rings, how compact it is.
 
     Only the second tells a PSF from its half turn. `linear` holds their restorations.
@@ -98,7 +98,7 @@ def _survivors(psfs: Tensor, costs: Tensor, count: int) -> Tensor:
 
 
 def refined(
-    refiner: Refiner, level: Tier, psf: Tensor, calls: int, averaged: int = 0
+    refiner: Refiner, level: PyramidLevel, psf: Tensor, calls: int, averaged: int = 0
 ) -> tuple[Tensor, Tensor]:
     """Also the last linear restoration. Each averaged call sees another mirror image."""
     whole, guesses = latent.padded_frame(level, psf.shape[-1]), []
@@ -144,7 +144,7 @@ def _blurred(psf: Tensor, width: int) -> Tensor:
     return pyramid.between_matrices(psf, [weights, weights])
 
 
-def starts(level: Tier) -> Tensor:
+def starts(level: PyramidLevel) -> Tensor:
     """A point, a broad spot, and broad lines in four directions."""
     size = level.limit
     down, across = (index := pyramid.offsets(size, level.b))[:, None], index
@@ -159,6 +159,6 @@ def starts(level: Tier) -> Tensor:
     return pyramid.normalised(torch.stack(shapes)[:, None])
 
 
-def _mirrored(whole: Tensor, axes: list[int], level: Tier) -> Tensor:
+def _mirrored(whole: Tensor, axes: list[int], level: PyramidLevel) -> Tensor:
     """With the frame at the origin again."""
     return whole.flip(axes).roll([level.b.shape[axis] for axis in axes], axes) if axes else whole

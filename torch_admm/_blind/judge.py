@@ -25,7 +25,7 @@ MOST_VARYING = 0.35
 HARM = 0.5
 
 
-class Opinion(NamedTuple):
+class Scores(NamedTuple):
     """Each candidate's gain in dB, chance of harm and share; then two chances for the image."""
 
     gain: Tensor
@@ -63,12 +63,12 @@ class Judge(nn.Module):
         self.offset = nn.Parameter(torch.zeros(_MEMBERS, 1, _OUTPUTS))
 
     def forward(self, evidence: Tensor) -> Tensor:
-        """(members, rows, 5): asinh of the gain, and the logits of the rest of an `Opinion`."""
+        """(members, rows, 5): asinh of the gain, and the logits of the rest of an `Scores`."""
         # What lies far outside all that it was fitted on counts as lying at the edge.
         usual = ((evidence - self.mean) / self.scale).nan_to_num(0.0).clamp(-4, 4)
         return matmul(F.silu(matmul(usual, self.first) + self.shift), self.second) + self.offset
 
-    def opinion(self, evidence: Tensor) -> Opinion:
+    def scores(self, evidence: Tensor) -> Scores:
         said = self(evidence)
         risk, share, sharp, varying = said[..., 1:].sigmoid().mean(0).T
-        return Opinion(said[..., 0].mean(0).sinh(), risk, share, sharp.mean(), varying.mean())
+        return Scores(said[..., 0].mean(0).sinh(), risk, share, sharp.mean(), varying.mean())

@@ -13,7 +13,7 @@ from .._operators import Blur
 from .._priors import TotalVariation
 from .._solver.stopping import Fixed
 from .._systems.border import blended
-from .pyramid import Tier
+from .pyramid import PyramidLevel
 
 # The price of one edge pixel at unit contrast, and its growth with the noise's variance.
 _EDGE_PRICE, _PRICE_OF_NOISE = 0.06, 1.5
@@ -40,13 +40,13 @@ class Latent(NamedTuple):
     linear: Tensor
 
 
-def padded_frame(level: Tier, size: int) -> Tensor:
+def padded_frame(level: PyramidLevel, size: int) -> Tensor:
     """The frame on a grid with room for a PSF of that size."""
     return blended(level.b, [fast_length(length + size) for length in level.b.shape[2:]])
 
 
 @torch.no_grad()
-def restorations(level: Tier, b: Tensor, psf: Tensor) -> Latent:
+def restorations(level: PyramidLevel, b: Tensor, psf: Tensor) -> Latent:
     """`b` is from `padded_frame`, or from the last call."""
     price = (
         _EDGE_PRICE * max(_FINEST_SHARE, 1 - level.scale**2)

@@ -25,7 +25,7 @@ _TINY = 1e-12
 _GROWTH, _ROOM = 0.15, 3
 
 
-class Tier(NamedTuple):
+class PyramidLevel(NamedTuple):
     """One scale. `b` has unit contrast, and `trusted` is 0 where it is clipped or filled in."""
 
     b: Tensor
@@ -34,29 +34,29 @@ class Tier(NamedTuple):
     scale: float
     limit: int  # the size of the largest PSF
 
-    def coarser(self, steps: int) -> "Tier":
+    def coarser(self, steps: int) -> "PyramidLevel":
         scale = ZOOM**-steps
         # Even sizes, for the network works on blocks of 2 × 2 pixels.
         shape = [max(2, int(length * scale) // 2 * 2) for length in self.b.shape[2:]]
         b, trusted = (_shrunk(values, scale, shape) for values in (self.b, self.trusted))
         trusted = (2 * trusted - 1).clamp(0, 1)
-        return Tier(b, trusted, self.sigma * scale, scale, self.coarser_limit(steps))
+        return PyramidLevel(b, trusted, self.sigma * scale, scale, self.coarser_limit(steps))
 
     def coarser_limit(self, steps: int) -> int:
         return 2 * math.ceil((self.limit * ZOOM**-steps - 1) / 2) + 1
 
-    def repeated(self, count: int) -> "Tier":
+    def repeated(self, count: int) -> "PyramidLevel":
         """One sample as several."""
         b, trusted, sigma = (values.expand(count, *values.shape[1:]) for values in self[:3])
         return self._replace(b=b, trusted=trusted, sigma=sigma)
 
 
-def finest(b: Tensor, trusted: Tensor, sigma: Tensor, limit: int) -> Tier:
+def finest(b: Tensor, trusted: Tensor, sigma: Tensor, limit: int) -> PyramidLevel:
     b = b - b.mean((2, 3), keepdim=True)
     # Broad shading says nothing about the height of the edges.
     detail = b - between_matrices(b, [_gaussian(length, b) for length in b.shape[2:]])
     contrast = torch.maximum(detail.square().mean((1, 2, 3)).sqrt(), sigma)
-    return Tier(b / contrast[:, None, None, None], trusted, sigma / contrast, 1.0, limit)
+    return PyramidLevel(b / contrast[:, None, None, None], trusted, sigma / contrast, 1.0, limit)
 
 
 def depth(limit: int) -> int:

@@ -17,7 +17,7 @@ from .._priors import TotalVariation
 from .._priors.unet import Filter
 from . import pyramid
 from .latent import Latent, restorations
-from .pyramid import Tier
+from .pyramid import PyramidLevel
 
 # Gradients under this are all one to the network, at unit contrast.
 _FAINT = 0.03
@@ -66,7 +66,7 @@ class Refiner(nn.Module):
         self.scene = _Residual(29, 21, 32, head=1)
         self.cleaner = _Residual(10, 3, 16, head=3)
 
-    def forward(self, level: Tier, b: Tensor, psf: Tensor, settled: float) -> Refined:
+    def forward(self, level: PyramidLevel, b: Tensor, psf: Tensor, settled: float) -> Refined:
         """`settled` runs from 0 to 1 over the calls at one scale."""
         latent = restorations(level, b, psf)
         measured = gradients(latent.b)
@@ -75,7 +75,7 @@ class Refiner(nn.Module):
         return Refined(self._cleaned(level, psf, *fits, settled), latent, bet)
 
     def _read(
-        self, level: Tier, latent: Latent, measured: Tensor, psf: Tensor
+        self, level: PyramidLevel, latent: Latent, measured: Tensor, psf: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """p on the whole grid, and in the frame its weights and the bet on the gradients."""
         frame, grid = level.b.shape[2:], latent.b.shape[2:]
@@ -105,7 +105,7 @@ class Refiner(nn.Module):
         return whole + fourier.pad_to(change, grid), trust.repeat_interleave(2, 1), bet
 
     def _cleaned(
-        self, level: Tier, psf: Tensor, rough: Tensor, positive: Tensor, settled: float
+        self, level: PyramidLevel, psf: Tensor, rough: Tensor, positive: Tensor, settled: float
     ) -> Tensor:
         peak = (rough.clamp(min=0) + psf).amax((2, 3), keepdim=True).detach() / 2
         inputs = [part / peak for part in (psf, rough)]
@@ -128,7 +128,7 @@ def gradients(x: Tensor) -> Tensor:
 
 
 def _least_squares(
-    level: Tier, measured: Tensor, psf: Tensor, p: Tensor, trust: Tensor
+    level: PyramidLevel, measured: Tensor, psf: Tensor, p: Tensor, trust: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The PSF after one damped Newton step, and the best one that is nowhere negative."""
     grid, size = p.shape[2:], psf.shape[-1]

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._common import fourier
 from .._common.devices import matmul
-from .pyramid import Tier
+from .pyramid import PyramidLevel
 
 _LARGEST_SIDE = 256
 # The fit uses at most this many frequencies, and none so low that the taper distorts it.
@@ -26,7 +26,7 @@ _EXPONENT, _FIRMNESS = -2.4, (1e-6, 0.005, 0.002, 0.01, 0.01, 0.01, 0.01, 1e-3, 
 
 
 class Spectrum:
-    def __init__(self, level: Tier) -> None:
+    def __init__(self, level: PyramidLevel) -> None:
         self.side = side = min(_LARGEST_SIDE, *level.b.shape[2:]) // 2 * 2
         self.grid = [side, side]
         b = level.b[0][:, None]
@@ -68,9 +68,9 @@ class Spectrum:
         )
         # The taper smears the zeros, and the model's must be smeared alike.
         lags = fourier.irfft(fourier.power(fourier.rfft(placed)), self.grid) * self.overlap
-        gain = fourier.rfft(lags).real.flatten(1)[:, self.chosen].clamp(min=1e-7)
+        psf_power = fourier.rfft(lags).real.flatten(1)[:, self.chosen].clamp(min=1e-7)
         power = self.power.flatten()[self.chosen]
-        shaped = gain * (_EXPONENT * self.log_radius).exp()
+        shaped = psf_power * (_EXPONENT * self.log_radius).exp()
         low = (self.log_radius < -0.5).to(power)
         amplitude = ((power / shaped).clamp(min=1e-12).log() * low).sum(1) / low.sum().clamp(min=1)
         shaped = shaped * amplitude.exp()[:, None]

@@ -13,7 +13,7 @@ from .._deconvolution.frames import Frame
 from .._noise import estimate, repair
 from .._noise.outliers import bad_lines
 from . import pyramid
-from .pyramid import Tier
+from .pyramid import PyramidLevel
 
 # A night scene without its lights, the image as it is, and the image in linear light.
 VIEWS = ("dark", "plain", "linear")
@@ -46,7 +46,7 @@ class Windows(NamedTuple):
     # The size of the largest PSF.
     limit: int
 
-    def views(self) -> dict[str, Tier]:
+    def views(self) -> dict[str, PyramidLevel]:
         """Those of `VIEWS` that it has, in the order in which they are worth a try."""
         b, trusted, linear = self.b, self.trusted, self.b**GAMMA
         sigma, linear_sigma = (estimate.in_flat_regions(v).clamp(_LEAST_NOISE) for v in (b, linear))

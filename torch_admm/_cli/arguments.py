@@ -155,11 +155,7 @@ def parser() -> argparse.ArgumentParser:
         ("deblur", _deblur, "deblur files or folders, with a given or an estimated PSF"),
         ("compile", _compile, "compile the CPU kernels now, as for a container or a cluster"),
         ("demo", _demo, "blur and restore a sample photograph"),
-        (
-            "train",
-            _train,
-            "learn a network prior, or only ρ, from sharp or blurred images",
-        ),
+        ("train", _train, "learn a network prior, or only ρ, from sharp or blurred images"),
     ):
         add_flags(
             commands.add_parser(

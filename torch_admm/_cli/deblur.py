@@ -16,7 +16,7 @@ from tqdm import tqdm
 
 from .._blind.estimate import Finding
 from .._common.checks import ConvergenceWarning
-from .._common.meter import Meter, on_terminal, unseen
+from .._common.progress import Meter, no_meter, on_terminal
 from .._deconvolution.report import Report
 from .._files.folders import in_words
 from .._files.images import read_image, write_image
@@ -118,7 +118,7 @@ def _process(job: Job, method: pictures.Treatment, bar: tqdm) -> dict[str, Any]:
         picture = frames[0]
         outputs.check_room(job.target, picture.as_float() if options.float else picture)
         reference = _read_reference(job.reference, picture, options) if job.reference else None
-        meter = unseen if bar.disable else stack.enter_context(on_terminal())
+        meter = no_meter if bar.disable else stack.enter_context(on_terminal())
         output = stack.enter_context(outputs.Output(job, options))
         result, parts, found = _restored(job, frames, method, reference, meter, output)
         if options.every_extension:

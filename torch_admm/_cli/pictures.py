@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from .._common import checks
-from .._common.meter import Meter
+from .._common.progress import Meter
 from .._deconvolution import srgb
 from .._deconvolution.options import Options
 from .._deconvolution.report import Report

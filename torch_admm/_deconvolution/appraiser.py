@@ -16,7 +16,7 @@ from .._common.stored import weights_of
 from .evidence import Design, Evidence
 
 
-class Verdict(NamedTuple):
+class Prediction(NamedTuple):
     """For a batch. Levels are as in `Evidence`."""
 
     # The noise overall and on the darkest ground, and the square root of its gain.
@@ -45,9 +45,9 @@ class Appraiser(nn.Module):
         bands = len(self.design.strengths) + len(self.design.octaves)
         self.members = nn.ModuleList(Member(bands, len(methods), **sizes) for _ in range(members))
 
-    def forward(self, evidence: Evidence) -> Verdict:
+    def forward(self, evidence: Evidence) -> Prediction:
         verdicts = [member(evidence) for member in self.members]
-        return Verdict(*(torch.stack(parts).mean(0) for parts in zip(*verdicts, strict=True)))
+        return Prediction(*(torch.stack(parts).mean(0) for parts in zip(*verdicts, strict=True)))
 
 
 class Member(nn.Module):
@@ -84,7 +84,7 @@ class Member(nn.Module):
     def band_inputs(self, bands: Tensor) -> Tensor:
         return torch.cat([bands, bands[..., : self.offered] - bands[..., 2:3]], -1)
 
-    def forward(self, evidence: Evidence) -> Verdict:
+    def forward(self, evidence: Evidence) -> Prediction:
         bands = _standardised(self.band_inputs(evidence.bands), self.ranges)
         slopes = bands.diff(dim=1, prepend=bands[:, :1], append=bands[:, -1:])
         state = self.of_band(torch.cat([bands, slopes[:, 1:], slopes[:, :-1]], -1)) + self.band_code
@@ -102,7 +102,7 @@ class Member(nn.Module):
         state = self.last_block(state + self.of_noise((offers[..., 1:] - offers[..., :1]).asinh()))
         errors = self.error_head(torch.cat([state.mean(1), state.amax(1)], -1))
         levels = _mixed(offers, self.level_head(state))
-        return Verdict(
+        return Prediction(
             noise[:, 0], noise[:, 1], noise[:, 2], errors[:, 0], in_bands, levels, errors[:, 1:]
         )
 

@@ -106,18 +106,18 @@ def filter_bank(weights: Tensor, psf: Tensor, design: Design) -> tuple[Tensor, T
     shape = weights.shape[2:]
     # The taper smears the spectrum, and so fills in the nulls of the blur.
     overlap = fourier.irfft(fourier.power(fourier.rfft(weights[:1])), shape)
-    sharp = estimate.blur_gain(psf, shape).clamp(min=TINY)
+    sharp = estimate.blur_power(psf, shape).clamp(min=TINY)
     smeared = fourier.rfft(fourier.irfft(sharp, shape) * overlap / (overlap.max() + TINY)).real
-    gain = torch.maximum(smeared, sharp / 2).clamp(min=NOISE_FLOOR**2).flatten()
+    psf_power = torch.maximum(smeared, sharp / 2).clamp(min=NOISE_FLOOR**2).flatten()
     roughness = fourier.laplacian(weights).flatten() + max(shape) ** -2
-    penalty = gain.new_tensor(design.strengths)[:, None] * roughness
-    ratio = roughness / gain.new_tensor(design.octaves)[:, None]
-    turning = gain * penalty / (gain + penalty).square()
+    penalty = psf_power.new_tensor(design.strengths)[:, None] * roughness
+    ratio = roughness / psf_power.new_tensor(design.octaves)[:, None]
+    turning = psf_power * penalty / (psf_power + penalty).square()
     filters = torch.cat([turning, (ratio / (1 + ratio.square())).square()])
     filters = filters / filters.amax(1, keepdim=True)
     filters = filters / filters.square().mean(1, keepdim=True).sqrt()
-    per_frequency = torch.stack([as_level(v) for v in (sharp.flatten(), gain, roughness)], 1)
-    return filters, filters.square() @ per_frequency / len(gain)
+    per_frequency = torch.stack([as_level(v) for v in (sharp.flatten(), psf_power, roughness)], 1)
+    return filters, filters.square() @ per_frequency / len(psf_power)
 
 
 def _of_bands(b: Tensor, weights: Tensor, psf: Tensor, step: Tensor, design: Design) -> Tensor:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.meter import Meter, unseen
+from .._common.progress import Meter, no_meter
 from .._noise import levels
 from .._noise.levels import NoiseCurve
 from .._noise.outliers import outliers_in
@@ -100,7 +100,7 @@ def faults(frame: Frame, optics: Optics, options: Options) -> list[Faults]:
     return channels
 
 
-def leave_out_outliers(frame: Frame, optics: Optics, channel: int, meter: Meter = unseen) -> int:
+def leave_out_outliers(frame: Frame, optics: Optics, channel: int, meter: Meter = no_meter) -> int:
     """Returns how many there are."""
     one = slice(channel, channel + 1)
     wrong = _outliers(frame.some_channels(one), optics.core().some_channels(one), meter)

@@ -19,11 +19,11 @@ _CORE = 5, 10, 10
 class Optics(NamedTuple):
     """One PSF for the whole frame, as (C or 1, *size), or a grid, as (C or 1, *nodes, *size).
 
-    A kernel that is no blur, such as a band-pass, was divided by its largest `gain`.
+    A kernel that is no blur, such as a band-pass, was divided by its largest `norm`.
     """
 
     kernel: Tensor
-    gain: float | None = None
+    norm: float | None = None
     # Along each axis, if it is a grid.
     nodes: Sequence[Nodes] = ()
     # Whether statistics see one PSF that was pooled from unlike ones, of a grid or of a burst.
@@ -31,7 +31,7 @@ class Optics(NamedTuple):
 
     @property
     def is_blur(self) -> bool:
-        return self.gain is None
+        return self.norm is None
 
     @property
     def size(self) -> Sequence[int]:

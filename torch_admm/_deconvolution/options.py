@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from .._common import checks
-from .._common.meter import Meter, unseen
+from .._common.progress import Meter, no_meter
 from .._layer import ADMM
 from .._operators.convolution import BOUNDARIES
 from .._priors import AdaptivePrior
@@ -46,7 +46,7 @@ class Options:
     linear: bool | float = False
     frame_axis: int | None = None
     factor: int = 1
-    meter: Meter = unseen
+    meter: Meter = no_meter
 
     @property
     def own_prior(self) -> nn.Module | None:

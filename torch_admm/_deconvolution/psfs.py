@@ -11,7 +11,7 @@ from .._common import checks
 from .._common.devices import best_dtype
 from .._common.field import Nodes
 from .._operators import VaryingBlur
-from .._operators.kernels import is_blur, largest_gains
+from .._operators.kernels import is_blur, spectral_norms
 from .crops import without_background
 from .frames import Frame
 from .optics import Optics
@@ -72,17 +72,17 @@ def prepared(kernel: Tensor, frame: Frame, options: Options, factor: int = 1) ->
     """Of PSFs as (count, *size), whose pixels are finer than the frame's by that factor."""
     axes, given = tuple(range(1, kernel.ndim)), tuple(kernel.shape[1:])
     wide = best_dtype(torch.promote_types(kernel.dtype, frame.dtype), kernel.device)
-    kernel, gain = kernel.to(wide), None
+    kernel, norm = kernel.to(wide), None
     if is_blur(kernel):
         kernel = without_background(kernel, options.psf_background)
         kernel = kernel / kernel.sum(axes, keepdim=True)
     else:
-        gain = float(largest_gains(kernel).max())
-        kernel = kernel / gain
+        norm = float(spectral_norms(kernel).max())
+        kernel = kernel / norm
     kernel = kernel.to(frame.solved_dtype).to(frame.device)
     # Only a blur is expected to have its weight in the middle.
     kernel = recentred(
-        kernel, options.psf_origin if gain is None or options.psf_origin is not None else "centre"
+        kernel, options.psf_origin if norm is None or options.psf_origin is not None else "centre"
     )
     for axis in axes if not kernel.requires_grad else ():
         used = kernel.movedim(axis, 0).flatten(1).any(1).nonzero()
@@ -97,7 +97,7 @@ def prepared(kernel: Tensor, frame: Frame, options: Options, factor: int = 1) ->
             f"psf of shape {given} is larger than the image, of spatial shape "
             f"{tuple(frame.shape)}; crop the PSF or pass more of the image"
         )
-    return Optics(kernel, gain)
+    return Optics(kernel, norm)
 
 
 def _per_channel(kernel: Tensor, frame: Frame) -> bool:

@@ -68,10 +68,10 @@ def _restore_burst(given: Sequence[Given]) -> tuple[Any, Report]:
     asked_for(first, options)
     optics = optics_for(given, frames)
     with _working(optics.kernel, first.source):
-        burst, gain, channels, missing, margins = gathered(given, frames, optics)
+        burst, norm, channels, missing, margins = gathered(given, frames, optics)
         every = [channel for each in channels for channel in each]
         frame, optics, excess = merged(
-            burst, gain, options, with_lights=any(c.lights for c in every)
+            burst, norm, options, with_lights=any(c.lights for c in every)
         )
         options = dataclasses.replace(
             options,

@@ -24,12 +24,12 @@ class Readable(Protocol):
 class Scale(NamedTuple):
     """The solver sees (image − offset) / unit.
 
-    Under a kernel that is no blur, x has no offset, and is divided by the kernel's `gain`.
+    Under a kernel that is no blur, x has no offset, and is divided by the kernel's `norm`.
     """
 
     offset: Tensor
     unit: float
-    gain: float | None = None
+    norm: float | None = None
 
     def read(self, frame: Readable, spans: Sequence[range]) -> tuple[Tensor, Tensor | None]:
         """A piece, zero where it was not measured, and where it was, if not everywhere."""
@@ -41,7 +41,7 @@ class Scale(NamedTuple):
 
     def seen_through(self, blur: Operator, b: Tensor) -> Tensor | None:
         """What must be added to a piece if the offset, which is x's, comes out uneven in it."""
-        if self.gain is not None or (uneven := blur._unevenness(b)) is None:
+        if self.norm is not None or (uneven := blur._unevenness(b)) is None:
             return None
         return -uneven * (self.offset / self.unit).to(b.dtype).to(b.device)
 
@@ -59,13 +59,13 @@ class Scale(NamedTuple):
     def bound(self, end: float) -> float:
         """A level of x, as the solver sees it."""
         offset = float(self.offset.detach().mean())
-        return (end - offset if self.gain is None else end * self.gain) / self.unit
+        return (end - offset if self.norm is None else end * self.norm) / self.unit
 
     def undo(self, x: Tensor) -> Tensor:
         return self.undone_there(x.to(self.offset.device).to(self.offset.dtype), self.offset)
 
     def undone_there(self, x: Tensor, offset: Tensor | None = None) -> Tensor:
         """With no change of device or dtype."""
-        if self.gain is not None:
-            return x * (self.unit / self.gain)
+        if self.norm is not None:
+            return x * (self.unit / self.norm)
         return x * self.unit + (self.offset.detach().to(x) if offset is None else offset)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._common import checks
-from .._common.meter import part_of
+from .._common.progress import part_of
 from .._solver.idle_bounds import tried_without_bounds
 from .._solver.penalties import NOMINAL_NOISE
 from .._solver.settings import box

@@ -75,7 +75,7 @@ class Trial:
         blur = optics.within(spans).operator("unknown", optics.kernel[None].detach().cpu().float())
         self.level = self.top
         if (
-            change := Scale(psf.new_tensor(self.zero), self.unit, optics.gain).seen_through(
+            change := Scale(psf.new_tensor(self.zero), self.unit, optics.norm).seen_through(
                 blur, self.b
             )
         ) is not None:

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._common import pages
+from .._common import allocation
 from .._common.devices import rounds_products
 from . import winograd
 from .threads import run_kernel, thread_count
@@ -51,7 +51,7 @@ def _is_plain(x: Tensor, weight: Tensor, *others: Any) -> bool:
 
 def _mixed(x: Tensor, weight: Tensor) -> Tensor:
     """A 1 × 1 convolution, which takes less time than torch needs to touch its new memory."""
-    out = pages.empty((len(x), *x.shape[2:], len(weight)), x)
+    out = allocation.zeros((len(x), *x.shape[2:], len(weight)), x, uninitialised=True)
     for image, mixed in zip(x.permute(0, 2, 3, 1), out, strict=True):
         torch.mm(image.flatten(0, 1), weight.flatten(1).T, out=mixed.flatten(0, 1))
     return out.permute(0, 3, 1, 2)
@@ -64,7 +64,10 @@ def convolve(x: Tensor, weight: Tensor) -> Tensor:
     taps = F.pad(weight.detach().double().flatten(2), (0, 0, 0, 0, 0, -outputs % _LANES))
     filters = (points @ taps.unflatten(0, (-1, _LANES)).transpose(1, 3).flatten(2)).contiguous()
 
-    out, threads = pages.empty((batch, height, width, outputs), x), thread_count(x.numel())
+    out, threads = (
+        allocation.zeros((batch, height, width, outputs), x, uninitialised=True),
+        thread_count(x.numel()),
+    )
     points_of_tiles, products, spare = (
         x.new_zeros((threads, *shape)).numpy()
         for shape in ((BATCH, SPAN**2 * inputs), (BATCH, SPAN**2 * _LANES), (SPAN**2 * _LANES,))

@@ -10,6 +10,7 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
+from .._priors.stencil import FRAMELET, GRADIENT, UNIT, Stencil
 from . import (
     emission,
     filters,
@@ -23,7 +24,6 @@ from . import (
 )
 from .rows import ROUNDS
 from .slots import COLUMNS, D_WEIGHTS, RELAXATION, SUMMARY
-from .stencil import FRAMELET, GRADIENT, UNIT, Stencil
 from .sums import Sums
 from .threads import run_kernel, thread_count
 

@@ -73,12 +73,12 @@ MEDIAN_MODULUS = 0.6745
 _LEAST_DIFFERENCES = 16
 
 # These three only keep float32 finite: a divisor, the blur's gain, and a ratio that is raised to 4.
-TINY, _LEAST_GAIN, _LOUDEST = 1e-18, 1e-14, 1e3
+TINY, _LEAST_PSF_POWER, _LOUDEST = 1e-18, 1e-14, 1e3
 
 
 class _Spectra(NamedTuple):
     power: Tensor  # P
-    gain: Tensor  # |H|²
+    psf_power: Tensor  # |H|²
     radius: Tensor  # f
 
 
@@ -154,7 +154,7 @@ def between_gaps(b: Tensor, observed: Tensor) -> Tensor:
     return torch.where(differences.isfinite().sum(1) >= _LEAST_DIFFERENCES, sigma, math.nan)
 
 
-def blur_gain(psf: Tensor, shape: Sequence[int]) -> Tensor:
+def blur_power(psf: Tensor, shape: Sequence[int]) -> Tensor:
     """|H|², at most 1, on a grid that may be smaller than the PSF."""
     psf = psf / per_sample(total(psf.abs()), psf)
     psf = fourier.centred(fourier.within(psf, shape), shape)
@@ -174,7 +174,7 @@ def _in_runs(values: Tensor, axis: int, size: int) -> Tensor:
 
 def _spectra(b: Tensor, psf: Tensor, periodic: bool, weights: Tensor | None) -> _Spectra:
     shape, grid = b.shape[2:], on_grid_of(b)
-    gain = blur_gain(psf, shape)
+    psf_power = blur_power(psf, shape)
     if not periodic or weights is not None:
         window = _window(b)
         if weights is not None:
@@ -186,10 +186,12 @@ def _spectra(b: Tensor, psf: Tensor, periodic: bool, weights: Tensor | None) -> 
         b = b * window
         # The window smears the spectrum, and so fills in the nulls of the blur.
         overlap = grid.decode(grid.from_real(grid.power(grid.encode(window)))) / window.numel()
-        gain = grid.real_part(grid.encode(grid.decode(grid.from_real(gain)) * overlap))
+        psf_power = grid.real_part(grid.encode(grid.decode(grid.from_real(psf_power)) * overlap))
     power = grid.power(grid.encode(b)) / math.prod(shape)
-    radius = sum(f.square() for f in fourier.frequencies(b)) ** 0.5 + torch.zeros_like(gain[:1, :1])
-    return _Spectra(power, gain.clamp(min=_LEAST_GAIN).expand_as(power), radius)
+    radius = sum(f.square() for f in fourier.frequencies(b)) ** 0.5 + torch.zeros_like(
+        psf_power[:1, :1]
+    )
+    return _Spectra(power, psf_power.clamp(min=_LEAST_PSF_POWER).expand_as(power), radius)
 
 
 def _with_middle_bands(variance: Tensor, spectra: _Spectra, b: Tensor, overall: bool) -> Tensor:
@@ -219,12 +221,12 @@ def _with_middle_bands(variance: Tensor, spectra: _Spectra, b: Tensor, overall: 
 
 
 def _floor(spectra: _Spectra, band: tuple[float, float], *, robust: bool = False) -> _Floor:
-    power, gain, radius = spectra
+    power, psf_power, radius = spectra
     inside = ((radius > band[0]) & (radius <= band[1])).to(power.dtype).expand_as(power)
     squared = radius.clamp(min=band[0]).square()
     # Taking all the power as signal bounds the model's c.
-    level = total(inside * power * squared) / (total(inside * gain) + TINY)
-    signal = per_sample(level, power) * gain / squared
+    level = total(inside * power * squared) / (total(inside * psf_power) + TINY)
+    signal = per_sample(level, power) * psf_power / squared
     # A repeating pattern puts spikes in the spectrum, which a mean of logarithms ignores.
     values = (power + TINY).log() + _EULER if robust else power
 

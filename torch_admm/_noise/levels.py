@@ -42,13 +42,13 @@ def convolved(b: Tensor, kernel: Tensor) -> Tensor:
 
 
 def mirrored_fill(b: Tensor, trusted: Tensor, psf: Tensor, signal: float) -> Tensor:
-    """`repair.likely` for a frame that does not wrap around. Its holes must be roughly filled."""
+    """`repair.impute` for a frame that does not wrap around. Its holes must be roughly filled."""
     margins = [4 * (7 - b.ndim)] * (b.ndim - 2)
     whole = _mirrored(b, margins)
-    gain = estimate.blur_gain(psf.to(b.dtype).to(b.device), whole.shape[2:])
+    gain = estimate.blur_power(psf.to(b.dtype).to(b.device), whole.shape[2:])
     trusted = fourier.pad_to(trusted, whole.shape[2:])
     return fourier.crop(
-        repair.likely(whole, trusted, signal * gain, repair.SMALL_HOLE_STEPS), b.shape[2:]
+        repair.impute(whole, trusted, signal * gain, repair.SMALL_HOLE_STEPS), b.shape[2:]
     )
 
 

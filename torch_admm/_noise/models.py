@@ -22,7 +22,7 @@ _UNSEEN_COUNTS = 0.25
 Values = float | Tensor | None
 
 
-class Reading(NamedTuple):
+class Observations(NamedTuple):
     """One batch as a noise model sees it."""
 
     # Less any offset, and no higher than the saturation level.
@@ -110,7 +110,7 @@ class Noise(Portable):
             twin.saturation = level * weights
         return twin
 
-    def _read(self, b: Tensor, observed: Tensor | None, *, pictorial: bool) -> Reading:
+    def _read(self, b: Tensor, observed: Tensor | None, *, is_image: bool) -> Observations:
         measured = self._measured(b, observed)
         b = b if measured is None else torch.where(measured, b, 0)
         checks.finite("b", b)
@@ -126,9 +126,9 @@ class Noise(Portable):
         if self._threshold() is not None and self._despikes and not b.is_complex():
             guess, spikes = repair.despiked(guess, measured)
         trusted = without(without(measured, saturated), spikes)
-        sigmas, counts = self._levels(guess, pictorial)
+        sigmas, counts = self._levels(guess, is_image)
         sigma = None if sigmas is None else self._typical(sigmas, measured, b)
-        return Reading(b, guess, measured, saturated, trusted, sigmas, sigma, counts)
+        return Observations(b, guess, measured, saturated, trusted, sigmas, sigma, counts)
 
     def _residual(self, Ax: Tensor, b: Tensor, observed: Tensor | None) -> Tensor:
         if (measured := self._measured(b, observed)) is not None:
@@ -142,7 +142,7 @@ class Noise(Portable):
     def _without_offset(self, b: Tensor) -> Tensor:
         return b
 
-    def _levels(self, guess: Tensor, pictorial: bool) -> tuple[Tensor | None, Counts | None]:
+    def _levels(self, guess: Tensor, is_image: bool) -> tuple[Tensor | None, Counts | None]:
         raise NotImplementedError
 
     def _typical(self, sigmas: Tensor, measured: Tensor | None, b: Tensor) -> Tensor:
@@ -216,7 +216,7 @@ class GaussianNoise(Noise):
     ) -> None:
         super().__init__(mask, outliers, sigma=sigma, saturation=saturation)
 
-    def _levels(self, guess: Tensor, pictorial: bool) -> tuple[Tensor | None, None]:
+    def _levels(self, guess: Tensor, is_image: bool) -> tuple[Tensor | None, None]:
         return self._values("sigma", guess), None
 
 
@@ -278,10 +278,10 @@ class PoissonNoise(Noise):
         assert read_noise is not None
         return Counts(gain, read_noise.square() / gain)
 
-    def _levels(self, guess: Tensor, pictorial: bool) -> tuple[Tensor, Counts]:
+    def _levels(self, guess: Tensor, is_image: bool) -> tuple[Tensor, Counts]:
         counts = self._counts(guess)
         # A value's own count would favour those that happened to be low.
-        mean = repair.smoothed(guess) if pictorial else guess
+        mean = repair.smoothed(guess) if is_image else guess
         return (counts.variance(mean) + _UNSEEN_COUNTS * counts.gain.square()).sqrt(), counts
 
 

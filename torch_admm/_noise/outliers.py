@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from .._common.stored import weights_of
 from .._common.tensors import without_autocast
 from . import repair
-from .suspects import Design, Lookout
+from .outlier_features import Design, OutlierFeatures
 
 # So many values make a line: enough for a median, and too many to be equal by chance.
 _LINE = 48
@@ -35,23 +35,23 @@ def outliers_in(b: Tensor, psf: Tensor, measured: Tensor | None) -> Tensor | Non
 def _screen(b: Tensor, psf: Tensor, measured: Tensor | None) -> tuple[Tensor | None, Tensor]:
     """Where the outliers are, if anywhere, and b without them."""
     judge, design = _fitted()
-    lookout = Lookout(b, psf, measured, design)
+    features = OutlierFeatures(b, psf, measured, design)
     seen = torch.ones_like(b, dtype=torch.bool) if measured is None else measured
     b, trusted = b if measured is None else repair.filled(b, seen), seen.clone()
-    if (lines := bad_lines(b, psf, max(lookout.noise, lookout.quantum))) is not None:
+    if (lines := bad_lines(b, psf, max(features.noise, features.quantum))) is not None:
         trusted &= ~lines
         b = repair.filled(b, trusted)
     if measured is not None or lines is not None:
-        b = lookout.mended(b, trusted)
+        b = features.mended(b, trusted)
     for _ in range(design.rounds):
-        places, middle, told = lookout.suspects(b, trusted)
+        places, middle, told = features.suspects(b, trusted)
         with without_autocast(told := told.float().cpu()):
             guilty = (judge(told) > 0).to(b.device)
         if not guilty.any():
             break
         b, index = b.clone(), places[guilty].unbind(1)
         trusted[0, 0][index], b[0, 0][index] = trusted.new_zeros(()), middle[guilty]
-        b = lookout.mended(b, trusted)
+        b = features.mended(b, trusted)
     outliers = seen & ~trusted
     return outliers if outliers.any() else None, b
 

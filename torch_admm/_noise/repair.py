@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._common import fourier, spectra
-from .._common.descent import Map, descend
+from .._common.cg import Map, conjugate_gradient
 from .._common.tensors import median, per_sample, readable, safe_sqrt, total
 from . import estimate
 
@@ -39,7 +39,7 @@ def filled(b: Tensor, measured: Tensor) -> Tensor:
     return torch.where(measured, b, mean + fourier.multiply((b - mean) * seen, nearness) / weights)
 
 
-def likely(
+def impute(
     b: Tensor,
     certainty: Tensor,
     signal: Tensor,
@@ -55,13 +55,13 @@ def likely(
     grid = grid or spectra.on_grid_of(b)
     precision, preconditioner = map(grid.filtering, precision_symbols(b, signal))
     deviation = b - b.mean(fourier.axes(b), keepdim=True)
-    return b + likely_change(deviation, certainty, precision, preconditioner, steps)
+    return b + imputed_change(deviation, certainty, precision, preconditioner, steps)
 
 
-def likely_change(
+def imputed_change(
     b: Tensor, certainty: Tensor, precision: Map, preconditioner: Map, steps: Sequence[int]
 ) -> Tensor:
-    """What `likely` adds to a b of mean zero, given its inverse covariance."""
+    """What `impute` adds to a b of mean zero, given its inverse covariance."""
     # The unknown is the change to b over this, so b is held where it is certain.
     doubt = safe_sqrt(1 - certainty.to(b.dtype))
 
@@ -75,7 +75,7 @@ def likely_change(
     for run, length in enumerate(steps):
         change = (
             change
-            + descend(
+            + conjugate_gradient(
                 lambda values: matrix(precision, values),
                 lambda values: matrix(preconditioner, values),
                 pull - matrix(precision, change) if run else pull,
@@ -86,12 +86,12 @@ def likely_change(
 
 
 def scene_precision(b: Tensor) -> Tensor:
-    """One over the power of the scene in `likely`."""
+    """One over the power of the scene in `impute`."""
     return fourier.laplacian(b) ** 1.5 + 1e-12
 
 
 def precision_symbols(b: Tensor, signal: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverse covariance of b in `likely`, up to a factor, and a preconditioner for it."""
+    """The inverse covariance of b in `impute`, up to a factor, and a preconditioner for it."""
     rough = scene_precision(b)
     symbol = rough / (rough + signal)
     return symbol, (symbol + 1e-3) ** -0.7
@@ -111,9 +111,9 @@ def noise_around_holes(
     variance = b.var(fourier.axes(b), correction=0).mean(1)
     floor = torch.finfo(b.dtype).tiny ** 0.5 + LEAST_NOISE**2 * variance
     power = SCENE_POWER * variance / (rough.nan_to_num(0.0).square() + floor)
-    gain = estimate.blur_gain(psf, b.shape[2:])
+    psf_power = estimate.blur_power(psf, b.shape[2:])
     # So filled, the holes add nothing where the blur is silent: no error, but no noise either.
-    b = likely(b, trusted, per_sample(power, b) * gain, SMALL_HOLE_STEPS)
+    b = impute(b, trusted, per_sample(power, b) * psf_power, SMALL_HOLE_STEPS)
     share = total(trusted.expand_as(b).to(b.dtype)).clamp(min=1) / total(torch.ones_like(b))
     found = (
         estimate.under_blur(b, psf, periodic=periodic, overall=overall, weights=weights)

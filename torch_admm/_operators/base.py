@@ -30,7 +30,7 @@ class Operator(Portable, ABC):
     """
 
     # Whether the measurements are still an image, in which noise can be told from signal.
-    _pictorial = False
+    is_image = False
     # Whether AᵀA is known to have eigenvalues of all sizes, down to nearly zero.
     _ill_conditioned = False
     # Whether it measures x several times over, so that the noise in x is under that in b.
@@ -108,11 +108,11 @@ class Operator(Portable, ABC):
         """About ‖A‖, as (B,)."""
         return probing.norm(self, self.adjoint, self._blank(b))
 
-    def _sharpness(self, b: Tensor, gain: Tensor) -> Tensor:
+    def _sharpness(self, b: Tensor, norm: Tensor) -> Tensor:
         """The mean eigenvalue of AᵀA over its largest, as (B,): 1 for the identity."""
         white = probe(self._blank(b))
         passed = self(white)
-        passed = passed / per_sample(gain, passed)
+        passed = passed / per_sample(norm, passed)
         return inner(passed, passed) / squared_norm(white)
 
     def _constant_fit(self, b: Tensor) -> tuple[Tensor, Tensor]:
@@ -123,7 +123,7 @@ class Operator(Portable, ABC):
 
     def _noise(self, b: Tensor, observed: Tensor | None, *, overall: bool = False) -> Tensor:
         """An estimate of σ as (B,), with NaN where there is none. See `estimate.under_blur`."""
-        if not self._pictorial or b.is_complex():
+        if not self.is_image or b.is_complex():
             return b.real.new_full(b.shape[:1], torch.nan)
         return (
             estimate.in_flat_regions(b) if observed is None else estimate.between_gaps(b, observed)
@@ -147,7 +147,7 @@ class Operator(Portable, ABC):
         return None
 
     def _system(
-        self, b: Tensor, x: Tensor, split: Split, gain: Tensor, cg: ConjugateGradient
+        self, b: Tensor, x: Tensor, split: Split, norm: Tensor, cg: ConjugateGradient
     ) -> System:
         """The solver of the x-update."""
         symbol = split.symbol(x)
@@ -156,20 +156,20 @@ class Operator(Portable, ABC):
         if readable(x):
             # Constants are what derivatives miss, so they are what makes a system singular.
             ones = torch.ones_like(x)
-            seen_by_prior = (squared_norm(split.W(ones)) > 1e-10 * squared_norm(ones)).to(gain)
-            require_regular(squared_norm(self(ones)) / squared_norm(ones), gain**2, seen_by_prior)
+            seen_by_prior = (squared_norm(split.W(ones)) > 1e-10 * squared_norm(ones)).to(norm)
+            require_regular(squared_norm(self(ones)) / squared_norm(ones), norm**2, seen_by_prior)
         WtW = probing.symbol(split.W, split.Wt, x[:1].real) if symbol is None else symbol
         if x.is_complex():
             WtW = fourier.unfolded(WtW, x.shape[-1])
         diagonalisation, response = self._diagonalise(x, WtW, symbol is not None), None
         if diagonalisation is None and cg.truncate and WtW.ndim == 0:
             # The diagonal would mix what A sees with what it does not, for too many steps.
-            response = probed(self, self.adjoint, b, gain)
-            AtA = response.eigenvalue * per_sample(gain.square(), x)
+            response = probed(self, self.adjoint, b, norm)
+            AtA = response.eigenvalue * per_sample(norm.square(), x)
             diagonalisation = Diagonalisation(AtA, WtW, fourier.multiply)
         diagonalisation = diagonalisation or Diagonalisation(self._symbol(x), WtW, fourier.multiply)
         split = split._replace(prior=snapshot(split.prior))
-        return GeneralSystem(b, snapshot(self), split, diagonalisation, gain, cg, response)
+        return GeneralSystem(b, snapshot(self), split, diagonalisation, norm, cg, response)
 
 
 class Composition(Operator):
@@ -189,7 +189,7 @@ class Composition(Operator):
     def __init__(self, outer: Operator, inner: Operator) -> None:
         super().__init__()
         self.outer, self.inner = outer, inner
-        self._pictorial = outer._pictorial and inner._pictorial
+        self.is_image = outer.is_image and inner.is_image
 
     def forward(self, x: Tensor) -> Tensor:
         return self.outer(self.inner(x))
@@ -216,7 +216,7 @@ class Composition(Operator):
         return probing.support(self, self._blank(b))
 
     def _gain(self, b: Tensor) -> Tensor:
-        if self._pictorial:
+        if self.is_image:
             return self.outer._gain(b) * self.inner._gain(self.outer._blank(b))
         return super()._gain(b)
 

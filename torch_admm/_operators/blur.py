@@ -171,9 +171,9 @@ class Blur(Convolution):
         psf = self._kernel(b)
         return fourier.power(fourier.rfft(psf)).flatten(1).amax(1).sqrt().expand(b.shape[0])
 
-    def _sharpness(self, b: Tensor, gain: Tensor) -> Tensor:
+    def _sharpness(self, b: Tensor, norm: Tensor) -> Tensor:
         psf = self._kernel(b)
-        return total((psf / per_sample(gain, psf)).square()) / psf.shape[1]
+        return total((psf / per_sample(norm, psf)).square()) / psf.shape[1]
 
     def _constant_fit(self, b: Tensor) -> tuple[Tensor, Tensor]:
         if self._ends:
@@ -221,7 +221,7 @@ class Identity(Operator):
         tensor(True)
     """
 
-    _pictorial = True
+    is_image = True
 
     def forward(self, x: Tensor) -> Tensor:
         return x

@@ -18,7 +18,7 @@ class Convolution(Operator):
     """A blur with a periodic or an unknown boundary."""
 
     boundary: str
-    _pictorial = _ill_conditioned = True
+    is_image = _ill_conditioned = True
 
     @property
     @abstractmethod

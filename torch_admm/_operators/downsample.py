@@ -37,7 +37,7 @@ class Downsample(Operator):
         torch.Size([1, 3, 32, 32])
     """
 
-    _pictorial = True
+    is_image = True
     # Pickles from releases up to 1.1.0 have none of their own.
     size: tuple[int, ...] | None = None
 

@@ -148,10 +148,10 @@ class FourierSampling(Operator):
         return self._mask_for(b) != 0
 
     def _gain(self, b: Tensor) -> Tensor:
-        gain = self._mask_for(b).abs().flatten(1).amax(1)
+        norm = self._mask_for(b).abs().flatten(1).amax(1)
         if self.maps is not None:
-            gain = gain * fourier.power(self._maps_for("b", b)).sum(1).flatten(1).amax(1).sqrt()
-        return gain.expand(b.shape[0])
+            norm = norm * fourier.power(self._maps_for("b", b)).sum(1).flatten(1).amax(1).sqrt()
+        return norm.expand(b.shape[0])
 
     def _closed_form(self, b: Tensor, x: Tensor, symbol: Tensor) -> System | None:
         if self.maps is not None:

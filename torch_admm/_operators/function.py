@@ -142,7 +142,7 @@ class LinearOperator(Operator):
         return False
 
     def _system(
-        self, b: Tensor, x: Tensor, split: Split, gain: Tensor, cg: ConjugateGradient
+        self, b: Tensor, x: Tensor, split: Split, norm: Tensor, cg: ConjugateGradient
     ) -> System:
         if readable(x) and (mismatch := _mismatch(self, x)) > 0.01:
             checks.warn(
@@ -150,7 +150,7 @@ class LinearOperator(Operator):
                 "result is unreliable; leave it out to get it from autograd",
                 UserWarning,
             )
-        return super()._system(b, x, split, gain, cg)
+        return super()._system(b, x, split, norm, cg)
 
 
 def _has_other_leaves(result: Tensor, x: Tensor) -> bool:

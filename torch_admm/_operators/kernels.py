@@ -13,10 +13,10 @@ def is_blur(kernel: Tensor) -> bool:
             f"psf must have a positive sum, or be band-pass, got sums of {values.sum(1).tolist()}; "
             "it should be light on a ground of zero"
         )
-    return bool((2 * values.sum(1) > largest_gains(kernel)).all())
+    return bool((2 * values.sum(1) > spectral_norms(kernel)).all())
 
 
-def largest_gains(kernel: Tensor) -> Tensor:
+def spectral_norms(kernel: Tensor) -> Tensor:
     """Over all frequencies, for each channel."""
     values = kernel.detach().cpu().double()[None]
     if (values >= 0).all():

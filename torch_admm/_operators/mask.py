@@ -24,7 +24,7 @@ class Mask(Operator):
     """
 
     mask: Tensor
-    _pictorial = True
+    is_image = True
 
     def __init__(self, mask: Any) -> None:
         super().__init__()

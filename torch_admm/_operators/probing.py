@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._common import fourier
-from .._common.descent import Map
+from .._common.cg import Map
 from .._common.tensors import inner, per_sample, probe, safe_sqrt, squared_norm
 
 

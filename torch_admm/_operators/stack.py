@@ -139,8 +139,8 @@ class Stack(Operator):
         return twin
 
     @property
-    def _pictorial(self) -> bool:  # type: ignore[override]
-        return self.shapes is None and all(part._pictorial for part in self.operators)
+    def is_image(self) -> bool:  # type: ignore[override]
+        return self.shapes is None and all(part.is_image for part in self.operators)
 
     @property
     def _ill_conditioned(self) -> bool:  # type: ignore[override]
@@ -271,10 +271,10 @@ class Stack(Operator):
         power = fourier.power(fourier.rfft(psfs)).unflatten(1, (len(self.operators), -1)).sum(1)
         return power.flatten(1).amax(1).sqrt().expand(b.shape[0])
 
-    def _sharpness(self, b: Tensor, gain: Tensor) -> Tensor:
+    def _sharpness(self, b: Tensor, norm: Tensor) -> Tensor:
         if (psfs := self._psfs(b)) is None:
-            return super()._sharpness(b, gain)
-        return total(psfs.square()) * len(self.operators) / psfs.shape[1] / gain.square()
+            return super()._sharpness(b, norm)
+        return total(psfs.square()) * len(self.operators) / psfs.shape[1] / norm.square()
 
     def _on_grid(self, b: Tensor) -> bool:
         return any(self._overhang(b.ndim - 2)) and self._convolves(b)

@@ -179,14 +179,14 @@ class VaryingBlur(Convolution):
         spectra = torch.fft.rfftn(self._kernels(b), dim=tuple(range(2 - b.ndim, 0)))
         return fourier.power(spectra).flatten(1).amax(1).sqrt().expand(b.shape[0])
 
-    def _sharpness(self, b: Tensor, gain: Tensor) -> Tensor:
+    def _sharpness(self, b: Tensor, norm: Tensor) -> Tensor:
         """A harmonic mean over the nodes, for the most blurred parts have most of the error."""
         each = self._kernels(b).flatten(b.ndim).square().sum(-1).mean(1).flatten(1)
         # A node may be dark, and then has no error to speak of.
         return (
             total(each > 0)
             / total(torch.where(each > 0, 1 / each.clamp(min=1e-30), 0))
-            / gain.square()
+            / norm.square()
         )
 
     def _symbol(self, x: Tensor) -> Tensor:
@@ -197,11 +197,11 @@ class VaryingBlur(Convolution):
         return self.psfs.shape[0] == 1 or self.psfs.ndim == 2
 
     def _system(
-        self, b: Tensor, x: Tensor, split: Split, gain: Tensor, cg: ConjugateGradient
+        self, b: Tensor, x: Tensor, split: Split, norm: Tensor, cg: ConjugateGradient
     ) -> System:
         known = split.symbol(x)
         symbol = probing.symbol(split.W, split.Wt, x[:1]) if known is None else known
         is_scene = self.boundary == "unknown" and same(x.shape[2:], self._scene(b))
         start = self._lead(b) if is_scene else [0] * (b.ndim - 2)
         field = self._field(b, b.shape[2:])
-        return VaryingSystem(b, x, field, start, split, (symbol, known is not None), gain, cg)
+        return VaryingSystem(b, x, field, start, split, (symbol, known is not None), norm, cg)

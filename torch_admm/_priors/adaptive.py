@@ -13,7 +13,7 @@ from .base import Prior
 Memory = tuple[Tensor, ...]
 
 
-class Sight(NamedTuple):
+class OperatorFeatures(NamedTuple):
     """What A shows of x, for a network that serves any operator. A is scaled to a gain of 1."""
 
     # The logarithms of `Response` in a few bands of frequency, and how uneven `coverage` is.
@@ -22,16 +22,16 @@ class Sight(NamedTuple):
     coverage: Tensor
     # That of a complex x, smoothed, as numbers of modulus 1.
     phase: Tensor | None
-    gain: Tensor
+    norm: Tensor
     # AᵀA, not yet scaled.
     normal: Callable[[Tensor], Tensor]
 
-    def select(self, rows: Tensor, normal: Callable[[Tensor], Tensor]) -> "Sight":
-        summary, coverage, gain = (
-            rows_of(v, rows) for v in (self.summary, self.coverage, self.gain)
+    def select(self, rows: Tensor, normal: Callable[[Tensor], Tensor]) -> "OperatorFeatures":
+        summary, coverage, norm = (
+            rows_of(v, rows) for v in (self.summary, self.coverage, self.norm)
         )
         phase = None if self.phase is None else self.phase[rows]
-        return Sight(summary, coverage, phase, gain, normal)
+        return OperatorFeatures(summary, coverage, phase, norm, normal)
 
 
 class Levels(NamedTuple):
@@ -41,15 +41,15 @@ class Levels(NamedTuple):
     sigma: Tensor
     scale: Tensor
     sharpness: Tensor
-    sight: Sight | None = None
+    features: OperatorFeatures | None = None
     # The share of x for which there are no measurements, where the operator was surveyed.
     unseen: Tensor | None = None
 
     def select(self, rows: Tensor, normal: Callable[[Tensor], Tensor]) -> "Levels":
         done, sigma, scale, sharpness = (rows_of(level, rows) for level in self[:4])
-        sight = self.sight and self.sight.select(rows, normal)
+        features = self.features and self.features.select(rows, normal)
         unseen = None if self.unseen is None else self.unseen[rows]
-        return Levels(done, sigma, scale, sharpness, sight, unseen)
+        return Levels(done, sigma, scale, sharpness, features, unseen)
 
 
 class Step(NamedTuple):
@@ -110,8 +110,8 @@ class AdaptivePrior(Prior):
     _start = "zero"
     # Whether its own ρ₁ is the reciprocal of a weight, so that λ stays 0.
     _is_weighted = False
-    # Whether `update` takes a `Sight` too.
-    _needs_sight = False
+    # Whether `update` takes a `OperatorFeatures` too.
+    _needs_features = False
 
     @abstractmethod
     def update(self, v: Tensor, step: Step) -> tuple[Tensor, Memory]:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._common.tensors import per_sample, squared_modulus
-from .._kernels.stencil import Band, Stencil
 from .base import Prior
+from .stencil import Band, Stencil
 
 
 class BandPrior(Prior):

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._common import checks
 from .._common.devices import Portable
-from .._kernels.stencil import Stencil
+from .stencil import Stencil
 
 
 class Prior(Portable, ABC):

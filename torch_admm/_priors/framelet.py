@@ -9,8 +9,8 @@ from torch import Tensor
 from .._common import checks
 from .._common.derivatives import kept_within
 from .._common.tensors import readable
-from .._kernels.stencil import FRAMELET, UNIT, Band, Stencil, Taps
 from .bands import BandPrior
+from .stencil import FRAMELET, UNIT, Band, Stencil, Taps
 
 # A weight this large shrinks everything to zero already, and its threshold cannot overflow.
 _LARGEST_WEIGHT = 1e12

@@ -5,12 +5,12 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._common.tensors import per_sample, readable, without_autocast
-from .adaptive import Levels, Memory, Sight, Step
+from .adaptive import Levels, Memory, OperatorFeatures, Step
 from .blocks import in_blocks, in_whole_blocks
 from .network import NetworkPrior
 from .unet import CODE, UNet
 
-# The length of a `Sight`'s summary, with the noise level and the two kinds of image.
+# The length of a `OperatorFeatures`'s summary, with the noise level and the two kinds of image.
 _FACTS = 14
 # They bring the logarithms among those facts to about 1.
 _LOG_UNIT, _LOG_USUAL_NOISE = 3.0, -3.0
@@ -38,7 +38,7 @@ class GeneralPrior(NetworkPrior):
         >>> layer(holes(torch.rand(1, 3, 32, 32)), holes, sigma=0.01).square().mean().backward()
     """
 
-    _needs_sight = True
+    _needs_features = True
 
     def __init__(self, steps: int = 8, width: int = 64, *, rgb: bool = True) -> None:
         super().__init__(steps, width, rgb=rgb)
@@ -49,8 +49,10 @@ class GeneralPrior(NetworkPrior):
         self.to_code, self.to_unit = _silent(CODE), _silent(1)
         self.to_schedule = _silent(2 * self.steps)
 
-    def update(self, v: Tensor, step: Step, sight: Sight | None = None) -> tuple[Tensor, Memory]:
-        if sight is None:
+    def update(
+        self, v: Tensor, step: Step, features: OperatorFeatures | None = None
+    ) -> tuple[Tensor, Memory]:
+        if features is None:
             raise TypeError("GeneralPrior needs the operator; call the ADMM layer that holds it")
         if v.ndim != 4:
             raise ValueError(
@@ -59,18 +61,18 @@ class GeneralPrior(NetworkPrior):
             )
         *recalled, last_change = step.memory or (None,)
         with without_autocast(v):
-            read = self._read(step.sigma / step.scale, sight)
+            read = self._read(step.sigma / step.scale, features)
             noise, unit = self._noise_and_unit(v, step)
             unit = unit * per_sample(self.to_unit(read)[:, 0].exp(), v).to(unit)
             code = F.silu(self._code(step, noise, self._in_colour(v)) + self.to_code(read)) / 2
-            echo, gain = torch.zeros_like(v), per_sample(sight.gain, v)
+            echo, norm = torch.zeros_like(v), per_sample(features.norm, v)
             if last_change is not None:
-                echo = sight.normal(last_change / gain) / gain
+                echo = features.normal(last_change / norm) / norm
         error = unit / per_sample(step.scale, v)
         # Without its smooth phase, a complex image is nearly a grey one.
-        unit = unit if sight.phase is None else unit * sight.phase
+        unit = unit if features.phase is None else unit * features.phase
         images = [part / unit for part in (v, v - step.y, step.Wx - step.y, echo)]
-        change, memory = self._improve(images, sight.coverage, error, code, tuple(recalled))
+        change, memory = self._improve(images, features.coverage, error, code, tuple(recalled))
         change = unit * change
         return v + change, (*memory, change)
 
@@ -110,20 +112,20 @@ class GeneralPrior(NetworkPrior):
         means = F.avg_pool2d(in_whole_blocks(planes), 2).expand(-1, 3, -1, -1)
         return torch.cat([F.softsign(means / 2), 2 * F.softsign(means * error / 2)], 1) - 0.75
 
-    def _read(self, noise: Tensor, sight: Sight) -> Tensor:
+    def _read(self, noise: Tensor, features: OperatorFeatures) -> Tensor:
         log_noise = noise.clamp(min=_LEAST_NOISE).log() - _LOG_USUAL_NOISE
-        is_complex = sight.phase is not None
-        kinds = is_complex, self._in_colour(sight.coverage) and not is_complex
+        is_complex = features.phase is not None
+        kinds = is_complex, self._in_colour(features.coverage) and not is_complex
         flags = [torch.full_like(noise, float(kind)) for kind in kinds]
-        bands, unevenness = sight.summary[:, :-1], sight.summary[:, -1]
+        bands, unevenness = features.summary[:, :-1], features.summary[:, -1]
         others = torch.stack([2 * unevenness, log_noise / 2, *flags], 1)
         facts = torch.cat([1 + bands / _LOG_UNIT, others], 1)
         return self.reader(2 * facts.to(self.step_codes.dtype))
 
     def _log_schedule(self, levels: Levels) -> Tensor:
         levels = levels._replace(sigma=torch.maximum(levels.sigma, _LEAST_NOISE * levels.scale))
-        assert levels.sight is not None
-        correction = self.to_schedule(self._read(levels.sigma / levels.scale, levels.sight))
+        assert levels.features is not None
+        correction = self.to_schedule(self._read(levels.sigma / levels.scale, levels.features))
         usual = super()._log_schedule(levels)
         return usual + correction.to(usual).T.unflatten(0, (self.steps, 2))
 

@@ -25,7 +25,7 @@ _LOG_LIMIT = 20.0
 # Photographs stay under this. On harsh black and white, an unlimited memory can grow without end.
 _MEMORY_LIMIT = 20.0
 # Bands have faint detail. With less gain than this, the U-Net long stays a linear filter.
-_BAND_GAIN = 3.0
+_BAND_SCALE = 3.0
 # At a width of 48, the kernel saves as much on a value as those of TV do on 48² over this many.
 _WIDTHS_TO_WORK = 50
 _LAYOUTS = torch.contiguous_format, torch.channels_last, torch.channels_last_3d
@@ -130,7 +130,7 @@ class NetworkPrior(ImagePrior):
         """Of like channels, the later planes are mostly noise, which would drown the rest."""
         order = torch.arange(1.0, self._planes() + 1)[:, None]
         heard = order**-2 / order.pow(-4).mean().sqrt()
-        self.unet.head.weight.unflatten(1, (3, len(order), -1)).mul_(_BAND_GAIN * heard)
+        self.unet.head.weight.unflatten(1, (3, len(order), -1)).mul_(_BAND_SCALE * heard)
         self.smoothing.bias.unflatten(0, (len(order), -1)).copy_(torch.where(order > 3, 3, -3))
 
     def _planes(self) -> int:

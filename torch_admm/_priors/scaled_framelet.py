@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._common import fourier
-from .._kernels.stencil import Band
 from .framelet import FILTERS, Framelet
+from .stencil import Band
 
 
 def band_orders(kind: str, rank: int) -> list[tuple[int, ...]]:

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from .._kernels.stencil import UNIT, Band
 from .bands import BandPrior
+from .stencil import UNIT, Band
 
 
 class Sparsity(BandPrior):

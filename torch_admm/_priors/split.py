@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._common import pages
+from .._common import allocation
 from .._common.tensors import per_sample, rows_of
 from .adaptive import AdaptivePrior, Levels, Memory, Step
 from .base import Prior
 
 # Bounds add the rows c·I to W, so their penalty is c²ρ₂.
-BOUND_GAIN = 1.0
+BOUND_SCALE = 1.0
 
 
 class Split(NamedTuple):
@@ -65,13 +65,13 @@ class Split(NamedTuple):
     def W(self, x: Tensor) -> Tensor:
         if self.bounds is None:
             return self.prior(x)
-        return torch.cat([self.prior(x).flatten(1), BOUND_GAIN * x.flatten(1)], 1)
+        return torch.cat([self.prior(x).flatten(1), BOUND_SCALE * x.flatten(1)], 1)
 
     def Wt(self, y: Tensor) -> Tensor:
         if self.bounds is None:
             return self.prior.adjoint(y)
         y, z = self._parts(y)
-        return self.prior.adjoint(y).add(z, alpha=BOUND_GAIN)
+        return self.prior.adjoint(y).add(z, alpha=BOUND_SCALE)
 
     def prox(
         self, v: Tensor, rho: Tensor, k: int, Wx: Tensor, y: Tensor, memory: Memory
@@ -81,7 +81,7 @@ class Split(NamedTuple):
             y, memory = self._prox_of_f(v, rho, k, Wx, y, memory)
             return self._supported(y), memory
         v, z = self._parts(v)
-        z = (z / per_sample(rho, z)).clamp(*[BOUND_GAIN * end for end in self.bounds])
+        z = (z / per_sample(rho, z)).clamp(*[BOUND_SCALE * end for end in self.bounds])
         y, memory = self._prox_of_f(v, rho, k, self._parts(Wx)[0], self._parts(y)[0], memory)
         return torch.cat([y.flatten(1), self._supported(z).flatten(1)], 1), memory
 
@@ -106,12 +106,12 @@ class Split(NamedTuple):
                 )
             symbol = symbol.real.to(x).reshape(given).expand(*given[:2], *grid[2:])
         symbol = symbol.to(x) if self.anchor is None else symbol.to(x) + self.anchor
-        return symbol if self.bounds is None else symbol + BOUND_GAIN**2
+        return symbol if self.bounds is None else symbol + BOUND_SCALE**2
 
     def zeros(self, x: Tensor) -> Tensor:
         """The starting value of y, and of μ."""
         shape = self.y_shape if self.bounds is None else (sum(self._sizes()),)
-        return pages.zeros((x.shape[0], *shape), x)
+        return allocation.zeros((x.shape[0], *shape), x)
 
     def select(self, rows: Tensor, normal: Callable[[Tensor], Tensor]) -> "Split":
         """`normal` is AᵀA for those samples."""
@@ -132,9 +132,9 @@ class Split(NamedTuple):
         stiffness = per_sample(rho + self.nu, v)
         if not isinstance(self.prior, AdaptivePrior) or self.levels is None:
             return self.prox_of_g(v / stiffness, stiffness), ()
-        done, sigma, scale, sharpness, sight, _ = self.levels
+        done, sigma, scale, sharpness, features, _ = self.levels
         step = Step(done + k, rho + self.nu, sigma, scale, sharpness, Wx, y, memory)
-        told = (step,) if sight is None else (step, sight)
+        told = (step,) if features is None else (step, features)
         y, memory = _checked(self.prior.update(v / stiffness, *told), v)
         return (y if self.clip is None else y.clamp(*self.clip)), memory
 

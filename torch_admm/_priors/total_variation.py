@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._common import checks, fourier
-from .._kernels.stencil import GRADIENT, UNIT, Band, Stencil
 from .bands import BandPrior
+from .stencil import GRADIENT, UNIT, Band, Stencil
 
 
 class TotalVariation(BandPrior):

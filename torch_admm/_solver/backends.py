@@ -91,45 +91,45 @@ class Backend:
         """Of one step."""
         split = problem.split
         per_value = split.prior._convolution_work if self.for_network else 1
-        return waiting.STEP_OVERHEAD + len(problem.gain) * math.prod(split.y_shape) * per_value
+        return waiting.STEP_OVERHEAD + len(problem.norm) * math.prod(split.y_shape) * per_value
 
 
 def _has_gradients(problem: Problem, start: State | None) -> bool:
-    split, blank = problem.split, problem.blank
+    split, zeros = problem.split, problem.zeros
     inputs = [*split.prior.parameters(), split.nu, *problem.schedule.at(1), *(start or ())]
     inputs += [*vars(problem.system).values(), *(problem.term.tensors() if problem.term else ())]
     if isinstance(split.prior, BandPrior):
-        inputs.append(split.prior._weights(blank.ndim - 2, blank.real))
+        inputs.append(split.prior._weights(zeros.ndim - 2, zeros.real))
     return any(getattr(v, "requires_grad", False) for v in inputs)
 
 
 def _has_convolutions(problem: Problem) -> bool:
     """That the kernel takes. Whoever counts torch's operations must see them all."""
-    split, blank = problem.split, problem.blank
+    split, zeros = problem.split, problem.zeros
     is_watched = torch._C._len_torch_dispatch_stack() > 0
     if is_watched or split.autocast is not None or not split.prior._convolution_work:
         return False
-    return blank.ndim == 4 and math.prod(blank.shape[2:]) >= _LEAST_PIXELS
+    return zeros.ndim == 4 and math.prod(zeros.shape[2:]) >= _LEAST_PIXELS
 
 
 def _setting_obstacle(problem: Problem) -> str | None:
     """Why no kernel at all can run in this call."""
-    blank = problem.blank
+    zeros = problem.zeros
     # After a graph break this runs eagerly, on a system that was made for the compiler.
     if problem.system.for_compiler or transformed() or forward_ad._current_level >= 0:
         return "its kernels cannot be compiled, traced or transformed, so call the layer eagerly"
-    if blank.device.type != "cpu" or type(blank) is not torch.Tensor:
-        return f"it needs plain CPU tensors, got {type(blank).__name__} on {blank.device}"
+    if zeros.device.type != "cpu" or type(zeros) is not torch.Tensor:
+        return f"it needs plain CPU tensors, got {type(zeros).__name__} on {zeros.device}"
     return None
 
 
 def _problem_obstacle(problem: Problem) -> str | None:
     """Why the halves of its step cannot be fused."""
-    blank = problem.blank
-    if blank.is_complex():
+    zeros = problem.zeros
+    if zeros.is_complex():
         return "it needs a real x"
-    is_one = blank.shape[:2] == (1, 1) and not torch.is_grad_enabled()
-    if problem.split.prior._stencil(blank) is None and not (
+    is_one = zeros.shape[:2] == (1, 1) and not torch.is_grad_enabled()
+    if problem.split.prior._stencil(zeros) is None and not (
         problem.split.prior._has_kernel and is_one
     ):
         return f"it has no kernel for {type(problem.split.prior).__name__}, so use a built-in prior"

@@ -31,7 +31,7 @@ def warn_if_unfamiliar(problem: Problem, power: Tensor, measured: Tensor) -> Non
         fault = f"measures only {measured.min():.1%} as many values as x has"
     elif (power[:, 0] < _HIGH_PASS * power.amax(1)).any():
         fault = "hardly sees the coarse structure of x"
-    elif not prior._needs_sight and (_negative_share(problem) > _SCRAMBLED).any():
+    elif not prior._needs_features and (_negative_share(problem) > _SCRAMBLED).any():
         fault, remedy = "scrambles x, as random projections do", "pretrained('general')"
     if fault is not None:
         checks.warn(
@@ -43,7 +43,7 @@ def warn_if_unfamiliar(problem: Problem, power: Tensor, measured: Tensor) -> Non
 
 def _negative_share(problem: Problem) -> Tensor:
     """Of what AᵀA makes of a smooth bump."""
-    bump = torch.ones_like(problem.blank)
+    bump = torch.ones_like(problem.zeros)
     for axis in fourier.axes(bump):
         place = torch.linspace(-3, 3, bump.shape[axis], device=bump.device)
         bump = bump * (-place.square()).exp().reshape(-1, *[1] * (bump.ndim - 1 - axis))

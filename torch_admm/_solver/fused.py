@@ -12,11 +12,11 @@ from torch import Tensor
 from .._common import fourier
 from .._common.tensors import per_sample
 from .._kernels import fft, launch
-from .._kernels.stencil import Stencil
 from .._noise.terms import DataTerm
 from .._priors import ColourFramelet, colour
 from .._priors.bands import BandPrior
-from .._priors.split import BOUND_GAIN, Split
+from .._priors.split import BOUND_SCALE, Split
+from .._priors.stencil import Stencil
 from .._systems import PeriodicSystem
 from .iteration import DataStep, Iterate, Iteration, PriorStep, prior_updates
 from .penalties import Rho
@@ -31,17 +31,17 @@ class _Bank:
     """A filter-bank prior, as its kernels take it."""
 
     def __init__(self, problem: Problem) -> None:
-        split, blank = problem.split, problem.blank
-        stencil = cast(Stencil, split.prior._stencil(blank))
-        box = None if split.bounds is None else BOUND_GAIN
+        split, zeros = problem.split, problem.zeros
+        stencil = cast(Stencil, split.prior._stencil(zeros))
+        box = None if split.bounds is None else BOUND_SCALE
         self.tables = launch.tables(stencil, split.x_shape[1:], box)
-        self.weights = cast(BandPrior, split.prior)._weights(blank.ndim - 2, blank)
+        self.weights = cast(BandPrior, split.prior)._weights(zeros.ndim - 2, zeros)
         low, high = split.bounds or (0.0, 0.0)
-        self.constants = [problem.relaxation, BOUND_GAIN * low, BOUND_GAIN * high]
+        self.constants = [problem.relaxation, BOUND_SCALE * low, BOUND_SCALE * high]
         # The kernels know nothing of colour, so x and q change their basis on the way.
         self.basis = None
         if isinstance(split.prior, ColourFramelet):
-            identity = torch.eye(3, dtype=blank.dtype, device="cpu")
+            identity = torch.eye(3, dtype=zeros.dtype, device="cpu")
             self.basis = colour.to_opponent(identity[None])[0]
 
 
@@ -50,7 +50,7 @@ def fusing(problem: Problem) -> PeriodicSystem | None:
     if not problem.system.fuses:
         return None
     system = cast(PeriodicSystem, problem.system)
-    system.spectra = fft.FastSpectra(problem.blank)
+    system.spectra = fft.FastSpectra(problem.zeros)
     return system
 
 
@@ -62,7 +62,7 @@ class InPlace(Iteration):
         self.system = fusing(problem)
         self.data_kernel: launch.DataKernel | None = None
         self.term_kernels: tuple[launch.SolveKernel, launch.TermKernel] | None = None
-        self.q = problem.blank.new_empty((problem.gain.shape[0], *problem.split.x_shape))
+        self.q = problem.zeros.new_empty((problem.norm.shape[0], *problem.split.x_shape))
         self.axes = fourier.axes(self.q)
         self.pairs = None if self.q.shape[-1] % 2 else fft.as_pairs(self.q)
         self.rim = problem.system.rim(self.q) if whole and _may_use_rim(problem) else None

@@ -99,7 +99,7 @@ class Iteration:
         self.problem, self.k = problem, k
         # That of the step to come.
         self.rho = problem.schedule.at(k + 1)
-        self.zero = torch.zeros_like(problem.gain)
+        self.zero = torch.zeros_like(problem.norm)
         self.solve: Solve | None = None
 
     @property
@@ -182,7 +182,7 @@ def prior_updates(
 
 def first_iterate(problem: Problem, start: State | None) -> Iterate:
     """The paper starts from y = λ = μ = 0. Every tensor is new, as kernels may overwrite it."""
-    system, split, blank = problem.system, problem.split, problem.blank
+    system, split, zeros = problem.system, problem.split, problem.zeros
     rho1, rho2 = problem.schedule.base
     z = _first_z(problem, start).contiguous()
     lam = torch.zeros_like(z)
@@ -190,24 +190,24 @@ def first_iterate(problem: Problem, start: State | None) -> Iterate:
         lam = system.encode(start.lam) if problem.term is None else system.on_grid(start.lam)
         lam = lam.clone(memory_format=torch.contiguous_format)
     if start is None and problem.estimate is not None:
-        start = State(split.W(problem.estimate), lam, split.zeros(blank), problem.estimate)
+        start = State(split.W(problem.estimate), lam, split.zeros(zeros), problem.estimate)
     if start is None and isinstance(split.prior, AdaptivePrior) and split.prior._start != "zero":
         b = z if problem.term is None else system.encode(z)
         x = system.first_estimate(
-            b, rho1 / rho2 if split.prior._start == "estimate" else None, problem.gain
+            b, rho1 / rho2 if split.prior._start == "estimate" else None, problem.norm
         )
-        start = State(split.W(x), lam, split.zeros(blank), x)
+        start = State(split.W(x), lam, split.zeros(zeros), x)
     if start is None and problem.automatic and system.first_x is not None:
         # From zero, the unseen rim would be dark, and the frame's edge too bright in return.
-        start = State(split.W(shading(system.first_x)), lam, split.zeros(blank))
+        start = State(split.W(shading(system.first_x)), lam, split.zeros(zeros))
     if start is None and problem.level is not None:
-        start = State(split.W(blank + problem.level), lam, split.zeros(blank))
-    x = blank if system.first_x is None else system.first_x
+        start = State(split.W(zeros + problem.level), lam, split.zeros(zeros))
+    x = zeros if system.first_x is None else system.first_x
     if start is None:
-        mu = split.zeros(blank)
+        mu = split.zeros(zeros)
         unread = (isinstance(split.prior, BandPrior) or system.by_planes) and not problem.keeps_y
-        y = mu.new_zeros(()).expand_as(mu) if unread else split.zeros(blank)
-        return Iterate(x, y, lam, mu, z, blank)
+        y = mu.new_zeros(()).expand_as(mu) if unread else split.zeros(zeros)
+        return Iterate(x, y, lam, mu, z, zeros)
     y, mu = (v.clone(memory_format=torch.contiguous_format) for v in (start.y, start.mu))
     q = _pull(split, y, mu, problem.schedule.at(1).rho2)
     return Iterate(x if start.x is None else start.x, y, lam, mu, z, q, start.memory)
@@ -224,18 +224,18 @@ def _first_z(problem: Problem, start: State | None) -> Tensor:
     if problem.split.support is not None:
         # The data go on as those of an even scene would.
         assert problem.level is not None
-        even = system.forward(problem.blank + problem.level)
+        even = system.forward(problem.zeros + problem.level)
         return term.allowed(torch.where(term.w > 0, system.on_grid(problem.data.b), even))
     rho1, rho2 = problem.schedule.base
-    reading = problem.data.reading
+    observations = problem.data.observations
     steps: tuple[int, ...] = _BORDER_STEPS
-    if reading is not None:
-        steps = _NOISE_MODEL_STEPS if reading.trusted is None else _HOLE_STEPS
+    if observations is not None:
+        steps = _NOISE_MODEL_STEPS if observations.trusted is None else _HOLE_STEPS
     b, certainty, z = problem.data.b, problem.certainty(), None
     plain = steps != _HOLE_STEPS and certainty.dtype == torch.bool
     if plain and problem.in_strips and isinstance(system, BorderSystem):
-        z = system.likely_border(b, rho1 / rho2)
-    return term.allowed(system.likely_data(b, certainty, rho1 / rho2, steps) if z is None else z)
+        z = system.imputed_border(b, rho1 / rho2)
+    return term.allowed(system.imputed(b, certainty, rho1 / rho2, steps) if z is None else z)
 
 
 def _pull(split: Split, y: Tensor, mu: Tensor, rho2: Tensor) -> Tensor:

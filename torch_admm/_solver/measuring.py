@@ -27,7 +27,7 @@ def measure(
     contrast: Tensor | None,
 ) -> Measurements:
     data = _read(settings, operator, b)
-    stated = data.reading and data.reading.sigma
+    stated = data.observations and data.observations.sigma
     given = sigma is not None or delta is not None
     if sigma is not None and delta is not None:
         raise ValueError(f"pass at most one of sigma and delta, got {sigma=} and {delta=}")
@@ -57,9 +57,9 @@ def measure(
 def data_term(
     settings: Settings, system: System, data: Measurements, relaxation: float
 ) -> DataTerm | None:
-    reading, noise, b = data.reading, settings.noise, data.b
+    observations, noise, b = data.observations, settings.noise, data.b
     ones = b.real.new_ones([1] * b.ndim)
-    if reading is None or noise is None:
+    if observations is None or noise is None:
         return DataTerm(system.on_grid(b), system.on_grid(ones)) if system.padded else None
 
     def on_grid(values: Tensor, elsewhere: float = 0.0) -> Tensor:
@@ -68,21 +68,23 @@ def data_term(
         return system.on_grid(values - elsewhere) + elsewhere
 
     sigma = data.sigma
-    if data.contrast is not None and reading.sigma is None:
+    if data.contrast is not None and observations.sigma is None:
         sigma = torch.maximum(sigma, penalties.NOISE_FLOOR * data.contrast)
     sigma = per_sample(sigma, b)
-    spread = ones if reading.sigmas is None else on_grid(reading.sigmas / sigma, 1.0)
-    seen = system.on_grid(ones if reading.measured is None else reading.measured.to(ones))
+    spread = ones if observations.sigmas is None else on_grid(observations.sigmas / sigma, 1.0)
+    seen = system.on_grid(ones if observations.measured is None else observations.measured.to(ones))
     penalty = None
     if settings.weight is not None:
         weight = per_sample(checks.levels("weight", settings.weight, b), b)
-        variance = 1 if reading.sigmas is None else (sigma * spread).square()
+        variance = 1 if observations.sigmas is None else (sigma * spread).square()
         penalty = Penalty(weight, seen / (weight * variance), relaxation)
-    counts = reading.counts
+    counts = observations.counts
     return DataTerm(
-        b=system.on_grid(reading.b),
+        b=system.on_grid(observations.b),
         w=seen / spread.square().clamp(min=1),
-        saturated=None if reading.saturated is None else system.on_grid(reading.saturated),
+        saturated=None
+        if observations.saturated is None
+        else system.on_grid(observations.saturated),
         spread=spread,
         sigma=sigma,
         threshold=noise._threshold(),
@@ -92,23 +94,23 @@ def data_term(
 
 
 def _read(settings: Settings, operator: Operator, b: Tensor) -> Measurements:
-    observed, reading = operator._observed(b), None
+    observed, observations = operator._observed(b), None
     if settings.noise is None:
         b = b if observed is None else torch.where(observed, b, 0)
         checks.finite("b", b)
     else:
-        reading = settings.noise._read(b, observed, pictorial=operator._pictorial)
-        b, observed = reading.guess, without(reading.measured, reading.saturated)
+        observations = settings.noise._read(b, observed, is_image=operator.is_image)
+        b, observed = observations.guess, without(observations.measured, observations.saturated)
     number = b.real.new_ones(b.shape[0]) * elements(b)
     if observed is not None:
         number = total(observed.expand_as(b)).to(number)
-    if reading is not None and readable(number) and not number.all():
+    if observations is not None and readable(number) and not number.all():
         raise ValueError(
             f"noise must leave some value of each sample measured and unsaturated, got counts of "
             f"{number.long().tolist()}; the mask is True where b was measured, and the saturation "
             "level is in the units of b"
         )
-    return Measurements(b, observed, number, torch.full_like(number, math.nan), None, reading)
+    return Measurements(b, observed, number, torch.full_like(number, math.nan), None, observations)
 
 
 def _needs_sigma(settings: Settings) -> bool:
@@ -127,7 +129,7 @@ def _cannot_do_without_sigma(settings: Settings) -> bool:
 
 def _estimate(settings: Settings, operator: Operator, data: Measurements) -> Tensor:
     assert data.contrast is not None
-    trusted = data.observed if data.reading is None else data.reading.trusted
+    trusted = data.observed if data.observations is None else data.observations.trusted
     found = operator._noise(data.b, trusted, overall=settings.stop._needs_noise)
     level = torch.maximum(found, penalties.NOISE_FLOOR * data.contrast)
     if _cannot_do_without_sigma(settings) and readable(level) and level.isnan().any():

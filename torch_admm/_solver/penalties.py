@@ -93,13 +93,13 @@ class Units(NamedTuple):
     """The sizes that make ρ independent of the scales of b and A. The tensors are (B,)."""
 
     contrast: Tensor  # of x
-    gain: Tensor  # ‖A‖
+    norm: Tensor  # ‖A‖
     strength: float  # of the prior, relative to TV
 
     def restore(self, rho1: Tensor, rho2: Tensor | float) -> Rho:
         """From the ρ for unit contrast, gain and strength."""
         unit = self.strength / self.contrast
-        return Rho(rho1 * (unit / self.gain) / self.gain, rho2 * unit)
+        return Rho(rho1 * (unit / self.norm) / self.norm, rho2 * unit)
 
 
 def automatic(

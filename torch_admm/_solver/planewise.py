@@ -32,7 +32,7 @@ class Planewise(Iteration):
         super().__init__(problem, k)
         assert isinstance(problem.system, BorderSystem)
         self.system = problem.system
-        self.at_once = _AT_ONCE if problem.blank.device.type == "cpu" else _OFF_THE_CPU
+        self.at_once = _AT_ONCE if problem.zeros.device.type == "cpu" else _OFF_THE_CPU
         self.q, self.h = (torch.empty_like(self.system.H) for _ in range(2))
 
     def fit_data(self, now: Iterate, rho: Rho) -> DataStep:

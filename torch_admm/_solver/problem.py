@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._common.tensors import squared_norm
-from .._noise.models import Reading
+from .._noise.models import Observations
 from .._noise.terms import DataTerm
 from .._priors import Split
 from .._systems import System
@@ -24,7 +24,7 @@ class Measurements(NamedTuple):
     sigma: Tensor
     contrast: Tensor | None
     # With a noise model. b is then its `guess`, and `observed` leaves out what is saturated.
-    reading: Reading | None = None
+    observations: Observations | None = None
     # Whether `sigma` was needed, and nobody gave it.
     estimated: bool = False
 
@@ -40,11 +40,11 @@ class Problem(NamedTuple):
     relaxation: float
     # Whether either ρ was chosen from the data.
     automatic: bool
-    gain: Tensor  # ‖A‖
+    norm: Tensor  # ‖A‖
     # These four always describe the whole batch. y starts from W of the constant `level`.
     level: Tensor | None
     data: Measurements
-    blank: Tensor
+    zeros: Tensor
     system_for: Callable[[Tensor], System]
     # No step follows this one.
     last_step: int
@@ -70,7 +70,7 @@ class Problem(NamedTuple):
             term=self.term and self.term.select(rows),
             split=self.split.select(rows, system.normal),
             schedule=self.schedule.select(rows),
-            gain=self.gain[rows],
+            norm=self.norm[rows],
         )
 
     def nudged(self, change: Tensor) -> "Problem":
@@ -87,13 +87,13 @@ class Problem(NamedTuple):
     def certainty(self) -> Tensor:
         """How closely the first z keeps to each value on the grid, from 0 to 1."""
         assert self.term is not None
-        reading, certain = self.data.reading, self.term.w > 0
-        if reading is None:
+        observations, certain = self.data.observations, self.term.w > 0
+        if observations is None:
             return certain
-        if reading.trusted is not None:
-            certain = self.system.on_grid(reading.trusted)
+        if observations.trusted is not None:
+            certain = self.system.on_grid(observations.trusted)
         # Counts are left alone: the noisiest are the brightest, which say the most about the scene.
-        uneven = reading.sigmas is not None and reading.counts is None
+        uneven = observations.sigmas is not None and observations.counts is None
         return self.term.w * certain if uneven else certain
 
     def measurement_shaped(self, lam: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._common.meter import Meter, unseen
+from .._common.progress import Meter, no_meter
 from .iteration import Residuals
 from .penalties import Rho
 from .solution import History, Progress
@@ -20,7 +20,7 @@ class Recorder:
         callback: Callable[[Progress], object] | None,
         present: Callable[[Tensor], Tensor],
     ) -> None:
-        self.meter: Meter = unseen
+        self.meter: Meter = no_meter
         self.classical, self.callback, self.present = classical, callback, present
         self.threshold: Tensor | None = None
         self.k = 0

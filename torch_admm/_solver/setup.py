@@ -42,21 +42,21 @@ def set_up(
 ) -> Problem:
     """`done` counts the steps of earlier solves. The other arguments are as in `Call`."""
     data = measure(settings, operator, b, sigma, delta, contrast)
-    blank = operator._domain(data.b, settings.prior)
-    checks.signal("x, the adjoint of b,", blank, complex_allowed=True)
-    gain = operator._gain(data.b).to(blank.real.dtype)
-    if readable(gain) and not ((gain > 0) & gain.isfinite()).all():
+    zeros = operator._domain(data.b, settings.prior)
+    checks.signal("x, the adjoint of b,", zeros, complex_allowed=True)
+    norm = operator._gain(data.b).to(zeros.real.dtype)
+    if readable(norm) and not ((norm > 0) & norm.isfinite()).all():
         raise ValueError(
             f"operator must be finite and measure something in every sample, got norms of "
-            f"{gain.tolist()}; check for an empty mask or NaN"
+            f"{norm.tolist()}; check for an empty mask or NaN"
         )
     relaxed = settings.weight is not None and settings.rho2 is None
     relaxation = penalties.RELAXATION if relaxed else 1.0
-    support = operator._support(blank, data.b)
-    rho, nu = _choose_rho(settings, operator, data, gain, blank, support)
-    split = Split.of(settings.prior, blank, nu, settings.bounds, support)
+    support = operator._support(zeros, data.b)
+    rho, nu = _choose_rho(settings, operator, data, norm, zeros, support)
+    split = Split.of(settings.prior, zeros, nu, settings.bounds, support)
     system_for = functools.partial(
-        operator._system, x=blank, split=split, gain=gain, cg=_cg(settings, operator)
+        operator._system, x=zeros, split=split, norm=norm, cg=_cg(settings, operator)
     )
     system = system_for(data.b)
     if (anchor := _anchor(settings, system)) is not None:
@@ -64,7 +64,7 @@ def set_up(
         system = system_for(data.b)
     factors = None
     if settings.log_rho is not None:
-        factors = penalties.learned_factors(settings.log_rho.to(blank.real))
+        factors = penalties.learned_factors(settings.log_rho.to(zeros.real))
     problem = Problem(
         system=system,
         term=data_term(settings, system, data, relaxation),
@@ -72,22 +72,22 @@ def set_up(
         schedule=Schedule(rho, factors),
         classical=settings.weight is not None and settings.noise is None,
         relaxation=relaxation,
-        gain=gain.detach(),
+        norm=norm.detach(),
         automatic=settings.automatic,
-        level=_level(settings, operator, data, gain, support),
+        level=_level(settings, operator, data, norm, support),
         data=data,
-        blank=blank,
+        zeros=zeros,
         system_for=system_for,
         last_step=settings.stop.max_iter,
         gentle=_is_gentle(settings, operator),
     )
     if not isinstance(settings.prior, AdaptivePrior):
         return problem
-    done = torch.zeros_like(gain, dtype=torch.long) if done is None else done.to(gain.device)
+    done = torch.zeros_like(norm, dtype=torch.long) if done is None else done.to(norm.device)
     settings.prior._check_depth(done, settings.stop.max_iter, fixed=not settings.stop._watches_data)
-    units = _units(settings, operator, data, gain, blank)
-    noise = _relative_noise(settings, operator, data, blank).clamp(min=penalties.NOISE_FLOOR)
-    levels = Levels(done, noise * units.contrast, units.contrast, _sharpness(operator, data, gain))
+    units = _units(settings, operator, data, norm, zeros)
+    noise = _relative_noise(settings, operator, data, zeros).clamp(min=penalties.NOISE_FLOOR)
+    levels = Levels(done, noise * units.contrast, units.contrast, _sharpness(operator, data, norm))
     if survey.is_needed(settings, system):
         problem, levels, units = survey.surveyed(problem, levels, units, scale)
     _warn_if_sigma_is_unknown(settings, operator, problem.data)
@@ -130,36 +130,36 @@ def _anchor(settings: Settings, system: System) -> Tensor | None:
 
 
 def _level(
-    settings: Settings, operator: Operator, data: Measurements, gain: Tensor, support: Tensor | None
+    settings: Settings, operator: Operator, data: Measurements, norm: Tensor, support: Tensor | None
 ) -> Tensor | None:
     """Each channel's offset in x, if it is so far from zero that many steps would go to it."""
     if support is not None:
         fit, weight = operator._constant_fit(data.b)
-        return support * fit / (weight + _FAINT_CONSTANT * per_sample(gain, fit).square())
+        return support * fit / (weight + _FAINT_CONSTANT * per_sample(norm, fit).square())
     # A gradient is blind to it anyway.
     matters = settings.bounds is not None or isinstance(settings.prior, Framelet)
     if not (matters and settings.untuned) or data.contrast is None:
         return None
     fit, weight = operator._constant_fit(data.b)
     # Where A hardly sees a constant, the data say little about it.
-    weight = weight.real + _FAINT_CONSTANT * per_sample(gain, fit).square()
+    weight = weight.real + _FAINT_CONSTANT * per_sample(norm, fit).square()
     distance = fit.abs() / (weight.sqrt() * per_sample(data.contrast, fit))
     return fit / weight * (distance / _NEAR_ZERO - 1).clamp(0, 1)
 
 
 def _units(
-    settings: Settings, operator: Operator, data: Measurements, gain: Tensor, blank: Tensor
+    settings: Settings, operator: Operator, data: Measurements, norm: Tensor, zeros: Tensor
 ) -> Units:
     assert data.contrast is not None
-    unknowns = elements(operator._frame(blank, data.b))
+    unknowns = elements(operator._frame(zeros, data.b))
     # In a tensor, for an exporter cannot always follow a ratio of two sizes.
-    share = torch.ones_like(gain) * elements(data.b) / unknowns
-    scale = data.contrast / gain * share.sqrt()
-    return Units(scale, gain, settings.prior._strength(blank))
+    share = torch.ones_like(norm) * elements(data.b) / unknowns
+    scale = data.contrast / norm * share.sqrt()
+    return Units(scale, norm, settings.prior._strength(zeros))
 
 
 def _relative_noise(
-    settings: Settings, operator: Operator, data: Measurements, blank: Tensor
+    settings: Settings, operator: Operator, data: Measurements, zeros: Tensor
 ) -> Tensor:
     """σ over the contrast, or a stand-in where σ is not known."""
     assert data.contrast is not None
@@ -168,7 +168,7 @@ def _relative_noise(
     known = ~data.sigma.isnan()
     noise = torch.where(known, data.sigma, 0) / data.contrast
     if operator._repeats:
-        noise = noise / (data.number / elements(operator._frame(blank, data.b))).clamp(min=1).sqrt()
+        noise = noise / (data.number / elements(operator._frame(zeros, data.b))).clamp(min=1).sqrt()
     return torch.where(known, noise, stand_in)
 
 
@@ -183,43 +183,43 @@ def _warn_if_sigma_is_unknown(settings: Settings, operator: Operator, data: Meas
         )
 
 
-def _sharpness(operator: Operator, data: Measurements, gain: Tensor) -> Tensor:
-    return operator._sharpness(data.b, gain).clamp(min=1e-6)
+def _sharpness(operator: Operator, data: Measurements, norm: Tensor) -> Tensor:
+    return operator._sharpness(data.b, norm).clamp(min=1e-6)
 
 
 def _choose_rho(
     settings: Settings,
     operator: Operator,
     data: Measurements,
-    gain: Tensor,
-    blank: Tensor,
+    norm: Tensor,
+    zeros: Tensor,
     support: Tensor | None,
 ) -> tuple[Rho, Tensor]:
     """The base values of ρ, and ν."""
     rho1 = rho2 = None
     if settings.weight is not None:
-        rho1 = 1 / checks.levels("weight", settings.weight, blank)
-        if data.reading is not None:
-            rho1 = penalties.for_distance(rho1, data.reading.sigma)
+        rho1 = 1 / checks.levels("weight", settings.weight, zeros)
+        if data.observations is not None:
+            rho1 = penalties.for_distance(rho1, data.observations.sigma)
     elif settings.rho1 is not None:
-        rho1 = checks.levels("rho1", settings.rho1, blank)
+        rho1 = checks.levels("rho1", settings.rho1, zeros)
     if settings.rho2 is not None:
-        rho2 = checks.levels("rho2", settings.rho2, blank)
-    nu = torch.full_like(gain, settings.prior.nu)
+        rho2 = checks.levels("rho2", settings.rho2, zeros)
+    nu = torch.full_like(norm, settings.prior.nu)
     if not settings.automatic:
         assert rho1 is not None
         assert rho2 is not None
         return Rho(rho1, rho2), nu
 
-    units = _units(settings, operator, data, gain, blank)
+    units = _units(settings, operator, data, norm, zeros)
     if settings.weight is not None and rho1 is not None:
         return Rho(rho1, units.restore(rho1, penalties.for_weight(settings.prior._spiky)).rho2), nu
 
-    noise = _relative_noise(settings, operator, data, blank)
-    sharpness = _sharpness(operator, data, gain)
+    noise = _relative_noise(settings, operator, data, zeros)
+    sharpness = _sharpness(operator, data, norm)
     eigenvalue, spiky = None, settings.prior._spiky
     if spiky or not operator._ill_conditioned:
-        unknowns = elements(operator._frame(blank, data.b))
+        unknowns = elements(operator._frame(zeros, data.b))
         eigenvalue = sharpness * (unknowns / data.number).clamp(min=1)
     unitless = penalties.automatic(noise, sharpness, eigenvalue, spiky)
     if eigenvalue is not None and _is_gentle(settings, operator):

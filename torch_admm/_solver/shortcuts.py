@@ -15,7 +15,7 @@ from .._common.tensors import readable, total
 from .._noise import GaussianNoise
 from .._operators import Blur, Composition, Mask, VaryingBlur
 from .._priors.bands import BandPrior
-from .._priors.split import BOUND_GAIN
+from .._priors.split import BOUND_SCALE
 from .._systems import ConjugateGradient
 from .idle_bounds import tried_without_bounds
 from .settings import Settings
@@ -112,7 +112,7 @@ def _without_idle_bounds(settings: Settings, call: Call, callback: Callback) -> 
         return _merged(idle, free, bounded) if any(idle) else bounded
     y, _, mu, x = free.state
     assert x is not None
-    y, mu = (torch.cat([v.flatten(1), c * x.flatten(1)], 1) for v, c in ((y, BOUND_GAIN), (mu, 0)))
+    y, mu = (torch.cat([v.flatten(1), c * x.flatten(1)], 1) for v, c in ((y, BOUND_SCALE), (mu, 0)))
     return dataclasses.replace(free, state=free.state._replace(y=y, mu=mu))
 
 

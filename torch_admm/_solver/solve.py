@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._common import checks
-from .._common.meter import Meter, unseen
+from .._common.progress import Meter, no_meter
 from .._common.tensors import autocast_dtype, in_working_precision, snapshot, without_autocast
 from .._kernels import waiting
 from .._kernels.health import KernelError
@@ -49,7 +49,7 @@ class Call(NamedTuple):
     in_strips: bool = False
     scale: Tensor | None = None
     iterates: bool = False
-    meter: Meter = unseen
+    meter: Meter = no_meter
 
 
 def solve_for_x(settings: Settings, call: Call) -> Tensor:
@@ -212,10 +212,10 @@ def _starting_state(start: Sequence[Tensor | None], problem: Problem) -> State:
         raise TypeError(
             f"start must be (y, lam, mu) or a solution's state, got {type(start).__name__}"
         )
-    y = problem.split.zeros(problem.blank)
+    y = problem.split.zeros(problem.zeros)
     checked = []
     for name, value, like in zip(
-        State._fields, start, (y, problem.data.b, y, problem.blank), strict=False
+        State._fields, start, (y, problem.data.b, y, problem.zeros), strict=False
     ):
         if value is None:
             checked.append(None if name == "x" else torch.zeros_like(like))

@@ -93,13 +93,13 @@ class Discrepancy(Stop):
     def _test(self, goal: Tensor, rho: Rho, problem: Problem) -> Test:
         ratio = rho.rho2.detach() / rho.rho1.detach()
         if problem.automatic:
-            ratio, allowed = ratio / problem.gain, goal
+            ratio, allowed = ratio / problem.norm, goal
         else:
             allowed = torch.maximum(ratio * goal, goal)
         weight = ratio * ratio
         if problem.gentle:
             # Its ρ₂ can be many times ρ₁. The terms then weigh as in E_k, or it stops late.
-            weight = torch.minimum(weight, ratio * problem.gain)
+            weight = torch.minimum(weight, ratio * problem.norm)
         squared = allowed * allowed
         return lambda k, now: torch.addcmul(now.misfit, weight, now.s) <= squared
 
@@ -132,7 +132,7 @@ class Fixed(Stop):
         return self.steps
 
     def _goal(self, problem: Problem, start: State | None, backend: Backend) -> Tensor:
-        return torch.full_like(problem.gain, self.steps)
+        return torch.full_like(problem.norm, self.steps)
 
     def _test(self, goal: Tensor, rho: Rho, problem: Problem) -> Test:
         return lambda k, now: goal <= k
@@ -171,7 +171,7 @@ class Tolerance(Stop):
         return self.tol * squared_norm(problem.data.b).sqrt()
 
     def _test(self, goal: Tensor, rho: Rho, problem: Problem) -> Test:
-        weight = problem.gain * problem.gain
+        weight = problem.norm * problem.norm
 
         def test(k: int, now: Residuals) -> Tensor:
             in_data = now.dz if problem.classical else now.dz + now.r
@@ -217,7 +217,7 @@ class GCV(Stop):
             noise = noise * data.observed
         size = torch.fmax(0.1 * data.sigma, 1e-3 * contrast(data.b, data.observed))
         nudged = problem.nudged(per_sample(size, noise) * noise)
-        pulled_back = problem.system.adjoint(noise) / per_sample(size, problem.blank)
+        pulled_back = problem.system.adjoint(noise) / per_sample(size, problem.zeros)
         exact_fit = noise_norm(data._replace(sigma=torch.zeros_like(size))).square()
 
         least, best = torch.full_like(size, torch.inf), torch.ones_like(size)

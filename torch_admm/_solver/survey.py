@@ -12,7 +12,7 @@ from torch import Tensor
 from .._common import checks, spectra
 from .._common.sizes import elements
 from .._common.tensors import inner, per_sample, readable, safe_sqrt, squared_modulus, total
-from .._priors.adaptive import ImagePrior, Levels, Sight
+from .._priors.adaptive import ImagePrior, Levels, OperatorFeatures
 from .._systems import System
 from .._systems.residual_noise import ResidualNoise
 from .._systems.response import Response
@@ -46,76 +46,78 @@ def is_needed(settings: Settings, system: System) -> bool:
         return False
     # A convolution has its start in closed form, and whoever chose ρ chose it for the earlier one.
     as_before = system.convolves or settings.explicit
-    return prior._needs_sight or not (prior.smooth_start is None or as_before)
+    return prior._needs_features or not (prior.smooth_start is None or as_before)
 
 
 def surveyed(
     problem: Problem, levels: Levels, units: Units, scale: Tensor | None
 ) -> tuple[Problem, Levels, Units]:
     """The three again, corrected. `scale` is the standard deviation of x, if that is known."""
-    system, prior, blank = problem.system, problem.split.prior, problem.blank
+    system, prior, zeros = problem.system, problem.split.prior, problem.zeros
     assert isinstance(prior, ImagePrior)
-    response = system.response(units.gain)
-    power, eigenvalue = _in_bands(response, blank)
-    share = torch.ones_like(units.gain)
+    response = system.response(units.norm)
+    power, eigenvalue = _in_bands(response, zeros)
+    share = torch.ones_like(units.norm)
     if not system.convolves:
-        measured = problem.data.number / elements(blank)
+        measured = problem.data.number / elements(zeros)
         warn_if_unfamiliar(problem, power, measured)
         share = (_MOST_OVER_BANDS**2 * eigenvalue.amax(1)).clamp(_FAINT, 1.0)
-        gain, eigenvalues = (
-            units.gain * share.sqrt(),
-            response.eigenvalue / per_sample(share, blank),
+        norm, eigenvalues = (
+            units.norm * share.sqrt(),
+            response.eigenvalue / per_sample(share, zeros),
         )
-        problem, sigma, scale = _started(problem, eigenvalues, gain, scale)
+        problem, sigma, scale = _started(problem, eigenvalues, norm, scale)
         sharpness, unseen = (levels.sharpness / share).clamp(max=1), (1 - measured).clamp(min=0)
         levels = Levels(levels.done, sigma, scale, sharpness, unseen=unseen)
-        units = units._replace(contrast=scale, gain=gain)
+        units = units._replace(contrast=scale, norm=norm)
     # All-zero data have no scale, and with a stand-in of 1 the network's biases would show.
     shrink = torch.where(problem.data.b.flatten(1).abs().amax(1) > 0, 1, _NOTHING).to(share)
     levels = levels._replace(sigma=shrink * levels.sigma, scale=shrink * levels.scale)
     units = units._replace(contrast=levels.scale)
-    if prior._needs_sight:
-        coverage = _coverage(problem, units.gain)
+    if prior._needs_features:
+        coverage = _coverage(problem, units.norm)
         bands = (torch.cat([power, eigenvalue], 1) / share[:, None] + _FAINT).log()
         summary = torch.cat([bands, coverage.square().flatten(1).mean(1, keepdim=True)], 1)
         phase = None if problem.estimate is None else _phase(problem.estimate, levels.scale)
-        levels = levels._replace(sight=Sight(summary, coverage, phase, units.gain, system.normal))
+        levels = levels._replace(
+            features=OperatorFeatures(summary, coverage, phase, units.norm, system.normal)
+        )
     return problem, levels, units
 
 
 def _started(
-    problem: Problem, eigenvalue: Tensor, gain: Tensor, scale: Tensor | None
+    problem: Problem, eigenvalue: Tensor, norm: Tensor, scale: Tensor | None
 ) -> tuple[Problem, Tensor, Tensor]:
     """The problem with its first estimate, and then σ and the contrast in the units of x."""
     system, prior, data = problem.system, problem.split.prior, problem.data
     assert isinstance(prior, ImagePrior)
-    meter = None
+    estimator = None
     if data.estimated:
-        trusted = data.observed if data.reading is None else data.reading.trusted
-        meter = ResidualNoise(system, data.b, trusted, eigenvalue, gain, rgb=prior._sees_rgb())
+        trusted = data.observed if data.observations is None else data.observations.trusted
+        estimator = ResidualNoise(system, data.b, trusted, eigenvalue, norm, rgb=prior._sees_rgb())
         # The operator may have an estimate of its own, and both err upwards.
-        found = meter.of(data.b)
+        found = estimator.of(data.b)
         data = data._replace(sigma=torch.where(data.sigma < found, data.sigma, found))
     estimate_for = functools.partial(
-        smoothest, system, eigenvalue=eigenvalue, gain=gain, sigma=data.sigma, rgb=prior._sees_rgb()
+        smoothest, system, eigenvalue=eigenvalue, norm=norm, sigma=data.sigma, rgb=prior._sees_rgb()
     )
-    estimate, sigma = estimate_for(data.b), data.sigma / gain
+    estimate, sigma = estimate_for(data.b), data.sigma / norm
     if scale is None:
         # A constant x has no spread, but rounding errors of its own size.
         rounding = NOISE_FLOOR * estimate.abs().flatten(1).amax(1)
         scale = spread_of(estimate, torch.maximum(sigma, rounding))
-    if meter is not None and readable(sigma):
-        _warn_if_signal_passes_for_noise(meter, problem.blank, data.sigma, gain, scale)
+    if estimator is not None and readable(sigma):
+        _warn_if_signal_passes_for_noise(estimator, problem.zeros, data.sigma, norm, scale)
     problem = problem._replace(data=data, estimate=estimate, estimate_for=estimate_for)
     return problem, torch.maximum(sigma, NOISE_FLOOR * scale), scale
 
 
 @torch.no_grad()
 def _warn_if_signal_passes_for_noise(
-    meter: ResidualNoise, blank: Tensor, sigma: Tensor, gain: Tensor, scale: Tensor
+    estimator: ResidualNoise, zeros: Tensor, sigma: Tensor, norm: Tensor, scale: Tensor
 ) -> None:
-    floor = meter.floor(blank) / gain
-    if ((floor > _HARMLESS_NOISE) & (sigma / gain < _DETAIL_OVER_BOX * floor * scale)).any():
+    floor = estimator.floor(zeros) / norm
+    if ((floor > _HARMLESS_NOISE) & (sigma / norm < _DETAIL_OVER_BOX * floor * scale)).any():
         checks.warn(
             "the noise level cannot be told from the signal in these measurements, so the network "
             f"is told its upper limit of {sigma.max():.2g}, and may smooth too much; pass sigma",
@@ -140,11 +142,11 @@ def _in_bands(response: Response, x: Tensor) -> tuple[Tensor, Tensor]:
     return torch.stack(powers, 1), torch.stack(eigenvalues, 1)
 
 
-def _coverage(problem: Problem, gain: Tensor) -> Tensor:
+def _coverage(problem: Problem, norm: Tensor) -> Tensor:
     system, term = problem.system, problem.term
-    seen = system.forward(torch.ones_like(problem.blank))
+    seen = system.forward(torch.ones_like(problem.zeros))
     seen = system.off_grid(seen if term is None else seen * term.w)
-    seen = system.adjoint(seen / per_sample(gain.square(), seen)).real
+    seen = system.adjoint(seen / per_sample(norm.square(), seen)).real
     # The mean of what is seen at all. Where A is blind to a constant, the coverage is −1.
     faint = _FAINT * torch.ones_like(seen[0]).sum()
     typical = (inner(seen, seen) + faint) / (total(seen.abs()) + faint)

@@ -50,8 +50,8 @@ class AliasedSystem(System):
     def adjoint(self, measurements: Tensor) -> Tensor:
         return self.decode(self._spread(self.encode(self.on_grid(measurements))))
 
-    def response(self, gain: Tensor) -> Response:
-        gram = fourier.power(self.H) / per_sample(gain.square(), self.H)
+    def response(self, norm: Tensor) -> Response:
+        gram = fourier.power(self.H) / per_sample(norm.square(), self.H)
         eigenvalue = self._alias(gram).repeat(1, 1, *[self.ratio] * len(self.axes))
         half = gram.shape[-1] // 2 + 1
         return Response(gram[..., :half] / self.ratio ** len(self.axes), eigenvalue[..., :half])
@@ -83,11 +83,11 @@ class AliasedBorderSystem(Padded, AliasedSystem):
         self.frame, self.shape = tuple(b.shape[2:]), tuple(length // factor for length in shape)
         super().__init__(self.on_grid(b), psf, symbol, factor)
 
-    def likely_data(
+    def imputed(
         self, b: Tensor, certainty: Tensor, stiffness: Tensor, steps: Sequence[int]
     ) -> Tensor:
-        gain = self._alias(fourier.power(self.H)).flatten(1).amax(1).sqrt().expand(b.shape[0])
-        eigenvalue, exact = self.response(gain).eigenvalue, torch.zeros_like(gain)
-        scene = smoothest(self, b, eigenvalue, gain, exact, rgb=False)
+        norm = self._alias(fourier.power(self.H)).flatten(1).amax(1).sqrt().expand(b.shape[0])
+        eigenvalue, exact = self.response(norm).eigenvalue, torch.zeros_like(norm)
+        scene = smoothest(self, b, eigenvalue, norm, exact, rgb=False)
         inside = self.on_grid(b.new_ones([1] * b.ndim))
         return self.forward(scene).lerp(self.on_grid(b), inside)

@@ -73,7 +73,7 @@ class System(ABC):
         """Aᵀ of ordinary measurements, on the domain of x."""
 
     @abstractmethod
-    def response(self, gain: Tensor) -> Response:
+    def response(self, norm: Tensor) -> Response:
         """What A does to each frequency, given ‖A‖."""
 
     def normal(self, x: Tensor) -> Tensor:
@@ -100,7 +100,7 @@ class System(ABC):
         """What spares a fused run its second pair of FFTs, if anything does. x is `like` this."""
         return None
 
-    def likely_data(
+    def imputed(
         self, b: Tensor, certainty: Tensor, stiffness: Tensor, steps: Sequence[int]
     ) -> Tensor:
         """A guess at Ax on the grid, which keeps to b where `certainty` is 1, given ρ₁/ρ₂.
@@ -110,13 +110,13 @@ class System(ABC):
         """
         return b
 
-    def first_estimate(self, b: Tensor, stiffness: Tensor | None, gain: Tensor) -> Tensor:
+    def first_estimate(self, b: Tensor, stiffness: Tensor | None, norm: Tensor) -> Tensor:
         """A linear estimate of x from b in these coordinates, given ρ₁/ρ₂ and ‖A‖.
 
         With no ρ₁/ρ₂, or no better way, it is the scaled adjoint.
         """
         x = self.adjoint(self.decode(b))
-        return x / per_sample(gain.square(), x)
+        return x / per_sample(norm.square(), x)
 
     def select(self, rows: Tensor) -> Self:
         """The same system for some of the samples."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._common import fourier
-from .._common.descent import Map, descend
+from .._common.cg import Map, conjugate_gradient
 from .._common.sizes import fast_length
 from .._common.tensors import per_sample
 from .._noise import repair
@@ -29,10 +29,10 @@ class BorderSystem(Padded, PeriodicSystem):
         self.frame, self.psf = tuple(b.shape[2:]), psf
         super().__init__(fourier.pad_to(b, shape), psf, symbol)
 
-    def likely_data(
+    def imputed(
         self, b: Tensor, certainty: Tensor, stiffness: Tensor, steps: Sequence[int]
     ) -> Tensor:
-        return super().likely_data(blended(b, self.shape), certainty, stiffness, steps)
+        return super().imputed(blended(b, self.shape), certainty, stiffness, steps)
 
     def rim(self, like: Tensor) -> Rim | None:
         lengths = zip(strip_lengths(self.psf, self.frame, self.shape), self.shape, strict=True)
@@ -40,8 +40,8 @@ class BorderSystem(Padded, PeriodicSystem):
             return None
         return Rim(self.psf, self.frame, like, type(self.spectra))
 
-    def likely_border(self, b: Tensor, stiffness: Tensor) -> Tensor | None:
-        """`likely_data` for a frame with no holes, one axis's gap at a time, if that pays.
+    def imputed_border(self, b: Tensor, stiffness: Tensor) -> Tensor | None:
+        """`imputed` for a frame with no holes, one axis's gap at a time, if that pays.
 
         Within one gap, values are tied together by only a short piece of the filter, so conjugate
         gradients can run on a thin strip.
@@ -64,7 +64,7 @@ class BorderSystem(Padded, PeriodicSystem):
             for axis, (inside, gap) in enumerate(zip(self.frame, gaps, strict=True), start=2):
                 pull = -precision(z).narrow(axis, inside, gap)
                 matrix, preconditioner = filters[axis - 2]
-                change = descend(matrix, preconditioner, pull, max_iter=steps)[0]
+                change = conjugate_gradient(matrix, preconditioner, pull, max_iter=steps)[0]
                 z.narrow(axis, inside, gap).add_(change)
         z = z + mean
         fourier.crop(z, self.frame).copy_(b)

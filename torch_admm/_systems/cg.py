@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._common import checks
-from .._common.descent import Map
+from .._common.cg import Map
 from .._common.tensors import without_autocast
 
 

@@ -15,7 +15,7 @@ class FoldedSystem(BorderSystem):
     def _hold(self, b: Tensor) -> None:
         """The data term has b, and its spectrum would only take memory."""
 
-    def likely_data(
+    def imputed(
         self, b: Tensor, certainty: Tensor, stiffness: Tensor, steps: Sequence[int]
     ) -> Tensor:
         """Light that is far out of focus is smooth, so that a straight line is guess enough."""

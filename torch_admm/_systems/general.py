@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .._common import checks
+from .._common.cg import Map, Polling, conjugate_gradient
 from .._common.derivatives import exact_to_order
-from .._common.descent import Map, Pace, descend
 from .._common.tensors import per_sample, readable, rows_of, squared_norm
 from .._priors import Split
 from .base import Solve, Solved, System
@@ -60,7 +60,7 @@ class GeneralSystem(System):
         operator: LinearMap,
         split: Split,
         diagonalisation: Diagonalisation,
-        gain: Tensor,
+        norm: Tensor,
         cg: ConjugateGradient,
         response: Response | None = None,
     ) -> None:
@@ -68,9 +68,9 @@ class GeneralSystem(System):
         self.At: Map = operator.adjoint
         self.iterative, self.known_response = not diagonalisation.exact, response
         self.truncated = self.iterative and cg.truncate
-        self.pace = Pace()
+        self.polling = Polling()
         self.shared = operator._shared()
-        self.split, self.diagonalisation, self.gain, self.cg = split, diagonalisation, gain, cg
+        self.split, self.diagonalisation, self.norm, self.cg = split, diagonalisation, norm, cg
         super().__init__(b)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -79,8 +79,8 @@ class GeneralSystem(System):
     def adjoint(self, measurements: Tensor) -> Tensor:
         return self.At(measurements)
 
-    def response(self, gain: Tensor) -> Response:
-        return self.known_response or probed(self.A, self.At, self.b, gain)
+    def response(self, norm: Tensor) -> Response:
+        return self.known_response or probed(self.A, self.At, self.b, norm)
 
     def factor(self, rho1: Tensor, rho2: Tensor) -> Solve:
         inverse = self.diagonalisation.inverse(rho1, rho2)
@@ -102,13 +102,13 @@ class GeneralSystem(System):
 
         def run_cg(rhs: Tensor, reference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             of_b, of_x = per_sample(rho1, self.b), per_sample(rho2, rhs)
-            return descend(
+            return conjugate_gradient(
                 lambda p: self.At(of_b * self.A(p)) + of_x * self.split.Wt(self.split.W(p)),
                 inverse if self.cg.precondition else lambda r: r,
                 rhs,
                 max_iter=self.cg.max_iter,
                 goal=self.cg._tolerance(rhs.dtype) ** 2 * reference,
-                pace=self.pace if readable(rhs) or not self.truncated else None,
+                polling=self.polling if readable(rhs) or not self.truncated else None,
             )
 
         def backward(gradient: Tensor) -> Tensor:
@@ -124,7 +124,7 @@ class GeneralSystem(System):
         def iteratively(h: Tensor, q: Tensor, x: Tensor) -> Solved:
             with torch.no_grad():
                 # Where A is blind only ρ₂ holds x, so the residual must be small on that scale.
-                share = (rho2 / (rho1 * self.gain.square())).clamp(max=1)
+                share = (rho2 / (rho1 * self.norm.square())).clamp(max=1)
                 reference = squared_norm(self.At(h) + q) * share.square()
                 correction, iterations, failed = run_cg(residual(h, q, x), reference)
                 x = x + correction

@@ -51,17 +51,17 @@ class PeriodicSystem(Spectral):
     def forward(self, x: Tensor) -> Tensor:
         return self.decode(self.spectra.product(self.H)(self.encode(x)))
 
-    def likely_data(
+    def imputed(
         self, b: Tensor, certainty: Tensor, stiffness: Tensor, steps: Sequence[int]
     ) -> Tensor:
         signal = per_sample(FILL_TRUST * stiffness, b) * self.AtA
-        return repair.likely(b, certainty, signal, steps, self.spectra)
+        return repair.impute(b, certainty, signal, steps, self.spectra)
 
-    def first_estimate(self, b: Tensor, stiffness: Tensor | None, gain: Tensor) -> Tensor:
+    def first_estimate(self, b: Tensor, stiffness: Tensor | None, norm: Tensor) -> Tensor:
         """Wiener's, for a scene of power 1/f²."""
         Atb = self.spectra.product(self.H, adjoint=True)(b)
         if stiffness is None:
-            return self.decode(Atb / per_sample(gain.square(), b))
+            return self.decode(Atb / per_sample(norm.square(), b))
         penalty = wiener_penalty(self.shape, stiffness)
         return self.decode(Atb * self.spectra.factor((self.AtA + penalty).reciprocal()))
 

@@ -31,11 +31,11 @@ class ResidualNoise:
         b: Tensor,
         observed: Tensor | None,
         eigenvalue: Tensor,
-        gain: Tensor,
+        norm: Tensor,
         *,
         rgb: bool,
     ) -> None:
-        self.system, self.eigenvalue, self.gain, self.rgb = system, eigenvalue, gain, rgb
+        self.system, self.eigenvalue, self.norm, self.rgb = system, eigenvalue, norm, rgb
         self.observed = torch.ones_like(b.real) if observed is None else observed.to(b.real)
         self.white = self._left_of(self.observed * white_like(b, 0))
         self.white = self.white / 2 if b.is_complex() else self.white
@@ -53,23 +53,23 @@ class ResidualNoise:
         quiet = loudness <= limit
         return unit * safe_sqrt(total(quiet * left) / total(quiet * white).clamp(min=1e-30))
 
-    def floor(self, blank: Tensor) -> Tensor:
+    def floor(self, zeros: Tensor) -> Tensor:
         """What `of` finds with no noise at all, for a box on black, over that scene's contrast.
 
         It is large where A spreads every edge over all the measurements.
         """
-        scene = torch.ones_like(blank)
-        for axis in fourier.axes(blank):
-            place = torch.linspace(0, 1, blank.shape[axis] + 2, device=blank.device)[1:-1]
+        scene = torch.ones_like(zeros)
+        for axis in fourier.axes(zeros):
+            place = torch.linspace(0, 1, zeros.shape[axis] + 2, device=zeros.device)[1:-1]
             inside = (place - 0.45).abs() < 0.27
-            scene = scene * inside.reshape(-1, *[1] * (blank.ndim - 1 - axis))
+            scene = scene * inside.reshape(-1, *[1] * (zeros.ndim - 1 - axis))
         b = self.system.off_grid(self.system.forward(scene))
         return self.of(b) / scene.real.flatten(1).std(1, correction=0).clamp(min=1e-3)
 
     def _left_of(self, b: Tensor) -> Tensor:
         """The residual's mean square in each block, as (B, blocks)."""
-        system, exact = self.system, torch.zeros_like(self.gain)
-        x = smoothest(system, b, self.eigenvalue, self.gain, exact, rgb=self.rgb, weights=_WEIGHTS)
+        system, exact = self.system, torch.zeros_like(self.norm)
+        x = smoothest(system, b, self.eigenvalue, self.norm, exact, rgb=self.rgb, weights=_WEIGHTS)
         squares = self.observed * squared_modulus(b - system.off_grid(system.forward(x)))
         if squares.ndim < 4:
             return F.avg_pool1d(squares.flatten(1)[:, None], _RUN, ceil_mode=True).flatten(1)

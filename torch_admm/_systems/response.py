@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._common import spectra
-from .._common.descent import Map
+from .._common.cg import Map
 from .._common.tensors import per_sample, probe, safe_sqrt
 
 # One probe gives the eigenvalues of a blur, a mask or a decimation exactly. For projections, these
@@ -28,13 +28,13 @@ class Response(NamedTuple):
     eigenvalue: Tensor
 
 
-def probed(forward: Map, adjoint: Map, b: Tensor, gain: Tensor) -> Response:
+def probed(forward: Map, adjoint: Map, b: Tensor, norm: Tensor) -> Response:
     """From Aᵀ of white noise, and from what AᵀA makes of that."""
     before, after = [], []
     for seed in range(_PROBES):
-        seen = adjoint(white_like(b, seed) / per_sample(gain, b))
+        seen = adjoint(white_like(b, seed) / per_sample(norm, b))
         seen = seen / 2**0.5 if seen.is_complex() else seen
-        again = adjoint(forward(seen) / per_sample(gain.square(), b))
+        again = adjoint(forward(seen) / per_sample(norm.square(), b))
         grid = spectra.on_grid_of(seen)
         before.append(grid.power(grid.encode(seen)))
         after.append(grid.power(grid.encode(again)))

@@ -50,8 +50,8 @@ class SampledSystem(System):
     def normal(self, x: Tensor) -> Tensor:
         return fourier.multiply(x, self._symbol())
 
-    def response(self, gain: Tensor) -> Response:
-        symbol = self._symbol() / per_sample(gain.square(), self.AtA)
+    def response(self, norm: Tensor) -> Response:
+        symbol = self._symbol() / per_sample(norm.square(), self.AtA)
         return Response(symbol, symbol)
 
     def encode(self, values: Tensor) -> Tensor:

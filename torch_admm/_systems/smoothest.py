@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._common import fourier, spectra
-from .._common.descent import Map, descend
+from .._common.cg import Map, conjugate_gradient
 from .._common.tensors import inner, per_sample, safe_sqrt
 from .base import System
 
@@ -27,7 +27,7 @@ def smoothest(
     system: System,
     b: Tensor,
     eigenvalue: Tensor,
-    gain: Tensor,
+    norm: Tensor,
     sigma: Tensor,
     *,
     rgb: bool,
@@ -35,10 +35,10 @@ def smoothest(
 ) -> Tensor:
     """About the x that minimises ‖Ax − b‖²/σ² + ‖∇x‖²/g², where g is a usual gradient.
 
-    `eigenvalue` is that of `Response`, over `gain`². It takes the same steps for any data.
+    `eigenvalue` is that of `Response`, over `norm`². It takes the same steps for any data.
     """
-    Atb = system.adjoint(b / per_sample(gain.square(), b))
-    unit, noise = per_sample(gain.square(), Atb), sigma / gain
+    Atb = system.adjoint(b / per_sample(norm.square(), b))
+    unit, noise = per_sample(norm.square(), Atb), sigma / norm
     rgb = rgb and Atb.shape[1] == 3
     grid, laplacian = spectra.on_grid_of(Atb), roughness(Atb)
 
@@ -51,13 +51,13 @@ def smoothest(
             return grid.filtering((eigenvalue + stiffness * weight * laplacian + _FAINT) ** -1)
 
         if not rgb:
-            return lambda x: normal(x) + weight * _bending(x), inverse(eigenvalue, 1.0)
+            return lambda x: normal(x) + weight * _laplacian(x), inverse(eigenvalue, 1.0)
         shared = eigenvalue.mean(1, keepdim=True)
         in_grey, in_chroma = inverse(shared, 1.0), inverse(shared, _CHROMA_STIFFNESS)
 
         def matrix(x: Tensor) -> Tensor:
             stiffened = x.mean(1, keepdim=True).lerp(x, _CHROMA_STIFFNESS)
-            return normal(x) + weight * _bending(stiffened)
+            return normal(x) + weight * _laplacian(stiffened)
 
         def preconditioner(r: Tensor) -> Tensor:
             grey = r.mean(1, keepdim=True)
@@ -78,7 +78,7 @@ def smoothest(
             weight = (noise / gradient).square().clamp(min=least)
         matrix, preconditioner = stage(per_sample(weight, x))
         residual = Atb - matrix(x) if index else Atb
-        x = x + descend(matrix, preconditioner, residual, max_iter=_STEPS)[0]
+        x = x + conjugate_gradient(matrix, preconditioner, residual, max_iter=_STEPS)[0]
     return level + x
 
 
@@ -109,7 +109,7 @@ def roughness(x: Tensor) -> Tensor:
     return fourier.unfolded(symbol, x.shape[-1]) if x.is_complex() else symbol
 
 
-def _bending(x: Tensor) -> Tensor:
+def _laplacian(x: Tensor) -> Tensor:
     """∇ᵀ∇x, with nothing that ties opposite edges together."""
     result = torch.zeros_like(x)
     for axis in fourier.axes(x):

@@ -19,8 +19,8 @@ class Spectral(System):
         """As if the whole grid were measured."""
         return self.spectra.filtering(self.AtA)(x)
 
-    def response(self, gain: Tensor) -> Response:
-        symbol = self.AtA / per_sample(gain.square(), self.AtA)
+    def response(self, norm: Tensor) -> Response:
+        symbol = self.AtA / per_sample(norm.square(), self.AtA)
         return Response(symbol, symbol)
 
     def encode(self, values: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._common import fourier, spectra
-from .._common.descent import Map
+from .._common.cg import Map
 from .._common.sizes import smaller
 from .._common.tensors import per_sample, safe_sqrt
 from .._noise import repair
@@ -46,7 +46,7 @@ class StackedSystem(Spectral):
     def adjoint(self, measurements: Tensor) -> Tensor:
         return self.decode(self._products()[1](self.encode(self.on_grid(measurements))))
 
-    def likely_data(
+    def imputed(
         self, b: Tensor, certainty: Tensor, stiffness: Tensor, steps: Sequence[int]
     ) -> Tensor:
         """What one frame lacks, the others mostly show."""
@@ -65,12 +65,12 @@ class StackedSystem(Spectral):
         level = self._summed(mass * b.mean(fourier.axes(b), keepdim=True))
         level = level / (self._summed(mass.square()) + _FAINT)
         deviation = b - mass * torch.cat([level] * self.frames, 1)
-        return b + repair.likely_change(deviation, certainty, precision, preconditioner, steps)
+        return b + repair.imputed_change(deviation, certainty, precision, preconditioner, steps)
 
-    def first_estimate(self, b: Tensor, stiffness: Tensor | None, gain: Tensor) -> Tensor:
+    def first_estimate(self, b: Tensor, stiffness: Tensor | None, norm: Tensor) -> Tensor:
         Atb = self._products()[1](b)
         if stiffness is None:
-            return self.decode(Atb / per_sample(gain.square(), b))
+            return self.decode(Atb / per_sample(norm.square(), b))
         penalty = wiener_penalty(self.shape, stiffness)
         return self.decode(Atb * self.spectra.factor((self.AtA + penalty).reciprocal()))
 
@@ -92,10 +92,10 @@ class StackedBorderSystem(Padded, StackedSystem):
         self.frame = tuple(b.shape[2:])
         super().__init__(fourier.pad_to(b, shape), psfs, frames, symbol)
 
-    def likely_data(
+    def imputed(
         self, b: Tensor, certainty: Tensor, stiffness: Tensor, steps: Sequence[int]
     ) -> Tensor:
-        return super().likely_data(blended(b, self.shape), certainty, stiffness, steps)
+        return super().imputed(blended(b, self.shape), certainty, stiffness, steps)
 
 
 def disagreement(b: Tensor, psfs: Tensor, frames: int, overhang: Sequence[int]) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._common import fourier
-from .._common.descent import Map
+from .._common.cg import Map
 from .._common.field import Field, FieldFilter
 from .._common.tensors import inner, per_sample, readable
 from .._priors import Split
@@ -75,7 +75,7 @@ class VaryingSystem(GeneralSystem):
         start: Sequence[int],
         split: Split,
         symbol: tuple[Tensor, bool],
-        gain: Tensor,
+        norm: Tensor,
         cg: ConjugateGradient,
     ) -> None:
         self.WtW, self.known = symbol
@@ -97,32 +97,35 @@ class VaryingSystem(GeneralSystem):
         operator = _Framed(field, b, x, start)
         self.local = LocalSpectra(field, b.shape[2:], x.shape[2:], start)
         diagonalisation = Diagonalisation(self.local.AtA, self.local.sampled(self.WtW), self.local)
-        super().__init__(b, operator, split, diagonalisation, gain, cg)
+        super().__init__(b, operator, split, diagonalisation, norm, cg)
         self.opaque = field.psfs.requires_grad or not self.known
         mass = field.psfs.flatten(b.ndim).sum(-1).flatten(2).mean(2)
-        scale = (mass / gain.square()[:, None]).reshape(len(b), -1, *[1] * (b.ndim - 2))
+        scale = (mass / norm.square()[:, None]).reshape(len(b), -1, *[1] * (b.ndim - 2))
         self.first_x = operator.placed(blended(b, x.shape[2:])) * scale
 
-    def response(self, gain: Tensor) -> Response:
-        symbol = self.mean_power / per_sample(gain.square(), self.mean_power)
+    def response(self, norm: Tensor) -> Response:
+        symbol = self.mean_power / per_sample(norm.square(), self.mean_power)
         return Response(symbol, symbol)
 
-    def first_estimate(self, b: Tensor, stiffness: Tensor | None, gain: Tensor) -> Tensor:
+    def first_estimate(self, b: Tensor, stiffness: Tensor | None, norm: Tensor) -> Tensor:
         """Wiener's, for a scene of power 1/f²."""
         x = self.first_x
         assert x is not None
         if stiffness is None:
             # Aᵀb fades out at the edge of the frame, and the continued b takes its place.
-            seen = self.normal(torch.ones_like(x)) / per_sample(gain.square(), x)
-            return super().first_estimate(b, stiffness, gain) + (1 - seen) * x
+            seen = self.normal(torch.ones_like(x)) / per_sample(norm.square(), x)
+            return super().first_estimate(b, stiffness, norm) + (1 - seen) * x
         rho1, one = WIENER_TRUST * stiffness, torch.ones_like(stiffness)
         roughness = fourier.laplacian(x)
         inverse = self.diagonalisation._replace(WtW=self.local.sampled(roughness)).inverse(
             rho1, one
         )
-        h, bending = per_sample(rho1, b) * b, functools.partial(fourier.multiply, symbol=roughness)
+        h, laplacian = (
+            per_sample(rho1, b) * b,
+            functools.partial(fourier.multiply, symbol=roughness),
+        )
         steps = torch.full_like(one, _ESTIMATE_STEPS, dtype=torch.long)
-        return self._descend(h, 0 * x, x, rho1, bending, inverse, steps, _ESTIMATE_STEPS)[0]
+        return self._descend(h, 0 * x, x, rho1, laplacian, inverse, steps, _ESTIMATE_STEPS)[0]
 
     def factor(self, rho1: Tensor, rho2: Tensor) -> Solve:
         if not self.truncated:
@@ -130,7 +133,7 @@ class VaryingSystem(GeneralSystem):
         inverse = self.diagonalisation.inverse(rho1, rho2)
         steps = torch.full_like(rho1, self.cg.max_iter, dtype=torch.long)
         if self.cg == USUAL_BUDGET:
-            difficulty = (rho1 * self.gain.square() / rho2).detach().log() / self.per_step
+            difficulty = (rho1 * self.norm.square() / rho2).detach().log() / self.per_step
             steps = torch.minimum(steps, difficulty.round().long()).clamp(min=1)
 
         def stiffness(x: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ def balanced(residual: Tensor, experiment: Experiment, scored: Tensor) -> Tensor
 
     Unlike conjugate gradients, that is a fixed linear map, as an unbiased estimate needs.
     """
-    A, power = experiment.operator, per_sample(experiment.gain.square(), residual)
+    A, power = experiment.operator, per_sample(experiment.norm.square(), residual)
     middle, radius = _FLOOR + _MARGIN / 2, _MARGIN / 2
     damping = radius / middle
     result = step = residual / middle

@@ -74,7 +74,7 @@ def _noise(experiment: Experiment, clean: Tensor) -> Tensor:
 
 
 def _moved(scene: Tensor, operator: Operator) -> Tensor:
-    if not operator._pictorial and scene.ndim > 3:
+    if not operator.is_image and scene.ndim > 3:
         return _turned(scene)
     shrinking = _MOST_SHRINKING ** torch.rand((), device=scene.device)
     return _window(scene, shrinking if operator._ill_conditioned else torch.ones_like(shrinking))

@@ -35,7 +35,7 @@ class Experiment(NamedTuple):
     noise: Noise | None
     # The values that count: measured, and not saturated.
     usable: Tensor
-    gain: Tensor
+    norm: Tensor
 
     @staticmethod
     def of(model: Model, b: Tensor, operator: Any, sigma: Level, noise: Any) -> "Experiment":
@@ -125,7 +125,7 @@ class Experiment(NamedTuple):
             outside = 2 + probe(blank).contiguous()
             outside.flatten(2)[:, :, self._places(blank).flatten()] = 0
             leak = self.measure(outside).abs()
-        scored = self.usable & (leak < _NEGLIGIBLE * per_sample(self.gain, leak))
+        scored = self.usable & (leak < _NEGLIGIBLE * per_sample(self.norm, leak))
         if not total(scored).all():
             raise ValueError(
                 f"b must be larger than the blur, got shape {tuple(self.b.shape)}; take larger "

@@ -45,7 +45,7 @@ class Burst(NamedTuple):
     @property
     def noises(self) -> list[float]:
         return [
-            shot.noise / at.likeness.gain
+            shot.noise / at.brightness.gain
             for shot, at in zip(self.shots, self.placements, strict=True)
         ]
 
@@ -53,7 +53,7 @@ class Burst(NamedTuple):
     def errors(self) -> list[float]:
         """Each frame's noise, with whatever else sets it apart from the first."""
         pairs = zip(self.noises, self.placements, strict=True)
-        return [(noise**2 + at.likeness.excess) ** 0.5 for noise, at in pairs]
+        return [(noise**2 + at.brightness.excess) ** 0.5 for noise, at in pairs]
 
     @property
     def weights(self) -> list[float]:
@@ -70,7 +70,7 @@ class Burst(NamedTuple):
     def saturation(self) -> list[float] | None:
         """Of each frame's channels in turn, if any has one."""
         levels = [
-            (level - at.likeness.offset) / at.likeness.gain
+            (level - at.brightness.offset) / at.brightness.gain
             for shot, at in zip(self.shots, self.placements, strict=True)
             for level in shot.saturation
         ]
@@ -91,7 +91,7 @@ class Burst(NamedTuple):
     def read(self, spans: Sequence[range]) -> Tensor:
         pieces = []
         for shot, at in zip(self.shots, self.placements, strict=True):
-            gain, offset, _ = at.likeness
+            gain, offset, _ = at.brightness
             pieces.append((shot.frame.read(shifted_spans(spans, at.shift)) - offset) / gain)
         return torch.cat(pieces)
 

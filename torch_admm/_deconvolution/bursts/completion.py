@@ -42,7 +42,7 @@ def completed(b: Tensor, seen: Tensor | None, burst: Burst, noise: float, *, wra
             v.flatten(0, 1)[None] for v in (weights * z, weights * psfs, certain)
         )
         system = StackedSystem(flat, fourier.within(kernels, z.shape[2:]), len(z), z.new_ones(()))
-        return system.likely_data(flat, certain, stiffness, _STEPS).view_as(z) / weights
+        return system.imputed(flat, certain, stiffness, _STEPS).view_as(z) / weights
 
     z, certain = blended(b, grid), fourier.pad_to(seen, grid)
     # A frame that has moved lacks a strip along the edge.

@@ -27,7 +27,7 @@ _MOST_UNLIKE = 3 * NOMINAL_NOISE
 class Gathered(NamedTuple):
     burst: Burst
     # As in `Optics`.
-    gain: float | None
+    norm: float | None
     # Those of each frame.
     channels: Sequence[Sequence[Faults]]
     missing: int
@@ -72,7 +72,7 @@ def gathered(given: Sequence[Given], frames: Sequence[Frame], optics: Optics) ->
     periodic = options.boundary == "periodic"
     burst = Burst(shots, placements(shots), periodic, optics.kernel, options.factor)
     _warn_if_unlike(burst, scale.unit)
-    return Gathered(burst, optics.gain, found, missing, margins)
+    return Gathered(burst, optics.norm, found, missing, margins)
 
 
 def _noise(frame: Frame, optics: Optics, scale: Scale, saturation: Sequence[float]) -> float:
@@ -94,7 +94,7 @@ def _warn_if_unlike(burst: Burst, contrast: float) -> None:
     unlike = [
         index
         for index, (at, noise) in enumerate(zip(burst.placements, burst.noises, strict=True))
-        if at.likeness.excess**0.5 > max(noise, _MOST_UNLIKE * contrast)
+        if at.brightness.excess**0.5 > max(noise, _MOST_UNLIKE * contrast)
     ]
     if unlike:
         checks.warn(

@@ -42,7 +42,7 @@ class View(NamedTuple):
     noise: float
 
 
-class Likeness(NamedTuple):
+class Brightness(NamedTuple):
     """A frame is `gain` times the first, plus `offset`."""
 
     gain: float
@@ -74,7 +74,7 @@ class Pair:
             ~fourier.pad_to(~trusted, shape),
         )
         gains = [
-            fourier.unfolded(estimate.blur_gain(each.psf, shape), shape[-1])
+            fourier.unfolded(estimate.blur_power(each.psf, shape), shape[-1])
             for each in (first, other)
         ]
         self.passed = gains[0] * gains[1]
@@ -138,7 +138,7 @@ class Pair:
         )
         return math.prod(others, start=first)
 
-    def likeness(self, shift: Tensor) -> Likeness:
+    def brightness(self, shift: Tensor) -> Brightness:
         """Given what is left of the shift."""
         soft, half = (-self.roughness * _SOFTNESS**2 / 2).exp(), self.u.shape[-1] // 2 + 1
         turn = self._turn(shift)
@@ -160,4 +160,4 @@ class Pair:
         )
         gain = (other / first) ** 0.5
         left = float((weights * (v / gain - u).square()).sum()) - noises[0] - noises[1] / gain**2
-        return Likeness(gain, means[1] - gain * means[0], max(left, 0.0))
+        return Brightness(gain, means[1] - gain * means[0], max(left, 0.0))

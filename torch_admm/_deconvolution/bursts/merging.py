@@ -37,17 +37,17 @@ class Merged(NamedTuple):
     excess: Tensor | None
 
 
-def merged(burst: Burst, gain: float | None, options: Options, *, with_lights: bool) -> Merged:
-    """`gain` is that of `Optics`."""
+def merged(burst: Burst, norm: float | None, options: Options, *, with_lights: bool) -> Merged:
+    """`norm` is that of `Optics`."""
     first = burst.shots[0].frame
     mean, contrast = (each.detach() for each in first.moments())
-    scale = Scale(mean * (gain is None), float(contrast))
+    scale = Scale(mean * (norm is None), float(contrast))
     noise = min(burst.errors) / scale.unit
-    filters, pooled = _best_filters(burst, _HARMLESS * noise / burst.worth, is_blur=gain is None)
+    filters, pooled = _best_filters(burst, _HARMLESS * noise / burst.worth, is_blur=norm is None)
     periodic = burst.periodic
     optics = Optics(
         (fourier.within(filters.joint, first.shape) if periodic else filters.joint)[0],
-        gain,
+        norm,
         pooled=pooled,
     )
     tiles = plan_tiles(

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._noise import repair
 from ..frames import Frame
-from .matching import Likeness, Pair, View
+from .matching import Brightness, Pair, View
 
 # The pixels of a window, and of the reduced frame; and how many windows there are at most.
 _PIXELS, _WINDOWS = 2**16, 4
@@ -33,14 +33,14 @@ class Shot(NamedTuple):
 
 class Placement(NamedTuple):
     shift: tuple[float, ...]
-    likeness: Likeness
+    brightness: Brightness
 
 
 @torch.no_grad()
 def placements(shots: Sequence[Shot]) -> list[Placement]:
     """Against the first."""
     first, shape = shots[0], shots[0].frame.shape
-    found = [Placement((0.0,) * len(shape), Likeness(1.0, 0.0, 0.0))]
+    found = [Placement((0.0,) * len(shape), Brightness(1.0, 0.0, 0.0))]
     if len(shots) == 1:
         return found
     sides = window_sides(shape)
@@ -61,10 +61,10 @@ def placements(shots: Sequence[Shot]) -> list[Placement]:
             shift = (rest + rest.new_tensor(whole)).clamp(-limits, limits)
             if rest.abs().max() < 0.75:
                 break
-        gain, offset, excess = pair.likeness(rest)
+        gain, offset, excess = pair.brightness(rest)
         offset = shot.mean + shot.contrast * offset - gain * first.mean
         found.append(
-            Placement(tuple(shift.tolist()), Likeness(gain, offset, excess * first.contrast**2))
+            Placement(tuple(shift.tolist()), Brightness(gain, offset, excess * first.contrast**2))
         )
     return found
 

@@ -201,7 +201,7 @@ class Method:
             # An offset is the sensor's where the kernel passes next to none of x's.
             passed = self.optics.psfs.detach().flatten(1).sum(1).abs().max()
             offset = mean * float(passed < NOMINAL_NOISE)
-        return Scale(offset, unit, self.optics.gain)
+        return Scale(offset, unit, self.optics.norm)
 
     def _layer(self) -> ADMM:
         raise NotImplementedError

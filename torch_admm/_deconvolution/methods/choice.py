@@ -23,7 +23,7 @@ from .tv import TVMethod
 from .widefield import WidefieldMethod
 
 _ANY_RANK = FrameletMethod, TVMethod, EmissionMethod, WienerMethod, TikhonovMethod, SpikesMethod
-RIVALS = *_ANY_RANK, SignalMethod
+CANDIDATES = *_ANY_RANK, SignalMethod
 _ON_REQUEST = ColourMethod, HaarMethod, SparsityMethod, StepsMethod, PeaksMethod, SmoothMethod
 BY_NAME: dict[str, type[Method]] = {
     kind.name: kind for kind in (*_ANY_RANK, *_ON_REQUEST, WidefieldMethod)
@@ -72,7 +72,7 @@ def _best(group: Group, options: Options) -> type[Method]:
     if options.calls_for_widefield(group.optics):
         return WidefieldMethod
     rank = len(group.frame.shape)
-    able = (kind for kind in RIVALS if kind.can_stop or options.factor == 1)
+    able = (kind for kind in CANDIDATES if kind.can_stop or options.factor == 1)
     rivals = [kind for kind in able if kind.suits(group, options)]
     plain = rivals[0] if rivals else FrameletMethod
     if is_rgb(group.frame):

@@ -62,23 +62,23 @@ def traits(windows: list[Tensor], psf: Tensor, curve: NoiseCurve, lowest: float)
 
     kernel, noise = psf.detach().cpu().double(), float(curve.variance(floor + mean).mean())
     grid, sharpness = [max(size + 1, 16) for size in kernel.shape[2:]], float(kernel.square().sum())
-    gain, core_gain = (estimate.blur_gain(each, grid) for each in (kernel, core_of(kernel)))
+    psf_power, core_power = (estimate.blur_power(each, grid) for each in (kernel, core_of(kernel)))
 
     def pointedness(detail: Tensor, passed: Tensor) -> float:
         """Detail that a filter has passed, less the noise, over that of a scene of points."""
         found = (detail.square().mean() - noise * passed.mean()) / (mean.var(correction=0) + TINY)
-        return float(found / ((gain * passed).sum() / gain.square().sum() + TINY))
+        return float(found / ((psf_power * passed).sum() / psf_power.square().sum() + TINY))
 
     smooth = [convolved(piece, core_of(psf)) for piece in windows]
     fine = _joined(piece - convolved(piece, core_of(psf)) for piece in smooth)
     measures = (
         unit**2 / bright,
         sharpness,
-        pointedness(b - mean, (1 - gain.sqrt()).square()),
-        pointedness(fine, core_gain * (1 - core_gain.sqrt()).square()),
+        pointedness(b - mean, (1 - psf_power.sqrt()).square()),
+        pointedness(fine, core_power * (1 - core_power.sqrt()).square()),
         usual / unit,
         ground / bright,
-        float(gain.median()) / sharpness,
+        float(psf_power.median()) / sharpness,
         float(core_of(kernel).square().sum()),
     )
     slope = max((bright - ground) / max(unit - usual, LEAST_NOISE * unit), 1e-3 * bright / unit)
@@ -109,7 +109,7 @@ class Tuning(NamedTuple):
     # Values keep their full weight up to this multiple of the variance at the level 1.
     knee: Tensor
     # The gradient's rows of W, beside those of x itself.
-    gradient_gain: Tensor
+    gradient_scale: Tensor
     # The p of the weight on TV.
     power: Tensor
     # The q of m = (Aᵀb)^q.
@@ -149,15 +149,15 @@ class EmissionPrior(AdaptivePrior):
         self.gradient, self.tuned, self.ceiling = TotalVariation(spacing=spacing), tuned, ceiling
 
     def forward(self, x: Tensor) -> Tensor:
-        scaled = x * per_sample(self.tuned.gradient_gain, x)
+        scaled = x * per_sample(self.tuned.gradient_scale, x)
         return torch.cat([self.gradient(scaled), x[:, None]], 1)
 
     def adjoint(self, y: Tensor) -> Tensor:
         x = y[:, -1]
-        return x.addcmul(per_sample(self.tuned.gradient_gain, x), self.gradient.adjoint(y[:, :-1]))
+        return x.addcmul(per_sample(self.tuned.gradient_scale, x), self.gradient.adjoint(y[:, :-1]))
 
     def symbol(self, x: Tensor) -> Tensor:
-        return 1 + per_sample(self.tuned.gradient_gain.square(), x) * self.gradient.symbol(x)
+        return 1 + per_sample(self.tuned.gradient_scale.square(), x) * self.gradient.symbol(x)
 
     def update(self, v: Tensor, step: Step) -> tuple[Tensor, Memory]:
         m, local = step.memory or self._reference(step.y[:, -1:])
@@ -176,7 +176,7 @@ class EmissionPrior(AdaptivePrior):
         """Overwrites μ and q, and uses y for scratch."""
         from ..._kernels import launch
 
-        gains = [float(self.tuned.gradient_gain) / s for s in self.gradient._steps(x.ndim - 2)]
+        gains = [float(self.tuned.gradient_scale) / s for s in self.gradient._steps(x.ndim - 2)]
         numbers = [
             *map(float, (*rhos, *self.tuned.schedule[k - 1, 2:])),
             self.ceiling,
@@ -208,7 +208,7 @@ class EmissionNoise(PoissonNoise):
         self.core = core_of(psf)
         self.full_weight = (knee * gain * (1 + shift)).flatten().sqrt()
 
-    def _levels(self, guess: Tensor, pictorial: bool) -> tuple[Tensor, Counts]:
+    def _levels(self, guess: Tensor, is_image: bool) -> tuple[Tensor, Counts]:
         counts = self._counts(guess)
         mean = convolved(guess, self.core).clamp(min=0)
         return counts.variance(mean).sqrt(), counts

@@ -69,7 +69,7 @@ class LinearMethod(Method):
     def _layer(self) -> ADMM:
         return ADMM(rho1=1.0, rho2=1.0, stop=Fixed(1), cg=_IF_VARYING)
 
-    def _ratio(self, z: Tensor, gain: Tensor, first: Tensor) -> Tensor:
+    def _ratio(self, z: Tensor, psf_power: Tensor, first: Tensor) -> Tensor:
         """The symbol of WᵀW, given |H|², a `first` guess at it, and z under that guess."""
         raise NotImplementedError
 
@@ -81,12 +81,14 @@ class LinearMethod(Method):
         if piece.sigmas is not None:
             certainty = certainty * (self.sigma / piece.sigmas).square().clamp(max=1)
         certainty = fourier.pad_to(certainty, z.shape[2:])
-        gain = fourier.power(fourier.transfer(fourier.within(piece.blur._typical(b), grid), grid))
+        psf_power = fourier.power(
+            fourier.transfer(fourier.within(piece.blur._typical(b), grid), grid)
+        )
         has_holes = not bool((certainty == 1).all())
 
         def filled(z: Tensor, ratio: Tensor) -> Tensor:
-            signal = repair.scene_precision(z) * gain / ratio
-            return repair.likely(z, certainty, signal, (DEPTH,)) if has_holes else z
+            signal = repair.scene_precision(z) * psf_power / ratio
+            return repair.impute(z, certainty, signal, (DEPTH,)) if has_holes else z
 
         # A thin plate, which bends as much as the contrast over about two pixels.
         spacing = self.options.spacing and [
@@ -97,9 +99,11 @@ class LinearMethod(Method):
             curvature = curvature + 1
         first = (curvature * self.sigma / self.contrast).square()
         z = filled(z, first)
-        ratio = self._ratio(z, gain, first)
+        ratio = self._ratio(z, psf_power, first)
         # So that the x-update is regular even where the kernel passes nothing.
-        floor = (NOISE_FLOOR**2 - gain).clamp(min=0) + (gain < NOISE_FLOOR**3) * ratio.max()
+        floor = (NOISE_FLOOR**2 - psf_power).clamp(min=0) + (
+            psf_power < NOISE_FLOOR**3
+        ) * ratio.max()
         settings = self.settings._replace(prior=_Penalty(torch.maximum(ratio, floor)), bounds=None)
         z = filled(z, ratio)
         if isinstance(piece.blur, Blur):
@@ -120,7 +124,7 @@ class TikhonovMethod(LinearMethod):
 
     name = "tikhonov"
 
-    def _ratio(self, z: Tensor, gain: Tensor, first: Tensor) -> Tensor:
+    def _ratio(self, z: Tensor, psf_power: Tensor, first: Tensor) -> Tensor:
         return first
 
     def _stated_sigma(self, sigma: Tensor) -> Tensor:
@@ -132,11 +136,11 @@ class WienerMethod(LinearMethod):
 
     name = "wiener"
 
-    def _ratio(self, z: Tensor, gain: Tensor, first: Tensor) -> Tensor:
+    def _ratio(self, z: Tensor, psf_power: Tensor, first: Tensor) -> Tensor:
         power, noise, ratio = fourier.power(fourier.rfft(z)) / z[0, 0].numel(), self.sigma**2, first
         for _ in range(2):
-            found = _smoothed(power * gain / (gain + ratio).square(), z.shape[-1])
-            trusted = _smoothed(gain / (gain + ratio), z.shape[-1]) + NOISE_FLOOR**3
+            found = _smoothed(power * psf_power / (psf_power + ratio).square(), z.shape[-1])
+            trusted = _smoothed(psf_power / (psf_power + ratio), z.shape[-1]) + NOISE_FLOOR**3
             ratio = noise / (found / trusted + NOISE_FLOOR**2 * noise) + NOISE_FLOOR**2
         return ratio
 

@@ -32,7 +32,7 @@ class OwnMethod(Method):
         # Only the package's methods are known to ignore a constant.
         as_white = self.expects_white or self.options.model is not None
         return Scale(
-            torch.zeros_like(mean), self.frame.white if as_white else 1.0, self.optics.gain
+            torch.zeros_like(mean), self.frame.white if as_white else 1.0, self.optics.norm
         )
 
     def _estimated(self, *, overall: bool) -> tuple[Tensor, Tensor]:

@@ -56,7 +56,7 @@ def traits(windows: list[Tensor], psf: Tensor, core: Tensor, curve: NoiseCurve) 
     fine = [one - other for one, other in zip(smooth, smoother, strict=True)]
     broad = [b - _boxed(b) for b in smooth]
     grid = [min(max(size, 16), 64) for size in psf.shape[2:]]
-    gain, passed, box = (
+    psf_power, passed, box = (
         fourier.transfer(fourier.within(kernel, grid), grid).abs()
         for kernel in (psf, core, psf.new_full((1, 1, 1, 7, 7), 1 / 49))
     )
@@ -68,7 +68,7 @@ def traits(windows: list[Tensor], psf: Tensor, core: Tensor, curve: NoiseCurve) 
         """Of the scene, in the band of that response, if it were made of points."""
         band = float(response.square().mean()) + TINY
         excess = max(_mean(details, 2) / band / min(noise, at_most) - 1, _LEAST_DETAIL)
-        return excess * sharpness * band / (float((response * gain).square().mean()) + TINY)
+        return excess * sharpness * band / (float((response * psf_power).square().mean()) + TINY)
 
     strong, energy = power(broad, passed * (1 - box)), _mean(broad, 2) + TINY
     measures = (

@@ -14,7 +14,7 @@ from ..._common import checks
 from ..options import Options
 from ..report import Report, merged_report
 from ..tiling import Span, Tile, blend
-from .pieces import Cutting, SolvedTile
+from .pieces import SolvedTile, TileGrid
 from .volumes import Volume, volumes_of
 
 
@@ -35,15 +35,15 @@ def restored(
 
 
 def _of_volume(volume: Volume) -> tuple[da.Array, list[Any]]:
-    cutting = Cutting(volume)
-    findings = _task(cutting.finder(), "findings")(cutting.sample(da.concatenate))
+    grid = TileGrid(volume)
+    findings = _task(grid.finder(), "findings")(grid.sample(da.concatenate))
     pieces = [
-        _task(cutting.solver(tile, first=index == 0), "tile")(findings, cutting.pixels(tile))
-        for index, tile in enumerate(cutting.tiles)
+        _task(grid.solver(tile, first=index == 0), "tile")(findings, grid.pixels(tile))
+        for index, tile in enumerate(grid.tiles)
     ]
-    frame, source = cutting.frame, cutting.frame.source
+    frame, source = grid.frame, grid.frame.source
     # Each chunk runs from where its tile starts to write to where the next one does.
-    starts = [sorted({t[a].write.start for t in cutting.tiles}) for a in range(len(frame.shape))]
+    starts = [sorted({t[a].write.start for t in grid.tiles}) for a in range(len(frame.shape))]
     edges = [[*each, length] for each, length in zip(starts, frame.shape, strict=True)]
     counts, dtype = [len(each) for each in starts], torch.empty(0, dtype=frame.dtype).numpy().dtype
     chunks = np.empty(counts, object)
@@ -51,7 +51,7 @@ def _of_volume(volume: Volume) -> tuple[da.Array, list[Any]]:
         spans = [range(each[i], each[i + 1]) for each, i in zip(edges, at, strict=True)]
         earlier = itertools.product(*(range(max(i - 1, 0), i + 1) for i in at))
         used = [int(np.ravel_multi_index(other, counts)) for other in earlier]
-        chunk = functools.partial(_blended, spans, [cutting.tiles[i] for i in used])
+        chunk = functools.partial(_blended, spans, [grid.tiles[i] for i in used])
         delayed = _task(chunk, "blend")(*(pieces[i] for i in used))
         chunks[at] = da.from_delayed(delayed, (frame.channels, *map(len, spans)), dtype)
     result = da.block(chunks.tolist())

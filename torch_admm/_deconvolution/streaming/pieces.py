@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._common.meter import Meter, unseen
+from ..._common.progress import Meter, no_meter
 from ..._common.tensors import without_autocast
 from .. import gaps, inspection, restore, solving
 from ..frames import Frame
@@ -58,7 +58,7 @@ class SolvedTile:
         self.values, self.report, self.complaints = values, report, complaints
 
 
-class Cutting:
+class TileGrid:
     """How a volume is cut, which is known without reading it."""
 
     def __init__(self, volume: Volume) -> None:
@@ -116,7 +116,7 @@ class Cutting:
         return [(1, n) if n == whole else (_PIECES, max(n // _PIECES, 1)) for n, whole in pairs]
 
     def solver(
-        self, tile: Tile, *, first: bool, meter: Meter = unseen
+        self, tile: Tile, *, first: bool, meter: Meter = no_meter
     ) -> Callable[..., SolvedTile]:
         """It takes the findings, and the `pixels`. The `first` piece reports the findings."""
         boundary = self.options.boundary if len(self.tiles) == 1 else "unknown"

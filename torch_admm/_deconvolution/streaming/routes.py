@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._common.meter import Meter, on_terminal, part_of
+from ..._common.progress import Meter, on_terminal, part_of
 from ..options import Options
 from ..report import Report, merged_report
 from ..restore import restore

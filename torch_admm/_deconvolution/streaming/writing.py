@@ -15,15 +15,15 @@ from torch import Tensor
 
 from ..._common import checks
 from ..._common.integers import harmless_share, rounded
-from ..._common.meter import Meter, part_of, unseen
+from ..._common.progress import Meter, no_meter, part_of
 from ..report import Report, merged_report
 from ..sources import UNFINISHED
 from ..tiling import Tile
-from .pieces import Cutting, SolvedTile
+from .pieces import SolvedTile, TileGrid
 from .volumes import Volume, sliced
 
 # A run is known again by so many values along each axis, at the middle of its first volume.
-_GLIMPSE = 32
+_FINGERPRINT_SIDE = 32
 
 
 class _Done:
@@ -36,7 +36,7 @@ class _Done:
         return self.value
 
 
-class _Bookmark:
+class _Checkpoint:
     """How far a run has come. It stands in the `attrs` of `out`, if any, until the run is done."""
 
     def __init__(self, out: Any, run: str) -> None:
@@ -59,37 +59,37 @@ def write_tiles(
     # Enough to keep every worker busy, and no more in memory than that.
     ahead = 0 if client is None else 2 * max(1, sum(client.nthreads().values()))
     pending: deque[tuple[Callable[[SolvedTile], None], Any]] = deque()
-    bookmark: _Bookmark | None = None
+    checkpoint: _Checkpoint | None = None
     reports: list[Report] = []
 
-    def write(cutting: Cutting, target: Any, place: tuple[int, int], piece: SolvedTile) -> None:
-        assert bookmark is not None
+    def write(grid: TileGrid, target: Any, place: tuple[int, int], piece: SolvedTile) -> None:
+        assert checkpoint is not None
         for complaint in piece.complaints:
             checks.warn(complaint, UserWarning)
-        _blend_into(target, cutting, cutting.tiles[place[1]], piece.values)
+        _blend_into(target, grid, grid.tiles[place[1]], piece.values)
         reports.append(piece.report)
-        done = (place[1] + 1) / len(cutting.tiles)
+        done = (place[1] + 1) / len(grid.tiles)
         # After the last tile of all it stays, so that there is always something left to report.
         if (place[0], done) != (count - 1, 1):
-            bookmark.move_to((place[0], place[1] + 1))
+            checkpoint.move_to((place[0], place[1] + 1))
         meter((place[0] + done) / count)
 
     for number, volume in enumerate(volumes):
-        if bookmark is not None and number < bookmark.start[0]:
+        if checkpoint is not None and number < checkpoint.start[0]:
             continue
-        cutting = Cutting(volume)
-        bookmark = bookmark or _Bookmark(out, _fingerprint(cutting, tuple(out.shape)))
-        due = [i for i in range(len(cutting.tiles)) if (number, i) >= bookmark.start]
-        own = part_of(meter, number / count, (number + 1) / count) if client is None else unseen
-        for index, future in zip(due, _started(cutting, due, own, client), strict=True):
-            step = functools.partial(write, cutting, sliced(out, volume.place), (number, index))
+        grid = TileGrid(volume)
+        checkpoint = checkpoint or _Checkpoint(out, _fingerprint(grid, tuple(out.shape)))
+        due = [i for i in range(len(grid.tiles)) if (number, i) >= checkpoint.start]
+        own = part_of(meter, number / count, (number + 1) / count) if client is None else no_meter
+        for index, future in zip(due, _started(grid, due, own, client), strict=True):
+            step = functools.partial(write, grid, sliced(out, volume.place), (number, index))
             pending.append((step, future))
             while len(pending) > ahead:
                 _finish(pending)
     while pending:
         _finish(pending)
-    assert bookmark is not None
-    bookmark.remove()
+    assert checkpoint is not None
+    checkpoint.remove()
     return merged_report(reports)
 
 
@@ -98,7 +98,7 @@ def _finish(pending: deque) -> None:
     write(future.result())
 
 
-def _started(cutting: Cutting, due: list[int], meter: Meter, client: Any) -> Iterator[Any]:
+def _started(grid: TileGrid, due: list[int], meter: Meter, client: Any) -> Iterator[Any]:
     if not due:
         return
     submit = _Done if client is None else functools.partial(client.submit, pure=False)
@@ -108,20 +108,20 @@ def _started(cutting: Cutting, due: list[int], meter: Meter, client: Any) -> Ite
             return values
         return client.scatter([np.asarray(values)], hash=False)[0]
 
-    join = torch.cat if isinstance(cutting.image, Tensor) else _joined
-    findings = submit(cutting.finder(), sent(cutting.sample(join)))
+    join = torch.cat if isinstance(grid.image, Tensor) else _joined
+    findings = submit(grid.finder(), sent(grid.sample(join)))
     for index in due:
-        tile, count = cutting.tiles[index], len(cutting.tiles)
+        tile, count = grid.tiles[index], len(grid.tiles)
         own = part_of(meter, index / count, (index + 1) / count)
-        solver = cutting.solver(tile, first=index == due[0], meter=own)
-        yield submit(solver, findings, sent(cutting.pixels(tile)))
+        solver = grid.solver(tile, first=index == due[0], meter=own)
+        yield submit(solver, findings, sent(grid.pixels(tile)))
 
 
 def _joined(parts: list[Any], axis: int) -> np.ndarray:
     return np.concatenate([np.asarray(part) for part in parts], axis)
 
 
-def _blend_into(out: Any, cutting: Cutting, tile: Tile, values: Tensor) -> None:
+def _blend_into(out: Any, grid: TileGrid, tile: Tile, values: Tensor) -> None:
     """A running mean over the tiles so far, which ends as the same blend as one in memory.
 
     It needs no zeros to start from, and a tile that is written twice does no harm.
@@ -130,7 +130,7 @@ def _blend_into(out: Any, cutting: Cutting, tile: Tile, values: Tensor) -> None:
     for axis, span in reversed(list(enumerate(tile))):
         weights = span.weights.reshape(-1, *[1] * (len(tile) - 1 - axis))
         own, total = own * weights, 1 - weights.cummax(0).values + weights * total
-    source, place = cutting.frame.source, cutting.place([span.write for span in tile])
+    source, place = grid.frame.source, grid.place([span.write for span in tile])
     share, values = (own / total).to(values.dtype), values.cpu()
     if (share < 1).any():
         old = out[place]
@@ -158,11 +158,11 @@ def _as(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return rounded(values, dtype)
 
 
-def _fingerprint(cutting: Cutting, shape: tuple[int, ...]) -> str:
+def _fingerprint(grid: TileGrid, shape: tuple[int, ...]) -> str:
     """Of the settings, the PSF and a glimpse of the image. All of it would take too long."""
-    options = dataclasses.replace(cutting.options, callback=None, device=None)
-    middle = [range(n // 2, min(n // 2 + _GLIMPSE, n)) for n in cutting.frame.shape]
-    arrays = [cutting.optics.kernel, cutting.image[cutting.place(middle)]]
+    options = dataclasses.replace(grid.options, callback=None, device=None)
+    middle = [range(n // 2, min(n // 2 + _FINGERPRINT_SIDE, n)) for n in grid.frame.shape]
+    arrays = [grid.optics.kernel, grid.image[grid.place(middle)]]
     for module in (options.model, options.prior):
         arrays += module.state_dict().values() if isinstance(module, torch.nn.Module) else ()
     digest = hashlib.sha256(re.sub(" at 0x[0-9a-f]+", "", repr((options, shape))).encode())

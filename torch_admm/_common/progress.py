@@ -12,18 +12,18 @@ DELAY = 2.0
 INTERVAL = 0.2
 
 
-def unseen(share: float) -> None:
+def no_meter(share: float) -> None:
     """The meter that shows nothing."""
 
 
 def part_of(meter: Meter, start: float, stop: float) -> Meter:
-    return meter if meter is unseen else lambda share: meter(start + share * (stop - start))
+    return meter if meter is no_meter else lambda share: meter(start + share * (stop - start))
 
 
 @contextmanager
 def on_terminal() -> Iterator[Meter]:
     if sys.stderr is None or not sys.stderr.isatty():
-        yield unseen
+        yield no_meter
         return
     from tqdm import tqdm
 

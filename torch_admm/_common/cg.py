@@ -12,7 +12,7 @@ Map = Callable[[Tensor], Tensor]
 _FIRST_GUESS = 4
 
 
-class Pace:
+class Polling:
     """When to ask whether CG has finished. On an accelerator, asking means waiting for it.
 
     Solved samples rest, so asking late costs steps but changes no result.
@@ -43,18 +43,18 @@ class Pace:
         return taken >= 0
 
 
-def descend(
+def conjugate_gradient(
     matrix: Map,
     preconditioner: Map,
     rhs: Tensor,
     *,
     max_iter: int,
     goal: Tensor | None = None,
-    pace: Pace | None = None,
+    polling: Polling | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Solve from zero. Returns the solution, and per sample the iterations and whether it failed.
 
-    A sample rests once its squared residual is under `goal`. With no `pace` all the steps are
+    A sample rests once its squared residual is under `goal`. With no `polling` all the steps are
     taken, and the device is never waited for.
     """
     # Unit length keeps the products below within float32's range.
@@ -68,8 +68,8 @@ def descend(
     # Always one step, or the outer iteration would stall at the inner tolerance.
     active = squared_norm(r) != 0
     iterations = torch.zeros_like(active, dtype=torch.int64)
-    if pace is not None:
-        pace.begin()
+    if polling is not None:
+        polling.begin()
     for step in range(1, max_iter + 1):
         Mp = matrix(p)
         curvature = inner(p, Mp)
@@ -78,7 +78,7 @@ def descend(
         x, r = torch.addcmul(x, alpha, p), torch.addcmul(r, -alpha, Mp)
         iterations = iterations + active
         active = active & ~(squared_norm(r) <= enough)
-        if step == max_iter or (pace and pace.finished(step, active & moving, iterations)):
+        if step == max_iter or (polling and polling.finished(step, active & moving, iterations)):
             break
         z = preconditioner(r)
         previous, rz = rz, inner(r, z)

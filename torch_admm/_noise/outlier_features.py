@@ -29,7 +29,7 @@ class Design(NamedTuple):
     taps: int
 
 
-class Lookout:
+class OutlierFeatures:
     """On one window. b and `psf` are (1, 1, *size), and b is of a size near 1."""
 
     def __init__(self, b: Tensor, psf: Tensor, measured: Tensor | None, design: Design) -> None:
@@ -139,7 +139,7 @@ def _surprise_filter(psf: Tensor, signal: float) -> Tensor:
     rank, psf = psf.ndim - 2, psf.detach().cpu().double()
     side, grid = 11 - 2 * rank, [48 - 8 * rank] * rank
     power = signal / (fourier.laplacian(psf.new_empty((1, 1, *grid))) + 1e-2) ** 1.5
-    covariance = fourier.irfft(1 + power * estimate.blur_gain(psf, grid), grid)[0, 0]
+    covariance = fourier.irfft(1 + power * estimate.blur_power(psf, grid), grid)[0, 0]
     places = torch.cartesian_prod(*[torch.arange(side, device="cpu")] * rank).reshape(-1, rank)
     matrix = covariance[tuple((places[:, None] - places).unbind(-1))]
     # A huge common variance makes the filter blind to a constant.

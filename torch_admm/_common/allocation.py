@@ -18,24 +18,12 @@ _CACHE_LINE = 64
 _LARGE = 2**25
 
 
-def zeros(shape: Sequence[int], like: Tensor) -> Tensor:
-    """`like.new_zeros(shape)`."""
-    return _from_numpy(shape, like) if _gains(shape, like) else like.new_zeros(shape)
-
-
-def empty(shape: Sequence[int], like: Tensor) -> Tensor:
-    """`like.new_empty(shape)`."""
-    return _from_numpy(shape, like) if _gains(shape, like) else like.new_empty(shape)
-
-
-def _gains(shape: Sequence[int], like: Tensor) -> bool:
-    is_plain = readable(like) and type(like) is Tensor and like.device.type == "cpu"
-    return is_plain and math.prod(shape) * like.itemsize >= _LARGE
-
-
-def _from_numpy(shape: Sequence[int], like: Tensor) -> Tensor:
-    """Such memory comes straight from the system, which has zeroed it already."""
+def zeros(shape: Sequence[int], like: Tensor, *, uninitialised: bool = False) -> Tensor:
+    """Return zeros with the dtype and device of `like`, or any values if `uninitialised`."""
     size = math.prod(shape) * like.itemsize
+    if not (readable(like) and type(like) is Tensor and like.is_cpu and size >= _LARGE):
+        return like.new_empty(shape) if uninitialised else like.new_zeros(shape)
+    # Such memory comes straight from the system, which has zeroed it already.
     memory = np.zeros(size + _CACHE_LINE, np.uint8)
     start = -memory.ctypes.data % _CACHE_LINE
     return torch.from_numpy(memory[start : start + size]).view(like.dtype).view(*shape).detach()
