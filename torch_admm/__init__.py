@@ -2,7 +2,7 @@
 
 import lazy_loader as _lazy
 
-from . import _former_paths
+from ._common import migrations as _migrations
 
 __version__ = "1.2.0"
 
@@ -10,4 +10,4 @@ __version__ = "1.2.0"
 # does not wait for torch.
 __getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
 
-_former_paths.register()
+_migrations.register_moved_modules()

@@ -178,11 +178,6 @@ class ADMM(Portable):
                 parts.append(f"{name}={getattr(self, name)!r}")
         return ", ".join(parts)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if not hasattr(self, "noise"):  # Release 1.0.0 had none.
-            self.noise = None
-
     def _operator_for(self, given: Operator | None) -> Operator:
         return checked_operator(self.operator if given is None else given)
 

@@ -166,7 +166,7 @@ EXPORTS = {
 
 @pytest.mark.parametrize("name", EXPORTS)
 def test_every_path_that_a_pickle_may_name_leads_to_the_export(name):
-    """After a move, add the new path to the file, and the old one to `_former_paths`."""
+    """After a move, add the new path to the file, and the old one to `_common.migrations`."""
     modules = json.loads((HERE / "modules.json").read_text())[name]
     assert EXPORTS[name].__module__ in modules
     for module in modules:

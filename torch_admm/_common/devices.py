@@ -3,11 +3,12 @@
 import copy
 import itertools
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from .migrations import complete_unpickled
 from .tensors import Module
 
 _SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}
@@ -42,6 +43,10 @@ def copy_on(module: Module, device: torch.device) -> Module:
 
 class Portable(nn.Module):
     """A module whose own float64 tensors become float32 on a device that needs that."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        complete_unpickled(self)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def convert(values: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from .._common import checks
 from .._common.devices import best_dtype
 from .._common.field import Nodes
 from .._operators import VaryingBlur
-from .._operators.kernels import is_blur, spectral_norms
+from .._operators.band_pass import is_blur, spectral_norms
 from .crops import without_background
 from .frames import Frame
 from .optics import Optics

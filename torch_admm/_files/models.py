@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.serialization import config
 
+from .._common.migrations import numpy_scalars
 from .._layer import ADMM
 from .._noise import GaussianNoise, PoissonNoise
 from .._operators import (
@@ -35,9 +36,6 @@ FORMAT = "torch_admm"
 # Later versions add classes, arguments with defaults and the mark of a network's start, whose
 # absence means the earlier start. So no file needs a migration.
 VERSION = 3
-
-# Release 1.0.0 stored a NumPy float as it was, if one was assigned to an attribute.
-_NUMPY_SCALARS: list[Any] = [np.float64(0).__reduce__()[0], np.dtype, np.dtypes.Float64DType]
 
 # Each class with its constructor's arguments, which are also its attributes. Files hold these
 # names, so renaming one needs a new version and a migration.
@@ -136,7 +134,7 @@ def read_archive(path: str | os.PathLike) -> tuple[ADMM, dict[str, Any]]:
         data.seek(0)
         # Leaving the block takes them off torch's list, so not those that the user put there.
         allowed = torch.serialization.get_safe_globals()
-        with torch.serialization.safe_globals([n for n in _NUMPY_SCALARS if n not in allowed]):
+        with torch.serialization.safe_globals([n for n in numpy_scalars() if n not in allowed]):
             contents = torch.load(data, map_location="cpu", weights_only=True, mmap=False)
         if contents["format"] != FORMAT:
             raise ValueError(f"format {contents['format']!r}")

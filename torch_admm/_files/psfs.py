@@ -14,7 +14,7 @@ from torch import Tensor
 from .. import psf as builders
 from .._common import checks
 from .._deconvolution import srgb
-from .._operators.kernels import is_blur
+from .._operators.band_pass import is_blur
 from . import npy, signatures
 from .archives import read_npz
 from .folders import is_zarr

@@ -41,9 +41,6 @@ class Blur(Convolution):
     """
 
     psf: Tensor
-    # Pickles from releases up to 1.1.0 have neither.
-    extent: tuple[int, ...] | None = None
-    sensor: tuple[int, ...] | None = None
 
     def __init__(
         self,
@@ -60,9 +57,9 @@ class Blur(Convolution):
                 f"extent needs boundary='zero', and sensor needs extent, got {boundary=}, "
                 f"{extent=} and {sensor=}; add what is missing"
             )
-        if extent is not None:
-            self.extent = checks.shape("extent", extent)
-            self.sensor = None if sensor is None else checks.shape("sensor", sensor, len(extent))
+        self.extent = None if extent is None else checks.shape("extent", extent)
+        rank = self.extent and len(self.extent)
+        self.sensor = None if sensor is None else checks.shape("sensor", sensor, rank or None)
         checks.hold(self, "psf", checks.real_tensor("psf", psf))
         if not 1 <= self.psf.ndim <= 5 or 0 in self.psf.shape[-1:]:
             raise ValueError(

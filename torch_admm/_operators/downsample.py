@@ -38,8 +38,6 @@ class Downsample(Operator):
     """
 
     is_image = True
-    # Pickles from releases up to 1.1.0 have none of their own.
-    size: tuple[int, ...] | None = None
 
     def __init__(
         self, psf: Any, factor: int, boundary: str = "periodic", size: Sequence[int] | None = None
@@ -47,8 +45,7 @@ class Downsample(Operator):
         super().__init__()
         self.blur = Blur(psf, checks.choice("boundary", boundary, BOUNDARIES))
         self.factor = checks.count("factor", factor)
-        if size is not None:
-            self.size = checks.shape("size", size)
+        self.size = None if size is None else checks.shape("size", size)
 
     @property
     def psf(self) -> Tensor:

@@ -34,9 +34,6 @@ class LinearOperator(Operator):
         torch.Size([2, 1, 32, 32])
     """
 
-    # Pickles from release 1.0.0 have none of their own.
-    domain: str | None = None
-
     def __init__(
         self,
         forward: Callable[[Tensor], Tensor],

@@ -31,8 +31,6 @@ class Matrix(Operator):
     """
 
     matrix: Tensor
-    # Pickles from release 1.0.0 have none of their own.
-    domain: str | None = None
 
     def __init__(self, matrix: Any, *, domain: str | None = None) -> None:
         super().__init__()

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._common.migrations import adopt_stored_start
 from .._common.tensors import rows_of
 from .base import Prior
 
@@ -147,12 +148,7 @@ class AdaptivePrior(Prior):
 
 
 class ImagePrior(AdaptivePrior):
-    """A network that expects a fair image, so that y starts from a linear estimate of x.
-
-    Releases up to 1.1.0 had one only for a convolution, and else took Aᵀb. What was trained with
-    that start must keep it. So the empty buffer `smooth_start` marks a network that has the
-    better one, by being there at all, and whatever was stored without it stays without it.
-    """
+    """A network that expects a fair image, so that y starts from a linear estimate of x."""
 
     _start = "estimate"
     smooth_start: Tensor | None
@@ -163,19 +159,8 @@ class ImagePrior(AdaptivePrior):
         super().__init__()
         self.register_buffer("smooth_start", torch.empty(0))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._buffers.setdefault("smooth_start", None)
-
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        weights = [name for name in self.state_dict() if name != "smooth_start"]
-        if (mark := state_dict.get(f"{prefix}smooth_start")) is not None:
-            state_dict[f"{prefix}smooth_start"] = mark.new_empty(0)
-            self.smooth_start = next(self.parameters(), mark).new_empty(0)
-        elif not weights or any(f"{prefix}{name}" in state_dict for name in weights):
-            self.smooth_start = None
-        elif self.smooth_start is not None:  # These are the weights of some other part of a model.
-            state_dict[f"{prefix}smooth_start"] = self.smooth_start
+        adopt_stored_start(self, state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def _sees_rgb(self) -> bool:

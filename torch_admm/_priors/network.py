@@ -53,10 +53,6 @@ class NetworkPrior(ImagePrior):
         torch.Size([1, 2, 10, 16, 16])
     """
 
-    # Pickles from release 1.1.0 have neither.
-    dimensions: int = 2
-    channels: int | None = None
-
     def __init__(
         self,
         steps: int = 6,

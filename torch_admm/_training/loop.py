@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
+from .._common.migrations import ADDED_TRAINING_SETTINGS
 from .._files.models import read_archive, write_archive
 from .._layer import ADMM
 from .data import Batches
@@ -20,8 +21,6 @@ from .objectives import AgainstTruth, WithoutTruth
 from .optimisers import Optimisers
 from .recipe import Recipe, supply_of
 from .sources import split_sources
-
-_BEFORE_THEY_EXISTED = {"operators": None, "bands": None, "blurred": False}
 
 
 def train(
@@ -106,7 +105,7 @@ def _restore(
     if "training" not in contents:
         raise ValueError(f"{path} is a model with no training state; choose another --output")
     state = contents["training"]
-    stored = {**_BEFORE_THEY_EXISTED, **state["identity"]}
+    stored = {**ADDED_TRAINING_SETTINGS, **state["identity"]}
     if changed := [name for name, value in stored.items() if identity[name] != value]:
         raise ValueError(
             f"{path} was trained with other {' and '.join(changed)}; resume with the same "

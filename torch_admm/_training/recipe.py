@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._deconvolution.crops import without_background
 from .._layer import ADMM
-from .._operators.kernels import is_blur
+from .._operators.band_pass import is_blur
 from .._priors import GeneralPrior, NetworkPrior
 from .captures import RANDOM_PSF_SIZE, Captures
 from .data import Supply

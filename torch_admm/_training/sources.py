@@ -9,13 +9,12 @@ import torch
 from torch import Tensor
 
 from .._common import fourier
+from .._common.migrations import FIRST_TRAINING_SUFFIXES
 from .._files.folders import images_in
 from .._files.images import read_image
 from .samples import PHOTOGRAPHS, photograph
 
 Source = Path | str
-# Release 1.0.0 read only these, so a run that it began must go on without any others.
-_FIRST_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".npy")
 # Decoding takes longer than a step, so images are kept until they fill this many bytes.
 _CACHE_BYTES = 2**31
 _cache: dict[tuple[Source, "FileLayout | None", int], Tensor] = {}
@@ -32,7 +31,7 @@ def split_sources(
         raise ValueError(f"{folder} is not a folder; give a folder of sharp images, or none")
     sources: list[Source] = list(PHOTOGRAPHS if folder is None else images_in(folder))
     if resumed is not None and folder is not None:
-        suffixes = {*_FIRST_SUFFIXES, *(Path(name).suffix.lower() for name in resumed)}
+        suffixes = {*FIRST_TRAINING_SUFFIXES, *(Path(name).suffix.lower() for name in resumed)}
         sources = [source for source in sources if Path(source).suffix.lower() in suffixes]
     if len(sources) < 2:
         raise ValueError(
