@@ -74,6 +74,7 @@ nav:
       - training.md
       - losses.md
       - networks.md
+      - extending.md
       - kernels.md
   - Pretrained models:
       - photo_model.md

@@ -64,7 +64,7 @@ def backend(request):
 def short_first_guess(monkeypatch):
     """A tracer unrolls each inner step of a first guess, and two or three are all the same code."""
     for name, steps in (("BORDER", (2,)), ("NOISE_MODEL", (2, 1)), ("HOLE", (2, 1))):
-        monkeypatch.setattr(f"torch_admm._solver.iteration._{name}_STEPS", steps)
+        monkeypatch.setattr(f"torch_admm._solver.starts._{name}_STEPS", steps)
     monkeypatch.setattr("torch_admm._systems.smoothest._WEIGHTS", (30.0, 0.5))
     monkeypatch.setattr("torch_admm._systems.varying._ESTIMATE_STEPS", 2)
 

@@ -22,7 +22,7 @@ def matrices(operator, prior, shape):
     return matrix_of(operator, shape), matrix_of(prior, shape)
 
 
-def _steps(A, W, b, groups, nu, rho1, rho2, classical=False):
+def steps(A, W, b, groups, nu, rho1, rho2, classical=False):
     """x_k, Ax − b, Wx − y and the change in y, without end."""
     y, lam, mu = np.zeros(len(W)), np.zeros(len(A)), np.zeros(len(W))
     normal = linalg.lu_factor(rho1 * A.T @ A + rho2 * W.T @ W)
@@ -38,15 +38,15 @@ def _steps(A, W, b, groups, nu, rho1, rho2, classical=False):
         yield x, r, s, y - previous
 
 
-def iterates(A, W, b, groups, nu, rho1, rho2, steps, *, classical=False):
-    """x_k and E_k for k = 1, ..., steps."""
-    for x, r, s, dy in itertools.islice(_steps(A, W, b, groups, nu, rho1, rho2, classical), steps):
+def iterates(A, W, b, groups, nu, rho1, rho2, count, *, classical=False):
+    """x_k and E_k for k = 1, ..., count."""
+    for x, r, s, dy in itertools.islice(steps(A, W, b, groups, nu, rho1, rho2, classical), count):
         yield x, rho1 * r @ r + rho2 * s @ s + rho2 * dy @ dy
 
 
 def stopped(A, W, b, groups, nu, rho1, rho2, tau_delta):
     """k and x_k by the paper's rule."""
-    for k, (x, r, s, _) in enumerate(_steps(A, W, b, groups, nu, rho1, rho2), start=1):
+    for k, (x, r, s, _) in enumerate(steps(A, W, b, groups, nu, rho1, rho2), start=1):
         if rho1**2 * r @ r + rho2**2 * s @ s <= (max(rho1, rho2) * tau_delta) ** 2:
             return k, x
 

@@ -28,7 +28,7 @@ def definition(name):
 
 def arguments(value):
     if dataclasses.is_dataclass(value):
-        return [field.name for field in dataclasses.fields(value)]
+        return [field.name for field in dataclasses.fields(value) if field.name[0] != "_"]
     if value is ta.ConvergenceWarning:
         return []
     parameters = inspect.signature(value).parameters.values()

@@ -3,12 +3,11 @@
 import re
 import runpy
 import sys
-from pathlib import Path
 
 import pytest
 import torch
+from manual import ROOT, run_page
 
-ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # The result, what it must beat, and by how many dB.
 CLAIMS = {
@@ -105,8 +104,7 @@ def test_the_real_bead_is_hollow(example, reference_data):
 )
 def test_code_in_the_docs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
-    exec(compile("\n".join(blocks), page.name, "exec"), {"__name__": "docs"})
+    run_page(page)
 
 
 def test_links_lead_somewhere_in_plain_markdown_too():

@@ -13,6 +13,7 @@ from ._files.pretrained import pretrained as pretrained
 from ._files.psfs import read_psf as read_psf
 from ._layer import ADMM as ADMM
 from ._noise import GaussianNoise as GaussianNoise
+from ._noise import Noise as Noise
 from ._noise import PoissonNoise as PoissonNoise
 from ._operators import Blur as Blur
 from ._operators import Composition as Composition
@@ -22,7 +23,9 @@ from ._operators import Identity as Identity
 from ._operators import LinearOperator as LinearOperator
 from ._operators import Mask as Mask
 from ._operators import Matrix as Matrix
+from ._operators import Operator as Operator
 from ._operators import Stack as Stack
+from ._operators import Structure as Structure
 from ._operators import VaryingBlur as VaryingBlur
 from ._operators import check_adjoint as check_adjoint
 from ._priors import AdaptivePrior as AdaptivePrior
@@ -34,6 +37,7 @@ from ._priors import Prior as Prior
 from ._priors import Sparsity as Sparsity
 from ._priors import Step as Step
 from ._priors import TotalVariation as TotalVariation
+from ._solver.plan import Plan as Plan
 from ._solver.solution import History as History
 from ._solver.solution import Progress as Progress
 from ._solver.solution import Solution as Solution
@@ -41,6 +45,8 @@ from ._solver.solution import State as State
 from ._solver.stopping import GCV as GCV
 from ._solver.stopping import Discrepancy as Discrepancy
 from ._solver.stopping import Fixed as Fixed
+from ._solver.stopping import Status as Status
+from ._solver.stopping import Stop as Stop
 from ._solver.stopping import Tolerance as Tolerance
 from ._systems import ConjugateGradient as ConjugateGradient
 from ._training.logger import TensorBoardLogger as TensorBoardLogger

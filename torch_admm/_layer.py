@@ -8,14 +8,16 @@ from torch import Tensor, nn
 
 from ._common import checks
 from ._common.devices import Portable
+from ._common.progress import no_meter
+from ._iteration.problem import Outputs
 from ._noise import Noise
 from ._operators import Operator
 from ._priors import TotalVariation
 from ._priors.denoiser import with_its_sigma
-from ._solver.settings import Level, settings_of
-from ._solver.shortcuts import best_solution, best_x
+from ._solver.plan import Plan, checked, make_plan
+from ._solver.run import solve
+from ._solver.settings import Call, Level, settings_of
 from ._solver.solution import Progress, Solution
-from ._solver.solve import Call
 from ._solver.stopping import Discrepancy, Stop, Tolerance
 from ._systems import ConjugateGradient
 
@@ -47,7 +49,7 @@ class ADMM(Portable):
         backend: "auto" takes the fused Numba kernels where they apply, "torch" never does, and
             "numba" raises an error where they do not.
         cg: Settings for an x-update with no closed form.
-        noise: `GaussianNoise` or `PoissonNoise`, for uneven noise and for missing, saturated or
+        noise: A `Noise`, such as `PoissonNoise`, for uneven noise and for missing, saturated or
             wrong values. It can be given with each call instead.
 
     Examples:
@@ -100,7 +102,7 @@ class ADMM(Portable):
         self.register_parameter("log_rho", None)
         settings_of(self)
         if learn_rho:
-            pairs = 1 if self.stop._watches_data else self.stop.max_iter
+            pairs = self.stop.max_iter if self.stop.watches == "nothing" else 1
             self.log_rho = nn.Parameter(torch.zeros(pairs, 2))
 
     def forward(
@@ -113,6 +115,7 @@ class ADMM(Portable):
         start: Sequence[Tensor | None] | None = None,
         noise: Noise | None = None,
         iterates: bool = False,
+        contrast: Level = None,
     ) -> Tensor:
         """Restore a batch of measurements. Gradients flow through every step.
 
@@ -126,12 +129,15 @@ class ADMM(Portable):
             noise: A noise model, in place of the layer's own.
             iterates: Give x after every step, for deep supervision. A sample that has stopped
                 repeats its result.
+            contrast: The standard deviation that the automatic ρ goes by, in place of that of b.
+                Give each tile that of its whole image, and all are treated alike.
 
         Returns:
             x, of shape (B, C, *spatial), or with `iterates` (K, B, C, *spatial) for K steps.
         """
-        call = Call(b, self._operator_for(operator), sigma, delta, start, iterates=bool(iterates))
-        return best_x(settings_of(self, noise), call)
+        call = Call(b, self._operator_for(operator), sigma, delta, start, contrast, bool(iterates))
+        solution = solve(settings_of(self, noise), call)
+        return solution.x if solution.iterates is None else solution.iterates
 
     def solve(
         self,
@@ -144,17 +150,47 @@ class ADMM(Portable):
         callback: Callable[[Progress], object] | None = None,
         noise: Noise | None = None,
         iterates: bool = False,
+        contrast: Level = None,
+        details: bool = True,
+        progress: Callable[[float], None] | None = None,
     ) -> Solution:
-        """Like a call, with the same arguments, but it also tells how the iteration went.
+        """Restore a batch as a call does, and also tell how the iteration went.
 
         Args:
             callback: Called after each step with a `Progress`, as a `TensorBoardLogger` is.
+            details: With `False` it reports only on the last step, and is as fast as a call.
+            progress: Called after each step with about the share that is done. It costs nothing.
 
         Returns:
             x with its iteration counts, history and state.
         """
-        call = Call(b, self._operator_for(operator), sigma, delta, start, iterates=bool(iterates))
-        return best_solution(settings_of(self, noise), call, callback)
+        call = Call(b, self._operator_for(operator), sigma, delta, start, contrast, bool(iterates))
+        outputs = Outputs.EVERYTHING if details else Outputs.LAST_MISFIT
+        call = call._replace(outputs=outputs, callback=callback, meter=progress or no_meter)
+        return solve(settings_of(self, noise), call)
+
+    def plan(
+        self,
+        b: Tensor,
+        operator: Operator | None = None,
+        *,
+        sigma: Level = None,
+        delta: Level = None,
+        start: Sequence[Tensor | None] | None = None,
+        noise: Noise | None = None,
+        iterates: bool = False,
+        contrast: Level = None,
+    ) -> Plan:
+        """Tell what a call with these arguments would do, without taking a step.
+
+        Returns:
+            Its σ, ρ, x-update, start and backend. Print it to see them.
+        """
+        call = Call(b, self._operator_for(operator), sigma, delta, start, contrast, bool(iterates))
+        settings, call = checked(settings_of(self, noise), call)
+        if b.shape[0] == 0:
+            raise ValueError(f"b must hold a sample to plan for, got shape {tuple(b.shape)}")
+        return make_plan(settings, call)
 
     def reset_parameters(self) -> None:
         """Forget the learned factors on ρ."""

@@ -10,6 +10,7 @@ import torch
 import torch_admm as ta
 from scripts.cases.operator import STANDARD, UNSEEN, cases, tomography
 from scripts.common import describe_machine, race, report, warm_up
+from torch_admm._operators import Properties
 
 # The classical weights that are tried, over σ·‖A‖, and the steps that each is given.
 WEIGHTS, STEPS = (0.03, 0.1, 0.25, 0.45, 0.7), 60
@@ -24,7 +25,7 @@ def solver(name):
 
 
 def best_tv(case):
-    unit = case.sigma * case.operator._gain(case.b).item()
+    unit = case.sigma * Properties(case.operator, case.b).norm().item()
     layers = (ta.ADMM(case.operator, weight=w * unit, stop=ta.Fixed(STEPS)) for w in WEIGHTS)
     return max(case.score(layer(case.b)) for layer in layers)
 

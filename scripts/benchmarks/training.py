@@ -66,7 +66,7 @@ def trained(files, flags):
 
 def scorer(sharp, blur, sigma):
     b = measured(sharp, blur, sigma)
-    return lambda model: psnr(model(b, blur, sigma=sigma), blur._frame(sharp, b))
+    return lambda model: psnr(model(b, blur, sigma=sigma), blur.crop_to_frame(sharp, b))
 
 
 def without_sharp_images(name, steps):

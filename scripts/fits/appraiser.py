@@ -25,7 +25,7 @@ from torch_admm._deconvolution.evidence import Evidence
 from torch_admm._deconvolution.methods.choice import CANDIDATES
 from torch_admm._noise import estimate
 
-METHODS = [kind.name for kind in CANDIDATES]
+METHODS = list(CANDIDATES)
 GRID = np.linspace(LOWEST, HIGHEST, 135)
 # How many of each band's statistics are levels.
 OFFERED = 17

@@ -1,4 +1,4 @@
-"""From photographs, learn the colour framelet's gains, to print, and its ρ schedule, to store."""
+"""From photographs, learn the colour framelet's scales, to print, and its ρ schedule, to store."""
 
 import argparse
 from pathlib import Path
@@ -10,7 +10,7 @@ import torch_admm as ta
 from scripts.fits.storing import write_table
 from torch_admm._deconvolution.layers import default_layer
 from torch_admm._files.folders import images_in
-from torch_admm._priors.colour_framelet import GAINS, ColourFramelet
+from torch_admm._priors.scaled_framelet import PHOTO_SCALES, ScaledFramelet
 from torch_admm._training.sources import pixels_of
 
 STEPS, BATCH = 200, 4
@@ -31,13 +31,14 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     images = [pixels_of(path).expand(3, -1, -1) for path in images_in(parser.parse_args().folder)]
     torch.manual_seed(0)
-    layer, logs = default_layer("colour", 2), torch.zeros(len(GAINS), requires_grad=True)
+    layer, logs = default_layer("colour", 2), torch.zeros(len(PHOTO_SCALES), requires_grad=True)
     layer.log_rho, layer.backend = default_layer("framelet", 2).log_rho.requires_grad_(), "torch"
     optimiser = torch.optim.Adam([{"params": logs}, {"params": layer.log_rho, "lr": 0.02}], 0.04)
     annealing = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0, STEPS)
     for step in range(STEPS):
         sharp, blurred, psf, sigma = random_batch(images)
-        layer.prior = ColourFramelet(dict(zip(GAINS, logs.exp(), strict=True)))
+        scales = dict(zip(PHOTO_SCALES, logs.exp(), strict=True))
+        layer.prior = ScaledFramelet("linear", (1, 1), scales, opponent=True)
         blur = ta.Blur(psf)
         if step % 3 == 0:  # The middle of the crop has an unknown boundary.
             inner = v2.CenterCrop(sharp.shape[-1] - psf.shape[-1] + 1)
@@ -50,5 +51,8 @@ if __name__ == "__main__":
         torch.nn.utils.clip_grad_norm_([logs, layer.log_rho], 0.25)
         optimiser.step()
         annealing.step()
-    print("GAINS =", {k: round(v, 2) for k, v in zip(GAINS, logs.exp().tolist(), strict=True)})
+    print(
+        "PHOTO_SCALES =",
+        {k: round(v, 2) for k, v in zip(PHOTO_SCALES, logs.exp().tolist(), strict=True)},
+    )
     write_table("colour-schedule", layer.log_rho)

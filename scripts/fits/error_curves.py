@@ -20,12 +20,11 @@ from torch_admm._deconvolution.appraisal import Appraisal
 from torch_admm._deconvolution.frames import Frame
 from torch_admm._deconvolution.inspection import Channel
 from torch_admm._deconvolution.methods.base import Group
-from torch_admm._deconvolution.methods.choice import CANDIDATES
+from torch_admm._deconvolution.methods.choice import CANDIDATES, method_for, suits
 from torch_admm._deconvolution.options import Options
 from torch_admm._deconvolution.psfs import optics_of
 from torch_admm._deconvolution.sigma import Stated
-from torch_admm._noise import levels
-from torch_admm._solver.penalties import NOISE_FLOOR
+from torch_admm._noise import NOISE_FLOOR, levels
 
 DESIGN = evidence.Design(
     strengths=[4.0**k for k in range(-9, 3)],
@@ -104,25 +103,27 @@ def curves(case, group, options, guess, count):
     truth, found = case.truth.clip(max=case.saturation), {}
     # The plain method's best level is mostly a good start for the others, but not for photons.
     starts = [guess]
-    suited = [kind for kind in CANDIDATES if kind.suits(group, options)]
+    suited = [kind for kind in CANDIDATES if suits(kind, group, options)]
     for kind in suited[:count]:
 
         def error_at(level, kind=kind):
             sigma = channel.appraisal.contrast * 2**level
-            appraisal = channel.appraisal._replace(sigmas={kind.name: sigma})
-            method = kind(group._replace(channels=[channel._replace(appraisal=appraisal)]), options)
+            appraisal = channel.appraisal._replace(sigmas={kind: sigma})
+            method = method_for(
+                kind, group._replace(channels=[channel._replace(appraisal=appraisal)]), options
+            )
             x = method.solve_tile(spans, case.boundary)[0][0].numpy().clip(max=case.saturation)
             error = np.mean((x - truth)[scored] ** 2) / truth.var() + INVISIBLE**2
             return float(np.nan_to_num(10 * np.log10(error), nan=30, posinf=30))
 
         best = min((min(each.values()) for each in found.values()), default=math.inf)
-        if kind.name == "signal":  # It finds its own strength.
-            found[kind.name] = {starts[0]: error_at(starts[0])}
+        if kind == "signal":  # It finds its own strength.
+            found[kind] = {starts[0]: error_at(starts[0])}
             continue
-        step = 0.7 if kind.name in ("framelet", "tv") else 1.3
-        found[kind.name] = walk(error_at, starts, step, best)
+        step = 0.7 if kind in ("framelet", "tv") else 1.3
+        found[kind] = walk(error_at, starts, step, best)
         if len(found) == 1:
-            starts = [min(curve := found[kind.name], key=curve.get), guess]
+            starts = [min(curve := found[kind], key=curve.get), guess]
             # The plain method is used most, and too low a σ costs most.
             if min(curve) > max(starts[0] - 1.5 * step, LOWEST + 2 * step):
                 curve[min(curve) - 2 * step] = error_at(min(curve) - 2 * step)

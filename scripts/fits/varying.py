@@ -56,7 +56,7 @@ def random_batch(images, channels):
     b, sigma = blur(scenes), 0.001 * 30 ** torch.rand(len(scenes))
     b += sigma.view(-1, 1, 1, 1) * torch.randn_like(b)
     told = []
-    for one, psf in zip(b[:, :1].split(1), blur._typical(b).split(1), strict=True):
+    for one, psf in zip(b[:, :1].split(1), blur._typical_psf(b).split(1), strict=True):
         found = appraise_windows(one, one.isfinite(), psf, boundary == "periodic", (SIZE, SIZE))
         told.append(found.sigmas["framelet"])
     return v2.CenterCrop(b.shape[2:])(scenes), b, blur, torch.tensor(told)
@@ -86,7 +86,7 @@ def main():
         channels = 3 if step % 4 == 0 else 1
         sharp, b, blur, sigma = random_batch(images, channels)
         mean = b.mean((2, 3), keepdim=True)
-        b = b - blur(mean + blur._blank(b))
+        b = b - blur(mean + blur.adjoint(0 * b))
         x = layers[channels](b, blur, sigma=sigma) + mean
         optimiser.zero_grad()
         # The floor keeps crops that are nearly flat from deciding.

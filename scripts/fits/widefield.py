@@ -12,11 +12,11 @@ from scripts.fits.storing import write_table
 from torch_admm._common import fourier
 from torch_admm._deconvolution.methods import widefield_prior as model
 from torch_admm._deconvolution.methods.emission_prior import core_of
+from torch_admm._deconvolution.methods.folded_blur import FoldedBlur
 from torch_admm._deconvolution.methods.widefield import noise_of
 from torch_admm._deconvolution.optics import Optics
 from torch_admm._deconvolution.sigma import MappedNoise
 from torch_admm._noise.levels import NoiseCurve
-from torch_admm._operators.folded import FoldedBlur
 
 TRAITS, HIDDEN, STEPS, KNOTS = 8, 10, 20, 4
 # The stack's depth and the PSF's.
@@ -66,7 +66,7 @@ def first_table():
 def restored(table, b, psf, curve, found):
     tuned, blur = model.tuning(table, found), FoldedBlur(psf)
     floor = tuned.floor.clamp(min=0) if b.min() >= 0 else tuned.floor
-    prior = model.WidefieldPrior(tuned, b.shape[2], blur._grid(b)[0])
+    prior = model.WidefieldPrior(tuned, b.shape[2], blur._grid(b).shape[0])
     noise = MappedNoise(
         noise_of(b, curve) / found.unit, tuned.knee[None] * found.sigma / found.unit
     )

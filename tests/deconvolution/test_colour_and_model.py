@@ -12,7 +12,7 @@ from skimage import data, transform
 from torch.testing import assert_close
 
 import torch_admm as ta
-from torch_admm._priors import ColourFramelet
+from torch_admm._deconvolution.layers import photo_framelet
 
 PSF = ta.psf.motion(11, 30).numpy()
 RGB = data.chelsea()[40:200, 100:260] / 255
@@ -43,11 +43,12 @@ def test_luminance_and_chroma_beat_coupled_channels(bounds):
 
 def test_the_kernel_and_plain_torch_agree_in_colour():
     b, blur = rand(2, 3, 20, 24), ta.Blur(ta.psf.motion(5, 30), "unknown")
-    prior = ColourFramelet()
+    prior = photo_framelet(None, opponent=True)
     assert ta.check_adjoint(prior, b) < 1e-12
     assert_close(torch.fft.irfft2(prior.symbol(b) * torch.fft.rfft2(b)), prior.adjoint(prior(b)))
     layers = (
-        ta.ADMM(blur, ColourFramelet(), stop=ta.Fixed(4), backend=k) for k in ("torch", "numba")
+        ta.ADMM(blur, photo_framelet(None, opponent=True), stop=ta.Fixed(4), backend=k)
+        for k in ("torch", "numba")
     )
     assert_close(*(layer(b, sigma=0.05) for layer in layers))
 

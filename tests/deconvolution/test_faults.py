@@ -186,6 +186,8 @@ def test_a_signal_gets_the_model_that_suits_it(kind, width):
     x, report = restored(b, psf)
     assert report.method == (kind,)
     assert psnr(x, truth) > psnr(restored(b, psf, prior="tv")[0], truth) + 3
+    if width == 4:
+        assert psnr(restored(b, psf, prior=kind)[0], truth) > psnr(x, truth) - 1
 
 
 def test_a_dim_channel_gets_its_own_noise_level():

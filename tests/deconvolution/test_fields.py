@@ -17,7 +17,7 @@ def captured(scene, psfs, boundary="unknown", sigma=0.005):
     blur, scene = ta.VaryingBlur(psfs, boundary), torch.as_tensor(scene).float()
     b = blur(scene)
     return (
-        blur._frame(scene, b)[0].squeeze(0).numpy(),
+        blur.crop_to_frame(scene, b)[0].squeeze(0).numpy(),
         (b + noise(b, sigma))[0].squeeze(0).numpy(),
         blur,
     )

@@ -8,6 +8,7 @@ from torch.testing import assert_close
 
 import torch_admm as ta
 from torch_admm._deconvolution.methods import colour
+from torch_admm._deconvolution.methods import strips as in_strips
 from torch_admm._systems import border, rim
 
 
@@ -26,8 +27,8 @@ def test_a_border_guessed_from_strips_is_as_good_as_one_from_the_whole(
     # A diagonal line has zeros that carry an error at one edge across the whole frame.
     b, sharp = framed(torch.tensor(data.camera() / 255).float()[None], psf, 0.003)
     scores = []
-    for share in (0.0, border._MOST_IN_STRIPS):
-        monkeypatch.setattr(border, "_MOST_IN_STRIPS", share)
+    for share in (0.0, in_strips._MOST_IN_STRIPS):
+        monkeypatch.setattr(in_strips, "_MOST_IN_STRIPS", share)
         scores.append(psnr(ta.deconvolve(b[0].to(real_device), psf).cpu(), sharp[0]))
     assert scores[1] != scores[0]
     assert scores[1] > scores[0] - 0.05

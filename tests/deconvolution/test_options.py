@@ -8,7 +8,7 @@ from scipy import ndimage
 from torch.testing import assert_close
 
 import torch_admm as ta
-from torch_admm._priors.scaled_framelet import ScaledFramelet, spacing_gains
+from torch_admm._priors.scaled_framelet import ScaledFramelet
 
 PSF = ta.psf.motion(9, 30).numpy()
 SHARP = photo(96, 96)[0, 0].numpy().astype(float)
@@ -21,7 +21,7 @@ def noisy(b, sigma):
 @pytest.mark.parametrize("kind", ["haar", "linear"])
 @pytest.mark.parametrize("spacing", [(1, 2.5), (3, 1, 1.5)])
 def test_a_framelet_with_a_spacing_is_consistent(kind, spacing):
-    prior, x = ScaledFramelet(spacing_gains(kind, spacing), kind), rand(1, 1, *[8] * len(spacing))
+    prior, x = ScaledFramelet(kind, spacing), rand(1, 1, *[8] * len(spacing))
     assert ta.check_adjoint(prior, x) < 1e-12
     axes = tuple(range(2, x.ndim))
     filtered = torch.fft.irfftn(prior.symbol(x) * torch.fft.rfftn(x, dim=axes), dim=axes)

@@ -11,7 +11,7 @@ from scipy import ndimage, signal
 import torch_admm as ta
 from torch_admm._common import progress
 from torch_admm._deconvolution import memory
-from torch_admm._solver import planewise
+from torch_admm._iteration import planewise
 
 PSF = ta.psf.microscope((31, 41, 41), (0.3, 0.1, 0.1), na=1.3, wavelength=0.52, immersion=1.515)
 PSF = PSF.numpy().astype("f4")

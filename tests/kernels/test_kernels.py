@@ -8,8 +8,8 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_admm as ta
+from torch_admm._deconvolution.layers import photo_framelet
 from torch_admm._kernels import framelet, waiting
-from torch_admm._priors import ColourFramelet
 
 PRIORS = {
     "tv": lambda rank: ta.TotalVariation(spacing=(1.5, 2, 1)[:rank]),
@@ -109,7 +109,12 @@ def test_two_ffts_per_iteration(prior, backend):
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", [(40, 37), (1, 16), (2, 2), (33, 1)])
 @pytest.mark.parametrize(
-    "prior", [ta.Framelet(weights=rand(8)), ta.Framelet(isotropic=True), ColourFramelet()]
+    "prior",
+    [
+        ta.Framelet(weights=rand(8)),
+        ta.Framelet(isotropic=True),
+        photo_framelet(None, opponent=True),
+    ],
 )
 def test_the_framelets_own_kernel_equals_plain_torch(prior, shape):
     b, blur = rand(2, 3, *shape), ta.Blur(rand(*[min(2, length) for length in shape]))

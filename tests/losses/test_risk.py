@@ -25,7 +25,8 @@ OPERATORS = {
 
 def shrinker(b, operator, sigma=None, noise=None):
     """A model that is not linear, and that returns the whole scene."""
-    x = operator.adjoint(b - (getattr(noise, "offset", 0))) / operator._gain(b)[0] ** 2
+    norm = torch.as_tensor(operator.structure(b).norm).max()
+    x = operator.adjoint(b - (getattr(noise, "offset", 0))) / norm**2
     x = 0.6 * x + 0.2 * (x.roll(1, 2) + x.roll(1, 3))
     return x * x.abs() / (0.1 + x.abs())
 
@@ -36,8 +37,8 @@ def scene(side=SIDE):
 
 def risk(operator, x, b, noise=None):
     error = operator(shrinker(b, operator, noise=noise) - x).abs().square()
-    seen = operator._observed(b)
-    return error.flatten(1).mean(1) / (1 if seen is None else seen.double().mean())
+    seen = operator.structure(b).measured
+    return error.flatten(1).mean(1) / (1 if seen is True else seen.double().mean())
 
 
 def assert_same_mean(estimates, truths, bias=0.0):

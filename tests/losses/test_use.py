@@ -49,7 +49,7 @@ def test_training_on_measurements_lowers_the_true_error(operator):
         b, told = torch.poisson(100 * A(x)) / 100, {"noise": ta.PoissonNoise(0.01)}
 
     def error(layer):
-        return (layer(b, **told) - A._frame(x, b)).square().mean().log()
+        return (layer(b, **told) - A.crop_to_frame(x, b)).square().mean().log()
 
     def gain(loss):
         layer = learner(A)

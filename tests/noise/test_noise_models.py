@@ -114,8 +114,8 @@ def test_robust_counts_converge_to_the_minimiser():
     b = torch.poisson(20 + 30 * rand(1, 1, 24))
     b[..., 7] = 400
     A, made = ta.Matrix(torch.eye(24).double()), ta.PoissonNoise(outliers=True)
-    x = ta.ADMM(A, ta.TotalVariation(nu=0), weight=0.5, stop=ta.Tolerance(1e-7), noise=made)(b)
-    limits = flat(2 / made._read(b, None, is_image=False).sigmas)
+    layer = ta.ADMM(A, ta.TotalVariation(nu=0), weight=0.5, stop=ta.Tolerance(1e-7), noise=made)
+    x, limits = layer(b), flat(2 / made.levels(layer.plan(b).b, None, is_image=False)[0])
     u, excess = cp.Variable(24), cp.Variable(24)
     D = cp.sum(cp.kl_div(flat(b), u - excess)) + limits @ cp.abs(excess)
     cp.Problem(cp.Minimize(D + 0.5 * cp.norm1(u - cp.hstack([u[1:], u[:1]])))).solve(cp.CLARABEL)

@@ -76,7 +76,10 @@ def test_sixteen_copies_are_as_good_as_their_mean(name, stated, boundary):
     blur, scene = ta.Blur(ta.psf.motion(9, 30).float(), boundary), photo(96, 96)
     stack = ta.Stack([blur] * 16)
     b = stack(scene) + noise(stack(scene), 0.04)
-    layer, sharp = ta.ADMM() if name == "tv" else ta.pretrained(name), blur._frame(scene, b).numpy()
+    layer, sharp = (
+        ta.ADMM() if name == "tv" else ta.pretrained(name),
+        blur.crop_to_frame(scene, b).numpy(),
+    )
     with torch.no_grad():
         found = layer(b, stack, sigma=0.04 if stated else None)
         expected = layer(b.mean(1, keepdim=True), blur, sigma=0.01)
@@ -88,7 +91,7 @@ def test_a_noisy_part_counts_for_less(boundary):
     sigmas, scene = torch.tensor([0.005, 0.01, 0.08]), photo(80, 80)
     told, untold = ta.Stack(shaken(boundary), sigmas), ta.Stack(shaken(boundary))
     b = told(scene) + sigmas[:, None, None] * noise(told(scene), 1.0)
-    sharp, clipped = told._frame(scene, b).numpy(), ta.GaussianNoise(saturation=0.8)
+    sharp, clipped = told.crop_to_frame(scene, b).numpy(), ta.GaussianNoise(saturation=0.8)
     plain = psnr(ta.ADMM(untold)(b), sharp)
     assert psnr(ta.ADMM(told)(b), sharp) > plain + 2
     assert psnr(ta.ADMM(told, noise=clipped)(b.clamp(max=0.8)), sharp) > plain + 1

@@ -27,6 +27,8 @@ LAYERS = {
 }
 ADDED = torch.load(HERE / "1.1.0/added.pt", weights_only=False)
 ADDED_1_2 = torch.load(HERE / "1.2.0/added.pt", weights_only=False)
+# These names lead to today's methods, which `tests/deconvolution` scores against the truth.
+IMPROVED = ("steps", "peaks", "smooth", "--prior haar --sigma 0.01 --stop 5")
 
 
 @pytest.fixture(params=RELEASES)
@@ -121,13 +123,22 @@ def test_other_pickled_objects_open(release):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the result does not explain")
 def test_stated_methods_and_models_give_their_numbers():
-    assert_close(programs_1_1.deconvolved(), ADDED["deconvolved"], atol=1e-6, rtol=0)
+    for name, x in programs_1_1.deconvolved().items():
+        if name in IMPROVED:
+            assert x.shape == ADDED["deconvolved"][name].shape
+            assert x.isfinite().all()
+        else:
+            assert_close(x, ADDED["deconvolved"][name], atol=1e-6, rtol=0)
 
 
 def test_the_command_with_stated_methods_and_models_gives_its_numbers():
     for flags, x in programs_1_1.commanded().items():
         in_float32 = "--linear" in flags
-        assert_close(x, ADDED["commanded"][flags], atol=3e-5 if in_float32 else 1e-6, rtol=0)
+        if flags in IMPROVED:
+            assert x.shape == ADDED["commanded"][flags].shape
+            assert x.isfinite().all()
+        else:
+            assert_close(x, ADDED["commanded"][flags], atol=3e-5 if in_float32 else 1e-6, rtol=0)
 
 
 @pytest.mark.parametrize("name", ADDED["layers"])

@@ -43,7 +43,9 @@ def test_it_learns_from_measurements_and_logs(command):
     assert (status, errors) == (0, "")
     x = photo(160, 160).float().flip(3)
     b = BLUR(x) + 0.03 * torch.randn_like(BLUR(x))
-    before, after = ((m(b, BLUR) - BLUR._frame(x, b)).norm() for m in (start, ta.load("model.pt")))
+    before, after = (
+        (m(b, BLUR) - BLUR.crop_to_frame(x, b)).norm() for m in (start, ta.load("model.pt"))
+    )
     assert after < 0.8 * before
     log = EventAccumulator("runs/model").Reload()
     least = min(event.value for event in log.Scalars("held_out/loss"))

@@ -29,8 +29,8 @@ def test_each_group_is_its_scene_under_its_operator_with_the_stated_noise(family
     for index in range(12):
         sharp, call, _, _ = mixture().of_family(family, index)
         A, b = call.operator, call.b
-        assert ta.check_adjoint(A, A._blank(b)) < 1e-3
-        if sharp.shape == A._blank(b).shape:
+        assert ta.check_adjoint(A, A.adjoint(b)) < 1e-3
+        if sharp.shape == A.adjoint(b).shape:
             ratios.append((b - A(sharp)).flatten(1).std(1) / call.sigma)
     assert torch.cat(ratios).median().item() == pytest.approx(1, abs=0.03)
 

@@ -5,13 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .. import ADMM, Fixed
 from .._common import fourier
 from .._common.sizes import fast_length
 from .._common.tensors import per_sample
-from .._layer import ADMM
 from .._operators import Blur
 from .._priors import TotalVariation
-from .._solver.stopping import Fixed
 from .._systems.border import blended
 from .pyramid import PyramidLevel
 

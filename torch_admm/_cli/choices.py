@@ -1,7 +1,7 @@
 """The priors and stopping rules that flags name."""
 
+from .. import GCV, Discrepancy, Fixed, Stop
 from .._priors import Framelet, Prior, Sparsity, TotalVariation
-from .._solver.stopping import GCV, Discrepancy, Fixed, Stop
 
 
 def prior(name: str, spacing: tuple[float, ...] | None = None) -> Prior:

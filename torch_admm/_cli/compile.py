@@ -7,16 +7,14 @@ from argparse import Namespace
 
 import torch
 
-from .. import psf
+from .. import ADMM, Fixed, psf
 from .._deconvolution.deconvolve import deconvolve
 from .._files.pretrained import pretrained
 from .._kernels import health, waiting
 from .._kernels.folder import cache_folder, is_writable
-from .._layer import ADMM
 from .._operators import Blur
 from .._priors import Framelet, Sparsity, TotalVariation
 from .._solver.backends import LEAST_NETWORK_SIDE
-from .._solver.stopping import Fixed
 from .terminal import emit
 
 

@@ -7,12 +7,11 @@ import numpy as np
 import torch
 from torch.utils.tensorboard import SummaryWriter
 
-from .. import psf
+from .. import ADMM, psf
 from .._files.atomic import check_writable
 from .._files.images import write_image
 from .._files.picture import Picture
 from .._files.pretrained import pretrained
-from .._layer import ADMM
 from .._operators import Blur
 from .._training.logger import TensorBoardLogger, psnr
 from .._training.samples import photograph

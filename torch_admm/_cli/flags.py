@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from .._deconvolution.methods.choice import BY_NAME
+from .._deconvolution.methods.base import STOPPABLE
+from .._deconvolution.methods.choice import NAMES
 from .._deconvolution.psfs import recentred
 from .._files.images import read_image
 from .._files.pretrained import is_named
@@ -138,7 +139,7 @@ def check_deblur(options: Namespace) -> None:
     low, high = options.min, options.max
     if low and high and low.percent == high.percent and low.value >= high.value:
         raise FlagError(f"--min must be under --max, got {low.value:g} and {high.value:g}")
-    if options.prior in BY_NAME and not BY_NAME[options.prior].can_stop and options.stop:
+    if options.prior in NAMES and options.prior not in STOPPABLE and options.stop:
         raise FlagError(f"--prior {options.prior} has a fixed depth; leave out --stop")
 
 

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from .. import Progress
 from .._blind.estimate import Finding
 from .._files.picture import Picture
-from .._solver.solution import Progress
 from .._training.logger import TensorBoardLogger
 from .jobs import Job
 

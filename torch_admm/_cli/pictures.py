@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import torch
 
+from .. import ADMM, Progress
 from .._common import checks
 from .._common.progress import Meter
 from .._deconvolution import srgb
@@ -21,8 +22,6 @@ from .._files.enlarging import enlarged
 from .._files.pages import Pages
 from .._files.picture import Picture
 from .._files.psfs import StoredPSF
-from .._layer import ADMM
-from .._solver.solution import Progress
 from . import choices, psfs
 from .arguments import PRIORS, PixelLevel
 from .microscopes import voxel_of

@@ -7,15 +7,14 @@ from argparse import Namespace
 import torch
 from torch import Tensor
 
+from .. import ADMM, Fixed
 from .._deconvolution.psfs import without_single_axes
 from .._files.atomic import check_writable
 from .._files.folders import images_in, in_words, listing
 from .._files.images import read_image
 from .._files.pretrained import named_or_saved
 from .._files.suffixes import MAX_MEGAPIXELS
-from .._layer import ADMM
 from .._priors import GeneralPrior, NetworkPrior
-from .._solver.stopping import Fixed
 from .._systems import ConjugateGradient
 from .._training.distributed import process_group
 from .._training.loop import train

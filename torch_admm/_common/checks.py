@@ -75,6 +75,23 @@ def shape(name: str, value: Any, rank: int | None = None) -> tuple[int, ...]:
     return tuple(count(name, length) for length in value)
 
 
+def bounds(bounds: Any) -> tuple[float, float] | None:
+    """Return bounds as two floats, or `None` if they bound nothing."""
+    if bounds is None:
+        return None
+    try:
+        low, high = bounds
+        low = -math.inf if low is None else float(low)
+        high = math.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"bounds must be (low, high), each a number or None, got {bounds!r}"
+        ) from None
+    if not low < high:
+        raise ValueError(f"bounds must be (low, high) with low < high, got {bounds!r}")
+    return None if (low, high) == (-math.inf, math.inf) else (low, high)
+
+
 def choice(name: str, value: Any, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .migrations import complete_unpickled
-from .tensors import Module
+from .tensors import Module, altered
 
 _SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 
@@ -68,16 +68,12 @@ class Portable(nn.Module):
         tensors = itertools.chain(self.parameters(), self.buffers())
         if all(tensor.device == device for tensor in tensors):
             return self
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
+        twin = altered(self)
         # A user's module may be elsewhere on purpose, and make its own transfers.
-        twin._modules = {
-            name: child._on(device) if isinstance(child, Portable) else child
-            for name, child in self._modules.items()
-        }
-        for kind in ("_parameters", "_buffers"):
-            held = vars(self)[kind].items()
-            vars(twin)[kind] = {n: t if t is None else to_device(t, device) for n, t in held}
+        for name, child in self._modules.items():
+            twin._modules[name] = child._on(device) if isinstance(child, Portable) else child
+        for held in (twin._parameters, twin._buffers):
+            held.update({n: to_device(t, device) for n, t in held.items() if t is not None})  # type: ignore[misc]
         return twin
 
 

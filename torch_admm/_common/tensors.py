@@ -1,8 +1,8 @@
 """Helpers for batches of tensors, whose first axis is always the sample."""
 
-import copy
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -53,6 +53,23 @@ def in_working_precision(x: Tensor) -> Tensor:
     return x.to(torch.promote_types(x.dtype, torch.float32))
 
 
+def altered(module: Module, **changes: Any) -> Module:
+    """Copy a module with other values for some attributes. The rest are shared, not cloned."""
+    twin = object.__new__(type(module))
+    registers = {
+        name: vars(module)[name].copy() for name in ("_parameters", "_buffers", "_modules")
+    }
+    vars(twin).update(vars(module), **registers)
+    for name, value in changes.items():
+        for register in (vars(twin), *registers.values()):
+            register.pop(name, None)
+        if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+            twin._buffers[name] = value
+        else:
+            setattr(twin, name, value)
+    return twin
+
+
 def snapshot(module: Module) -> Module:
     """A twin that keeps the module's present tensors, for use in the backward pass.
 
@@ -60,12 +77,8 @@ def snapshot(module: Module) -> Module:
     """
     if torch.compiler.is_compiling() or not torch.is_grad_enabled():
         return module
-    twin = object.__new__(type(module))
-    children = {
-        name: child if child is None else snapshot(child) for name, child in module._modules.items()
-    }
-    tensors = {name: copy.copy(vars(module)[name]) for name in ("_parameters", "_buffers")}
-    vars(twin).update(vars(module), _modules=children, **tensors)
+    twin = altered(module)
+    twin._modules.update({name: snapshot(c) for name, c in twin._modules.items() if c is not None})
     return twin
 
 
@@ -77,6 +90,15 @@ def per_sample(values: Tensor, like: Tensor) -> Tensor:
 def rows_of(values: Tensor, rows: Tensor) -> Tensor:
     """Some samples of a tensor. One that all samples share stays as it is."""
     return values if values.ndim == 0 or values.shape[0] == 1 else values[rows]
+
+
+def among(function: Callable[..., Tensor], rows: Tensor, batch: int) -> Callable[..., Tensor]:
+    """Make a function that needs its whole batch take some rows of it. The others hold ones."""
+
+    def spread(values: Tensor) -> Tensor:
+        return values.new_ones((batch, *values.shape[1:])).index_copy(0, rows, values)
+
+    return lambda *arguments: function(*map(spread, arguments))[rows]
 
 
 def total(values: Tensor) -> Tensor:

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import torch
 
-from .._noise import levels
-from .._solver.penalties import NOISE_FLOOR
+from .._noise import NOISE_FLOOR, levels
 from .frames import Frame
 from .inspection import Channel
 

@@ -6,9 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from .._layer import ADMM
-from .._solver.solution import Progress
-from .._solver.stopping import Stop
+from .. import ADMM, Progress, Stop
 from .options import Options
 from .streaming.routes import routed
 

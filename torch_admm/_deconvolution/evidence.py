@@ -18,9 +18,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._common import fourier
-from .._noise import estimate, levels, repair
+from .._noise import NOISE_FLOOR, NOMINAL_NOISE, estimate, levels, repair
 from .._noise.estimate import TINY
-from .._solver.penalties import NOISE_FLOOR, NOMINAL_NOISE
 
 
 class Design(NamedTuple):

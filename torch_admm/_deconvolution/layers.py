@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import nn
 
+from .. import ADMM, Discrepancy, Fixed, Stop
 from .._common.stored import table_of
-from .._layer import ADMM
-from .._priors import ColourFramelet, Denoiser, Framelet, NetworkPrior, TotalVariation
-from .._priors.scaled_framelet import ScaledFramelet, spacing_gains
-from .._solver.stopping import Discrepancy, Fixed, Stop
+from .._priors import Denoiser, Framelet, NetworkPrior, TotalVariation
+from .._priors.scaled_framelet import PHOTO_SCALES, ScaledFramelet
 
 # The automatic ρ₁ follows the noise, so that one depth serves all noise levels.
 DEPTH = 12
@@ -25,12 +24,17 @@ def default_layer(
     *,
     inexact: bool = False,
 ) -> ADMM:
-    """An x-update is `inexact` if it takes only a few steps of conjugate gradients."""
+    """Build that of an analysis method. An x-update is `inexact` if it takes a few steps of CG."""
     if method == "tv":
         return layer_with(TotalVariation(couple_channels=True, spacing=spacing), stop)
     in_colour = method == "colour"
-    prior = ColourFramelet(spacing=spacing) if in_colour else framelet("linear", spacing)
-    if stop is not None or rank != 2:
+    kind = "haar" if method == "haar" else "linear"
+    prior = Framelet(kind, isotropic=True, couple_channels=True)
+    if in_colour:
+        prior = photo_framelet(spacing, opponent=True)
+    elif spacing is not None:
+        prior = ScaledFramelet(kind, spacing, couple_channels=True)
+    if stop is not None or rank != 2 or kind == "haar":
         return layer_with(prior, stop)
     # Logarithms of the factors on the automatic (ρ₁, ρ₂), step by step. `scripts/fits/defaults.py`,
     # `scripts/fits/colour.py` and `scripts/fits/varying.py` learn them.
@@ -42,10 +46,8 @@ def default_layer(
     return layer
 
 
-def framelet(kind: str, spacing: Sequence[float] | None) -> Framelet:
-    if spacing is None:
-        return Framelet(kind, isotropic=True, couple_channels=True)
-    return ScaledFramelet(spacing_gains(kind, spacing), kind, couple_channels=True)
+def photo_framelet(spacing: Sequence[float] | None, *, opponent: bool) -> ScaledFramelet:
+    return ScaledFramelet("linear", spacing or (1, 1), PHOTO_SCALES, opponent=opponent)
 
 
 def layer_with(prior: nn.Module | None, stop: Stop | None) -> ADMM:

@@ -8,16 +8,15 @@ given time to find the lights.
 import torch
 from torch import Tensor
 
+from .. import ADMM, Fixed
 from .._common import fourier
+from .._common.tensors import altered
 from .._noise import GaussianNoise
-from .._noise.models import USUAL_THRESHOLD
+from .._noise.base import USUAL_THRESHOLD
 from .._noise.repair import smoothed
-from .._operators import VaryingBlur
-from .._solver.settings import Settings, settings_of
-from .._solver.solve import Call, checked, solve
-from .._solver.stopping import Fixed
-from .._solver.wanted import Wanted
+from .._operators import Operator, VaryingBlur
 from .layers import default_layer
+from .optics import reblurred, unevenness
 
 # Logarithms of factors on ρ. With a low ρ₁, z rises fast where it is free. This is the best of a
 # few tries on generated night scenes.
@@ -25,15 +24,16 @@ _SCHEDULE = ((-3.0, -1.5),) * 32 + ((-1.0, 0.0),) * 8
 
 
 class _Flanks(GaussianNoise):
-    _despikes = False
+    removes_spikes = False
 
 
-def settings_for(
-    settings: Settings, mask: Tensor | None, saturation: Tensor | None, noise_share: float
-) -> Settings:
-    """`noise_share` is the noise over σ, which may allow for more than that."""
+def for_lights(
+    layer: ADMM, mask: Tensor | None, saturation: Tensor | None, noise_share: float
+) -> ADMM:
+    """Adapt a layer to lights. `noise_share` is the noise over σ, which may allow for more."""
     threshold = USUAL_THRESHOLD * min(noise_share, 1.0)
-    return settings._replace(
+    return altered(
+        layer,
         noise=_Flanks(mask=mask, saturation=saturation, outliers=threshold),
         stop=Fixed(len(_SCHEDULE)),
         log_rho=torch.tensor(_SCHEDULE, device="cpu"),
@@ -41,39 +41,41 @@ def settings_for(
 
 
 def split_off_glare(
-    call: Call,
+    b: Tensor,
+    blur: Operator,
     measured: Tensor | None,
     saturation: Tensor,
     noise_share: float | None,
+    *,
+    sigma: Tensor,
+    contrast: Tensor,
     frames: int = 1,
 ) -> tuple[Tensor, Tensor]:
-    """b as if nothing had been brighter than the saturation level, and the part of x that was.
+    """Return b as if nothing had been brighter than saturation, and the part of x that was.
 
     The convex default finds both. They are for a network, whose few steps cannot.
     `noise_share` is given if there are lights. The channels of b may be those of several `frames`.
     """
-    blur, rank = call.operator, call.b.ndim - 2
-    assert isinstance(call.sigma, Tensor)
-    mean = torch.cat([call.b.chunk(frames, 1)[0].mean(fourier.axes(call.b), True)] * frames, 1)
+    rank = b.ndim - 2
+    mean = torch.cat([b.chunk(frames, 1)[0].mean(fourier.axes(b), True)] * frames, 1)
     # It is taken off x, and a blur that varies passes it unevenly.
-    ground = mean if (uneven := blur._unevenness(call.b)) is None else mean * (1 + uneven)
-    b, level = call.b - ground, saturation - ground
+    ground = mean if (uneven := unevenness(blur, b)) is None else mean * (1 + uneven)
+    b, level = b - ground, saturation - ground
     method = (
         "tv" if rank == 3 else "colour" if (rank, b.shape[1]) == (2, 3 * frames) else "framelet"
     )
     with torch.device(b.device):
         layer = default_layer(method, rank, inexact=isinstance(blur, VaryingBlur))
-    settings = settings_of(layer.to(b.device))
-    if noise_share is not None:
-        settings = settings_for(settings, measured, level, noise_share)
+    if noise_share is None:
+        layer.noise = GaussianNoise(mask=measured, saturation=level)
     else:
-        settings = settings._replace(noise=GaussianNoise(mask=measured, saturation=level))
-    x = solve(*checked(settings, call._replace(b=b)), wanted=Wanted.LAST_MISFIT).state.x
+        layer = for_lights(layer, measured, level, noise_share)
+    x = layer.solve(b, blur, sigma=sigma, contrast=contrast, details=False).state.x
     assert x is not None
     top = level.mean(fourier.axes(level), keepdim=True).unflatten(1, (frames, -1)).amax(1)
     excess = (x - top).clamp(min=0)
-    fit, glare = (blur._image_of(part, b) for part in (x, excess))
+    fit, glare = (reblurred(blur, part, b) for part in (x, excess))
     # Of what the convex result leaves unexplained, the network sees only what may be noise.
-    wrong = (b >= level) | (smoothed((b - fit).square()) > (USUAL_THRESHOLD * call.sigma).square())
+    wrong = (b >= level) | (smoothed((b - fit).square()) > (USUAL_THRESHOLD * sigma).square())
     detail = torch.where(smoothed(wrong.to(b.dtype)) > 0, 0, b - fit)
-    return fit - glare + detail + ground, blur._frame(excess, b)
+    return fit - glare + detail + ground, fourier.crop(excess, b.shape[2:])

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._common import fourier
 from .._common.field import Field, Nodes
-from .._operators import Blur, VaryingBlur
+from .._operators import Blur, Operator, Properties, VaryingBlur
+from .._operators.blur import convolved
 from .._operators.convolution import Convolution
 
 # A PSF is deep if this share of its light lies more than so many planes from its middle.
@@ -102,3 +104,19 @@ class Optics(NamedTuple):
             radius = int((within.cumsum(1) < 0.95 * mass.sum(1, keepdim=True)).sum(1).max())
             found.append(4 * radius + 24 if psfs.ndim < 4 else 3 * radius + 6)
         return found
+
+
+def reblurred(blur: Operator, x: Tensor, b: Tensor) -> Tensor:
+    """Apply a blur to the x of a solution's state, which has the frame of b at its origin."""
+    if isinstance(blur, Blur):  # The FFTs are faster on that grid than on the scene.
+        return fourier.crop(convolved(blur._kernel(x), False, x), b.shape[2:])
+    grid = blur._grid(b)
+    return blur(x if grid is None else grid.scene_of(x))
+
+
+def unevenness(blur: Operator, b: Tensor) -> Tensor | None:
+    """Return what a blur that varies makes of a scene of ones, less 1. Its PSFs must sum to one."""
+    if not isinstance(blur, VaryingBlur):
+        return None
+    samples, channels = blur._kernels(b).shape[:2]
+    return blur(Properties(blur, b[:samples, :channels]).zeros() + 1) - 1

@@ -9,14 +9,12 @@ import numpy as np
 import torch
 from torch import nn
 
+from .. import ADMM, Progress, Stop
 from .._common import checks
 from .._common.progress import Meter, no_meter
-from .._layer import ADMM
 from .._operators.convolution import BOUNDARIES
 from .._priors import AdaptivePrior
 from .._priors.denoiser import with_its_sigma
-from .._solver.solution import Progress
-from .._solver.stopping import Stop
 from .optics import Optics
 
 

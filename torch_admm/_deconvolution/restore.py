@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._common import checks
 from .._common.tensors import without_autocast
-from .._solver.settings import box
 from . import gaps, sigma
 from .bursts.arguments import Given, taken_apart
 from .bursts.gathering import gathered, optics_for
@@ -124,7 +124,7 @@ def presented(result: Tensor, frame: Frame, margin: Margin, options: Options) ->
         for axis in range(filled.ndim) if factor > 1 else ():
             filled = filled.repeat_interleave(factor, axis)
         result.masked_fill_(filled, fill)
-    if (bounds := box(options.bounds)) is not None:
+    if (bounds := checks.bounds(options.bounds)) is not None:
         result.clamp_(*bounds)  # Blending rounds.
     rows = max(1, WINDOW // result[:, 0].numel())
     for start in range(0, result.shape[1], rows) if frame.linear else ():

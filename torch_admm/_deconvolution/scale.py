@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._operators import Operator
 from .frames import Frame
+from .optics import unevenness
 
 
 class Readable(Protocol):
@@ -41,7 +42,7 @@ class Scale(NamedTuple):
 
     def seen_through(self, blur: Operator, b: Tensor) -> Tensor | None:
         """What must be added to a piece if the offset, which is x's, comes out uneven in it."""
-        if self.norm is not None or (uneven := blur._unevenness(b)) is None:
+        if self.norm is not None or (uneven := unevenness(blur, b)) is None:
             return None
         return -uneven * (self.offset / self.unit).to(b.dtype).to(b.device)
 

@@ -11,7 +11,8 @@ from torch import Tensor
 from .._common import checks
 from .._common.tensors import median
 from .._noise import GaussianNoise, estimate, levels, repair
-from .._noise.models import without
+from .._noise.base import setting, typical_level
+from .._noise.observations import without
 from .frames import Frame
 from .optics import Optics
 from .scale import Scale
@@ -78,8 +79,8 @@ class MappedNoise(GaussianNoise):
         super().__init__(sigmas, **faults)
         self.level = level
 
-    def _typical(self, sigmas: Tensor, measured: Tensor | None, b: Tensor) -> Tensor:
-        return self.level
+    def levels(self, b: Tensor, measured: Tensor | None, is_image: bool) -> tuple[Tensor, Tensor]:
+        return setting(self, "sigma", b), self.level
 
 
 def read_map(sigmas: Frame, spans: Sequence[range], unit: float, least: Tensor) -> Tensor:
@@ -95,7 +96,7 @@ def level_of_map(sigmas: Frame, frame: Frame, unit: float, least: Tensor) -> Ten
         piece, measured = read_map(sigmas, spans, unit, least), frame.read_measured(spans)
         samples.append(piece.flatten() if measured is None else piece[measured.to(piece.device)])
     values = torch.cat(samples)[None]
-    return GaussianNoise()._typical(values, None, values) if values.numel() else least
+    return typical_level(values, None, values) if values.numel() else least
 
 
 def layers_estimate(

@@ -2,20 +2,22 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from .._common import checks
+from .._common.idle_bounds import Callback, tried_without_bounds
 from .._common.progress import part_of
-from .._solver.idle_bounds import tried_without_bounds
-from .._solver.penalties import NOMINAL_NOISE
-from .._solver.settings import box
-from .._solver.solve import Callback, expect_tiles
+from .._kernels import waiting
+from .._noise import NOMINAL_NOISE
+from .._priors.bands import BandPrior
+from .layers import LONG_DEPTH
 from .memory import require_room
 from .methods.base import Group, Method, TileOutcome
-from .methods.choice import choose
+from .methods.choice import choose, method_for
 from .options import Options
 from .report import Report
 from .tiling import blend, plan_tiles
@@ -69,22 +71,16 @@ def unexplained(misfit: float, method: Method) -> str | None:
     )
 
 
-def method_for(kind: type[Method], group: Group, options: Options) -> Method:
-    """Its layer is built where it will run, whatever torch's default device is."""
-    with torch.device(group.frame.device):
-        return kind(group, options)
-
-
 def _restored(
     whole: Group, options: Options, result: Tensor
 ) -> Iterator[tuple[Method, list[TileOutcome]]]:
     """Each run of channels, into `result`, which is zero."""
-    bounds, free = box(options.bounds), dataclasses.replace(options, bounds=None)
-    for kind, part in choose(whole, free):
+    bounds, free = checks.bounds(options.bounds), dataclasses.replace(options, bounds=None)
+    for name, part in choose(whole, free):
         group = whole.some_channels(part)
         if bounds and all(bounds[0] <= c.lowest and c.highest <= bounds[1] for c in group.channels):
             found, (idle,) = tried_without_bounds(
-                functools.partial(_solve_anew, kind, group, free, result),
+                functools.partial(_solve_anew, name, group, free, result),
                 functools.partial(_outcome_of, result[part]),
                 bounds,
                 options.callback,
@@ -94,17 +90,17 @@ def _restored(
                 continue
             result[part] = 0
         for bounded, run in (
-            choose(group, options) if bounds else [(kind, slice(0, len(group.channels)))]
+            choose(group, options) if bounds else [(name, slice(0, len(group.channels)))]
         ):
             method = method_for(bounded, group.some_channels(run), options)
             yield method, _solve_tiles(method, result)
 
 
 def _solve_anew(
-    kind: type[Method], group: Group, options: Options, result: Tensor, callback: Callback
+    name: str, group: Group, options: Options, result: Tensor, callback: Callback
 ) -> tuple[Method, list[TileOutcome]]:
     result.narrow(0, group.frame.first, group.frame.channels).zero_()
-    method = method_for(kind, group, dataclasses.replace(options, callback=callback))
+    method = method_for(name, group, dataclasses.replace(options, callback=callback))
     return method, _solve_tiles(method, result)
 
 
@@ -122,7 +118,7 @@ def _solve_tiles(method: Method, result: Tensor) -> list[TileOutcome]:
     )
     require_room(method, tiles)
     boundary = options.boundary if len(tiles) == 1 else "unknown"
-    expect_tiles(method.settings, [frame.channels, *frame.shape], frame.device)
+    _announce_work(method)
     outcomes, part = [], slice(frame.first, frame.first + frame.channels)
     meter = part_of(options.meter, part.start / len(result), part.stop / len(result))
     for index, tile in enumerate(tiles):
@@ -131,3 +127,11 @@ def _solve_tiles(method: Method, result: Tensor) -> list[TileOutcome]:
         blend(result, part, x, tuple(span.enlarged(options.factor) for span in tile))
         outcomes.append(outcome)
     return outcomes
+
+
+def _announce_work(method: Method) -> None:
+    """Tell the kernels of all the tiles, which together may repay compiling them."""
+    layer, frame, prior = method.layer, method.frame, method.layer.prior
+    if isinstance(prior, BandPrior) and frame.device.type == "cpu" and layer.backend == "auto":
+        values = sum(prior._groups(len(frame.shape))) * frame.channels * math.prod(frame.shape)
+        waiting.expect(min(layer.stop.max_iter, LONG_DEPTH) * values)

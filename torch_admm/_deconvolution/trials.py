@@ -15,18 +15,14 @@ import torch
 from torch import Tensor
 
 from .._common import fourier
-from .._common.tensors import probe
-from .._noise import GaussianNoise, levels, repair
-from .._noise.models import without
-from .._solver.penalties import NOISE_FLOOR
-from .._solver.settings import settings_of
-from .._solver.solve import Call, checked, solve
-from .._solver.wanted import Wanted
+from .._common.tensors import altered, probe
+from .._noise import NOISE_FLOOR, GaussianNoise, levels, repair
+from .._noise.observations import without
 from . import lights
 from .appraisal import appraise_windows
 from .frames import Frame
 from .layers import default_layer
-from .optics import Optics
+from .optics import Optics, reblurred
 from .scale import Scale
 
 # What a finding must save, for each value. The benchmark is level from 0.02 to 0.04.
@@ -69,9 +65,7 @@ class Trial:
         sigma = max(found.sigmas["tv" if len(spans) == 3 else plain] / self.unit, NOISE_FLOOR)
         self.sigma, self.noise = sigma, found.noise
         with torch.device("cpu"):
-            self.settings = settings_of(
-                default_layer(plain, len(spans), inexact=bool(optics.nodes))
-            )
+            self.layer = default_layer(plain, len(spans), inexact=bool(optics.nodes))
         blur = optics.within(spans).operator("unknown", optics.kernel[None].detach().cpu().float())
         self.level = self.top
         if (
@@ -80,7 +74,7 @@ class Trial:
             )
         ) is not None:
             self.b, self.level = self.b + change, None if self.top is None else self.top + change
-        self.call = Call(self.b, blur, sigma, contrast=psf.new_ones(1))
+        self.blur = blur
 
     @torch.no_grad()
     def cost(
@@ -92,14 +86,13 @@ class Trial:
         if not self.held.any() or not (mask & ~self.disputed).any():
             return math.inf
         level = self.level if clipped else None
-        settings = self.settings._replace(noise=GaussianNoise(mask=mask, saturation=level))
+        layer = altered(self.layer, noise=GaussianNoise(mask=mask, saturation=level))
         if as_lights:
-            share = self.noise / self.unit / self.sigma
-            settings = lights.settings_for(settings, mask, level, share)
-        x = solve(*checked(settings, self.call), wanted=Wanted.LAST_MISFIT).state.x
+            layer = lights.for_lights(layer, mask, level, self.noise / self.unit / self.sigma)
+        x = layer.solve(self.b, self.blur, sigma=self.sigma, contrast=1.0, details=False).state.x
         assert x is not None
         size = self.b.shape[2:]
-        misfit = self.call.operator._image_of(x, self.b) - self.b
+        misfit = reblurred(self.blur, x, self.b) - self.b
         # Nobody sees what lies above the top, so no reading pays for its roughness there.
         x = fourier.crop(x if self.top is None else x.minimum(self.top), size)
         steps = torch.stack([repair.moved(x, 1, axis) - x for axis in fourier.axes(x)])

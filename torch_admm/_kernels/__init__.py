@@ -1,1 +1,1 @@
-"""Fused CPU kernels. All but `stencil` and `health` load Numba, so they are imported late."""
+"""Fused CPU kernels. Most of these modules load Numba, so they are imported late."""

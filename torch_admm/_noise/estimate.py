@@ -23,9 +23,9 @@ from torch import Tensor
 
 from .._common import fourier
 from .._common.devices import matmul
-from .._common.sizes import larger, share_of, smaller
+from .._common.sizes import elements, larger, share_of, smaller
 from .._common.spectra import on_grid_of
-from .._common.tensors import median, per_sample, safe_sqrt, total
+from .._common.tensors import inner, median, per_sample, safe_sqrt, total
 
 # Frequencies are in cycles per pixel. Under 0.02 there is only the scene's shading.
 _ALL_FREQUENCIES = (0.02, 1.0)
@@ -266,3 +266,21 @@ def _window(b: Tensor) -> Tensor:
         rise = (4 * torch.minimum(position, 1 - position)).clamp(max=1)
         window = window[..., None] * torch.sin(math.pi / 2 * rise).square()
     return window / window.square().mean().sqrt()
+
+
+def contrast(b: Tensor, measured: Tensor | None) -> Tensor:
+    """Return each sample's standard deviation, which is positive even if it is constant."""
+    peak = b.detach().abs().flatten(1).amax(1)
+    unit = torch.where(peak > 0, peak, 1)
+    b = b / per_sample(unit, b)
+    axes = tuple(range(min(2, b.ndim - 1), b.ndim))
+    if measured is None:
+        deviation, count = b - b.mean(axes, keepdim=True), elements(b)
+    else:
+        seen = measured.expand_as(b)
+        deviation = seen * (
+            b - b.sum(axes, keepdim=True) / seen.sum(axes, keepdim=True).clamp(min=1)
+        )
+        count = total(seen).clamp(min=1)
+    variance = (inner(deviation, deviation) + 1e-8 * inner(b, b)) / count
+    return unit * torch.where(peak > 0, variance, 1).sqrt()

@@ -14,42 +14,22 @@ weighted or Huber distance, as it adds up Ax − b there, and early stopping sti
 With `weight` the distance D is a part of the objective instead, and z is its proximal step.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._common.tensors import rows_of, safe_sqrt, squared_modulus, total
+from .likelihoods import Gaussian, Likelihood
 
 # A misfit leaves out what lies beyond this many σ, or twice Huber's threshold if that is more.
 # Gaussian noise almost never does, so the rest needs no correction.
 _LEAST_TRIM = 5.0
 
 
-class Counts(NamedTuple):
-    """(b + shift) / gain is a Poisson count. The shift gives it the read noise's variance too."""
-
-    gain: Tensor
-    shift: Tensor
-
-    def variance(self, mean: Tensor) -> Tensor:
-        return self.gain * (mean + self.shift).clamp(min=0)
-
-    def prox(self, v: Tensor, b: Tensor, stiffness: Tensor) -> Tensor:
-        """The z that minimises the negative log-likelihood + (stiffness/2)(z − v)²."""
-        step = 1 / (stiffness * self.gain)
-        middle = (v + self.shift - step) / 2
-        product = step * (b + self.shift).clamp(min=0)
-        root = safe_sqrt(middle.square() + product)
-        # Each form of the quadratic's root is free of cancellation on its own side.
-        negative = middle < 0
-        small = product / torch.where(negative, root - middle, 1)
-        return torch.where(negative, small, middle + root) - self.shift
-
-
 class Penalty(NamedTuple):
-    """D / weight. Its `curvature` is that near b."""
+    """The objective holds D / weight, which has this `curvature` near b."""
 
     weight: Tensor
     curvature: Tensor
@@ -67,45 +47,35 @@ class DataTerm(NamedTuple):
     sigma: Tensor | None = None
     # Huber's, in units of each value's σ.
     threshold: float | None = None
-    counts: Counts | None = None
+    likelihood: Likelihood = Gaussian()
     penalty: Penalty | None = None
 
     def step(self, Ax: Tensor, z: Tensor, lam: Tensor, rho1: Tensor) -> tuple[Tensor, Tensor]:
-        """The next z, and what λ gains over ρ₁."""
+        """Return the next z, and what λ gains over ρ₁."""
         if self.penalty is None:
-            r = self.w * self._cut(Ax - self.b, 1.0)
+            r = self.likelihood.gradient(self._cut(Ax - self.b, 1.0), self.b, self.w, self.sigma)
             if self.saturated is not None:
                 r = torch.where(self.saturated, torch.minimum(r, -lam / rho1), r)
             return Ax - r, r
         Ax = z.lerp(Ax, self.penalty.relaxation)
-        v, curvature = Ax + lam / rho1, self.penalty.curvature
-        if self.counts is None:
-            pull = (v - self.b) * (curvature / (curvature + rho1))
-        else:
-            pull = (v - self.counts.prox(v, self.b, rho1 * self.penalty.weight)) * (self.w > 0)
-        pull = self._cut(pull, curvature / rho1)
+        v = Ax + lam / rho1
+        pull = (v - self.likelihood.prox(v, self.b, rho1 * self.penalty.weight)) * (self.w > 0)
+        pull = self._cut(pull, self.penalty.curvature / rho1)
         if self.saturated is not None:
             pull = torch.where(self.saturated, pull.clamp(max=0), pull)
         return v - pull, Ax - v + pull
 
     @torch.no_grad()
     def misfit(self, Ax: Tensor) -> Tensor:
-        """What ‖Ax − b‖² is to Gaussian noise: about δ² where Ax is the truth."""
+        """Measure what ‖Ax − b‖² is to even Gaussian noise: about δ² where Ax is the truth."""
         assert self.spread is not None
         assert self.sigma is not None
         r, measured = Ax - self.b, (self.w > 0).expand_as(Ax)
         exact = measured
         if self.saturated is not None:
             r, exact = torch.where(self.saturated, r.clamp(max=0), r), measured & ~self.saturated
-        variance, expected = self.spread.square(), exact.to(self.spread.dtype)
-        if self.counts is not None:
-            # Pearson's χ². One count more keeps it steady where next to none are expected.
-            full = self.counts.variance(Ax) + self.counts.gain.square()
-            variance, expected = (
-                full / self.sigma.square(),
-                exact * self.counts.gain * (self.b + self.counts.shift) / full,
-            )
-        squares = measured * squared_modulus(r) / variance
+        variance, expected = self.likelihood.expected_squares(Ax, self.b, self.spread, self.sigma)
+        squares, expected = measured * squared_modulus(r) / variance, exact.to(variance) * expected
         every = [total(part) for part in (squares, expected, exact)]
         if (trim := self.trim()) is None:
             return self.pooled(every, None)
@@ -114,7 +84,7 @@ class DataTerm(NamedTuple):
 
     @staticmethod
     def pooled(every: Sequence[Tensor], inliers: Sequence[Tensor] | None) -> Tensor:
-        """The misfit, from the sums of the squares, of what is expected of them, and of values."""
+        """Compute the misfit from three sums: of the squares, of their means, and of values."""
         squares, expected, number = every
         mean = squares / expected.clamp(min=1)
         if inliers is None:
@@ -124,13 +94,13 @@ class DataTerm(NamedTuple):
         return number * torch.where(2 * kept > number, squares / expected.clamp(min=1), mean)
 
     def trim(self) -> Tensor | None:
-        """The largest square that counts in the misfit."""
+        """Return the largest square that counts in the misfit."""
         if self.threshold is None or self.sigma is None:
             return None
         return (max(_LEAST_TRIM, 2 * self.threshold) * self.sigma).square()
 
     def limit(self) -> Tensor | None:
-        """Huber's threshold in the units of b."""
+        """Return Huber's threshold in the units of b."""
         if self.threshold is None or self.sigma is None or self.spread is None:
             return None
         return self.threshold * self.sigma * self.spread
@@ -140,20 +110,28 @@ class DataTerm(NamedTuple):
             return z
         return torch.where(self.saturated, torch.maximum(z, self.b), z)
 
-    def select(self, rows: Tensor) -> "DataTerm":
-        def chosen(part: object) -> object:
-            if isinstance(part, (Counts, Penalty, DataTerm)):
-                return type(part)(*map(chosen, part))  # type: ignore[arg-type]
-            return rows_of(part, rows) if isinstance(part, Tensor) else part
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "DataTerm":
+        """Apply a function to each of its tensors."""
 
-        return chosen(self)  # type: ignore[return-value]
+        def of(part: Any) -> Any:
+            if isinstance(part, (Penalty, DataTerm)):
+                return type(part)(*map(of, part))
+            if isinstance(part, Likelihood):
+                return part.mapped(function)
+            return function(part) if isinstance(part, Tensor) else part
+
+        return of(self)
+
+    def select(self, rows: Tensor, batch: int) -> "DataTerm":
+        chosen = self.mapped(lambda values: rows_of(values, rows))
+        return chosen._replace(likelihood=self.likelihood.select(rows, batch))
 
     def tensors(self) -> list[Tensor]:
-        parts = (*self, *(self.counts or ()), *(self.penalty or ()))
+        parts = (*self, *self.likelihood.tensors().values(), *(self.penalty or ()))
         return [part for part in parts if isinstance(part, Tensor)]
 
     def _cut(self, r: Tensor, factor: Tensor | float) -> Tensor:
-        """r, cut off at a multiple of Huber's threshold."""
+        """Cut r off at a multiple of Huber's threshold."""
         if (limit := self.limit()) is None:
             return r
         limit = limit * factor

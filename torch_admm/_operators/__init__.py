@@ -1,26 +1,16 @@
 """Operators: the A of Ax = b."""
 
-from .base import Composition, Operator
-from .blur import Blur, Identity
-from .downsample import Downsample
-from .fourier_sampling import FourierSampling
-from .function import LinearOperator, check_adjoint
-from .mask import Mask
-from .matrix import Matrix
-from .stack import Stack
-from .varying_blur import VaryingBlur
-
-__all__ = [
-    "Blur",
-    "Composition",
-    "Downsample",
-    "FourierSampling",
-    "Identity",
-    "LinearOperator",
-    "Mask",
-    "Matrix",
-    "Operator",
-    "Stack",
-    "VaryingBlur",
-    "check_adjoint",
-]
+from .base import Composition as Composition
+from .base import Operator as Operator
+from .base import Properties as Properties
+from .base import Structure as Structure
+from .blur import Blur as Blur
+from .blur import Identity as Identity
+from .downsample import Downsample as Downsample
+from .fourier_sampling import FourierSampling as FourierSampling
+from .function import LinearOperator as LinearOperator
+from .function import check_adjoint as check_adjoint
+from .mask import Mask as Mask
+from .matrix import Matrix as Matrix
+from .stack import Stack as Stack
+from .varying_blur import VaryingBlur as VaryingBlur

@@ -1,52 +1,141 @@
-"""The interface of an operator, and the product of two."""
+"""The base class of operators, and the product of two."""
 
 import itertools
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._common import checks, fourier
+from .._common import checks, fourier, overrides
+from .._common.adjoints import checked_forward
 from .._common.devices import Portable
-from .._common.tensors import inner, per_sample, probe, readable, snapshot, squared_norm
+from .._common.tensors import inner, per_sample, probe, readable, squared_norm
 from .._noise import estimate
-from .._priors import Prior, Split
-from .._systems import ConjugateGradient, Diagonalisation, GeneralSystem, System
-from .._systems.base import require_regular
-from .._systems.response import probed
+from .._systems import ConjugateGradient
 from . import probing
+from .boundaries import Grid
 
 
-def checked_domain(domain: str | None) -> str | None:
-    return None if domain is None else checks.choice("domain", domain, ("real", "complex"))
+@dataclass(frozen=True, kw_only=True)
+class Structure:
+    """What an operator knows about itself. The layer measures what it leaves out, by applying it.
+
+    Attributes:
+        x: Any tensor with the shape and dtype of x. Its values are not read.
+        measured: Where b depends on x, as booleans that broadcast against b, or `True` for all.
+        norm: ‖A‖, as a number or (B,). Within 20% is near enough.
+        sharpness: The mean eigenvalue of AᵀA over its largest, likewise: 1 for the identity.
+        dc_gain: The factor by which A multiplies a constant x, if that stays constant.
+        ill_conditioned: Whether AᵀA has eigenvalues of all sizes down to nearly zero, as a blur
+            has. The automatic ρ then takes larger steps.
+        repeats: Whether A measures x several times over, so that x has less noise than b.
+        shared: Whether all samples have the same A, so that it may be given a part of the batch.
+        cg: Conjugate gradients that suit it, for a layer that has not asked for exact iterates.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> ta.Blur(2 * ta.psf.disk(2)).structure(torch.zeros(1, 1, 16, 16)).norm
+        tensor([2.0000])
+    """
+
+    x: Tensor | None = None
+    measured: Tensor | bool | None = None
+    norm: Tensor | float | None = None
+    sharpness: Tensor | float | None = None
+    dc_gain: Tensor | float | None = None
+    ill_conditioned: bool = False
+    repeats: bool = False
+    shared: bool = False
+    cg: ConjugateGradient | None = None
 
 
 class Operator(Portable, ABC):
-    """A linear map with its adjoint. `outer @ inner` applies `inner` first.
+    """The base class of the A in Ax = b. `outer @ inner` applies `inner` first.
 
-    The underscored methods tell the layer what it needs. Their defaults serve any operator; a
-    subclass overrides those for which it knows better.
+    A subclass needs only `forward` and `adjoint`. Its other methods are shortcuts, whose defaults
+    serve any operator. One that overrides `forward` or `adjoint` of another operator gets those
+    defaults back, except in `crop_to_frame`; with `forward` alone, its adjoint is autograd's.
+
+    Attributes:
+        is_image: Whether b is still an image, so that its noise can be told from its content.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> class Mirror(ta.Operator):
+        ...     def forward(self, x):
+        ...         return x.flip(-1)
+        ...     def adjoint(self, y):
+        ...         return y.flip(-1)
+        >>> ta.ADMM(Mirror())(torch.rand(1, 1, 16, 16), sigma=0.01).shape
+        torch.Size([1, 1, 16, 16])
     """
 
-    # Whether the measurements are still an image, in which noise can be told from signal.
-    is_image = False
-    # Whether AᵀA is known to have eigenvalues of all sizes, down to nearly zero.
-    _ill_conditioned = False
-    # Whether it measures x several times over, so that the noise in x is under that in b.
-    _repeats = False
-    # Whether the scene ends, so that `_support` may have something to say.
-    _ends = False
-    # Its own settings for conjugate gradients, unless the user has asked for exact iterates.
-    _usual_cg: ConjugateGradient | None = None
+    is_image: bool = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        shortcuts = "check_measurements", "structure", "estimate_noise", "symbol", "x_update"
+        overrides.drop_stale(cls, Operator, (*shortcuts, "_grid"), given=("forward", "adjoint"))
+        overrides.derive_stale_adjoint(cls)
 
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor:
-        """Ax."""
+        """Return Ax, for x of shape (B, C, *spatial). The samples must stay apart."""
 
     @abstractmethod
     def adjoint(self, y: Tensor) -> Tensor:
-        """Aᵀy."""
+        """Return Aᵀy, the conjugate transpose."""
+
+    def check_measurements(self, b: Any) -> None:
+        """Raise an error for a b that this operator cannot have made."""
+        if not isinstance(b, Tensor) or b.ndim < 2 or not b.real.is_floating_point():
+            got = f"{b.dtype} of shape {tuple(b.shape)}" if isinstance(b, Tensor) else type(b)
+            raise TypeError(
+                f"b must be a floating-point or complex tensor of shape (B, ...), got {got}"
+            )
+
+    def structure(self, b: Tensor) -> Structure:
+        """State what is known about A, for measurements like b."""
+        return Structure()
+
+    def estimate_noise(
+        self, b: Tensor, measured: Tensor | None = None, *, overall: bool = False
+    ) -> Tensor:
+        """Return σ for each sample, or NaN where b does not show it.
+
+        `measured` leaves out some values. For coloured noise, `overall` asks for the level over all
+        frequencies, and not for the one at which the restoration is decided.
+        """
+        if not self.is_image or b.is_complex() or not 3 <= b.ndim <= 5:
+            return b.real.new_full(b.shape[:1], torch.nan)
+        if measured is None:
+            return estimate.in_flat_regions(b)
+        return estimate.between_gaps(b, measured)
+
+    def symbol(self, x: Tensor) -> Tensor:
+        """Return about the diagonal of AᵀA in the Fourier basis, which preconditions CG.
+
+        It is on the grid of `torch.fft.rfftn` over the spatial axes, or of `fftn` for a complex x.
+        """
+        return probing.symbol(self, self.adjoint, x)
+
+    def x_update(self, b: Tensor, x: Tensor, symbol: Tensor | None) -> Any:
+        """Return a function (rhs, rho1, rho2) ↦ (ρ₁AᵀA + ρ₂WᵀW)⁻¹rhs, or `None` to use CG.
+
+        `x` is zero. `symbol` is that of WᵀW, as in `Prior.symbol`: it has no axes if WᵀW is a
+        multiple of the identity. The function gets each ρ as (B, 1, ...).
+        """
+        return None
+
+    def crop_to_frame(self, x: Tensor, b: Tensor) -> Tensor:
+        """Return the part of x that is the layer's result, if x reaches past what b shows."""
+        return x
+
+    def _grid(self, b: Tensor) -> Grid | None:
+        """Return the larger, periodic grid that the x-update of a built-in blur works on."""
+        return None
 
     def __matmul__(self, inner: "Operator") -> "Operator":
         if not isinstance(inner, Operator):
@@ -55,121 +144,57 @@ class Operator(Portable, ABC):
             )
         return Composition(self, inner)
 
-    def _check(self, b: Any) -> None:
-        """Refuse measurements that this operator cannot have made, and bad values of its own."""
-        checks.signal("b", b)
 
-    def _plainest(self, b: Tensor) -> "Operator":
-        """The same map as a simpler operator, if there is one."""
-        return self
+class Properties:
+    """An operator's structure for one b, with what it does not state measured when it is needed."""
 
-    def _whitened(self, b: Tensor) -> "tuple[Operator, Tensor, Tensor] | None":
-        """If it states its own uneven noise: itself weighted, the weights on b, and then σ."""
-        return None
+    def __init__(self, operator: Operator, b: Tensor) -> None:
+        self.operator, self.stated = operator, operator.structure(b)
+        self.x = zeros_of_x(operator, b) if self.stated.x is None else self.stated.x
+        measured = self._support(b) if self.stated.measured is None else self.stated.measured
+        # `None` means that every value is.
+        self.measured = measured if isinstance(measured, Tensor) else None
 
-    def _overhang(self, rank: int) -> list[int]:
-        """By how much the scene is larger than the frame, along each axis of x."""
-        return [0] * rank
+    def zeros(self) -> Tensor:
+        return self.x.new_zeros(self.x.shape)
 
-    def _blank(self, b: Tensor) -> Tensor:
-        """Zeros on the domain of `forward`."""
-        with torch.no_grad():
-            return torch.zeros_like(self.adjoint(torch.zeros_like(b)))
+    def norm(self) -> Tensor:
+        if self.stated.norm is None:
+            return probing.norm(self.operator, self.operator.adjoint, self.x)
+        return self._for_each_sample(self.stated.norm)
 
-    def _domain(self, b: Tensor, prior: Prior) -> Tensor:
-        """Zeros on the domain of the iteration."""
-        return self._blank(b)
-
-    def _frame(self, x: Tensor, b: Tensor) -> Tensor:
-        """The part of the iteration's x that the user gets."""
-        return x
-
-    def _whole(self, x: Tensor, b: Tensor) -> Tensor:
-        """The iteration's x as `forward` takes it."""
-        return x
-
-    def _support(self, x: Tensor, b: Tensor) -> Tensor | None:
-        """1 where the iteration's x may differ from zero, if that is not everywhere."""
-        return None
-
-    def _unevenness(self, b: Tensor) -> Tensor | None:
-        """What a blur makes of an even scene of 1, less 1, if that is not zero."""
-        return None
-
-    def _image_of(self, x: Tensor, b: Tensor) -> Tensor:
-        """A of the iteration's x."""
-        return self(self._whole(x, b))
-
-    def _observed(self, b: Tensor) -> Tensor | None:
-        """Which entries of b were measured, if not all."""
-        return None
-
-    def _gain(self, b: Tensor) -> Tensor:
-        """About ‖A‖, as (B,)."""
-        return probing.norm(self, self.adjoint, self._blank(b))
-
-    def _sharpness(self, b: Tensor, norm: Tensor) -> Tensor:
-        """The mean eigenvalue of AᵀA over its largest, as (B,): 1 for the identity."""
-        white = probe(self._blank(b))
-        passed = self(white)
+    def sharpness(self, norm: Tensor) -> Tensor:
+        if self.stated.sharpness is not None:
+            return self._for_each_sample(self.stated.sharpness)
+        white = probe(self.x)
+        passed = self.operator(white)
         passed = passed / per_sample(norm, passed)
         return inner(passed, passed) / squared_norm(white)
 
-    def _constant_fit(self, b: Tensor) -> tuple[Tensor, Tensor]:
-        """The means of Aᵀb and AᵀA1 in each channel. Their ratio is the best constant x."""
-        ones = torch.ones_like(self._blank(b))
-        fit, weight = (self.adjoint(v).mean(fourier.axes(ones), True) for v in (b, self(ones)))
+    def constant_fit(self, b: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the means of Aᵀb and AᵀA1 in each channel, whose ratio is the best constant x."""
+        if (gain := self.stated.dc_gain) is not None:
+            gain = gain if isinstance(gain, Tensor) else b.real.new_full((), gain)
+            return gain * b.mean(fourier.axes(b), keepdim=True), gain.square()
+        A, ones = self.operator, self.x.new_ones(self.x.shape)
+        fit, weight = (A.adjoint(v).mean(fourier.axes(ones), True) for v in (b, A(ones)))
         return fit, weight
 
-    def _noise(self, b: Tensor, observed: Tensor | None, *, overall: bool = False) -> Tensor:
-        """An estimate of σ as (B,), with NaN where there is none. See `estimate.under_blur`."""
-        if not self.is_image or b.is_complex():
-            return b.real.new_full(b.shape[:1], torch.nan)
-        return (
-            estimate.in_flat_regions(b) if observed is None else estimate.between_gaps(b, observed)
-        )
+    def _for_each_sample(self, value: Tensor | float) -> Tensor:
+        like = self.x.real
+        value = value.to(like.dtype) if isinstance(value, Tensor) else like.new_full((), value)
+        return value.expand(like.shape[0])
 
-    def _symbol(self, x: Tensor) -> Tensor:
-        """The diagonal of AᵀA in the Fourier basis."""
-        return probing.symbol(self, self.adjoint, x)
-
-    def _shared(self) -> bool:
-        """Whether all samples are sure to have the same A."""
-        tensors = itertools.chain(self.parameters(), self.buffers())
-        return all(tensor.ndim < 3 or tensor.shape[0] == 1 for tensor in tensors)
-
-    def _diagonalise(self, x: Tensor, WtW: Tensor, known: bool) -> Diagonalisation | None:
-        """A better basis than Fourier's. The symbol `WtW` is only an estimate unless `known`."""
-        return None
-
-    def _closed_form(self, b: Tensor, x: Tensor, symbol: Tensor) -> System | None:
-        """An x-update by FFTs, for a prior with this symbol, if there is one."""
-        return None
-
-    def _system(
-        self, b: Tensor, x: Tensor, split: Split, norm: Tensor, cg: ConjugateGradient
-    ) -> System:
-        """The solver of the x-update."""
-        symbol = split.symbol(x)
-        if symbol is not None and (system := self._closed_form(b, x, symbol)) is not None:
-            return system
-        if readable(x):
-            # Constants are what derivatives miss, so they are what makes a system singular.
-            ones = torch.ones_like(x)
-            seen_by_prior = (squared_norm(split.W(ones)) > 1e-10 * squared_norm(ones)).to(norm)
-            require_regular(squared_norm(self(ones)) / squared_norm(ones), norm**2, seen_by_prior)
-        WtW = probing.symbol(split.W, split.Wt, x[:1].real) if symbol is None else symbol
-        if x.is_complex():
-            WtW = fourier.unfolded(WtW, x.shape[-1])
-        diagonalisation, response = self._diagonalise(x, WtW, symbol is not None), None
-        if diagonalisation is None and cg.truncate and WtW.ndim == 0:
-            # The diagonal would mix what A sees with what it does not, for too many steps.
-            response = probed(self, self.adjoint, b, norm)
-            AtA = response.eigenvalue * per_sample(norm.square(), x)
-            diagonalisation = Diagonalisation(AtA, WtW, fourier.multiply)
-        diagonalisation = diagonalisation or Diagonalisation(self._symbol(x), WtW, fourier.multiply)
-        split = split._replace(prior=snapshot(split.prior))
-        return GeneralSystem(b, snapshot(self), split, diagonalisation, norm, cg, response)
+    def _support(self, b: Tensor) -> Tensor | None:
+        Ax = checked_forward(self.operator, self.zeros(), b, "check adjoint")
+        if Ax.is_complex() != b.is_complex():
+            raise TypeError(f"b must have the dtype of forward's result, {Ax.dtype}, got {b.dtype}")
+        if readable(Ax) and Ax.any():
+            raise ValueError(
+                "forward must be linear, but it maps 0 to something else; subtract that"
+            )
+        support = probing.support(self.operator, self.x)
+        return None if readable(support) and support.all() else support
 
 
 class Composition(Operator):
@@ -189,7 +214,10 @@ class Composition(Operator):
     def __init__(self, outer: Operator, inner: Operator) -> None:
         super().__init__()
         self.outer, self.inner = outer, inner
-        self.is_image = outer.is_image and inner.is_image
+
+    @property
+    def is_image(self) -> bool:  # type: ignore[override]
+        return self.outer.is_image and self.inner.is_image
 
     def forward(self, x: Tensor) -> Tensor:
         return self.outer(self.inner(x))
@@ -197,34 +225,44 @@ class Composition(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.inner.adjoint(self.outer.adjoint(y))
 
-    def _check(self, b: Any) -> None:
-        self.outer._check(b)
-        self.inner._check(self.outer._blank(b))
+    def check_measurements(self, b: Any) -> None:
+        self.outer.check_measurements(b)
+        self.inner.check_measurements(zeros_of_x(self.outer, b))
 
-    def _frame(self, x: Tensor, b: Tensor) -> Tensor:
-        between = self.outer._blank(b)
-        x = self.inner._frame(x, between)
-        return self.outer._frame(x, b) if x.shape == between.shape else x
+    def structure(self, b: Tensor) -> Structure:
+        outer = Properties(self.outer, b)
+        inner = Properties(self.inner, outer.zeros())
+        measured = outer.measured if inner.measured is None else probing.support(self, inner.x)
+        return Structure(
+            x=inner.x,
+            measured=True if measured is None else measured,
+            norm=outer.norm() * inner.norm() if self.is_image else None,
+            shared=outer.stated.shared and inner.stated.shared,
+        )
 
-    def _overhang(self, rank: int) -> list[int]:
-        pairs = zip(self.outer._overhang(rank), self.inner._overhang(rank), strict=True)
-        return [outer + inner for outer, inner in pairs]
-
-    def _observed(self, b: Tensor) -> Tensor | None:
-        if self.inner._observed(self.outer._blank(b)) is None:
-            return self.outer._observed(b)
-        return probing.support(self, self._blank(b))
-
-    def _gain(self, b: Tensor) -> Tensor:
-        if self.is_image:
-            return self.outer._gain(b) * self.inner._gain(self.outer._blank(b))
-        return super()._gain(b)
-
-    def _symbol(self, x: Tensor) -> Tensor:
+    def symbol(self, x: Tensor) -> Tensor:
         between = self.inner(x)
         if between.shape != x.shape or between.is_complex() or x.is_complex():
-            return super()._symbol(x)
-        return self.outer._symbol(between) * self.inner._symbol(x)
+            return super().symbol(x)
+        return self.outer.symbol(between) * self.inner.symbol(x)
 
-    def _shared(self) -> bool:
-        return self.outer._shared() and self.inner._shared()
+    def crop_to_frame(self, x: Tensor, b: Tensor) -> Tensor:
+        between = zeros_of_x(self.outer, b)
+        x = self.inner.crop_to_frame(x, between)
+        return self.outer.crop_to_frame(x, b) if x.shape == between.shape else x
+
+
+def zeros_of_x(operator: Operator, b: Tensor) -> Tensor:
+    """Return zeros with the shape and dtype of the x that the operator takes to b."""
+    with torch.no_grad():
+        return torch.zeros_like(operator.adjoint(torch.zeros_like(b)))
+
+
+def holds_no_batch(operator: Operator) -> bool:
+    """Tell whether none of an operator's tensors can differ from sample to sample."""
+    tensors = itertools.chain(operator.parameters(), operator.buffers())
+    return all(tensor.ndim < 3 or tensor.shape[0] == 1 for tensor in tensors)
+
+
+def checked_domain(domain: str | None) -> str | None:
+    return None if domain is None else checks.choice("domain", domain, ("real", "complex"))

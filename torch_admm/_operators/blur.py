@@ -1,5 +1,6 @@
 """Convolution, and its trivial case."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -7,13 +8,11 @@ from typing import Any
 from torch import Tensor
 
 from .._common import checks, fourier, spectra
-from .._common.sizes import same
 from .._common.tensors import in_working_precision, per_sample, total
-from .._priors import Prior
-from .._systems import BorderSystem, Diagonalisation, PeriodicSystem, System
-from .base import Operator
-from .convolution import BOUNDARIES, Convolution, check_values
-from .extent import Extent
+from .._systems import BorderSystem, Eigenbasis, PeriodicSystem, System
+from .base import Operator, Structure, holds_no_batch
+from .boundaries import Periodic, Zero
+from .convolution import BOUNDARIES, Convolution, check_values, like_scene
 
 
 class Blur(Convolution):
@@ -70,47 +69,83 @@ class Blur(Convolution):
 
     def forward(self, x: Tensor) -> Tensor:
         checks.signal("x", x)
-        if self._ends:
-            extent = self._extent(x, "x")
-            return fourier.crop(self._through(extent, x, adjoint=False), extent.sensor)
-        return self._valid(self._filter(x, self._kernel(in_working_precision(x)), adjoint=False))
+        psf, boundary = self._kernel(in_working_precision(x)), self._boundary(x, "x")
+        return boundary.forward(x, functools.partial(convolved, boundary.placed(psf), False))
 
     def adjoint(self, y: Tensor) -> Tensor:
         checks.signal("y", y)
-        if self._ends:
-            extent = self._extent(y, "b")
-            return fourier.crop(self._through(extent, y, adjoint=True), extent.scene)
-        return self._filter(self._in_scene(y), self._kernel(in_working_precision(y)), adjoint=True)
+        psf, boundary = self._kernel(in_working_precision(y)), self._boundary(y, "b")
+        return boundary.adjoint(y, functools.partial(convolved, boundary.placed(psf), True))
+
+    def check_measurements(self, b: Any) -> None:
+        checks.signal("b", b)
+        check_values("psf", self.psf, self._kernel(in_working_precision(b)).flatten(0, 1))
+        self._boundary(b, "b").check(b)
+
+    def structure(self, b: Tensor) -> Structure:
+        psf, boundary = self._kernel(b), self._boundary(b, "b")
+        norm = fourier.power(fourier.rfft(psf)).flatten(1).amax(1).sqrt()
+        return Structure(
+            x=like_scene(b, boundary),
+            measured=True,
+            norm=norm,
+            sharpness=total((psf / per_sample(norm, psf)).square()) / psf.shape[1],
+            dc_gain=psf.sum(fourier.axes(b), keepdim=True) if boundary.is_stationary else None,
+            ill_conditioned=True,
+            shared=holds_no_batch(self),
+        )
+
+    def estimate_noise(
+        self, b: Tensor, measured: Tensor | None = None, *, overall: bool = False
+    ) -> Tensor:
+        boundary = self._boundary(b, "b")
+        sizes = zip(boundary.psf_size, b.shape[2:], strict=True)
+        if not boundary.is_stationary and all(2 * size > length for size, length in sizes):
+            # A lensless camera's b is no picture: all of it is texture, which would pass for noise.
+            return b.new_full(b.shape[:1], math.nan)
+        return super().estimate_noise(b, measured, overall=overall)
+
+    def symbol(self, x: Tensor) -> Tensor:
+        if not self._boundary(x, "x").is_stationary:
+            return super().symbol(x)
+        return fourier.power(fourier.transfer(self._kernel(x), x.shape[2:]))
+
+    def x_update(self, b: Tensor, x: Tensor, symbol: Tensor | None) -> System | None:
+        if symbol is None:
+            return None
+        if self.boundary == "periodic":
+            return PeriodicSystem(b, self._kernel(b), symbol)
+        psf = self._boundary(b, "b").placed(self._kernel(b))
+        return BorderSystem(b, psf, symbol, x.shape[2:])
 
     def extra_repr(self) -> str:
         shapes = {"extent": self.extent, "sensor": self.sensor}
         given = "".join(f", {name}={shape}" for name, shape in shapes.items() if shape)
         return f"psf={tuple(self.psf.shape)}, boundary={self.boundary!r}{given}"
 
-    @property
-    def _ends(self) -> bool:  # type: ignore[override]
-        return self.boundary == "zero"
-
-    def _extent(self, values: Tensor, name: str) -> Extent:
-        """`values` are those of "x" or of "b"."""
-        shape, size = tuple(values.shape[2:]), tuple(self._kernel(values).shape[2:])
+    def _boundary(self, values: Tensor, name: str) -> Periodic:
+        if self.boundary != "zero":
+            return super()._boundary(values, name)
+        shape, size = tuple(values.shape[2:]), self._psf_size(values.ndim - 2)
         if self.extent is None:
-            return Extent(shape, shape, size)
-        extent = Extent(self.extent, self.sensor or size, size)
-        wanted, argument = (extent.scene, "extent") if name == "x" else (extent.sensor, "sensor")
+            return Zero(size, shape, shape)
+        sensor = self.sensor or size
+        wanted, argument = (self.extent, "extent") if name == "x" else (sensor, "sensor")
         if shape != wanted or len(self.extent) != len(size):
             raise ValueError(
                 f"{name} must have the spatial shape {wanted} for extent={self.extent}, got "
                 f"{shape}; pass {argument}={shape}"
             )
-        return extent
+        return Zero(size, self.extent, sensor)
 
-    def _through(self, extent: Extent, values: Tensor, *, adjoint: bool) -> Tensor:
-        psf = extent.on_grid(self._kernel(in_working_precision(values)))
-        return self._filter(fourier.pad_to(values, extent.grid), psf, adjoint=adjoint)
+    def _psf_size(self, rank: int) -> tuple[int, ...]:
+        return tuple(self.psf.shape[-rank:])
+
+    def _typical_psf(self, b: Tensor) -> Tensor:
+        return self._kernel(b)
 
     def _kernel(self, x: Tensor) -> Tensor:
-        """The PSF as (B or 1, C or 1, *size), with the dtype and device of x."""
+        """Return the PSF as (B or 1, C or 1, *size), with the dtype and device of x."""
         psf = self.psf[None, None] if self.psf.ndim == x.ndim - 2 else self.psf
         if psf.ndim != x.ndim or any(psf.shape[i] not in (1, x.shape[i]) for i in (0, 1)):
             raise ValueError(
@@ -120,92 +155,14 @@ class Blur(Convolution):
             )
         return psf.to(x)
 
-    def _filter(self, x: Tensor, psf: Tensor, *, adjoint: bool) -> Tensor:
-        if not self._ends:
-            self._check_fits(x)
-        if x.shape[0] == 0:
-            return x * psf.sum()
-        grid = spectra.on_grid_of(in_working_precision(x))
-        multiply = grid.product(grid.transfer(psf), adjoint=adjoint)
-        return grid.decode(multiply(grid.encode(in_working_precision(x)))).to(x.dtype)
 
-    @property
-    def _stored(self) -> Tensor:
-        return self.psf
-
-    def _check(self, b: Any) -> None:
-        super()._check(b)
-        check_values("psf", self.psf, self._kernel(in_working_precision(b)).flatten(0, 1))
-        if self.boundary == "periodic":  # Otherwise the scene is always large enough.
-            self._check_fits(b)
-        elif self._ends:
-            self._extent(b, "b")
-
-    def _scene(self, b: Tensor) -> list[int]:
-        return list(self._extent(b, "b").scene) if self._ends else super()._scene(b)
-
-    def _grid(self, b: Tensor) -> list[int]:
-        return self._extent(b, "b").grid if self._ends else super()._grid(b)
-
-    def _domain(self, b: Tensor, prior: Prior) -> Tensor:
-        # The few steps of a pretrained network cannot wait for x to die out around the scene.
-        if self._ends and getattr(prior, "_shipped_as", None):
-            return self._blank(b)
-        return super()._domain(b, prior)
-
-    def _support(self, x: Tensor, b: Tensor) -> Tensor | None:
-        if not self._ends or same(x.shape[2:], self._scene(b)):
-            return None
-        return fourier.pad_to(x.new_ones((1, 1, *self._scene(b))), x.shape[2:])
-
-    def _frame(self, x: Tensor, b: Tensor) -> Tensor:
-        return self._whole(x, b) if self._ends else super()._frame(x, b)
-
-    def _whole(self, x: Tensor, b: Tensor) -> Tensor:
-        return fourier.crop(x, self._scene(b)) if self._ends else super()._whole(x, b)
-
-    def _gain(self, b: Tensor) -> Tensor:
-        psf = self._kernel(b)
-        return fourier.power(fourier.rfft(psf)).flatten(1).amax(1).sqrt().expand(b.shape[0])
-
-    def _sharpness(self, b: Tensor, norm: Tensor) -> Tensor:
-        psf = self._kernel(b)
-        return total((psf / per_sample(norm, psf)).square()) / psf.shape[1]
-
-    def _constant_fit(self, b: Tensor) -> tuple[Tensor, Tensor]:
-        if self._ends:
-            return super()._constant_fit(b)
-        mass = self._kernel(b).sum(fourier.axes(b), keepdim=True)
-        return mass * b.mean(fourier.axes(b), keepdim=True), mass.square()
-
-    def _noise(self, b: Tensor, observed: Tensor | None, *, overall: bool = False) -> Tensor:
-        sizes = zip(self._size(b), b.shape[2:], strict=True)
-        if self._ends and all(2 * size > length for size, length in sizes):
-            # A lensless camera's b is no picture: all of it is texture, which would pass for noise.
-            return b.new_full(b.shape[:1], math.nan)
-        return super()._noise(b, observed, overall=overall)
-
-    def _typical(self, b: Tensor) -> Tensor:
-        return self._kernel(b)
-
-    def _image_of(self, x: Tensor, b: Tensor) -> Tensor:
-        if self._ends:
-            return super()._image_of(x, b)
-        return self._frame(self._filter(x, self._kernel(x), adjoint=False), b)
-
-    def _symbol(self, x: Tensor) -> Tensor:
-        if self._ends:
-            return super()._symbol(x)
-        return fourier.power(fourier.transfer(self._kernel(x), x.shape[2:]))
-
-    def _closed_form(self, b: Tensor, x: Tensor, symbol: Tensor) -> System | None:
-        if self.boundary == "periodic":
-            return PeriodicSystem(b, self._kernel(b), symbol)
-        if not self._ends:
-            return BorderSystem(b, self._kernel(b), symbol, x.shape[2:])
-        if self._support(x, b) is None:
-            return None
-        return BorderSystem(b, self._extent(b, "b").on_grid(self._kernel(b)), symbol, x.shape[2:])
+def convolved(psf: Tensor, adjoint: bool, x: Tensor) -> Tensor:
+    """Convolve x periodically with a PSF, or for the `adjoint` correlate them."""
+    if x.shape[0] == 0:
+        return x * psf.sum()
+    grid = spectra.on_grid_of(in_working_precision(x))
+    multiply = grid.product(grid.transfer(psf), adjoint=adjoint)
+    return grid.decode(multiply(grid.encode(in_working_precision(x)))).to(x.dtype)
 
 
 class Identity(Operator):
@@ -226,16 +183,14 @@ class Identity(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return y
 
-    def _check(self, b: Any) -> None:
+    def check_measurements(self, b: Any) -> None:
         checks.signal("b", b, complex_allowed=True)
 
-    def _gain(self, b: Tensor) -> Tensor:
-        return b.real.new_ones(b.shape[0])
+    def structure(self, b: Tensor) -> Structure:
+        return Structure(x=b, measured=True, norm=1.0, sharpness=1.0, dc_gain=1.0, shared=True)
 
-    def _diagonalise(self, x: Tensor, WtW: Tensor, known: bool) -> Diagonalisation | None:
-        if not x.is_complex():
-            return None
-        return Diagonalisation(x.real.new_ones([1] * x.ndim), WtW, fourier.multiply, known)
-
-    def _closed_form(self, b: Tensor, x: Tensor, symbol: Tensor) -> System | None:
-        return None if b.is_complex() else PeriodicSystem(b, b.new_ones([1] * b.ndim), symbol)
+    def x_update(self, b: Tensor, x: Tensor, symbol: Tensor | None) -> System | Eigenbasis | None:
+        one = b.real.new_ones([1] * b.ndim)
+        if b.is_complex():
+            return Eigenbasis(one)
+        return None if symbol is None else PeriodicSystem(b, one, symbol)

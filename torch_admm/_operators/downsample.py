@@ -7,11 +7,10 @@ from torch import Tensor
 
 from .._common import checks
 from .._common.sizes import fast_length, same
-from .._priors import Prior
-from .._priors.adaptive import ImagePrior
 from .._systems import AliasedBorderSystem, AliasedSystem, System
-from .base import Operator
+from .base import Operator, Properties, Structure
 from .blur import Blur
+from .boundaries import Grid, scene_shape
 from .convolution import BOUNDARIES
 
 # In pixels of b. It keeps the prior from tying the opposite ends of the scene together.
@@ -85,7 +84,7 @@ class Downsample(Operator):
         return (slice(None),) * 2 + (slice(None, None, self.factor),) * (x.ndim - 2)
 
     def _enlarged(self, b: Tensor) -> Tensor:
-        """Zeros like the blurred image that b samples."""
+        """Return zeros with the shape of the blurred image that b samples."""
         if self.size is None:
             return b.new_zeros((*b.shape[:2], *[self.factor * length for length in b.shape[2:]]))
         if tuple(-(-length // self.factor) for length in self.size) != tuple(b.shape[2:]):
@@ -96,46 +95,33 @@ class Downsample(Operator):
             )
         return b.new_zeros((*b.shape[:2], *self.size))
 
-    def _check(self, b: Any) -> None:
-        super()._check(b)
-        self.blur._check(self._enlarged(b))
+    def check_measurements(self, b: Any) -> None:
+        checks.signal("b", b)
+        self.blur.check_measurements(self._enlarged(b))
 
-    def _overhang(self, rank: int) -> list[int]:
-        return self.blur._overhang(rank)
+    def structure(self, b: Tensor) -> Structure:
+        blur = Properties(self.blur, self._enlarged(b))
+        norm = blur.norm() / self.factor ** ((b.ndim - 2) / 2)
+        return Structure(x=blur.x, measured=True, norm=norm, shared=blur.stated.shared)
 
-    def _blank(self, b: Tensor) -> Tensor:
-        return self.blur._blank(self._enlarged(b))
+    def symbol(self, x: Tensor) -> Tensor:
+        return self.blur.symbol(x) / self.factor ** (x.ndim - 2)
 
-    def _domain(self, b: Tensor, prior: Prior) -> Tensor:
-        scene = self._blank(b)
-        # A network's few steps would leave the border at its first guess, which costs up to 1 dB.
-        if (
-            self.boundary == "periodic"
-            or isinstance(prior, ImagePrior)
-            or prior.symbol(scene) is None
-        ):
-            return scene
-        coarse = [fast_length(-(-length // self.factor) + _GAP) for length in scene.shape[2:]]
-        return b.new_zeros((*b.shape[:2], *[self.factor * length for length in coarse]))
-
-    def _frame(self, x: Tensor, b: Tensor) -> Tensor:
-        return self.blur._frame(x, self._enlarged(b))
-
-    def _whole(self, x: Tensor, b: Tensor) -> Tensor:
-        return self.blur._whole(x, self._enlarged(b))
-
-    def _gain(self, b: Tensor) -> Tensor:
-        return self.blur._gain(self._enlarged(b)) / self.factor ** ((b.ndim - 2) / 2)
-
-    def _symbol(self, x: Tensor) -> Tensor:
-        return self.blur._symbol(x) / self.factor ** (x.ndim - 2)
-
-    def _closed_form(self, b: Tensor, x: Tensor, symbol: Tensor) -> System | None:
-        psf = self.blur._kernel(x)
+    def x_update(self, b: Tensor, x: Tensor, symbol: Tensor | None) -> System | None:
+        if symbol is None:
+            return None
         if self.boundary == "unknown":
-            if same(x.shape, self._blank(b).shape):
-                return None
-            return AliasedBorderSystem(b, psf, symbol, self.factor, x.shape[2:])
+            return AliasedBorderSystem(b, self.blur._kernel(x), symbol, self.factor, x.shape[2:])
         if same(x.shape[2:], [self.factor * length for length in b.shape[2:]]):
-            return AliasedSystem(b, psf, symbol, self.factor)
+            return AliasedSystem(b, self.blur._kernel(x), symbol, self.factor)
         return None
+
+    def crop_to_frame(self, x: Tensor, b: Tensor) -> Tensor:
+        return self.blur.crop_to_frame(x, b)
+
+    def _grid(self, b: Tensor) -> Grid | None:
+        if self.boundary == "periodic":
+            return None
+        frame, overhang = self._enlarged(b).shape[2:], self.blur._overhang(b.ndim - 2)
+        coarse = [fast_length(-(-n // self.factor) + _GAP) for n in scene_shape(frame, overhang)]
+        return Grid([self.factor * n for n in coarse], frame, overhang, decimated=True)

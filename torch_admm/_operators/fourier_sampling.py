@@ -10,7 +10,7 @@ from .._common import checks, fourier
 from .._common.sizes import aligned_shape
 from .._common.tensors import in_working_precision, readable
 from .._systems import SampledSystem, System
-from .base import Operator
+from .base import Operator, Structure, holds_no_batch
 
 # An image has far more power than this near the origin of k-space, over that near its far corner.
 _MISPLACED = 30.0
@@ -113,7 +113,7 @@ class FourierSampling(Operator):
         if self.maps is not None:
             checks.finite("maps", self.maps)
 
-    def _check(self, b: Any) -> None:
+    def check_measurements(self, b: Any) -> None:
         checks.signal("b", b, complex_allowed=True)
         if not b.is_complex():
             raise TypeError(
@@ -126,7 +126,7 @@ class FourierSampling(Operator):
         self._warn_if_uncentred(self._mask_for(b), b)
 
     def _warn_if_uncentred(self, mask: Tensor, b: Tensor) -> None:
-        """The origin of k-space holds the sum of x, which outweighs the highest frequency."""
+        """Warn if k-space is weak at its stated origin, which holds the sum of x."""
         if not readable(b) or not readable(mask) or not b.numel():
             return
         power = torch.where(mask != 0, fourier.power(b.detach()), 0).sum((0, 1))
@@ -140,21 +140,16 @@ class FourierSampling(Operator):
                 UserWarning,
             )
 
-    def _blank(self, b: Tensor) -> Tensor:
-        like = b.real if self.domain == "real" else b
-        return like.new_zeros((b.shape[0], b.shape[1] if self.maps is None else 1, *b.shape[2:]))
-
-    def _observed(self, b: Tensor) -> Tensor:
-        return self._mask_for(b) != 0
-
-    def _gain(self, b: Tensor) -> Tensor:
-        norm = self._mask_for(b).abs().flatten(1).amax(1)
+    def structure(self, b: Tensor) -> Structure:
+        mask, x = self._mask_for(b), b.real if self.domain == "real" else b
+        norm = mask.abs().flatten(1).amax(1)
         if self.maps is not None:
             norm = norm * fourier.power(self._maps_for("b", b)).sum(1).flatten(1).amax(1).sqrt()
-        return norm.expand(b.shape[0])
+            x = x[:, :1]
+        return Structure(x=x, measured=mask != 0, norm=norm, shared=holds_no_batch(self))
 
-    def _closed_form(self, b: Tensor, x: Tensor, symbol: Tensor) -> System | None:
-        if self.maps is not None:
+    def x_update(self, b: Tensor, x: Tensor, symbol: Tensor | None) -> System | None:
+        if self.maps is not None or symbol is None:
             return None
         weights = self._mask_for(b) + 0j
         if self.centred:
@@ -167,7 +162,7 @@ class FourierSampling(Operator):
 
 
 def _near_origin(power: Tensor) -> Tensor:
-    """The sum over the first eighth of each axis, on both sides of index 0."""
+    """Sum over the first eighth of each axis, on both sides of index 0."""
     for axis, length in enumerate(power.shape):
         reach = length // 8
         power = power.roll(reach, axis).narrow(axis, 0, 2 * reach + 1)

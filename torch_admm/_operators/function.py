@@ -7,11 +7,9 @@ import torch
 from torch import Tensor
 
 from .._common import checks
-from .._common.tensors import inner, probe, readable, squared_norm, transformed
-from .._priors import Split
-from .._systems import ConjugateGradient, System
-from . import probing
-from .base import Operator, checked_domain
+from .._common.adjoints import adjoint_by_autograd, adjoint_mismatch
+from .._common.tensors import probe, readable, squared_norm
+from .base import Operator, checked_domain, zeros_of_x
 
 
 class LinearOperator(Operator):
@@ -61,43 +59,11 @@ class LinearOperator(Operator):
             x = self.adjoint_function(y)
             return x.to(x.dtype.to_complex()) if self.domain == "complex" else x.real
         dtype = y.dtype.to_complex() if self.domain == "complex" else y.real.dtype
-        differentiable = torch.is_grad_enabled()
-        # The hooks hide this inner graph from checkpointing, which would replay the solve for it.
-        keep = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
-        with torch.inference_mode(False), torch.enable_grad(), keep:
-            shape = (y.shape[0], *(self.input_shape or y.shape[1:]))
-            x = torch.zeros(shape, dtype=dtype, device=y.device, requires_grad=True)
-            Ax = self._measure(x, y)
-            if not Ax.requires_grad:
-                raise ValueError("forward cannot be differentiated by autograd; pass adjoint")
-            y = (y if Ax.is_complex() else y.real).to(Ax.dtype, copy=y.is_inference())
-            # A graph that led only to x would make every result seem to need a gradient.
-            differentiable &= y.requires_grad or transformed() or _has_other_leaves(Ax, x)
-            return torch.autograd.grad(Ax, x, y, create_graph=differentiable)[0]
+        shape = (y.shape[0], *(self.input_shape or y.shape[1:]))
+        return adjoint_by_autograd(self.function, y, shape, dtype, "pass input_shape=(C, *spatial)")
 
-    def _measure(self, x: Tensor, b: Tensor) -> Tensor:
-        """Ax, with an error that says what to do if it is not shaped like b."""
-        remedy = "check adjoint" if self.adjoint_function else "pass input_shape=(C, *spatial)"
-        try:
-            Ax = self.function(x)
-        except (RuntimeError, IndexError) as error:
-            raise ValueError(
-                f"forward failed on x of shape {tuple(x.shape)} and {x.dtype} ({error}); if that "
-                f"is not the shape of x, {remedy}"
-            ) from error
-        if Ax.shape != b.shape:
-            raise ValueError(
-                f"forward maps x of shape {tuple(x.shape)} to {tuple(Ax.shape)}, but the "
-                f"measurements have shape {tuple(b.shape)}; {remedy}"
-            )
-        return Ax
-
-    def _check(self, b: Any) -> None:
-        if not isinstance(b, Tensor) or b.ndim < 2 or not b.real.is_floating_point():
-            got = f"{b.dtype} of shape {tuple(b.shape)}" if isinstance(b, Tensor) else type(b)
-            raise TypeError(
-                f"b must be a floating-point or complex tensor of shape (B, ...), got {got}"
-            )
+    def check_measurements(self, b: Any) -> None:
+        super().check_measurements(b)
         if self.domain is None and b.is_complex() and b.shape[0]:
             # Trying the user's functions is no part of a compiled graph.
             check = self._warn_if_x_may_be_complex
@@ -108,7 +74,7 @@ class LinearOperator(Operator):
         if self.adjoint_function is not None:
             may_be = self.adjoint_function(torch.zeros_like(b)).is_complex()
         else:
-            may_be = readable(b) and self._is_complex_linear(probe(self._blank(b)))
+            may_be = readable(b) and self._is_complex_linear(probe(zeros_of_x(self, b)))
         if may_be:
             checks.warn(
                 "the operator's adjoint is complex, but x is taken as real and loses any imaginary "
@@ -124,43 +90,6 @@ class LinearOperator(Operator):
         return bool(
             (squared_norm(turned - 1j * self.function(x)) <= 1e-6 * squared_norm(turned)).all()
         )
-
-    def _observed(self, b: Tensor) -> Tensor:
-        x = self._blank(b)
-        if (Ax := self._measure(x, b)).is_complex() != b.is_complex():
-            raise TypeError(f"b must have the dtype of forward's result, {Ax.dtype}, got {b.dtype}")
-        if readable(Ax) and Ax.any():
-            raise ValueError(
-                "forward must be linear, but it maps 0 to something else; subtract that"
-            )
-        return probing.support(self, x)
-
-    def _shared(self) -> bool:
-        return False
-
-    def _system(
-        self, b: Tensor, x: Tensor, split: Split, norm: Tensor, cg: ConjugateGradient
-    ) -> System:
-        if readable(x) and (mismatch := _mismatch(self, x)) > 0.01:
-            checks.warn(
-                f"adjoint differs from the adjoint of forward by {mismatch:.2g}, relative, so the "
-                "result is unreliable; leave it out to get it from autograd",
-                UserWarning,
-            )
-        return super()._system(b, x, split, norm, cg)
-
-
-def _has_other_leaves(result: Tensor, x: Tensor) -> bool:
-    """Whether it depends on anything but x that needs a gradient, as a closure's tensor may."""
-    waiting: list[Any] = [result.grad_fn]
-    seen: set[Any] = {None}
-    while waiting:
-        if (node := waiting.pop()) not in seen:
-            if getattr(node, "variable", x) is not x:
-                return True
-            seen.add(node)
-            waiting += [earlier for earlier, _ in node.next_functions]
-    return False
 
 
 def check_adjoint(operator: Any, x: Tensor, *, tol: float | None = None) -> float:
@@ -183,7 +112,7 @@ def check_adjoint(operator: Any, x: Tensor, *, tol: float | None = None) -> floa
     checks.signal("x", x, complex_allowed=True)
     default = 1e-8 if x.real.dtype == torch.float64 else 1e-3
     tol = default if tol is None else checks.number("tol", tol)
-    mismatch = _mismatch(operator, x)
+    mismatch = adjoint_mismatch(operator, x)
     if not mismatch <= tol:
         raise ValueError(
             f"adjoint is not the adjoint of forward: ⟨Au, v⟩ and ⟨u, Aᵀv⟩ differ by "
@@ -191,30 +120,3 @@ def check_adjoint(operator: Any, x: Tensor, *, tol: float | None = None) -> floa
             "flips and conjugates"
         )
     return mismatch
-
-
-def _mismatch(operator: Any, x: Tensor) -> float:
-    errors = []
-    with torch.no_grad():
-        for seed in range(0, 9, 3):
-            u = probe(x, seed)
-            if u.is_complex():
-                u = u + 1j * probe(x, seed + 9)
-            Au = operator(u)
-            v = probe(Au, seed + 1)
-            if v.is_complex():
-                v = v + 1j * probe(Au, seed + 2)
-            Atv = operator.adjoint(v)
-            if Atv.is_complex() != u.is_complex():
-                raise TypeError(
-                    f"x must have the dtype that adjoint returns, {Atv.dtype}, got {u.dtype}; "
-                    "check the operator's domain"
-                )
-            if Atv.shape != u.shape:
-                raise ValueError(
-                    f"adjoint must return the shape of x, {tuple(u.shape)}, got {tuple(Atv.shape)}"
-                )
-            # Against noise of unit variance, such a product is typically as large as the norm.
-            typical = torch.maximum(squared_norm(Au), squared_norm(Atv)).sqrt().clamp(min=1e-30)
-            errors.append((inner(Au, v) - inner(u, Atv)).abs() / typical)
-    return float(torch.stack(errors).max())

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._common import checks, fourier
 from .._common.sizes import aligned_shape
-from .._systems import Diagonalisation
-from .base import Operator
+from .._systems import Eigenbasis
+from .base import Operator, Structure, holds_no_batch
 
 
 class Mask(Operator):
@@ -36,7 +36,7 @@ class Mask(Operator):
         return torch.where(mask != 0, x, 0) * mask
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.forward(y)
+        return Mask.forward(self, y)
 
     def extra_repr(self) -> str:
         return f"mask={tuple(self.mask.shape)}"
@@ -49,19 +49,17 @@ class Mask(Operator):
             )
         return self.mask.reshape(shape).to(x.device, x.real.dtype)
 
-    def _check(self, b: Any) -> None:
-        super()._check(b.real if isinstance(b, Tensor) else b)
+    def check_measurements(self, b: Any) -> None:
+        checks.signal("b", b, complex_allowed=True)
         checks.finite("mask", self._fitted(b))
 
-    def _observed(self, b: Tensor) -> Tensor:
-        return self._fitted(b) != 0
+    def structure(self, b: Tensor) -> Structure:
+        mask = self._fitted(b)
+        norm = mask.abs().flatten(1).amax(1)
+        return Structure(x=b, measured=mask != 0, norm=norm, shared=holds_no_batch(self))
 
-    def _gain(self, b: Tensor) -> Tensor:
-        return self._fitted(b).abs().flatten(1).amax(1).expand(b.shape[0])
-
-    def _symbol(self, x: Tensor) -> Tensor:
+    def symbol(self, x: Tensor) -> Tensor:
         return self._fitted(x).square().mean(fourier.axes(x), keepdim=True)
 
-    def _diagonalise(self, x: Tensor, WtW: Tensor, known: bool) -> Diagonalisation:
-        exact = known and WtW.ndim == 0
-        return Diagonalisation(self._fitted(x).square(), WtW.mean(), torch.mul, exact)
+    def x_update(self, b: Tensor, x: Tensor, symbol: Tensor | None) -> Eigenbasis:
+        return Eigenbasis(self._fitted(x).square(), torch.mul)

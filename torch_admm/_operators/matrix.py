@@ -9,8 +9,8 @@ from torch import Tensor
 from .._common import checks
 from .._common.devices import matmul
 from .._common.tensors import in_working_precision
-from .._systems import Diagonalisation
-from .base import Operator, checked_domain
+from .._systems import Eigenbasis
+from .base import Operator, Structure, checked_domain
 
 # Beyond this many singular values, their decomposition costs more than it saves.
 _LARGEST_RANK = 2048
@@ -71,7 +71,7 @@ class Matrix(Operator):
         return f"matrix={tuple(self.matrix.shape)}, sparse={self._sparse()}{domain}"
 
     def _complex(self) -> bool:
-        """Whether the measurements are."""
+        """Tell whether the measurements are complex."""
         return self.domain == "complex" or self.matrix.is_complex()
 
     def _sparse(self) -> bool:
@@ -103,13 +103,16 @@ class Matrix(Operator):
         sparse = self._sparse()
         checks.finite("matrix", matrix.to_sparse_coo().coalesce().values() if sparse else matrix)
 
-    def _check(self, b: Any) -> None:
+    def check_measurements(self, b: Any) -> None:
         self._check_width("b", b, self.matrix.shape[0])
         if self._complex() and not b.is_complex():
             raise TypeError(f"b must be complex for this matrix, got {b.dtype}; use b + 0j")
         self._check_values()
 
-    def _diagonalise(self, x: Tensor, WtW: Tensor, known: bool) -> Diagonalisation | None:
+    def structure(self, b: Tensor) -> Structure:
+        return Structure(measured=True, shared=True)
+
+    def x_update(self, b: Tensor, x: Tensor, symbol: Tensor | None) -> Eigenbasis | None:
         if self._sparse() or min(self.matrix.shape) > _LARGEST_RANK:
             return None
         # Singular vectors have no stable derivative; the system's further passes need none.
@@ -132,4 +135,4 @@ class Matrix(Operator):
 
         AtA = torch.cat([singular.square(), singular.new_zeros(1)]).reshape(*[1] * (x.ndim - 1), -1)
         frozen = self.matrix.requires_grad and torch.is_grad_enabled()
-        return Diagonalisation(AtA, WtW.mean(), multiply, known and WtW.ndim == 0, frozen)
+        return Eigenbasis(AtA, multiply, frozen)

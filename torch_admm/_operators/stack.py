@@ -10,14 +10,13 @@ from torch import Tensor, nn
 
 from .._common import checks, fourier
 from .._common.derivatives import kept_positive
-from .._common.sizes import same
 from .._common.tensors import per_sample, readable, total
-from .._priors import Prior
 from .._systems import StackedBorderSystem, StackedSystem, System
 from .._systems.stacked import disagreement
-from .base import Operator
+from .base import Composition, Operator, Properties, Structure
 from .blur import Blur, Identity
-from .convolution import Convolution, padded_length
+from .boundaries import Grid, without_overhang
+from .convolution import Convolution
 from .downsample import Downsample
 
 # The estimate from one frame is too high by less than this factor.
@@ -47,7 +46,6 @@ class Stack(Operator):
     """
 
     sigmas: Tensor | None
-    _repeats = True
     # For one solve: the factor on each part, as (B or 1, N), that makes its noise like the others'.
     _weights: Tensor | None = None
 
@@ -103,7 +101,7 @@ class Stack(Operator):
         return sum(others, first)
 
     def join(self, measurements: Sequence[Tensor]) -> Tensor:
-        """b, from the measurements of each part."""
+        """Make b from the measurements of each part."""
         shapes = [tuple(each.shape[1:]) for each in measurements]
         if shapes != (self.shapes or shapes[:1] * len(self.operators)):
             wanted = self.shapes or f"one shape for each of {len(self.operators)} operators"
@@ -114,7 +112,7 @@ class Stack(Operator):
         return torch.cat([each.flatten(1) for each in measurements], 1)[:, None]
 
     def split(self, b: Tensor) -> list[Tensor]:
-        """The measurements of each part, from b."""
+        """Take b apart into the measurements of each part."""
         checks.signal("b", b, complex_allowed=True)
         count, sizes = len(self.operators), [math.prod(shape) for shape in self.shapes or ()]
         if b.shape[1:] != (1, sum(sizes)) if sizes else b.shape[1] % count:
@@ -142,10 +140,6 @@ class Stack(Operator):
     def is_image(self) -> bool:  # type: ignore[override]
         return self.shapes is None and all(part.is_image for part in self.operators)
 
-    @property
-    def _ill_conditioned(self) -> bool:  # type: ignore[override]
-        return all(part._ill_conditioned for part in self.operators)
-
     @torch.no_grad()
     def _shapes_for(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
         tensors = [*self.parameters(), *self.buffers()]
@@ -154,18 +148,13 @@ class Stack(Operator):
         x = torch.zeros((batch, *shape), device=tensors[0].device if tensors else None)
         return [tuple(each.shape[1:]) for each in self._measured(x)]
 
-    def _overhang(self, rank: int) -> list[int]:
-        return [
-            max(each) for each in zip(*(p._overhang(rank) for p in self.operators), strict=True)
-        ]
-
     def _rims(self, rank: int) -> list[list[tuple[int, int]]]:
-        """For each part and axis, how much of the scene it misses before and after its own."""
-        widest = self._overhang(rank)
+        """Find for each part and axis how much of the scene it misses before and after its own."""
+        widest = _overhang(self, rank)
         return [
             [
                 (n // 2 - m // 2, (n + 1) // 2 - (m + 1) // 2)
-                for n, m in zip(widest, part._overhang(rank), strict=True)
+                for n, m in zip(widest, _overhang(part, rank), strict=True)
             ]
             for part in self.operators
         ]
@@ -185,9 +174,9 @@ class Stack(Operator):
     def _parts(self, b: Tensor) -> Iterator[tuple[Operator, Tensor]]:
         return zip(self.operators, self.split(b), strict=True)
 
-    def _check(self, b: Any) -> None:
+    def check_measurements(self, b: Any) -> None:
         for part, piece in self._parts(b):
-            part._check(piece)
+            part.check_measurements(piece)
         if (
             self.sigmas is not None
             and self.sigmas.ndim == 2
@@ -198,9 +187,9 @@ class Stack(Operator):
                 f"{tuple(self.sigmas.shape)}; or give one row for all"
             )
 
-    def _whitened(self, b: Tensor) -> tuple[Operator, Tensor, Tensor] | None:
-        if self.sigmas is None or self._weights is not None:
-            return None
+    def _whitened(self, b: Tensor) -> tuple[Self, Tensor, Tensor]:
+        """Return the stack with its noise evened out, the weights on b that do so, and then σ."""
+        assert self.sigmas is not None
         sigmas = self.sigmas.to(b.real.dtype).reshape(-1, len(self.operators))
         sigmas = kept_positive(sigmas) if "sigmas" in self._parameters else sigmas
         # As `copy.copy` would make it, which the compiler cannot follow.
@@ -214,47 +203,58 @@ class Stack(Operator):
         weights = twin.join(twin._weighted([least.new_ones((1, *shape)) for shape in shapes]))
         return twin, weights, least.expand(len(b))
 
-    def _shared(self) -> bool:
-        own = self._weights is None or len(self._weights) == 1
-        return own and all(part._shared() for part in self.operators)
-
-    def _observed(self, b: Tensor) -> Tensor | None:
-        each = [(part._observed(piece), piece) for part, piece in self._parts(b)]
-        if all(seen is None for seen, _ in each):
-            return None
-        whole = [torch.ones_like(piece, dtype=torch.bool) for _, piece in each]
-        return self.join(
-            [w if seen is None else w & seen for w, (seen, _) in zip(whole, each, strict=True)]
+    def structure(self, b: Tensor) -> Structure:
+        parts, pieces = [Properties(*each) for each in self._parts(b)], self.split(b)
+        measured: Tensor | bool = True
+        if any(part.measured is not None for part in parts):
+            whole = [torch.ones_like(piece, dtype=torch.bool) for piece in pieces]
+            masks = [True if part.measured is None else part.measured for part in parts]
+            measured = self.join([each & mask for each, mask in zip(whole, masks, strict=True)])
+        norm = sharpness = None
+        if (psfs := self._psfs(b)) is not None:
+            power = fourier.power(fourier.rfft(psfs)).unflatten(1, (len(parts), -1)).sum(1)
+            norm = power.flatten(1).amax(1).sqrt()
+            sharpness = total(psfs.square()) * len(parts) / psfs.shape[1] / norm.square()
+        alike = self._weights is None or len(self._weights) == 1
+        return Structure(
+            measured=measured,
+            norm=norm,
+            sharpness=sharpness,
+            ill_conditioned=all(part.stated.ill_conditioned for part in parts),
+            repeats=True,
+            shared=alike and all(part.stated.shared for part in parts),
         )
 
-    def _noise(self, b: Tensor, observed: Tensor | None, *, overall: bool = False) -> Tensor:
+    def estimate_noise(
+        self, b: Tensor, measured: Tensor | None = None, *, overall: bool = False
+    ) -> Tensor:
         masks: Sequence[Tensor | None] = [None] * len(self.operators)
-        if observed is not None:
-            masks = [each != 0 for each in self.split(observed.expand_as(b).to(b.real))]
+        if measured is not None:
+            masks = [each != 0 for each in self.split(measured.expand_as(b).to(b.real))]
         variances, counts = [], []
         for (part, piece), mask in zip(self._parts(b), masks, strict=True):
             mask = None if mask is not None and readable(mask) and mask.all() else mask
-            variances.append(part._noise(piece, mask, overall=overall).square())
+            variances.append(part.estimate_noise(piece, mask, overall=overall).square())
             counts.append(piece[0].numel())
         sigma = (
             (torch.stack(variances, 1) * b.real.new_tensor(counts)).sum(1).div(sum(counts)).sqrt()
         )
-        psfs = self._psfs(b) if overall and observed is None and len(counts) > 1 else None
+        psfs = self._psfs(b) if overall and measured is None and len(counts) > 1 else None
         if psfs is None:
             return sigma
         # Most of the residual is noise that no x explains, so a rule needs σ to a part in N.
-        exact = disagreement(b, psfs, len(counts), self._overhang(b.ndim - 2))
+        exact = disagreement(b, psfs, len(counts), _overhang(self, b.ndim - 2))
         return exact.clamp(sigma / _MOST_DOUBT, sigma)
 
     def _convolves(self, b: Tensor) -> bool:
-        """Whether this is a stack of convolutions with one boundary."""
+        """Tell whether this is a stack of convolutions with one boundary."""
         kinds = {type(part) for part in self.operators}
         boundaries = {part.boundary for part in self.operators if type(part) is Blur}
         alike = kinds <= {Blur, Identity} and len(boundaries) <= 1 and "zero" not in boundaries
         return alike and not self.shapes and not b.is_complex()
 
     def _psfs(self, b: Tensor) -> Tensor | None:
-        """If so, those of all channels of b."""
+        """Return the PSFs of all channels of b, if this is a stack of convolutions."""
         if not self._convolves(b):
             return None
         psfs = [
@@ -265,48 +265,28 @@ class Stack(Operator):
         batch, channels = max(len(psf) for psf in psfs), b.shape[1] // len(psfs)
         return torch.cat([psf.expand(batch, channels, *psf.shape[2:]) for psf in psfs], 1)
 
-    def _gain(self, b: Tensor) -> Tensor:
-        if (psfs := self._psfs(b)) is None:
-            return super()._gain(b)
-        power = fourier.power(fourier.rfft(psfs)).unflatten(1, (len(self.operators), -1)).sum(1)
-        return power.flatten(1).amax(1).sqrt().expand(b.shape[0])
-
-    def _sharpness(self, b: Tensor, norm: Tensor) -> Tensor:
-        if (psfs := self._psfs(b)) is None:
-            return super()._sharpness(b, norm)
-        return total(psfs.square()) * len(self.operators) / psfs.shape[1] / norm.square()
-
-    def _on_grid(self, b: Tensor) -> bool:
-        return any(self._overhang(b.ndim - 2)) and self._convolves(b)
-
-    def _domain(self, b: Tensor, prior: Prior) -> Tensor:
-        scene = self._blank(b)
-        if not self._on_grid(b) or prior.symbol(scene) is None:
-            return scene
-        return b.new_zeros((*scene.shape[:2], *map(padded_length, scene.shape[2:])))
-
-    def _is_scene(self, x: Tensor, b: Tensor) -> bool:
-        """Or else x is on the padded grid, which has the frame at its origin."""
-        sizes = zip(b.shape[2:], self._overhang(b.ndim - 2), strict=True)
-        return not self._on_grid(b) or same(x.shape[2:], [n + more for n, more in sizes])
-
-    def _frame(self, x: Tensor, b: Tensor) -> Tensor:
-        if not self._is_scene(x, b):
-            return fourier.crop(x, b.shape[2:])
-        overhang = self._overhang(x.ndim - 2)
-        shape = [length - more for length, more in zip(x.shape[2:], overhang, strict=True)]
-        return fourier.crop(x, shape, [more // 2 for more in overhang])
-
-    def _whole(self, x: Tensor, b: Tensor) -> Tensor:
-        if self._is_scene(x, b):
-            return x
-        overhang = self._overhang(x.ndim - 2)
-        scene = [length + more for length, more in zip(b.shape[2:], overhang, strict=True)]
-        return fourier.crop(x.roll([more // 2 for more in overhang], fourier.axes(x)), scene)
-
-    def _closed_form(self, b: Tensor, x: Tensor, symbol: Tensor) -> System | None:
-        if (psfs := self._psfs(b)) is None:
+    def x_update(self, b: Tensor, x: Tensor, symbol: Tensor | None) -> System | None:
+        if symbol is None or (psfs := self._psfs(b)) is None:
             return None
-        if self._is_scene(x, b):
-            return StackedSystem(b, psfs, len(self.operators), symbol)
-        return StackedBorderSystem(b, psfs, len(self.operators), symbol, x.shape[2:])
+        if any(_overhang(self, b.ndim - 2)):
+            return StackedBorderSystem(b, psfs, len(self.operators), symbol, x.shape[2:])
+        return StackedSystem(b, psfs, len(self.operators), symbol)
+
+    def crop_to_frame(self, x: Tensor, b: Tensor) -> Tensor:
+        return without_overhang(x, _overhang(self, x.ndim - 2))
+
+    def _grid(self, b: Tensor) -> Grid | None:
+        overhang = _overhang(self, b.ndim - 2)
+        return Grid.around(b.shape[2:], overhang) if any(overhang) and self._convolves(b) else None
+
+
+def _overhang(operator: Operator, rank: int) -> list[int]:
+    """Find by how much an operator's scene is larger than its frame, along each axis."""
+    if isinstance(operator, Stack):
+        each = (_overhang(part, rank) for part in operator.operators)
+        return [max(axis) for axis in zip(*each, strict=True)]
+    if isinstance(operator, Composition):
+        each = (_overhang(part, rank) for part in (operator.outer, operator.inner))
+        return [sum(axis) for axis in zip(*each, strict=True)]
+    blur = operator.blur if isinstance(operator, Downsample) else operator
+    return blur._overhang(rank) if isinstance(blur, Convolution) else [0] * rank

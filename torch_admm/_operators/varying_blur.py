@@ -1,5 +1,6 @@
 """A blur that differs from place to place."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,15 +9,12 @@ from torch import Tensor
 
 from .._common import checks, fourier
 from .._common.field import Field, FieldFilter, Nodes
-from .._common.sizes import same
 from .._common.tensors import in_working_precision, readable, total
-from .._priors import Split
-from .._systems import ConjugateGradient, System
-from .._systems.varying import USUAL_BUDGET, VaryingSystem
-from . import probing, scattered
-from .base import Operator
+from .._systems.varying import USUAL_BUDGET
+from . import scattered
+from .base import Operator, Structure
 from .blur import Blur
-from .convolution import BOUNDARIES, Convolution, check_values
+from .convolution import BOUNDARIES, Convolution, check_values, like_scene
 
 # Along each axis of a grid that is built from scattered places, by the number of axes.
 _USUAL_NODES = {1: 17, 2: 9, 3: 5}
@@ -45,7 +43,6 @@ class VaryingBlur(Convolution):
     """
 
     psfs: Tensor
-    _usual_cg = USUAL_BUDGET
     # For a tile of a larger frame: where the nodes of that frame lie.
     _nodes: Sequence[Nodes] | None = None
 
@@ -72,7 +69,7 @@ class VaryingBlur(Convolution):
         degree: int | None = None,
         boundary: str = "periodic",
     ) -> "VaryingBlur":
-        """The grid that PSFs at scattered places imply, such as those of stars or beads.
+        """Make the grid that PSFs at scattered places imply, such as those of stars.
 
         Args:
             psfs: (N, *size), or (N, C, *size) with one for each channel.
@@ -111,21 +108,49 @@ class VaryingBlur(Convolution):
 
     def forward(self, x: Tensor) -> Tensor:
         checks.signal("x", x)
-        return self._valid(self._filter(x, adjoint=False))
+        return self._boundary(x, "x").forward(x, functools.partial(self._filter, self._kernels(x)))
 
     def adjoint(self, y: Tensor) -> Tensor:
         checks.signal("y", y)
-        return self._filter(self._in_scene(y), adjoint=True)
+        blur = functools.partial(self._filter, self._kernels(y), adjoint=True)
+        return self._boundary(y, "b").adjoint(y, blur)
 
     def extra_repr(self) -> str:
         return f"psfs={tuple(self.psfs.shape)}, boundary={self.boundary!r}"
 
-    @property
-    def _stored(self) -> Tensor:
-        return self.psfs
+    def check_measurements(self, b: Any) -> None:
+        checks.signal("b", b)
+        check_values("psfs", self.psfs, self._kernels(in_working_precision(b)).flatten(0, 1))
+        self._boundary(b, "b").check(b)
+
+    def structure(self, b: Tensor) -> Structure:
+        psfs = self._kernels(b)
+        spectra = torch.fft.rfftn(psfs, dim=tuple(range(2 - b.ndim, 0)))
+        norm = fourier.power(spectra).flatten(1).amax(1).sqrt()
+        # A harmonic mean over the nodes that are not dark, for the most blurred have most error.
+        each = psfs.flatten(b.ndim).square().sum(-1).mean(1).flatten(1)
+        mean = total(each > 0) / total(torch.where(each > 0, 1 / each.clamp(min=1e-30), 0))
+        return Structure(
+            x=like_scene(b, self._boundary(b, "b")),
+            measured=True,
+            norm=norm,
+            sharpness=mean / norm.square(),
+            ill_conditioned=True,
+            shared=psfs.shape[0] == 1,
+            cg=USUAL_BUDGET,
+        )
+
+    def symbol(self, x: Tensor) -> Tensor:
+        return self._field(x, x.shape[2:]).mean_power(x.shape[2:], x.shape[2:])
+
+    def x_update(self, b: Tensor, x: Tensor, symbol: Tensor | None) -> Field:
+        return self._field(b, b.shape[2:])
+
+    def _psf_size(self, rank: int) -> tuple[int, ...]:
+        return tuple(self.psfs.shape[-rank:])
 
     def _kernels(self, x: Tensor) -> Tensor:
-        """As (B or 1, C or 1, *nodes, *size), with the dtype and device of x."""
+        """Return the PSFs as (B or 1, C or 1, *nodes, *size), in the dtype of x."""
         rank = x.ndim - 2
         for axis in fourier.axes(x) if torch.compiler.is_dynamo_compiling() else ():
             torch._dynamo.mark_static(x, axis)  # The windows depend on the size.
@@ -142,66 +167,26 @@ class VaryingBlur(Convolution):
         psfs = self._kernels(like)
         return Field(psfs, self._nodes or list(map(Nodes, psfs.shape[2 : like.ndim], frame)))
 
-    def _filter(self, x: Tensor, *, adjoint: bool) -> Tensor:
-        """On the scene, taken as periodic."""
-        scene, psfs = in_working_precision(x), self._kernels(x)
-        self._check_fits(x)
+    def _filter(self, psfs: Tensor, x: Tensor, *, adjoint: bool = False) -> Tensor:
+        """Blur a scene as if it were periodic."""
         if x.shape[0] == 0:
             return x * psfs.sum()
-        field = self._field(scene, self._valid(x).shape[2:])
+        scene, overhang = in_working_precision(x), self._overhang(x.ndim - 2)
+        field = self._field(
+            scene, [n - more for n, more in zip(x.shape[2:], overhang, strict=True)]
+        )
         if self.boundary == "unknown":
-            field = field.moved(self._lead(x))
+            field = field.moved([more // 2 for more in overhang])
         blur = FieldFilter(field, x.shape[2:], [range(length) for length in x.shape[2:]])
         return (blur.adjoint if adjoint else blur.forward)(scene).to(x.dtype)
 
-    def _check(self, b: Any) -> None:
-        super()._check(b)
-        check_values("psfs", self.psfs, self._kernels(in_working_precision(b)).flatten(0, 1))
-        if self.boundary == "periodic":
-            self._check_fits(b)
-
-    def _plainest(self, b: Tensor) -> Operator:
+    def _simplified(self, b: Tensor) -> Operator:
+        """Return the same map as a `Blur`, if all nodes have the same PSF."""
         psfs = self._kernels(b.new_empty(b.shape[:2] + (0,) * (b.ndim - 2), dtype=self.psfs.dtype))
         if psfs.requires_grad or not readable(psfs):
             return self
         psfs = psfs.flatten(2, b.ndim - 1)
         return Blur(psfs[:, :, 0], self.boundary) if (psfs == psfs[:, :, :1]).all() else self
 
-    def _unevenness(self, b: Tensor) -> Tensor:
-        """Where the PSF changes, light piles up or thins out. Each PSF must sum to one."""
-        channels = self._kernels(b).shape[1]
-        return self(torch.ones_like(self._blank(b[: len(self._kernels(b)), :channels]))) - 1
-
-    def _typical(self, b: Tensor) -> Tensor:
+    def _typical_psf(self, b: Tensor) -> Tensor:
         return self._field(b, b.shape[2:]).typical(b.shape[2:])
-
-    def _gain(self, b: Tensor) -> Tensor:
-        spectra = torch.fft.rfftn(self._kernels(b), dim=tuple(range(2 - b.ndim, 0)))
-        return fourier.power(spectra).flatten(1).amax(1).sqrt().expand(b.shape[0])
-
-    def _sharpness(self, b: Tensor, norm: Tensor) -> Tensor:
-        """A harmonic mean over the nodes, for the most blurred parts have most of the error."""
-        each = self._kernels(b).flatten(b.ndim).square().sum(-1).mean(1).flatten(1)
-        # A node may be dark, and then has no error to speak of.
-        return (
-            total(each > 0)
-            / total(torch.where(each > 0, 1 / each.clamp(min=1e-30), 0))
-            / norm.square()
-        )
-
-    def _symbol(self, x: Tensor) -> Tensor:
-        return self._field(x, x.shape[2:]).mean_power(x.shape[2:], x.shape[2:])
-
-    def _shared(self) -> bool:
-        # Four axes may be those of a batch of signals, and six those of a batch of images.
-        return self.psfs.shape[0] == 1 or self.psfs.ndim == 2
-
-    def _system(
-        self, b: Tensor, x: Tensor, split: Split, norm: Tensor, cg: ConjugateGradient
-    ) -> System:
-        known = split.symbol(x)
-        symbol = probing.symbol(split.W, split.Wt, x[:1]) if known is None else known
-        is_scene = self.boundary == "unknown" and same(x.shape[2:], self._scene(b))
-        start = self._lead(b) if is_scene else [0] * (b.ndim - 2)
-        field = self._field(b, b.shape[2:])
-        return VaryingSystem(b, x, field, start, split, (symbol, known is not None), norm, cg)

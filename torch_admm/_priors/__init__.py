@@ -1,28 +1,13 @@
-"""Priors: a transform W with a convex function f."""
+"""Priors: a transform W with a function f."""
 
-from .adaptive import AdaptivePrior, Step
-from .base import Prior
-from .colour_framelet import ColourFramelet
-from .denoiser import Denoiser
-from .framelet import Framelet
-from .general import GeneralPrior
-from .network import NetworkPrior
-from .plug_and_play import PlugAndPlay
-from .sparsity import Sparsity
-from .split import Split
-from .total_variation import TotalVariation
-
-__all__ = [
-    "AdaptivePrior",
-    "ColourFramelet",
-    "Denoiser",
-    "Framelet",
-    "GeneralPrior",
-    "NetworkPrior",
-    "PlugAndPlay",
-    "Prior",
-    "Sparsity",
-    "Split",
-    "Step",
-    "TotalVariation",
-]
+from .adaptive import AdaptivePrior as AdaptivePrior
+from .adaptive import Step as Step
+from .base import Prior as Prior
+from .denoiser import Denoiser as Denoiser
+from .framelet import Framelet as Framelet
+from .general import GeneralPrior as GeneralPrior
+from .network import NetworkPrior as NetworkPrior
+from .plug_and_play import PlugAndPlay as PlugAndPlay
+from .sparsity import Sparsity as Sparsity
+from .split import Split as Split
+from .total_variation import TotalVariation as TotalVariation

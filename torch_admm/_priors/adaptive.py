@@ -15,7 +15,7 @@ Memory = tuple[Tensor, ...]
 
 
 class OperatorFeatures(NamedTuple):
-    """What A shows of x, for a network that serves any operator. A is scaled to a gain of 1."""
+    """These tell a network that serves any operator what A, at a norm of 1, shows of x."""
 
     # The logarithms of `Response` in a few bands of frequency, and how uneven `coverage` is.
     summary: Tensor
@@ -36,7 +36,7 @@ class OperatorFeatures(NamedTuple):
 
 
 class Levels(NamedTuple):
-    """The parts of a `Step` that are fixed for a solve, and the steps of earlier ones."""
+    """These parts of a `Step` are fixed for a solve. `done` counts the steps of earlier ones."""
 
     done: Tensor
     sigma: Tensor
@@ -96,6 +96,12 @@ class AdaptivePrior(Prior):
     Args:
         nu: The weight ν of the quadratic term.
 
+    Attributes:
+        starts_from: The x of which y starts as Wx: "zero", the "adjoint" of b, or the best linear
+            "estimate".
+        holds_lambda: Whether the ρ₁ of `penalty_schedule` is the reciprocal of a weight, so that λ
+            stays 0.
+
     Examples:
         >>> import torch, torch_admm as ta
         >>> class Fading(ta.AdaptivePrior):
@@ -107,16 +113,13 @@ class AdaptivePrior(Prior):
         torch.Size([2, 1, 16, 16])
     """
 
-    # What y starts from: W of "zero", of the "adjoint" of b, or of the best linear "estimate" of x.
-    _start = "zero"
-    # Whether its own ρ₁ is the reciprocal of a weight, so that λ stays 0.
-    _is_weighted = False
-    # Whether `update` takes a `OperatorFeatures` too.
-    _needs_features = False
+    is_convex = False
+    starts_from: str = "zero"
+    holds_lambda: bool = False
 
     @abstractmethod
     def update(self, v: Tensor, step: Step) -> tuple[Tensor, Memory]:
-        """The next y for v = Wx + μ/ρ₂, and a tuple of tensors to remember, each with B rows.
+        """Return the next y for v = Wx + μ/ρ₂, and tensors to remember, each with B rows.
 
         Keep nothing on the module: a step may be taken twice, and on a part of the batch.
         """
@@ -128,21 +131,16 @@ class AdaptivePrior(Prior):
         return y
 
     def symbol(self, x: Tensor) -> Tensor | float | None:
-        return 1.0 if self._is_identity() else None
+        return 1.0
 
     def prox(self, v: Tensor, rho: Tensor) -> Tensor:
         raise TypeError(f"{type(self).__name__} depends on the step; call update(v, step)")
 
-    def _is_identity(self) -> bool:
-        return type(self).forward is AdaptivePrior.forward
+    def penalty_schedule(self, levels: Levels, steps: int | None) -> Tensor | None:
+        """Return its own (ρ₁, ρ₂) as (steps, 2, B), for unit contrast and ‖A‖, if it has any.
 
-    def _check_depth(self, done: Tensor, steps: int, *, fixed: bool) -> None:
-        """Object to so many more steps, or unless `fixed` up to so many, if it cannot take them."""
-
-    def _penalties(self, levels: Levels, steps: int | None) -> Tensor | None:
-        """Its own automatic (ρ₁, ρ₂) for unit contrast and gain, as (steps, 2, B), if it has any.
-
-        `steps` is `None` if the rule watches the data.
+        `levels` has the `sigma`, `scale` and `sharpness` of a `Step`. `steps` is `None` if the
+        stopping rule watches the data.
         """
         return None
 
@@ -150,8 +148,10 @@ class AdaptivePrior(Prior):
 class ImagePrior(AdaptivePrior):
     """A network that expects a fair image, so that y starts from a linear estimate of x."""
 
-    _start = "estimate"
+    starts_from = "estimate"
     smooth_start: Tensor | None
+    # Whether `update` takes `OperatorFeatures` too.
+    _needs_features = False
     # Its name, if it came from `pretrained`.
     _shipped_as: str | None = None
 
@@ -163,6 +163,9 @@ class ImagePrior(AdaptivePrior):
         adopt_stored_start(self, state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
+    def _check_depth(self, done: Tensor, steps: int, *, fixed: bool) -> None:
+        """Object to so many more steps, or unless `fixed` up to so many, if it cannot take them."""
+
     def _sees_rgb(self) -> bool:
-        """Whether three channels are red, green and blue."""
+        """Tell whether three channels are red, green and blue."""
         return True

@@ -19,21 +19,21 @@ class BandPrior(Prior):
 
     @abstractmethod
     def _bands(self, rank: int) -> tuple[Band, ...]:
-        """The filters of `forward`."""
+        """List the filters that `forward` applies."""
 
     def _groups(self, rank: int) -> tuple[int, ...]:
-        """How many consecutive bands make up each group."""
+        """Count the consecutive bands that make up each group."""
         return (1,) * len(self._bands(rank))
 
     def _weights(self, rank: int, like: Tensor) -> Tensor:
-        """The ℓ¹ weight of each group."""
+        """Return the ℓ¹ weight of each group."""
         return like.new_ones(len(self._groups(rank)))
 
     def prox(self, v: Tensor, rho: Tensor) -> Tensor:
         return self._shrink(v, rho, self._weights(v.ndim - 3, v.real))
 
     def _shrink(self, v: Tensor, rho: Tensor, weights: Tensor) -> Tensor:
-        """The soft threshold. It shrinks the modulus of a complex value, and keeps its phase."""
+        """Apply the soft threshold, which keeps the phase of a complex value."""
         groups = self._groups(v.ndim - 3)
         thresholds = per_sample(weights, v).movedim(0, 1) / rho
         if max(groups) == 1 and not self.couple_channels and not v.is_complex():
@@ -46,22 +46,16 @@ class BandPrior(Prior):
             parts.append(part * (1 - threshold / torch.maximum(length, threshold)))
         return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
-    def _coefficient_shape(self, x: Tensor) -> tuple[int, ...]:
-        if self._built_in():
-            return (sum(self._groups(x.ndim - 2)), *x.shape[1:])
-        return super()._coefficient_shape(x)
+    def coefficient_shape(self, x: Tensor) -> tuple[int, ...]:
+        return (sum(self._groups(x.ndim - 2)), *x.shape[1:])
 
-    def _strength(self, x: Tensor) -> float:
+    def relative_strength(self, x: Tensor) -> float:
         return x.shape[1] ** -0.5 if self.couple_channels else 1.0
 
     def _stencil(self, x: Tensor) -> Stencil | None:
-        if not self._built_in():
+        if self._forward_hooks or self._forward_pre_hooks:  # No kernel would call them.
             return None
         rank = x.ndim - 2
         return Stencil(
             self._bands(rank), self._groups(rank), self.couple_channels and x.shape[1] > 1
         )
-
-    def _built_in(self) -> bool:
-        """A user's subclass or hook may change W or the threshold, which no kernel would follow."""
-        return type(self).__module__.startswith(f"{__package__}.") and not self._forward_hooks

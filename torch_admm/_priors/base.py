@@ -1,10 +1,10 @@
-"""The interface of a prior."""
+"""The base class of priors."""
 
 from abc import ABC, abstractmethod
 
 from torch import Tensor
 
-from .._common import checks
+from .._common import checks, overrides
 from .._common.devices import Portable
 from .stencil import Stencil
 
@@ -16,8 +16,17 @@ class Prior(Portable, ABC):
     `symbol` if W is a periodic convolution. The layer adds the quadratic term, which makes f
     strongly convex, as the paper assumes; with `nu=0`, f is g.
 
+    A subclass of another prior loses the shortcuts that its own methods outdate: the kernels, and
+    with a new W also `symbol`. If it overrides `forward` alone, its adjoint is autograd's.
+
     Args:
         nu: The weight ν of the quadratic term.
+
+    Attributes:
+        is_convex: Whether g is convex, as the paper assumes. The automatic ρ then takes small steps
+            where one large step could fit the noise.
+        favours_zeros: Whether x is mostly zero, as under `Sparsity`. The automatic ρ allows for it.
+        ignores_offset: Whether W maps a constant to zero, so that no start needs to look for one.
 
     Examples:
         >>> import torch, torch_admm as ta
@@ -35,53 +44,48 @@ class Prior(Portable, ABC):
         torch.Size([1, 1, 16])
     """
 
-    # Whether x is mostly zero. The automatic ρ allows for that.
-    _spiky = False
-    # Whether W may differ between samples. None of them may then stop early.
-    _per_sample = False
-    # Whether it has `_update_in_place`, which is a fused kernel of its own for one channel.
-    _has_kernel = False
+    is_convex: bool = True
+    favours_zeros: bool = False
+    ignores_offset: bool = False
 
     def __init__(self, nu: float = 0.0) -> None:
         super().__init__()
         self.nu = checks.number("nu", nu, or_equal=True)
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        of_W = "symbol", "coefficient_shape", "ignores_offset"
+        overrides.drop_stale(cls, Prior, of_W, given=("forward", "adjoint"))
+        overrides.drop_stale(cls, Prior, ["_stencil"], given=("forward", "adjoint", "prox"))
+        overrides.derive_stale_adjoint(cls)
+
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor:
-        """Wx for x of shape (B, C, *spatial): one tensor of its dtype whose first axis is B."""
+        """Return Wx for x of shape (B, C, *spatial), as one tensor whose first axis is B."""
 
     @abstractmethod
     def adjoint(self, y: Tensor) -> Tensor:
-        """Wᵀy."""
+        """Return Wᵀy."""
 
     @abstractmethod
     def prox(self, v: Tensor, rho: Tensor) -> Tensor:
-        """The y that minimises g(y) + (ρ/2)‖y − v‖². `rho` is (B, 1, ...) and broadcasts."""
+        """Return the y that minimises g(y) + (ρ/2)‖y − v‖². `rho` is (B, 1, ...)."""
 
     def symbol(self, x: Tensor) -> Tensor | float | None:
-        """The eigenvalues of WᵀW on the grid of `torch.fft.rfftn` over the spatial axes of x.
+        """Return the eigenvalues of WᵀW on the grid of `torch.fft.rfftn` over the spatial axes.
 
         A number c says that WᵀW = cI. With `None` the x-update uses conjugate gradients.
         """
         return None
 
-    @property
-    def _convolution_work(self) -> float:
-        """What the convolution kernel would save on a value of y, as `_kernels.waiting` counts."""
-        return 0.0
-
-    def _coefficient_shape(self, x: Tensor) -> tuple[int, ...]:
-        """The shape of Wx for one sample."""
+    def coefficient_shape(self, x: Tensor) -> tuple[int, ...]:
+        """Return the shape of Wx for one sample. The default applies W to find it."""
         return tuple(self(x).shape[1:])
 
-    def _strength(self, x: Tensor) -> float:
-        """Roughly how hard g pulls on a pixel, relative to TV. The automatic ρ follows it."""
+    def relative_strength(self, x: Tensor) -> float:
+        """Return about how hard g pulls on a pixel, against TV. The automatic ρ follows it."""
         return 1.0
 
-    def _in_planes(self, planes: slice) -> "Prior":
-        """For some planes of a volume. Only a prior that acts on each value alone has this."""
-        raise NotImplementedError
-
     def _stencil(self, x: Tensor) -> Stencil | None:
-        """This prior as the fused kernels take it, if they can."""
+        """Describe a built-in prior to the fused kernels."""
         return None

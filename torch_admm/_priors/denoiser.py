@@ -44,7 +44,7 @@ class Denoiser(ImagePrior):
         torch.Size([1, 1, 16, 16])
     """
 
-    _is_weighted = True
+    holds_lambda = True
 
     def __init__(self, module: nn.Module, steps: int = 8) -> None:
         super().__init__()
@@ -55,7 +55,7 @@ class Denoiser(ImagePrior):
     def update(self, v: Tensor, step: Step) -> tuple[Tensor, Memory]:
         return called(self.module, v, per_sample(step.rho.rsqrt(), v)), ()
 
-    def _penalties(self, levels: Levels, steps: int | None) -> Tensor:
+    def penalty_schedule(self, levels: Levels, steps: int | None) -> Tensor:
         noise = (levels.sigma / levels.scale).clamp(min=_FAINTEST / 10)
         filling = 0.0 if levels.unseen is None else (2 * levels.unseen).clamp(max=1).sqrt()
         first = _FIRST_STRENGTH + filling * (_FILLING[0] - _FIRST_STRENGTH)
@@ -71,7 +71,7 @@ class Denoiser(ImagePrior):
 
 
 def with_its_sigma(prior: nn.Module) -> nn.Module:
-    """A `Denoiser` around a module that needs a second argument; any other as it is."""
+    """Wrap a module in a `Denoiser` if it needs a second argument."""
     if isinstance(prior, Prior) or not isinstance(prior, nn.Module):
         return prior
     try:

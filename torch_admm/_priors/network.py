@@ -206,7 +206,7 @@ class NetworkPrior(ImagePrior):
         level_code = self.level_code(torch.stack(levels, 1).to(self.step_codes.dtype))
         return self.step_codes[step.k.clamp(max=self.steps) - 1] + level_code
 
-    def _penalties(self, levels: Levels, steps: int | None) -> Tensor:
+    def penalty_schedule(self, levels: Levels, steps: int | None) -> Tensor:
         log_ratio, log_rho2 = self._log_schedule(levels).unbind(1)
         logs = torch.stack([log_ratio + log_rho2, log_rho2], 1)
         return kept_within(logs, -_LOG_LIMIT, _LOG_LIMIT).exp()

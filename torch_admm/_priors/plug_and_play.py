@@ -8,6 +8,8 @@ from .base import Prior
 class PlugAndPlay(Prior):
     """W = I, and the y-update is y = module(x + μ/ρ₂). The layer wraps a plain module in this."""
 
+    is_convex = False
+
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
         self.module = module
@@ -26,7 +28,7 @@ class PlugAndPlay(Prior):
 
 
 def called(module: nn.Module, v: Tensor, *levels: Tensor) -> Tensor:
-    """The module's result, computed in its own precision."""
+    """Call a module in its own precision, and check the shape of its result."""
     dtype = next(module.parameters(), v.real).dtype
     y = module(
         v.to(dtype.to_complex() if v.is_complex() else dtype), *(s.to(dtype) for s in levels)

@@ -1,45 +1,62 @@
-"""A framelet of one level whose bands each have a gain."""
+"""A framelet of one level whose bands each have a scale, for voxels and for photographs."""
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 
 from .._common import fourier
+from . import colour
 from .framelet import FILTERS, Framelet
-from .stencil import Band
+from .stencil import Band, Stencil
 
-
-def band_orders(kind: str, rank: int) -> list[tuple[int, ...]]:
-    """Each band's order of difference along each axis, in the framelet's sequence."""
-    low_pass, *others = itertools.product(range(len(FILTERS[kind])), repeat=rank)
-    return [*others, low_pass]
-
-
-def spacing_gains(kind: str, spacing: Sequence[float]) -> list[float]:
-    """Differences become derivatives, in units of the finest spacing."""
-    return [
-        math.prod((min(spacing) / size) ** order for size, order in zip(spacing, band, strict=True))
-        for band in band_orders(kind, len(spacing))
-    ]
+# Photographs have far less in some bands than noise has. These scales go by a band's orders of
+# difference along the two axes, the lower first. `scripts/fits/colour.py` learns them.
+PHOTO_SCALES: dict[tuple[int, ...], float] = {
+    (0, 1): 0.76,
+    (0, 2): 0.44,
+    (1, 1): 1.5,
+    (1, 2): 2.43,
+    (2, 2): 1.62,
+}
 
 
 class ScaledFramelet(Framelet):
-    """`gains` are in the order of `band_orders`."""
+    """An isotropic framelet whose differences are derivatives, in units of the finest `spacing`.
+
+    `by_order` scales the bands further. With `opponent` it acts on luminance and the two chromas;
+    that change of basis is orthonormal, so it drops out of the symbol.
+    """
+
+    coefficient_shape = Framelet.coefficient_shape
 
     def __init__(
-        self, gains: Sequence[float], kind: str = "linear", *, couple_channels: bool = False
+        self,
+        kind: str,
+        spacing: Sequence[float],
+        by_order: Mapping[tuple[int, ...], float] | None = None,
+        *,
+        couple_channels: bool = False,
+        opponent: bool = False,
     ) -> None:
         super().__init__(kind, isotropic=True, couple_channels=couple_channels)
-        self.gains = list(gains)
+        low_pass, *others = itertools.product(range(len(FILTERS[kind])), repeat=len(spacing))
+        # Each band's order of difference along each axis.
+        self.orders, self.opponent = [*others, low_pass], opponent
+        self.scales = [
+            (by_order or {}).get(tuple(sorted(band)), 1.0)
+            * math.prod((min(spacing) / size) ** n for size, n in zip(spacing, band, strict=True))
+            for band in self.orders
+        ]
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._amplified(super().forward(x))
+        return self._scaled(super().forward(colour.to_opponent(x) if self.opponent else x))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return super().adjoint(self._amplified(y))
+        x = super().adjoint(self._scaled(y))
+        return colour.to_rgb(x) if self.opponent else x
 
     def symbol(self, x: Tensor) -> Tensor:
         # The filters' powers are the terms of (cos² + sin²)ⁿ.
@@ -48,18 +65,22 @@ class ScaledFramelet(Framelet):
             low = torch.cos(math.pi * frequency).square()
             powers.append([math.comb(n, k) * low ** (n - k) * (1 - low) ** k for k in range(n + 1)])
         terms = [
-            math.prod((axis[k] for axis, k in zip(powers, band, strict=True)), start=gain**2)
-            for gain, band in zip(self.gains, band_orders(self.kind, len(powers)), strict=True)
+            math.prod((axis[k] for axis, k in zip(powers, band, strict=True)), start=scale**2)
+            for scale, band in zip(self.scales, self.orders, strict=True)
         ]
         return x.new_zeros(()) + sum(terms)
 
-    def _amplified(self, y: Tensor) -> Tensor:
-        bands = zip(self.gains, y.unbind(1), strict=True)
-        return torch.stack([gain * band for gain, band in bands], 1)
+    def _scaled(self, y: Tensor) -> Tensor:
+        bands = zip(self.scales, y.unbind(1), strict=True)
+        return torch.stack([scale * band for scale, band in bands], 1)
 
     def _bands(self, rank: int) -> tuple[Band, ...]:
         # On the row filters, so that bands still share their other filters.
         return tuple(
-            (*others, tuple((offset, gain * tap) for offset, tap in row))
-            for gain, (*others, row) in zip(self.gains, super()._bands(rank), strict=True)
+            (*others, tuple((offset, scale * tap) for offset, tap in row))
+            for scale, (*others, row) in zip(self.scales, super()._bands(rank), strict=True)
         )
+
+    def _stencil(self, x: Tensor) -> Stencil | None:
+        stencil = super()._stencil(x)
+        return stencil and stencil._replace(opponent=self.opponent)

@@ -21,7 +21,7 @@ class Sparsity(BandPrior):
         True
     """
 
-    _spiky = True
+    favours_zeros = True
 
     def __init__(self, nu: float = 1e-3) -> None:
         super().__init__(nu)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import torch
@@ -32,13 +31,9 @@ class Split(NamedTuple):
     y_shape: tuple[int, ...]
     levels: Levels | None = None
     clip: tuple[float, float] | None = None
-    # Added to the symbol of WᵀW, as if W had more rows whose y is always zero.
-    anchor: Tensor | None = None
     # The caller's autocast, which is off for all but the y-update of a network.
     autocast: torch.dtype | None = None
     support: Tensor | None = None
-    # In which an adaptive prior's update runs, if kernels are to take a part of it.
-    context: Callable[[], AbstractContextManager] | None = None
 
     @staticmethod
     def of(
@@ -55,9 +50,9 @@ class Split(NamedTuple):
         clip = None
         if support is not None and bounds is None:
             bounds = (-math.inf, math.inf)
-        if isinstance(prior, AdaptivePrior) and prior._is_identity():
+        if isinstance(prior, AdaptivePrior) and type(prior).forward is AdaptivePrior.forward:
             bounds, clip = None, bounds
-        y_shape = prior._coefficient_shape(x)
+        y_shape = prior.coefficient_shape(x)
         return Split(
             prior, prior.prox, nu, bounds, tuple(x.shape[1:]), y_shape, clip=clip, support=support
         )
@@ -76,7 +71,7 @@ class Split(NamedTuple):
     def prox(
         self, v: Tensor, rho: Tensor, k: int, Wx: Tensor, y: Tensor, memory: Memory
     ) -> tuple[Tensor, Memory]:
-        """The y that minimises f(y) + ρ/2 ‖y − v/ρ‖². The rest is for an adaptive prior."""
+        """Return the y that minimises f(y) + ρ/2 ‖y − v/ρ‖², and an adaptive prior's memory."""
         if self.bounds is None:
             y, memory = self._prox_of_f(v, rho, k, Wx, y, memory)
             return self._supported(y), memory
@@ -86,7 +81,7 @@ class Split(NamedTuple):
         return torch.cat([y.flatten(1), self._supported(z).flatten(1)], 1), memory
 
     def symbol(self, x: Tensor) -> Tensor | None:
-        """The symbol of WᵀW: a scalar, or shaped to broadcast against `rfft(x)`."""
+        """Return the symbol of WᵀW: a scalar, or shaped to broadcast against `rfft(x)`."""
         x = x.real
         symbol = self.prior.symbol(x)
         if symbol is None:
@@ -94,8 +89,7 @@ class Split(NamedTuple):
         if not isinstance(symbol, Tensor):
             symbol = x.new_full((), symbol)
         if symbol.ndim:
-            samples = x.shape[0] if self.prior._per_sample else 1
-            grid = (samples, x.shape[1], *x.shape[2:-1], x.shape[-1] // 2 + 1)
+            grid = (*x.shape[:-1], x.shape[-1] // 2 + 1)
             given = (1,) * (x.ndim - symbol.ndim) + tuple(symbol.shape)
             if len(given) != len(grid) or any(
                 size not in (1, wanted) for size, wanted in zip(given, grid, strict=True)
@@ -105,16 +99,16 @@ class Split(NamedTuple):
                     f"shape {tuple(symbol.shape)}"
                 )
             symbol = symbol.real.to(x).reshape(given).expand(*given[:2], *grid[2:])
-        symbol = symbol.to(x) if self.anchor is None else symbol.to(x) + self.anchor
+        symbol = symbol.to(x)
         return symbol if self.bounds is None else symbol + BOUND_SCALE**2
 
     def zeros(self, x: Tensor) -> Tensor:
-        """The starting value of y, and of μ."""
+        """Return the paper's starting value of y and of μ."""
         shape = self.y_shape if self.bounds is None else (sum(self._sizes()),)
         return allocation.zeros((x.shape[0], *shape), x)
 
     def select(self, rows: Tensor, normal: Callable[[Tensor], Tensor]) -> "Split":
-        """`normal` is AᵀA for those samples."""
+        """Keep some samples, whose AᵀA is `normal`."""
         levels = self.levels and self.levels.select(rows, normal)
         return self._replace(nu=rows_of(self.nu, rows), levels=levels)
 
@@ -126,9 +120,6 @@ class Split(NamedTuple):
             with torch.autocast(v.device.type, self.autocast, cache_enabled=False):
                 y, memory = self._replace(autocast=None)._prox_of_f(v, rho, k, Wx, y, memory)
             return y.to(v.dtype), memory
-        if self.context is not None:
-            with self.context():
-                return self._replace(context=None)._prox_of_f(v, rho, k, Wx, y, memory)
         stiffness = per_sample(rho + self.nu, v)
         if not isinstance(self.prior, AdaptivePrior) or self.levels is None:
             return self.prox_of_g(v / stiffness, stiffness), ()

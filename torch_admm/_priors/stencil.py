@@ -20,3 +20,5 @@ class Stencil(NamedTuple):
     groups: tuple[int, ...]
     couple_channels: bool
     kind: int = GENERAL
+    # Whether the filters act on luminance and chroma, and not on red, green and blue.
+    opponent: bool = False

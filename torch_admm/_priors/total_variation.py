@@ -27,6 +27,8 @@ class TotalVariation(BandPrior):
         tensor([[[[ 1.,  2., -3.]]]])
     """
 
+    ignores_offset = True
+
     def __init__(
         self,
         isotropic: bool = True,

@@ -6,7 +6,7 @@ from torch import Tensor
 from .._common import checks, fourier
 from .._common.tensors import readable, total
 from .._priors.adaptive import ImagePrior
-from .problem import Problem
+from .._systems import System
 
 # No training mask keeps less than 5% of the values.
 _FEWEST = 0.04
@@ -17,10 +17,10 @@ _SCRAMBLED = 0.15
 
 
 @torch.no_grad()
-def warn_if_unfamiliar(problem: Problem, power: Tensor, measured: Tensor) -> None:
-    """`power` is that of A in each band, and `measured` the measurements for each unknown."""
-    prior = problem.split.prior
-    assert isinstance(prior, ImagePrior)
+def warn_if_unfamiliar(
+    prior: ImagePrior, system: System, zeros: Tensor, power: Tensor, measured: Tensor
+) -> None:
+    """Judge A by its `power` in each band, and by the values `measured` for each unknown."""
     if prior._shipped_as is None or not readable(power):
         return
     # Whoever trains it further knows better.
@@ -31,7 +31,7 @@ def warn_if_unfamiliar(problem: Problem, power: Tensor, measured: Tensor) -> Non
         fault = f"measures only {measured.min():.1%} as many values as x has"
     elif (power[:, 0] < _HIGH_PASS * power.amax(1)).any():
         fault = "hardly sees the coarse structure of x"
-    elif not prior._needs_features and (_negative_share(problem) > _SCRAMBLED).any():
+    elif not prior._needs_features and (_negative_share(system, zeros) > _SCRAMBLED).any():
         fault, remedy = "scrambles x, as random projections do", "pretrained('general')"
     if fault is not None:
         checks.warn(
@@ -41,11 +41,11 @@ def warn_if_unfamiliar(problem: Problem, power: Tensor, measured: Tensor) -> Non
         )
 
 
-def _negative_share(problem: Problem) -> Tensor:
-    """Of what AᵀA makes of a smooth bump."""
-    bump = torch.ones_like(problem.zeros)
+def _negative_share(system: System, zeros: Tensor) -> Tensor:
+    """Find how much of what AᵀA makes of a smooth bump is negative."""
+    bump = torch.ones_like(zeros)
     for axis in fourier.axes(bump):
         place = torch.linspace(-3, 3, bump.shape[axis], device=bump.device)
         bump = bump * (-place.square()).exp().reshape(-1, *[1] * (bump.ndim - 1 - axis))
-    echo = problem.system.normal(bump).real
+    echo = system.normal(bump).real
     return total((-echo).clamp(min=0)) / total(echo.abs())

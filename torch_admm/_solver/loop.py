@@ -2,7 +2,7 @@
 
 import copy
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,30 +10,26 @@ from torch.utils.checkpoint import checkpoint
 
 from .._common import checks
 from .._common.tensors import readable, squared_norm, total, transformed, without_autocast
-from .backends import Backend
-from .iteration import Residuals, first_iterate
-from .penalties import Rho
-from .problem import Problem
+from .._iteration.problem import Outputs
+from .._iteration.schedule import Rho
+from .._iteration.step import Residuals
+from .plan import Plan
 from .recorder import Recorder
-from .solution import State
-from .stopping import Stop
-from .wanted import Wanted
+from .stopping import Status, likely_steps
 
-# How many more steps to expect of a rule that watches the data.
-_LIKELY_STEPS = 25
 # A misfit beyond so many σ, with the system's `tolerated` share of the contrast, is a failure.
 _MOST_NOISES = 3.0
 
 
 class Outcome(NamedTuple):
-    """Some samples at their last step."""
+    """This holds some samples at their last step."""
 
     rows: Tensor
     iterations: Tensor
     reached: Tensor
     cg_failed: Tensor
     state: tuple[Tensor, ...]
-    # Every step's x for the whole batch, if the problem asks for them.
+    # Every step's x for the whole batch, if the call asks for them.
     iterates: tuple[Tensor, ...] = ()
 
 
@@ -43,21 +39,17 @@ class _Run:
     Its attributes are replaced and never changed in place, so a shallow copy can be replayed.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        start: State | None,
-        stop: Stop,
-        backend: Backend,
-        recorder: Recorder | None,
-    ) -> None:
-        self.problem, self.stop, self.backend, self.recorder = problem, stop, backend, recorder
-        self.goal = stop._goal(problem, start, backend)
-        self.k, self.now, self.over = 0, first_iterate(problem, start), False
-        self.cg_failed = torch.zeros_like(self.goal, dtype=torch.bool)
+    def __init__(self, plan: Plan, recorder: Recorder | None) -> None:
+        self.plan, self.recorder = plan, recorder
+        self.problem, self.stop, self.backend = plan._problem, plan.stop, plan._backend
+        goal, norm = self.stop.goal(plan), self.problem.norm
+        self.goal = None if goal is None else _one_for_each("goal", goal, norm)
+        self.k, self.now, self.over = 0, plan._first_iterate(self.problem, plan._data), False
+        self.cg_failed = torch.zeros_like(norm, dtype=torch.bool)
         # Their places in the batch, once some have left.
         self.rows: Tensor | None = None
         self.tested_rho: Rho | None = None
+        self.cache: dict = {}
         self.stopped: tuple[Outcome, ...] = ()
         self.trail: tuple[tuple[Tensor | None, Tensor], ...] = ()
 
@@ -71,7 +63,7 @@ class _Run:
             if residuals.cg_failed is not None:
                 self.cg_failed = self.cg_failed | residuals.cg_failed
             leaving = self._test(residuals, rho)
-            self._record(residuals, rho)
+            self._record(residuals, rho, is_final=leaving is not None)
             self.backend.count(self.problem, self.now)
             if not self.over and self.backend.changes_over():
                 self.now, iteration = self.now.writable(), None
@@ -80,7 +72,7 @@ class _Run:
                 iteration = None
 
     def replayable(self, until: int) -> "_Run":
-        """A copy that has advanced, and whose steps the backward pass takes again."""
+        """Return a copy that has advanced, and whose steps the backward pass takes again."""
 
         def stretch(on_device: Tensor) -> _Run:
             twin = copy.copy(self)
@@ -90,25 +82,27 @@ class _Run:
             return twin
 
         # From the tensor, torch learns which device's random state to restore for the replay.
-        return checkpoint(stretch, self.goal, use_reentrant=False)
+        return checkpoint(stretch, self.problem.norm, use_reentrant=False)
 
-    def _record(self, residuals: Residuals, rho: Rho) -> None:
-        if self.problem.iterates:
+    def _record(self, residuals: Residuals, rho: Rho, *, is_final: bool) -> None:
+        if self.plan._call.iterates:
             self.trail = (*self.trail, (self.rows, self.now.x))
         if self.recorder is None:
             return
         self.recorder.meter(self.k / min(self.stop.max_iter, self.k + likely_steps(self.stop)))
-        if self.over or self.problem.wanted == Wanted.EVERYTHING:
+        if is_final or self.problem.outputs == Outputs.EVERYTHING:
             self.recorder.add(self.k, self.rows, self.now.x, residuals, rho, last=self.over)
 
-    def _test(self, residuals: Residuals, rho: Rho) -> Tensor | None:
-        """Which samples have met the rule, or `None` if all go on. Sets `over` at the end."""
+    def _test(self, now: Residuals, rho: Rho) -> Tensor | None:
+        """Find the samples that have met the rule, or `None` if all go on, and set `over`."""
         self.over = self.k == self.stop.max_iter
-        if not (self.over or self.stop._watches_data):
+        if not self.over and self.stop.watches == "nothing":
             return None
         if self.tested_rho is None or rho is not self.tested_rho:
-            self.tested_rho, self.test = rho, self.stop._test(self.goal, rho, self.problem)
-        reached = self.test(self.k, residuals)
+            self.tested_rho, self.cache = rho, {}
+        norms, norm = (now.misfit, now.r, now.s, now.dz, now.dy), self.problem.norm
+        status = Status(self.k, self.now.x, *norms, *rho, norm, self.goal, self.plan, self.cache)
+        reached = _one_for_each("reached", self.stop.reached(status), norm, torch.bool)
         if self.over:
             return reached
         flags = reached.tolist()
@@ -120,7 +114,8 @@ class _Run:
         rows = self.rows
         if rows is None:
             rows = torch.arange(reached.shape[0], device=reached.device)
-        final = self.now[:1] if self.recorder is None else (*self.now[:5], *self.now.memory)
+        is_whole = self.plan._call.outputs == Outputs.EVERYTHING
+        final = (*self.now[:5], *self.now.memory) if is_whole else self.now[:1]
         outcome = Outcome(rows, torch.full_like(rows, self.k), reached, self.cg_failed, final)
         if self.over:
             self.stopped = (*self.stopped, outcome)
@@ -129,50 +124,57 @@ class _Run:
         stay = (~reached).nonzero()[:, 0]
         self.problem = self.problem.select(stay)
         self.now = self.now.select(stay)
-        self.goal, self.cg_failed, self.rows = self.goal[stay], self.cg_failed[stay], rows[stay]
+        self.goal = None if self.goal is None else self.goal[stay]
+        self.cg_failed, self.rows = self.cg_failed[stay], rows[stay]
 
 
-def run(
-    problem: Problem,
-    start: State | None,
-    stop: Stop,
-    backend: Backend,
-    recorder: Recorder | None,
-    *,
-    save_memory: bool,
-) -> Outcome:
-    """With a recorder the outcome's state is (x, y, λ, μ, z, *memory), and otherwise (x,)."""
-    system = problem.system
-    if torch.jit.is_tracing() and (
-        stop._watches_data or (system.iterative and not system.truncated)
-    ):
+def run(plan: Plan, recorder: Recorder | None) -> Outcome:
+    """Iterate to the end. The outcome's state is (x, y, λ, μ, z, *memory), or if enough, (x,)."""
+    system, stop = plan._problem.system, plan.stop
+    watches = stop.watches != "nothing"
+    if torch.jit.is_tracing() and (watches or (system.iterative and not system.truncated)):
         raise RuntimeError(
             f"torch.jit.trace would freeze the number of steps that "
-            f"{stop if stop._watches_data else 'conjugate gradients'} took on this one input; "
+            f"{stop if watches else 'conjugate gradients'} took on this one input; "
             "trace a layer with stop=Fixed(steps) and a closed-form x-update"
         )
-    if stop._watches_data and readable(problem.data.b):
-        checks.squarable("b", problem.data.b)
-    state = _Run(problem, start, stop, backend, recorder)
-    if recorder is not None and stop._goal_is_residual:
+    if watches and readable(plan.b):
+        checks.squarable("b", plan.b)
+    state = _Run(plan, recorder)
+    if recorder is not None and stop.goal_is_residual:
         recorder.threshold = state.goal
     # A compiler chooses for itself what to recompute, and torch.func cannot checkpoint.
-    if save_memory and torch.is_grad_enabled() and not transformed():
+    if plan._settings.checkpoint and torch.is_grad_enabled() and not transformed():
         while not state.over:
             # About √K stretches of √K steps hold the fewest tensors.
-            depth = likely_steps(stop) + (state.k if stop._watches_data else 0)
+            depth = likely_steps(stop) + (state.k if watches else 0)
             state = state.replayable(state.k + math.isqrt(depth))
     else:
         state.advance(stop.max_iter)
     outcome = _merge(state.stopped)._replace(iterates=_held(state.trail))
-    if readable(state.goal):
-        _warn_if_unfinished(outcome, stop, problem)
-        outcome = _void_if_not_finite(_void_if_cut_too_short(outcome, problem))
+    if readable(plan._problem.norm):
+        _warn_if_unfinished(outcome, plan)
+        outcome = _void_if_not_finite(_void_if_cut_too_short(outcome, plan))
     return outcome
 
 
-def likely_steps(stop: Stop) -> int:
-    return _LIKELY_STEPS if stop._watches_data else stop.max_iter
+def _one_for_each(name: str, values: Any, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """Check what a method of the stopping rule returned."""
+    if (
+        not isinstance(values, Tensor)
+        or values.shape != like.shape
+        or dtype not in (None, values.dtype)
+    ):
+        got = (
+            f"{values.dtype} of shape {tuple(values.shape)}"
+            if isinstance(values, Tensor)
+            else values
+        )
+        raise TypeError(
+            f"stop.{name} must return a {dtype or 'tensor'} of shape {tuple(like.shape)}, got "
+            f"{got}; give one value for each sample"
+        )
+    return values
 
 
 def _take(outcome: Outcome, rows: Tensor) -> Outcome:
@@ -191,19 +193,19 @@ def _merge(parts: tuple[Outcome, ...]) -> Outcome:
 
 
 def _held(trail: tuple[tuple[Tensor | None, Tensor], ...]) -> tuple[Tensor, ...]:
-    """Each x for the whole batch, in which a sample that has stopped keeps its result."""
+    """Return each x for the whole batch, in which a sample that has stopped keeps its result."""
     whole: list[Tensor] = []
     for rows, x in trail:
         whole.append(x if rows is None else whole[-1].index_copy(0, rows, x))
     return tuple(whole)
 
 
-def _warn_if_unfinished(outcome: Outcome, stop: Stop, problem: Problem) -> None:
-    batch = outcome.rows.shape[0]
-    if stop._watches_data and (late := int((~outcome.reached).sum())):
+def _warn_if_unfinished(outcome: Outcome, plan: Plan) -> None:
+    batch, stop, problem = outcome.rows.shape[0], plan.stop, plan._problem
+    if stop.watches != "nothing" and (late := int((~outcome.reached).sum())):
         checks.warn(
             f"{late} of {batch} sample(s) did not converge within max_iter={stop.max_iter} of "
-            f"{type(stop).__name__}; {stop._remedy}"
+            f"{type(stop).__name__}; {stop.advice}"
         )
     if problem.system.iterative and (failed := int(outcome.cg_failed.sum())):
         checks.warn(
@@ -214,10 +216,10 @@ def _warn_if_unfinished(outcome: Outcome, stop: Stop, problem: Problem) -> None:
 
 
 @torch.no_grad()
-def _void_if_cut_too_short(outcome: Outcome, problem: Problem) -> Outcome:
-    """Truncated conjugate gradients cannot fail one by one, so the result is held against b."""
-    system, data = problem.system, problem.data
-    if not system.truncated or problem.term is not None or data.contrast is None:
+def _void_if_cut_too_short(outcome: Outcome, plan: Plan) -> Outcome:
+    """Hold the result against b, for truncated conjugate gradients cannot fail one by one."""
+    system, data = plan._problem.system, plan._data
+    if not system.truncated or plan._problem.term is not None or data.contrast is None:
         return outcome
     misfit = (squared_norm(system.forward(outcome.state[0]) - data.b) / data.number).sqrt()
     unexplained = misfit > _MOST_NOISES * data.sigma + system.tolerated * data.contrast

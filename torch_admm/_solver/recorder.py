@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._common.progress import Meter, no_meter
-from .iteration import Residuals
-from .penalties import Rho
+from .._common.progress import Meter
+from .._iteration.schedule import Rho
+from .._iteration.step import Residuals
 from .solution import History, Progress
 
 
@@ -19,8 +19,9 @@ class Recorder:
         classical: bool,
         callback: Callable[[Progress], object] | None,
         present: Callable[[Tensor], Tensor],
+        meter: Meter,
     ) -> None:
-        self.meter: Meter = no_meter
+        self.meter = meter
         self.classical, self.callback, self.present = classical, callback, present
         self.threshold: Tensor | None = None
         self.k = 0
@@ -52,9 +53,10 @@ class Recorder:
             )
             self.callback(progress)
 
-    def history(self) -> History:
+    def history(self, *, whole: bool) -> History:
+        """Return the record of every step, or unless it is to be `whole` of each sample's last."""
         self._flush()
-        *fields, inner_steps = torch.cat(self.blocks).unbind(1)
+        *fields, inner_steps = (torch.cat(self.blocks) if whole else self.blocks[-1][-1:]).unbind(1)
         return History(*fields, inner_steps.long())  # type: ignore[call-arg]
 
     def _flush(self) -> None:

@@ -1,24 +1,44 @@
-"""A layer's attributes, checked, as the solver takes them."""
+"""A layer's attributes and a call's arguments, as the planner takes them."""
 
-import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
 from .._common import checks
 from .._common.derivatives import kept_positive
-from .._noise import Noise
+from .._common.progress import Meter, no_meter
+from .._iteration.problem import Outputs
+from .._noise import GaussianNoise, Noise
 from .._operators import Operator
 from .._priors import PlugAndPlay, Prior
 from .._systems import ConjugateGradient
 from .backends import BACKENDS
-from .stopping import Stop
+from .solution import Progress
+from .stopping import WATCHED, Stop
 
 Level = float | Tensor | None
+Callback = Callable[[Progress], object] | None
+
+
+class Call(NamedTuple):
+    """These are the arguments of `ADMM.solve`. A crop in training also gets the `scale` of x."""
+
+    b: Tensor
+    operator: Operator
+    sigma: Level = None
+    delta: Level = None
+    start: Sequence[Tensor | None] | None = None
+    contrast: Level = None
+    iterates: bool = False
+    outputs: Outputs = Outputs.X
+    callback: Callback = None
+    meter: Meter = no_meter
+    scale: Tensor | None = None
 
 
 class Settings(NamedTuple):
-    """See `ADMM` for their meanings."""
+    """These are the attributes of `ADMM`, checked."""
 
     prior: Prior
     stop: Stop
@@ -34,22 +54,27 @@ class Settings(NamedTuple):
 
     @property
     def automatic(self) -> bool:
-        """Whether either ρ is chosen from the data."""
+        """Tell whether either ρ is chosen from the data."""
         return self.rho2 is None or (self.rho1 is None and self.weight is None)
 
     @property
     def explicit(self) -> bool:
-        """Whether the user chose either ρ."""
+        """Tell whether the user chose either ρ."""
         return any(level is not None for level in (self.rho1, self.rho2, self.weight))
 
     @property
     def untuned(self) -> bool:
-        """Whether nobody has chosen or learned numbers that depend on how the iteration runs."""
+        """Tell whether no chosen or learned numbers depend on how the iteration runs."""
         return not self.explicit and self.log_rho is None and not list(self.prior.parameters())
+
+    @property
+    def stops_itself(self) -> bool:
+        """Tell whether the layer is untuned, and a rule that watches the data stops it early."""
+        return self.stop.watches != "nothing" and not self.stop.to_convergence and self.untuned
 
 
 def settings_of(layer: Any, noise: Any = None) -> Settings:
-    """They are checked at each call, because users may set attributes at any time."""
+    """Check a layer's attributes at each call, because users may set attributes at any time."""
     noise = layer.noise if noise is None else noise
     noise = None if noise is None else checked_noise(noise)
     kinds = {
@@ -61,6 +86,8 @@ def settings_of(layer: Any, noise: Any = None) -> Settings:
         value = getattr(layer, name)
         if not isinstance(value, kind) or isinstance(value, Operator):
             raise TypeError(f"{name} must be something like {example}, got {value!r}")
+    checks.count("stop.max_iter", layer.stop.max_iter)
+    checks.choice("stop.watches", layer.stop.watches, WATCHED)
     return Settings(
         prior=layer.prior if isinstance(layer.prior, Prior) else PlugAndPlay(layer.prior),
         stop=layer.stop,
@@ -68,18 +95,18 @@ def settings_of(layer: Any, noise: Any = None) -> Settings:
         rho2=_level(layer, "rho2"),
         weight=_level(layer, "weight"),
         log_rho=layer.log_rho,
-        bounds=box(layer.bounds),
+        bounds=checks.bounds(layer.bounds),
         cg=layer.cg,
         checkpoint=layer.checkpoint,
         backend=checks.choice("backend", layer.backend, BACKENDS),
-        noise=None if noise is None or noise._says_nothing() else noise,
+        noise=None if noise is None or _says_nothing(noise) else noise,
     )
 
 
 def checked_noise(noise: Any) -> Noise:
     if not isinstance(noise, Noise):
         raise TypeError(
-            f"noise must be GaussianNoise(...) or PoissonNoise(...), got {noise!r}; pass a noise "
+            f"noise must be a Noise, such as GaussianNoise(...), got {noise!r}; pass a noise "
             "level as sigma"
         )
     return noise
@@ -91,18 +118,7 @@ def _level(layer: nn.Module, name: str) -> Level:
     return kept_positive(value) if value is not None and name in layer._parameters else value
 
 
-def box(bounds: Any) -> tuple[float, float] | None:
-    """Bounds as two floats, or `None` if they bound nothing."""
-    if bounds is None:
-        return None
-    try:
-        low, high = bounds
-        low = -math.inf if low is None else float(low)
-        high = math.inf if high is None else float(high)
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"bounds must be (low, high), each a number or None, got {bounds!r}"
-        ) from None
-    if not low < high:
-        raise ValueError(f"bounds must be (low, high) with low < high, got {bounds!r}")
-    return None if (low, high) == (-math.inf, math.inf) else (low, high)
+def _says_nothing(noise: Noise) -> bool:
+    if type(noise) is not GaussianNoise or noise.outliers is not False:
+        return False
+    return noise.sigma is None and noise.mask is None and noise.saturation is None

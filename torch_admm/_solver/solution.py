@@ -89,6 +89,9 @@ class History:
 class Solution:
     """The result of `ADMM.solve`.
 
+    With `details=False` it has no scene or residual, its history is of the last step alone, and its
+    state holds only x.
+
     Attributes:
         x: The estimate, (B, C, *spatial).
         iterations: The k at which each sample stopped, (B,).
@@ -117,7 +120,6 @@ class Solution:
     sigma: Tensor
     history: History
     state: State
-    # Pickles from releases up to 1.1.0 have none of these.
     scene: Tensor = None  # type: ignore[assignment]
     residual: Tensor = None  # type: ignore[assignment]
     iterates: Tensor | None = None

@@ -1,55 +1,122 @@
 """Stopping rules. Each decides sample by sample."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._common import checks
+from .._common import checks, overrides
 from .._common.tensors import inner, per_sample, probe, squared_norm
-from .backends import Backend
-from .iteration import Residuals, first_iterate
-from .penalties import Rho, contrast
-from .problem import Problem, noise_norm
-from .solution import State
-from .wanted import Wanted
+from .._iteration.problem import Outputs
+from .._noise.estimate import contrast
 
-# Which samples stop at step k, given its residuals.
-Test = Callable[[int, Residuals], Tensor]
+if TYPE_CHECKING:
+    from .plan import Plan
+
+# What each value of `Stop.watches` needs of a run.
+WATCHED = {"nothing": Outputs.X, "residuals": Outputs.RESIDUALS, "changes": Outputs.EVERYTHING}
+# How many more steps to expect of a rule that watches the data.
+_LIKELY_STEPS = 25
+
+
+class Status(NamedTuple):
+    """What a stopping rule is told after a step. Each tensor has a row for every running sample.
+
+    Attributes:
+        k: The step, from 1.
+        x: The estimate, with whatever lies outside the frame.
+        misfit: ‖Ax − b‖², in the distance of any noise model, (B,). It is about δ² at the truth.
+        r: ‖Ax − z‖², where z is b unless a noise model or a boundary moves it.
+        s: ‖Wx − y‖².
+        dz: The squared norm of the change in z.
+        dy: The squared norm of the change in y.
+        rho1: The penalty ρ₁ of this step, (B,).
+        rho2: The penalty ρ₂ of this step, (B,).
+        norm: ‖A‖, (B,).
+        goal: What the rule's `goal` returned.
+        plan: The `Plan`, which is for the whole batch.
+        cache: A dict of the rule's own, which is emptied whenever ρ or the batch changes.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> class Telling(ta.Stop):
+        ...     def reached(self, now):
+        ...         print(now.k, tuple(now.x.shape))
+        ...         return now.misfit >= 0
+        >>> _ = ta.ADMM(ta.Identity(), stop=Telling())(torch.rand(2, 1, 16), sigma=0.1)
+        1 (2, 1, 16)
+    """
+
+    k: int
+    x: Tensor
+    misfit: Tensor
+    r: Tensor
+    s: Tensor
+    dz: Tensor
+    dy: Tensor
+    rho1: Tensor
+    rho2: Tensor
+    norm: Tensor
+    goal: Any
+    plan: "Plan"
+    cache: dict
 
 
 class Stop(ABC):
-    """A rule sets a goal for each sample, and tests every step against it."""
+    """The base class of stopping rules. A subclass gives `reached`, and a `goal` if it has one.
 
-    _needs_noise: ClassVar[bool] = False
-    _wants: ClassVar[Wanted] = Wanted.RESIDUALS
-    _goal_is_residual: ClassVar[bool] = True
-    _remedy: ClassVar[str] = ""
-    max_iter: int
+    Attributes:
+        max_iter: The most steps. Reaching it gives a `ConvergenceWarning` with the `advice`.
+        advice: What to change then.
+        watches: What `reached` reads of a `Status`: "nothing" but k, which never waits for the
+            device; the "residuals"; or their "changes" too, which costs a little more.
+        needs_noise: Whether σ must be given or estimated.
+        to_convergence: Whether it solves the problem to the end, and does not stop early.
+        goal_is_residual: Whether a callback is shown the goal, as the threshold on ‖Ax − b‖.
 
-    @property
-    def _watches_data(self) -> bool:
-        """A rule that ignores the data takes no norms and never waits for the device."""
-        return self._wants >= Wanted.RESIDUALS
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> class NearNoise(ta.Stop):
+        ...     needs_noise = True
+        ...     def reached(self, now):
+        ...         return now.misfit.sqrt() < 1.1 * now.goal
+        >>> layer = ta.ADMM(ta.Identity(), stop=NearNoise())
+        >>> layer.solve(torch.rand(1, 1, 64), sigma=0.1).converged
+        tensor([True])
+    """
 
-    @property
-    def _runs_to_convergence(self) -> bool:
-        """Only such a rule asks how much y still changes."""
-        return self._wants == Wanted.EVERYTHING
+    max_iter: int = 500
+    advice: str = "raise its max_iter"
+    watches: str = "changes"
+    needs_noise: bool = False
+    to_convergence: bool = False
+    goal_is_residual: bool = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        overrides.drop_stale(cls, Stop, ["watches"], given=["reached"])
+
+    def goal(self, plan: "Plan") -> Tensor | None:
+        """Return one number for each sample, before the first step. The default is δ, if needed."""
+        return plan.delta if self.needs_noise else None
 
     @abstractmethod
-    def _goal(self, problem: Problem, start: State | None, backend: Backend) -> Tensor:
-        """One number per sample, fixed before the first step."""
+    def reached(self, now: Status) -> Tensor:
+        """Return which of the running samples stop at this step, as booleans of shape (B,).
 
-    @abstractmethod
-    def _test(self, goal: Tensor, rho: Rho, problem: Problem) -> Test:
-        """It serves for as long as ρ and the batch stay the same."""
+        Keep nothing on the rule itself: a step may be taken twice, and on a part of the batch.
+        """
 
-    def _keep(self, name: str, value: object) -> None:
-        object.__setattr__(self, name, value)
+
+def likely_steps(stop: Stop) -> int:
+    return stop.max_iter if stop.watches == "nothing" else _LIKELY_STEPS
+
+
+def _settle(rule: Stop, **checked: object) -> None:
+    """Replace the fields of a frozen rule by their checked values."""
+    vars(rule).update(checked)
 
 
 @dataclass(frozen=True)
@@ -77,31 +144,33 @@ class Discrepancy(Stop):
     tau: float = 1.0001
     max_iter: int = 500
 
-    _needs_noise = True
-    _remedy = (
+    watches, needs_noise, goal_is_residual = "residuals", True, True
+    advice = (
         "the noise level may be too low or the operator wrong: pass a larger sigma, raise tau or "
         "max_iter, leave rho1 automatic, or for exact data use stop=Tolerance()"
     )
 
     def __post_init__(self) -> None:
-        self._keep("tau", checks.number("tau", self.tau, above=1))
-        self._keep("max_iter", checks.count("max_iter", self.max_iter))
+        tau = checks.number("tau", self.tau, above=1)
+        _settle(self, tau=tau, max_iter=checks.count("max_iter", self.max_iter))
 
-    def _goal(self, problem: Problem, start: State | None, backend: Backend) -> Tensor:
-        return self.tau * noise_norm(problem.data)
+    def goal(self, plan: "Plan") -> Tensor:
+        return self.tau * plan.delta
 
-    def _test(self, goal: Tensor, rho: Rho, problem: Problem) -> Test:
-        ratio = rho.rho2.detach() / rho.rho1.detach()
-        if problem.automatic:
-            ratio, allowed = ratio / problem.norm, goal
-        else:
-            allowed = torch.maximum(ratio * goal, goal)
-        weight = ratio * ratio
-        if problem.gentle:
-            # Its ρ₂ can be many times ρ₁. The terms then weigh as in E_k, or it stops late.
-            weight = torch.minimum(weight, ratio * problem.norm)
-        squared = allowed * allowed
-        return lambda k, now: torch.addcmul(now.misfit, weight, now.s) <= squared
+    def reached(self, now: Status) -> Tensor:
+        if "discrepancy" not in now.cache:
+            ratio = now.rho2.detach() / now.rho1.detach()
+            if now.plan.automatic:
+                ratio, allowed = ratio / now.norm, now.goal
+            else:
+                allowed = torch.maximum(ratio * now.goal, now.goal)
+            weight = ratio * ratio
+            if now.plan.small_steps:
+                # ρ₂ can then be many times ρ₁. The terms weigh as in E_k, or it stops late.
+                weight = torch.minimum(weight, ratio * now.norm)
+            now.cache["discrepancy"] = weight, allowed * allowed
+        weight, allowed = now.cache["discrepancy"]
+        return torch.addcmul(now.misfit, weight, now.s) <= allowed
 
 
 @dataclass(frozen=True)
@@ -121,21 +190,17 @@ class Fixed(Stop):
 
     steps: int
 
-    _wants = Wanted.X
-    _goal_is_residual = False
+    watches = "nothing"
 
     def __post_init__(self) -> None:
-        self._keep("steps", checks.count("steps", self.steps))
+        _settle(self, steps=checks.count("steps", self.steps))
 
     @property
     def max_iter(self) -> int:  # type: ignore[override]
         return self.steps
 
-    def _goal(self, problem: Problem, start: State | None, backend: Backend) -> Tensor:
-        return torch.full_like(problem.norm, self.steps)
-
-    def _test(self, goal: Tensor, rho: Rho, problem: Problem) -> Test:
-        return lambda k, now: goal <= k
+    def reached(self, now: Status) -> Tensor:
+        return torch.full_like(now.norm, int(now.k >= self.steps), dtype=torch.bool)
 
 
 @dataclass(frozen=True)
@@ -160,24 +225,19 @@ class Tolerance(Stop):
     tol: float = 1e-5
     max_iter: int = 5000
 
-    _wants = Wanted.EVERYTHING
-    _remedy = "raise max_iter or tol, use float64, or for noisy data use stop=Discrepancy()"
+    to_convergence = goal_is_residual = True
+    advice = "raise max_iter or tol, use float64, or for noisy data use stop=Discrepancy()"
 
     def __post_init__(self) -> None:
-        self._keep("tol", checks.number("tol", self.tol))
-        self._keep("max_iter", checks.count("max_iter", self.max_iter))
+        tol = checks.number("tol", self.tol)
+        _settle(self, tol=tol, max_iter=checks.count("max_iter", self.max_iter))
 
-    def _goal(self, problem: Problem, start: State | None, backend: Backend) -> Tensor:
-        return self.tol * squared_norm(problem.data.b).sqrt()
+    def goal(self, plan: "Plan") -> Tensor:
+        return self.tol * squared_norm(plan.b).sqrt()
 
-    def _test(self, goal: Tensor, rho: Rho, problem: Problem) -> Test:
-        weight = problem.norm * problem.norm
-
-        def test(k: int, now: Residuals) -> Tensor:
-            in_data = now.dz if problem.classical else now.dz + now.r
-            return torch.addcmul(in_data, weight, now.s + now.dy).sqrt() <= goal
-
-        return test
+    def reached(self, now: Status) -> Tensor:
+        in_data = now.dz if now.plan.holds_lambda else now.dz + now.r
+        return torch.addcmul(in_data, now.norm * now.norm, now.s + now.dy).sqrt() <= now.goal
 
 
 @dataclass(frozen=True)
@@ -201,28 +261,30 @@ class GCV(Stop):
 
     max_iter: int = 500
 
-    _goal_is_residual = False
-    _remedy = "the score was still falling: raise max_iter, or for exact data use stop=Tolerance()"
+    watches = "residuals"
+    advice = "the score was still falling: raise max_iter, or for exact data use stop=Tolerance()"
 
     def __post_init__(self) -> None:
-        self._keep("max_iter", checks.count("max_iter", self.max_iter))
+        _settle(self, max_iter=checks.count("max_iter", self.max_iter))
 
     @torch.no_grad()
-    def _goal(self, problem: Problem, start: State | None, backend: Backend) -> Tensor:
-        data = problem.data
+    def goal(self, plan: "Plan") -> Tensor:
+        """Return the best step of each sample, or infinity if the score was still falling."""
+        data, problem = plan._data, plan._problem
         noise = probe(data.b).real.sign().to(data.b.dtype)
         if noise.is_complex():
             noise = (noise + 1j * probe(data.b, 1).real.sign()) / 2**0.5
-        if data.observed is not None:
-            noise = noise * data.observed
-        size = torch.fmax(0.1 * data.sigma, 1e-3 * contrast(data.b, data.observed))
-        nudged = problem.nudged(per_sample(size, noise) * noise)
+        if data.measured is not None:
+            noise = noise * data.measured
+        size = torch.fmax(0.1 * data.sigma, 1e-3 * contrast(data.b, data.measured))
         pulled_back = problem.system.adjoint(noise) / per_sample(size, problem.zeros)
-        exact_fit = noise_norm(data._replace(sigma=torch.zeros_like(size))).square()
+        exact_fit = data._replace(sigma=torch.zeros_like(size)).noise_norm().square()
 
         least, best = torch.full_like(size, torch.inf), torch.ones_like(size)
         searching = torch.ones_like(size, dtype=torch.bool)
-        runs = (_steps(each, start, backend) for each in (problem, nudged))
+        # Small steps swing for longer, on their way to a best x near the twentieth.
+        fewest = _LIKELY_STEPS if plan.small_steps else 0
+        runs = plan._iterates(), plan._iterates(per_sample(size, noise) * noise)
         for k, (x, r), (nudged_x, _) in zip(range(1, self.max_iter + 1), *runs, strict=False):
             free = 1 - inner(pulled_back, nudged_x - x) / data.number
             # Once next to nothing is left free, the score is a ratio of rounding errors.
@@ -230,21 +292,10 @@ class GCV(Stop):
             better = searching & (score < least)
             least, best = torch.where(better, score, least), torch.where(better, k, best)
             # ADMM overshoots and swings back, so a first rise does not end the search.
-            searching &= (k < 1.25 * best + 6) & (r > exact_fit)
+            searching &= ((k < 1.25 * best + 6) | (k < fewest)) & (r > exact_fit)
             if not searching.any():
                 break
         return torch.where(searching & (best == self.max_iter), torch.inf, best)
 
-    def _test(self, goal: Tensor, rho: Rho, problem: Problem) -> Test:
-        return lambda k, now: goal <= k
-
-
-def _steps(
-    problem: Problem, start: State | None, backend: Backend
-) -> Iterator[tuple[Tensor, Tensor]]:
-    """x_k and ‖Ax_k − b‖², without end."""
-    iteration, now = backend.iteration(problem, 0), first_iterate(problem, start)
-    while True:
-        now, residuals, _ = iteration.step(now)
-        yield now.x, residuals.misfit
-        backend.count(problem, now)
+    def reached(self, now: Status) -> Tensor:
+        return now.goal <= now.k

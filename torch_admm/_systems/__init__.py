@@ -1,25 +1,12 @@
-"""Solvers of the x-update, (ρ₁AᵀA + ρ₂WᵀW)x = Aᵀh + q. Each operator picks its own."""
+"""Solvers of the x-update, (ρ₁AᵀA + ρ₂WᵀW)x = Aᵀh + q."""
 
-from .aliased import AliasedBorderSystem, AliasedSystem
-from .base import Solve, System
-from .border import BorderSystem
-from .cg import ConjugateGradient
-from .general import Diagonalisation, GeneralSystem
-from .periodic import PeriodicSystem
-from .sampled import SampledSystem
-from .stacked import StackedBorderSystem, StackedSystem
-
-__all__ = [
-    "AliasedBorderSystem",
-    "AliasedSystem",
-    "BorderSystem",
-    "ConjugateGradient",
-    "Diagonalisation",
-    "GeneralSystem",
-    "PeriodicSystem",
-    "SampledSystem",
-    "Solve",
-    "StackedBorderSystem",
-    "StackedSystem",
-    "System",
-]
+from .aliased import AliasedBorderSystem as AliasedBorderSystem
+from .aliased import AliasedSystem as AliasedSystem
+from .base import System as System
+from .border import BorderSystem as BorderSystem
+from .cg import ConjugateGradient as ConjugateGradient
+from .inverses import Eigenbasis as Eigenbasis
+from .periodic import PeriodicSystem as PeriodicSystem
+from .sampled import SampledSystem as SampledSystem
+from .stacked import StackedBorderSystem as StackedBorderSystem
+from .stacked import StackedSystem as StackedSystem

@@ -33,6 +33,7 @@ class System(ABC):
     Every tensor attribute has the samples on its first axis, or is shared by all of them.
     """
 
+    name = "FFT"
     # Whether the x-update is by conjugate gradients.
     iterative = False
     # Whether they are cut short on purpose.
@@ -49,8 +50,6 @@ class System(ABC):
     fuses = False
     # Whether it was set up under a compiler, in a form that no kernel takes.
     for_compiler = False
-    # Whether it is for large stacks, which are best taken plane by plane.
-    by_planes = False
     # Where an x-update that corrects the previous x should begin, if not from zero.
     first_x: Tensor | None = None
 

@@ -1,7 +1,6 @@
 """The x-update of any operator and prior."""
 
-from collections.abc import Callable
-from typing import NamedTuple, Protocol, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
@@ -9,10 +8,11 @@ from torch import Tensor
 from .._common import checks
 from .._common.cg import Map, Polling, conjugate_gradient
 from .._common.derivatives import exact_to_order
-from .._common.tensors import per_sample, readable, rows_of, squared_norm
+from .._common.tensors import among, per_sample, readable, squared_norm
 from .._priors import Split
 from .base import Solve, Solved, System
 from .cg import ConjugateGradient, ImplicitGradient
+from .inverses import Diagonal, OwnInverse
 from .response import Response, probed
 
 _CG_ORDER = (
@@ -22,55 +22,31 @@ _CG_ORDER = (
 _FROZEN_ORDER = "a Matrix that needs gradients gives first and second derivatives only; detach it"
 
 
-class LinearMap(Protocol):
-    def __call__(self, x: Tensor) -> Tensor: ...
-    def adjoint(self, y: Tensor) -> Tensor: ...
-    def _shared(self) -> bool: ...
-
-
-class Diagonalisation(NamedTuple):
-    """The diagonals of AᵀA and WᵀW in some basis, and how to multiply by a diagonal in it.
-
-    If the two matrices have nothing else there, this is `exact`; otherwise it preconditions.
-    """
-
-    AtA: Tensor
-    WtW: Tensor
-    multiply: Callable[[Tensor, Tensor], Tensor]
-    exact: bool = False
-    # Whether the basis depends on a tensor that needs gradients, but passes none to it.
-    frozen: bool = False
-
-    def inverse(self, rho1: Tensor, rho2: Tensor) -> Map:
-        diagonal = per_sample(rho1, self.AtA) * self.AtA + per_sample(rho2, self.AtA) * self.WtW
-        if not self.exact:
-            diagonal = diagonal.clamp(min=1e-12 * diagonal.amax(-1, keepdim=True) + 1e-30)
-        reciprocal = diagonal.reciprocal()
-        return lambda values: self.multiply(values, reciprocal)
-
-
 class GeneralSystem(System):
-    """Corrects the previous x: directly if the diagonalisation is exact, and otherwise by CG."""
+    """Corrects the previous x: directly if its inverse is exact, and otherwise by CG."""
 
     opaque = True
 
     def __init__(
         self,
         b: Tensor,
-        operator: LinearMap,
+        operator: Any,
         split: Split,
-        diagonalisation: Diagonalisation,
+        inverse: Diagonal | OwnInverse,
         norm: Tensor,
         cg: ConjugateGradient,
+        *,
+        shared: bool,
         response: Response | None = None,
     ) -> None:
         self.A: Map = operator
         self.At: Map = operator.adjoint
-        self.iterative, self.known_response = not diagonalisation.exact, response
+        self.iterative, self.known_response = not inverse.exact, response
+        self.name = "conjugate gradients" if self.iterative else "closed form"
         self.truncated = self.iterative and cg.truncate
         self.polling = Polling()
-        self.shared = operator._shared()
-        self.split, self.diagonalisation, self.norm, self.cg = split, diagonalisation, norm, cg
+        self.shared = shared
+        self.split, self.inverse, self.norm, self.cg = split, inverse, norm, cg
         super().__init__(b)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -83,7 +59,7 @@ class GeneralSystem(System):
         return self.known_response or probed(self.A, self.At, self.b, norm)
 
     def factor(self, rho1: Tensor, rho2: Tensor) -> Solve:
-        inverse = self.diagonalisation.inverse(rho1, rho2)
+        inverse = self.inverse.at(rho1, rho2)
 
         def residual(h: Tensor, q: Tensor, x: Tensor) -> Tensor:
             # Subtracting before Aᵀ keeps the rounding of the large ρ₁ term out of A's null space.
@@ -93,7 +69,7 @@ class GeneralSystem(System):
         def directly(h: Tensor, q: Tensor, x: Tensor) -> Solved:
             # The second pass removes rounding. With a frozen basis, each pass after the first also
             # makes one more order of derivatives right.
-            frozen = self.diagonalisation.frozen
+            frozen = self.inverse.frozen
             for _ in range(3 if frozen else 2):
                 x = x + inverse(residual(h, q, x))
             if frozen:
@@ -133,8 +109,7 @@ class GeneralSystem(System):
             return Solved(x, self.A(x), iterations, failed)
 
         def briefly(h: Tensor, q: Tensor, x: Tensor) -> Solved:
-            WtW = self.diagonalisation.WtW
-            if WtW.ndim == 0:
+            if (WtW := cast(Diagonal, self.inverse).WtW).ndim == 0:
                 # What A cannot see is then exact from the start, and it is what CG finds last.
                 x = q / per_sample(rho2 * WtW, q)
             left = residual(h, q, x)
@@ -151,13 +126,8 @@ class GeneralSystem(System):
 
     def select(self, rows: Tensor) -> Self:
         chosen = super().select(rows)
-        AtA = rows_of(self.diagonalisation.AtA, rows)
-        chosen.diagonalisation = self.diagonalisation._replace(AtA=AtA)
+        batch = self.b.shape[0]
+        chosen.inverse = self.inverse.select(rows, batch)
         if not self.shared:
-            chosen.A, chosen.At = (_among(f, rows, self.b.shape[0]) for f in (self.A, self.At))
+            chosen.A, chosen.At = (among(each, rows, batch) for each in (self.A, self.At))
         return chosen
-
-
-def _among(function: Map, rows: Tensor, batch: int) -> Map:
-    """Apply a function that may differ from sample to sample to some rows of its batch."""
-    return lambda v: function(v.new_zeros((batch, *v.shape[1:])).index_copy(0, rows, v))[rows]

@@ -18,7 +18,8 @@ from .._priors import Split
 from .base import Solve, Solved, require_regular
 from .border import blended
 from .cg import ConjugateGradient
-from .general import Diagonalisation, GeneralSystem
+from .general import GeneralSystem
+from .inverses import Diagonal
 from .local import LocalSpectra
 from .periodic import WIENER_TRUST
 from .response import Response
@@ -53,9 +54,6 @@ class _Framed:
     def placed(self, values: Tensor) -> Tensor:
         """From a grid that has the frame at its origin."""
         return values.roll(self.start, fourier.axes(values)) if any(self.start) else values
-
-    def _shared(self) -> bool:
-        return self.filter.psfs.shape[0] == 1
 
 
 class VaryingSystem(GeneralSystem):
@@ -96,8 +94,8 @@ class VaryingSystem(GeneralSystem):
         field = field.moved(start)
         operator = _Framed(field, b, x, start)
         self.local = LocalSpectra(field, b.shape[2:], x.shape[2:], start)
-        diagonalisation = Diagonalisation(self.local.AtA, self.local.sampled(self.WtW), self.local)
-        super().__init__(b, operator, split, diagonalisation, norm, cg)
+        diagonal = Diagonal(self.local.AtA, self.local.sampled(self.WtW), self.local)
+        super().__init__(b, operator, split, diagonal, norm, cg, shared=len(field.psfs) == 1)
         self.opaque = field.psfs.requires_grad or not self.known
         mass = field.psfs.flatten(b.ndim).sum(-1).flatten(2).mean(2)
         scale = (mass / norm.square()[:, None]).reshape(len(b), -1, *[1] * (b.ndim - 2))
@@ -117,9 +115,7 @@ class VaryingSystem(GeneralSystem):
             return super().first_estimate(b, stiffness, norm) + (1 - seen) * x
         rho1, one = WIENER_TRUST * stiffness, torch.ones_like(stiffness)
         roughness = fourier.laplacian(x)
-        inverse = self.diagonalisation._replace(WtW=self.local.sampled(roughness)).inverse(
-            rho1, one
-        )
+        inverse = Diagonal(self.local.AtA, self.local.sampled(roughness), self.local).at(rho1, one)
         h, laplacian = (
             per_sample(rho1, b) * b,
             functools.partial(fourier.multiply, symbol=roughness),
@@ -130,7 +126,7 @@ class VaryingSystem(GeneralSystem):
     def factor(self, rho1: Tensor, rho2: Tensor) -> Solve:
         if not self.truncated:
             return super().factor(rho1, rho2)
-        inverse = self.diagonalisation.inverse(rho1, rho2)
+        inverse = self.inverse.at(rho1, rho2)
         steps = torch.full_like(rho1, self.cg.max_iter, dtype=torch.long)
         if self.cg == USUAL_BUDGET:
             difficulty = (rho1 * self.norm.square() / rho2).detach().log() / self.per_step

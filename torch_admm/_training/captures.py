@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.utils.data import default_collate
 
 from .._common import fourier
+from .._noise.estimate import contrast
 from .._operators import Blur
 from .._priors import colour
-from .._solver.penalties import contrast
-from .._solver.solve import Call
+from .._solver.settings import Call
 from .camera import Camera, ideal_camera, random_camera
 from .data import HELD_OUT_CROPS, CropGroup, least_error, seeded
 from .scenes import generated
@@ -144,7 +144,10 @@ class Captures:
         b = camera.capture(window, boundary)[None]
         # A window that is clipped all over shows no noise, where its image would.
         return (
-            Blur(camera.psf, boundary)._noise(b, None)[0].nan_to_num().clamp(min=camera.sigma / 2)
+            Blur(camera.psf, boundary)
+            .estimate_noise(b, None)[0]
+            .nan_to_num()
+            .clamp(min=camera.sigma / 2)
         )
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from .._noise import Noise
-from .._solver.solve import Call
+from .._solver.settings import Call
 from .distributed import Place
 
 HELD_OUT_CROPS = 16

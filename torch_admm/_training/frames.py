@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._common import checks, fourier
 from .._operators import Blur
-from .._solver.solve import Call
+from .._solver.settings import Call
 from .data import HELD_OUT_CROPS, CropGroup
 from .sources import FileLayout, Source, pixels_of, window_of
 
@@ -85,7 +85,9 @@ class Frames:
         side = round(_SAMPLE ** (1 / self.layout.rank))
         shape = [min(side, length) for length in pixels.shape[1:]]
         if sigma is None:
-            sigmas = self.blur._noise(fourier.middle(pixels[:, None], shape), None, overall=True)
+            sigmas = self.blur.estimate_noise(
+                fourier.middle(pixels[:, None], shape), None, overall=True
+            )
         else:
             sigmas = torch.full((len(pixels),), sigma)
         if not (sigmas > 0).all():

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from .. import Progress
 from .._common import checks
 from .._common.devices import to_device
-from .._solver.solution import Progress
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter

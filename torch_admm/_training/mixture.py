@@ -9,9 +9,9 @@ from torch import Tensor
 from .._common import fourier
 from .._common.tensors import per_sample
 from .._noise import GaussianNoise, Noise, PoissonNoise
+from .._noise.estimate import contrast
 from .._operators import Blur, Identity, Operator
-from .._solver.penalties import contrast
-from .._solver.solve import Call
+from .._solver.settings import Call
 from ..psf._random import random_psf
 from . import instruments
 from .captures import Captures, photographed
@@ -114,7 +114,7 @@ class Mixture:
         call = Call(
             b, operator, sigma, contrast=scale if family == "denoise" else None, scale=scale
         )
-        return CropGroup(operator._frame(x, b), call, None, floor)
+        return CropGroup(operator.crop_to_frame(x, b), call, None, floor)
 
     def _scene(self, family: str, grey: bool, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """A crop, and the contrast of an image that it may be a part of."""

@@ -9,9 +9,10 @@ from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 
 from .._common.tensors import squared_modulus
+from .._iteration.problem import Outputs
 from .._layer import ADMM
+from .._solver.run import solve
 from .._solver.settings import settings_of
-from .._solver.solve import solve, solve_for_x
 from ..losses import SURE, SelfSupervised
 from .data import CropGroup, seeded
 from .distributed import Place
@@ -56,7 +57,8 @@ class Objective(nn.Module, ABC):
         """The first stands for them all."""
 
     def _show(self, group: CropGroup, writer: SummaryWriter, step: int) -> None:
-        solution = solve(settings_of(self.layer, group.noise), group.call)
+        call = group.call._replace(outputs=Outputs.EVERYTHING)
+        solution = solve(settings_of(self.layer, group.noise), call)
         for name in ("energy", "rho1", "rho2"):
             for k, values in enumerate(getattr(solution.history, name), start=1):
                 writer.add_scalar(f"{name}/k={k:02}", values.median().item(), step)
@@ -71,7 +73,7 @@ class AgainstTruth(Objective):
         losses, scores = [], []
         for sharp, call, noise, floor in groups:
             assert sharp is not None
-            x = solve_for_x(settings_of(self.layer, noise), call)
+            x = solve(settings_of(self.layer, noise), call).x
             squares = squared_modulus(x - sharp)
             errors = squares.flatten(1).mean(1)
             if self.recipe.operators is not None:

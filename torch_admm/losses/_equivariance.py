@@ -10,7 +10,8 @@ from torch import Tensor
 from .._common import fourier
 from .._common.tensors import squared_modulus, without_autocast
 from .._noise import PoissonNoise
-from .._operators import Operator
+from .._noise.models import gain_and_shift
+from .._operators import Properties
 from ._base import Loss
 from ._experiment import Answer, Experiment
 
@@ -52,7 +53,9 @@ class Equivariance(Loss):
     def _of(self, experiment: Experiment, answer: Answer | None) -> Tensor:
         with torch.no_grad():
             scene = (answer or experiment.answer(experiment.b)).scene.detach()
-            moved = self.transform(scene) if self.transform else _moved(scene, experiment.operator)
+            moved = (
+                self.transform(scene) if self.transform else _moved(scene, experiment.properties)
+            )
         if not isinstance(moved, Tensor) or moved.shape != scene.shape:
             got = tuple(moved.shape) if isinstance(moved, Tensor) else type(moved).__name__
             raise ValueError(
@@ -60,7 +63,7 @@ class Equivariance(Loss):
             )
         clean = experiment.measure(moved)
         b = clean + _noise(experiment, clean.detach()) + experiment.offset
-        error = experiment.operator._frame(experiment.answer(b).scene - moved, b)
+        error = experiment.operator.crop_to_frame(experiment.answer(b).scene - moved, b)
         return squared_modulus(error).flatten(1).mean(1)
 
 
@@ -68,16 +71,16 @@ class Equivariance(Loss):
 def _noise(experiment: Experiment, clean: Tensor) -> Tensor:
     if not isinstance(experiment.noise, PoissonNoise):
         return experiment.deviation(clean) * torch.randn_like(clean)
-    gain, shift = experiment.noise._counts(clean)
+    gain, shift = gain_and_shift(experiment.noise, clean)
     counted = gain * torch.poisson(clean.clamp(min=0) / gain)
     return counted - clean + (gain * shift).sqrt() * torch.randn_like(clean)
 
 
-def _moved(scene: Tensor, operator: Operator) -> Tensor:
-    if not operator.is_image and scene.ndim > 3:
+def _moved(scene: Tensor, A: Properties) -> Tensor:
+    if not A.operator.is_image and scene.ndim > 3:
         return _turned(scene)
     shrinking = _MOST_SHRINKING ** torch.rand((), device=scene.device)
-    return _window(scene, shrinking if operator._ill_conditioned else torch.ones_like(shrinking))
+    return _window(scene, shrinking if A.stated.ill_conditioned else torch.ones_like(shrinking))
 
 
 def _window(scene: Tensor, stride: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """A model, its measurements and their noise, as a loss sees them."""
 
-import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,15 +7,26 @@ import torch
 from torch import Tensor
 
 from .._common import checks
-from .._common.tensors import in_working_precision, per_sample, probe, total, without_autocast
+from .._common.tensors import (
+    altered,
+    in_working_precision,
+    per_sample,
+    probe,
+    total,
+    without_autocast,
+)
 from .._layer import ADMM, checked_operator
 from .._noise import GaussianNoise, Noise, PoissonNoise
-from .._operators import Operator
+from .._noise.base import huber_threshold, setting
+from .._noise.observations import measured_under, states_level
+from .._operators import Operator, Properties, Stack
 from .._solver.settings import Level, checked_noise
 
 Model = Callable[..., Tensor]
 # Against ‖A‖. A measurement that takes less than this from outside the frame takes nothing.
 _NEGLIGIBLE = 1e-4
+# The settings of photon noise grow as these powers of its variance.
+_POISSON_POWERS = {"read_noise": 0.5, "gain": 1.0}
 
 
 class Answer(NamedTuple):
@@ -36,6 +46,7 @@ class Experiment(NamedTuple):
     # The values that count: measured, and not saturated.
     usable: Tensor
     norm: Tensor
+    properties: Properties
 
     @staticmethod
     def of(model: Model, b: Tensor, operator: Any, sigma: Level, noise: Any) -> "Experiment":
@@ -49,25 +60,25 @@ class Experiment(NamedTuple):
             noise = model.noise if noise is None else noise
         checks.signal("b", b, complex_allowed=True)
         operator, b = checked_operator(operator)._on(b.device), in_working_precision(b)
-        operator._check(b)
-        noise = None if noise is None else _checked(checked_noise(noise), sigma)._on(b.device)
-        if operator._whitened(b) is not None:
+        operator.check_measurements(b)
+        noise = None if noise is None else _checked(checked_noise(noise)._on(b.device), sigma, b)
+        if isinstance(operator, Stack) and operator.sigmas is not None:
             raise ValueError(
                 "operator must not state its own noise for a loss, got a Stack with sigmas; leave "
                 "them out, and pass noise=GaussianNoise(sigma) with a level for each channel of b"
             )
         with torch.no_grad(), without_autocast(b):
-            described = noise or GaussianNoise()
-            measured = described._measured(b, operator._observed(b))
+            described, A = noise or GaussianNoise(), Properties(operator, b)
+            measured = measured_under(described, b, A.measured)
             usable = torch.ones_like(b, dtype=torch.bool) & (True if measured is None else measured)
             b = torch.where(usable, b, 0)
             checks.finite("b", b)
-            if (level := described._values("saturation", b)) is not None:
+            if (level := setting(described, "saturation", b)) is not None:
                 usable = usable & (b < level)
-            if not described._states_its_level():
+            if not states_level(noise, b):
                 sigma = _estimated(operator, b, usable) if sigma is None else sigma
                 sigma = checks.levels("sigma", sigma, b).detach()
-            return Experiment(model, operator, b, sigma, noise, usable, operator._gain(b))  # type: ignore[arg-type]
+            return Experiment(model, operator, b, sigma, noise, usable, A.norm(), A)  # type: ignore[arg-type]
 
     def answer(self, b: Tensor) -> Answer:
         """The model's, to these measurements."""
@@ -75,15 +86,15 @@ class Experiment(NamedTuple):
         told |= {} if self.noise is None else {"noise": self.noise}
         if isinstance(self.model, ADMM):
             return Answer(self.model.solve(b, self.operator, **told).scene, self.usable)
-        x, blank = self.model(b, self.operator, **told), self.operator._blank(b)
-        frame = self.operator._frame(blank, b)
-        if not isinstance(x, Tensor) or x.shape not in (blank.shape, frame.shape):
+        x, zeros = self.model(b, self.operator, **told), self.properties.zeros()
+        frame = self.operator.crop_to_frame(zeros, b)
+        if not isinstance(x, Tensor) or x.shape not in (zeros.shape, frame.shape):
             got = tuple(x.shape) if isinstance(x, Tensor) else type(x).__name__
             raise ValueError(f"model must return x, of shape {tuple(frame.shape)}, got {got}")
-        if x.shape == blank.shape:
+        if x.shape == zeros.shape:
             return Answer(in_working_precision(x), self.usable)
         return Answer(
-            self._continued(in_working_precision(x), blank), self._explained_by_frame(blank)
+            self._continued(in_working_precision(x), zeros), self._explained_by_frame(zeros)
         )
 
     def measure(self, scene: Tensor) -> Tensor:
@@ -93,37 +104,28 @@ class Experiment(NamedTuple):
     @property
     def offset(self) -> Tensor:
         zero = self.b.real.new_zeros([1] * self.b.ndim)
-        return (
-            zero if self.noise is None else -self.noise._without_offset(zero + 0 * self.b).detach()
-        )
+        return zero if self.noise is None else -self.noise.remove_offset(zero + 0 * self.b).detach()
 
     def deviation(self, mean: Tensor) -> Tensor:
         """The noise of each value, whose expectation without the offset is `mean`."""
         if self.sigma is not None:
             return per_sample(self.sigma, mean)
         assert self.noise is not None
-        if isinstance(self.noise, PoissonNoise):
-            return self.noise._counts(mean).variance(mean).sqrt().detach()
-        return self.noise._values("sigma", mean).detach()  # type: ignore[union-attr]
+        return torch.as_tensor(self.noise.variance(mean)).sqrt().detach()
 
     def noisier(self, factor: float) -> "Experiment":
         """With the model told of so many times the variance."""
         if self.sigma is not None:
             return self._replace(sigma=factor**0.5 * self.sigma)
         assert self.noise is not None
-        twin = copy.copy(self.noise)
-        twin._parameters, twin._buffers = dict(twin._parameters), dict(twin._buffers)
-        for name, power in (("sigma", 0.5), ("read_noise", 0.5), ("gain", 1)):
-            if name in twin._LIMITS:
-                scaled = factor**power * self.noise._values(name, self.b)  # type: ignore[operator]
-                delattr(twin, name)
-                setattr(twin, name, scaled)
-        return self._replace(noise=twin)
+        powers = {"sigma": 0.5} if isinstance(self.noise, GaussianNoise) else _POISSON_POWERS
+        scaled = {k: factor**power * setting(self.noise, k, self.b) for k, power in powers.items()}
+        return self._replace(noise=altered(self.noise, **scaled))
 
-    def _explained_by_frame(self, blank: Tensor) -> Tensor:
+    def _explained_by_frame(self, zeros: Tensor) -> Tensor:
         with torch.no_grad():
-            outside = 2 + probe(blank).contiguous()
-            outside.flatten(2)[:, :, self._places(blank).flatten()] = 0
+            outside = 2 + probe(zeros).contiguous()
+            outside.flatten(2)[:, :, self._places(zeros).flatten()] = 0
             leak = self.measure(outside).abs()
         scored = self.usable & (leak < _NEGLIGIBLE * per_sample(self.norm, leak))
         if not total(scored).all():
@@ -133,34 +135,41 @@ class Experiment(NamedTuple):
             )
         return scored
 
-    def _places(self, blank: Tensor) -> Tensor:
+    def _places(self, zeros: Tensor) -> Tensor:
         """Where each pixel of the frame lies in the flattened scene."""
-        numbers = torch.arange(blank.shape[2:].numel(), device=blank.device)
-        return self.operator._frame(numbers.view(blank.shape[2:]).expand(blank.shape), self.b)[0, 0]
+        numbers = torch.arange(zeros.shape[2:].numel(), device=zeros.device)
+        return self.operator.crop_to_frame(
+            numbers.view(zeros.shape[2:]).expand(zeros.shape), self.b
+        )[0, 0]
 
-    def _continued(self, frame: Tensor, blank: Tensor) -> Tensor:
+    def _continued(self, frame: Tensor, zeros: Tensor) -> Tensor:
         """By its outermost values, to the size of the scene."""
-        first = int(self._places(blank).flatten()[0])
-        for axis in reversed(range(2, blank.ndim)):
-            first, start = divmod(first, blank.shape[axis])
-            index = torch.arange(blank.shape[axis], device=blank.device) - start
+        first = int(self._places(zeros).flatten()[0])
+        for axis in reversed(range(2, zeros.ndim)):
+            first, start = divmod(first, zeros.shape[axis])
+            index = torch.arange(zeros.shape[axis], device=zeros.device) - start
             frame = frame.index_select(axis, index.clamp(0, frame.shape[axis] - 1))
         return frame
 
 
-def _checked(noise: Noise, sigma: Level) -> Noise:
-    if noise._threshold() is not None:
+def _checked(noise: Noise, sigma: Level, b: Tensor) -> Noise:
+    if not isinstance(noise, (GaussianNoise, PoissonNoise)) or noise._likelihood(b) is None:
+        raise TypeError(
+            f"noise must be Gaussian or Poisson, for a loss draws more of it, got {noise!r}; pass "
+            "a GaussianNoise with the same variance"
+        )
+    if huber_threshold(noise) is not None:
         raise ValueError(
             f"noise must have no outliers, for a loss would learn to keep them, got {noise!r}; "
             "leave them out with its mask"
         )
-    if noise._states_its_level() and sigma is not None:
+    if states_level(noise, b) and sigma is not None:
         raise ValueError(f"sigma and noise={noise!r} both state the noise level; pass only one")
     return noise
 
 
 def _estimated(operator: Operator, b: Tensor, usable: Tensor) -> Tensor:
-    sigma = operator._noise(b, None if usable.all() else usable, overall=True)
+    sigma = operator.estimate_noise(b, None if usable.all() else usable, overall=True)
     if not (sigma > 0).all():
         raise ValueError(
             f"sigma is missing, and these measurements of {type(operator).__name__} do not show "

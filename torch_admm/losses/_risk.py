@@ -6,6 +6,7 @@ from torch import Tensor
 from .._common import checks
 from .._common.tensors import inner, per_sample, total
 from .._noise import PoissonNoise
+from .._noise.models import gain_and_shift
 from ._balance import balanced
 from ._base import Loss
 from ._experiment import Answer, Experiment
@@ -106,7 +107,7 @@ class Recorrupted(_Risk):
         held = signal + spread * torch.randn_like(signal)
         if not isinstance(experiment.noise, PoissonNoise):
             return held
-        gain, shift = experiment.noise._counts(signal)
+        gain, shift = gain_and_shift(experiment.noise, signal)
         counts = (signal / gain).round().clamp(min=0)
         odd = ((signal / gain - counts).abs() > _WHOLE) | (shift > 0)
         dealt = torch.binomial(counts, torch.full_like(counts, self.share)) * gain / self.share

@@ -5,6 +5,7 @@ from torch import Tensor
 from .._common.sizes import elements
 from .._common.tensors import total
 from .._noise import PoissonNoise
+from .._noise.models import gain_and_shift
 from .._operators import Identity
 from ._base import Loss
 from ._equivariance import Equivariance
@@ -39,7 +40,9 @@ class SelfSupervised(Loss):
         risk: Loss = Recorrupted(balanced=True)
         if not _has_few_photons(experiment):
             risk, answer = SURE(balanced=True), experiment.answer(b)
-        share = total(experiment.usable) / elements(operator._frame(operator._blank(b), b))
+        share = total(experiment.usable) / elements(
+            operator.crop_to_frame(experiment.properties.x, b)
+        )
         seen = share * risk._of(experiment, answer)
         if isinstance(operator, Identity):
             return seen
@@ -49,7 +52,7 @@ class SelfSupervised(Loss):
 def _has_few_photons(experiment: Experiment) -> bool:
     if not isinstance(experiment.noise, PoissonNoise):
         return False
-    gain, shift = experiment.noise._counts(experiment.b)
+    gain, shift = gain_and_shift(experiment.noise, experiment.b)
     # Read noise is Gaussian, for which SURE is exact. So its variance counts as photons.
     few = (experiment.b - experiment.offset + shift < _FEW_PHOTONS * gain) & experiment.usable
     return bool(2 * few.sum() > experiment.usable.sum())

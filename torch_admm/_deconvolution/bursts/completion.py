@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..._common import fourier
 from ..._noise import repair
-from ..._operators.convolution import padded_length
+from ..._operators.boundaries import padded_length
 from ..._systems import StackedSystem
 from ..._systems.border import blended
 from ..._systems.periodic import FILL_TRUST

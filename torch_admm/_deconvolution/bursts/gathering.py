@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._common import checks, fourier
-from ..._solver.penalties import NOISE_FLOOR, NOMINAL_NOISE
+from ..._noise import NOISE_FLOOR, NOMINAL_NOISE
 from .. import gaps
 from ..frames import Frame
 from ..inspection import Faults, faults, leave_out_margins

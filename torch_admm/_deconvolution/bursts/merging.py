@@ -11,7 +11,6 @@ from torch import Tensor
 
 from ..._common import fourier
 from ..._operators import Stack
-from ..._solver.solve import Call
 from .. import lights
 from ..evidence import taper_of
 from ..frames import Frame
@@ -98,9 +97,9 @@ def _split_off_glare(
     levels = levels.flatten(0, 1).reshape(-1, *[1] * (b.ndim - 2))
     if not (flat >= levels).any():
         return b, torch.zeros_like(b[:1])
-    call = Call(flat, stack, b.new_full((1,), noise), contrast=b.new_ones(1))
+    levels_of_b = {"sigma": b.new_full((1,), noise), "contrast": b.new_ones(1)}
     flat, excess = lights.split_off_glare(
-        call, measured, levels, 1.0 if with_lights else None, len(b)
+        flat, stack, measured, levels, 1.0 if with_lights else None, **levels_of_b, frames=len(b)
     )
     return flat.view_as(b), excess
 

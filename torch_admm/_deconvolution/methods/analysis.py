@@ -1,28 +1,46 @@
-"""What TV and the framelets share: a fixed depth, large tiles, and care around bright lights."""
+"""TV and the framelets: a fixed depth, large tiles, and care around bright lights."""
 
-from ..._solver.settings import Settings
-from ..._solver.solution import Solution
-from ..._solver.solve import Call, Callback
+import torch
+from torch import Tensor
+
+from ... import ADMM, Blur, Solution
+from ..._common.idle_bounds import Callback
+from ..._operators.convolution import Convolution
 from .. import lights
+from ..layers import default_layer
 from .base import Method, Piece
+from .strips import StripBlur
 
 
 class AnalysisMethod(Method):
-    """With the user's own stopping rule it is the plain layer, and takes none of these ways."""
-
-    @property
-    def at_own_depth(self) -> bool:
-        return self.options.stop is None
+    """The plain method: a framelet for pictures, and TV for volumes and flat shapes."""
 
     @property
     def tile_factor(self) -> float:
-        return 2 if self.at_own_depth else super().tile_factor
+        return 2 if self.options.stop is None else super().tile_factor
 
-    def _settings_for(self, piece: Piece) -> Settings:
+    def _appraised_sigma(self) -> Tensor:
+        sigma = super()._appraised_sigma()
+        if self.optics.pooled and self.name != "tv":
+            # The appraiser has seen no pooled PSF. Going under the noise costs up to 0.7 dB there.
+            return torch.maximum(sigma, self._appraised_noise())
+        return sigma
+
+    def _layer(self) -> ADMM:
+        options, inexact = self.options, bool(self.optics.nodes or self.burst)
+        rank = len(self.frame.shape)
+        layer = default_layer(self.name, rank, options.stop, options.spacing, inexact=inexact)
+        return layer.to(self.frame.device)
+
+    def _layer_for(self, piece: Piece) -> ADMM:
         share = None if piece.clipped is None or piece.sigmas is not None else self.noise_share
-        if self.at_own_depth and share is not None:
-            return lights.settings_for(self.settings, piece.measured, piece.saturation, share)
-        return super()._settings_for(piece)
+        if self.options.stop is None and share is not None:
+            return lights.for_lights(self.layer, piece.measured, piece.saturation, share)
+        return super()._layer_for(piece)
 
-    def _run(self, settings: Settings, call: Call, callback: Callback) -> Solution:
-        return super()._run(settings, call._replace(in_strips=self.at_own_depth), callback)
+    def _solve(self, piece: Piece, callback: Callback) -> Solution:
+        return self._run(self._layer_for(piece), piece.b, self._quickest_blur(piece), callback)
+
+    def _quickest_blur(self, piece: Piece) -> Convolution:
+        is_open = isinstance(piece.blur, Blur) and piece.blur.boundary == "unknown"
+        return StripBlur(self.optics.kernel[None]) if piece.is_clean and is_open else piece.blur

@@ -1,27 +1,25 @@
-"""What every method has: a grouping of channels, a set-up, a solve, and a need for memory."""
+"""What every method has: a scale, a noise level, a layer, and a need for memory."""
 
 import dataclasses
 import math
 import statistics
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._layer import ADMM
-from ..._noise import GaussianNoise, Noise, levels
-from ..._noise.models import without
+from ... import ADMM, Progress, Solution
+from ..._common import checks
+from ..._common.derivatives import kept_positive
+from ..._common.idle_bounds import Callback
+from ..._common.tensors import altered
+from ..._noise import NOISE_FLOOR, NOMINAL_NOISE, GaussianNoise, Noise, levels
+from ..._noise.observations import states_level, with_mask, without
+from ..._operators.base import zeros_of_x
 from ..._operators.convolution import Convolution
-from ..._solver.penalties import NOISE_FLOOR, NOMINAL_NOISE
-from ..._solver.settings import Settings, settings_of
-from ..._solver.solution import Progress, Solution
-from ..._solver.solve import Call, Callback, checked, solve
-from ..._solver.stopping import Discrepancy
-from ..._solver.wanted import Wanted
 from ..._systems import ConjugateGradient
 from ..bursts.burst import Burst
-from ..channels import are_alike
 from ..frames import Frame
 from ..inspection import Channel
 from ..optics import Optics
@@ -33,6 +31,19 @@ from ..sigma import MappedNoise, Stated, level_of_map, read_map
 _ENLARGING = ConjugateGradient(max_iter=20, truncate=True)
 # A solve holds so many arrays of the size of its scene. Most methods hold twice as many.
 _LEAST_ARRAYS = 30
+# These methods take a stopping rule, and can enlarge. The others have a fixed depth.
+STOPPABLE = ("framelet", "colour", "haar", "tv", "sparsity", "prior", "model")
+# The σ of these stands for a trait of the scene too, so a stated noise level only scales it.
+_OWN_SIGMA = ("spikes", "tikhonov")
+# These stop at the noise, or find their own strength.
+_AT_THE_NOISE = ("sparsity", "signal", "steps", "peaks", "smooth")
+
+
+def appraised_as(name: str, rank: int) -> str:
+    """Name the method whose predicted σ and error stand for those of this one."""
+    if name in ("framelet", "colour", "haar"):
+        return "tv" if rank == 3 else "framelet"
+    return name
 
 
 class Group(NamedTuple):
@@ -62,6 +73,10 @@ class Piece(NamedTuple):
     # The level at which the `clipped` values are.
     saturation: Tensor | None
 
+    @property
+    def is_clean(self) -> bool:
+        return self.measured is None and self.saturation is None and self.sigmas is None
+
 
 class TileOutcome(NamedTuple):
     """As in `Report`."""
@@ -80,30 +95,10 @@ class Method:
 
     sigma: Tensor
     noise: float
-    name: ClassVar[str]
-    # Whether it takes a stopping rule.
-    can_stop: ClassVar[bool] = True
+    layer: ADMM
 
-    @classmethod
-    def check(cls, frame: Frame, options: Options) -> None:
-        """Refuse an image that it is not for, before any work."""
-
-    @classmethod
-    def suits(cls, group: Group, options: Options) -> bool:
-        """Whether it may be chosen without being asked for."""
-        return options.stop is None or cls.can_stop
-
-    @classmethod
-    def appraised_as(cls, rank: int) -> str:
-        """The method whose predicted σ and error stand for its own."""
-        return cls.name
-
-    @classmethod
-    def takes_together(cls, group: Group, options: Options) -> bool:
-        """Channels that are alike share their edges and their noise level."""
-        return are_alike(group.channels)
-
-    def __init__(self, group: Group, options: Options) -> None:
+    def __init__(self, name: str, group: Group, options: Options) -> None:
+        self.name, self.can_stop = name, name in STOPPABLE
         self.frame, self.optics, self.channels, self.stated, self.burst = group
         self.options, self.meter = options, options.meter
         mean, contrast = self.frame.moments()
@@ -179,7 +174,7 @@ class Method:
         usable = without(measured, clipped)
         number = b.numel() if usable is None else int(usable.count_nonzero())
         if not number:
-            blank = b if self.burst is None else blur._frame(blur._blank(b), b)
+            blank = b if self.burst is None else blur.crop_to_frame(zeros_of_x(blur, b), b)
             return scale.undo(blank)[0], TileOutcome(0, True, 0.0)
         least = NOISE_FLOOR * self.contrast.detach()
         sigmas = (
@@ -187,7 +182,7 @@ class Method:
         )
         piece = Piece(b, blur, measured, clipped, sigmas, level)
         solution = self._solve(piece, callback and report)
-        misfit = self._misfit(solution) / number**0.5
+        misfit = self._misfit(solution, piece) / number**0.5
         outcome = TileOutcome(int(solution.iterations), bool(solution.converged), misfit)
         x = scale.undo(solution.x)[0]
         return x if self.floor == -math.inf else x.clamp(min=self.floor), outcome
@@ -208,25 +203,26 @@ class Method:
 
     def _set_up(self) -> None:
         layer, options = self._layer(), self.options
-        for name, value in (("stop", options.stop), ("bounds", options.bounds)):
-            if value is not None:
-                setattr(layer, name, value)
-        self.settings = settings_of(layer)
-        if options.bounds is not None and self.settings.bounds is not None:
-            low, high = map(self.scale.bound, self.settings.bounds)
-            self.settings = self.settings._replace(bounds=(low, high))
-        self._set_levels(overall=isinstance(self.settings.stop, Discrepancy))
+        layer.stop = options.stop or layer.stop
+        layer.bounds = layer.bounds if options.bounds is None else self._bounds()
+        self.layer = layer
+        self._set_levels(overall=getattr(layer.stop, "needs_noise", False))
         if self.burst is not None:
             self._turn_to_frames(self.burst)
+
+    def _bounds(self) -> tuple[float, float] | None:
+        """Return the user's bounds on the solver's scale."""
+        bounds = checks.bounds(self.options.bounds)
+        return bounds and (self.scale.bound(bounds[0]), self.scale.bound(bounds[1]))
 
     def _turn_to_frames(self, burst: Burst) -> None:
         """From the levels of the merged picture to those of the best frame."""
         self.sigma, self.noise = burst.worth * self.sigma, burst.worth * self.noise
         self.contrast = self.contrast * burst.worth / len(burst.shots) ** 0.5
-        self.settings = self.settings._replace(cg=_ENLARGING)
-        if (levels := burst.saturation) is not None and self.settings.noise is None:
+        self.layer.cg = _ENLARGING
+        if (levels := burst.saturation) is not None and self.layer.noise is None:
             saturation = self.scale.levels(levels, self.frame).flatten(0, 1)
-            self.settings = self.settings._replace(noise=GaussianNoise(saturation=saturation))
+            self.layer.noise = GaussianNoise(saturation=saturation)
 
     def _set_levels(self, *, overall: bool) -> None:
         """A rule that holds the residual against the noise needs the `overall` noise as its σ."""
@@ -246,7 +242,9 @@ class Method:
         self.noise = float(noise.detach()) * unit
 
     def _stated_sigma(self, sigma: Tensor) -> Tensor:
-        """σ for a noise level that the user states."""
+        """Return σ for a noise level that the user states."""
+        if self.name in _OWN_SIGMA:
+            return sigma * self._appraised_sigma() / self._appraised_noise()
         return sigma
 
     def _estimated(self, *, overall: bool) -> tuple[Tensor, Tensor]:
@@ -258,7 +256,9 @@ class Method:
         return self._in_steps([channel.appraisal.noise for channel in self.channels])
 
     def _appraised_sigma(self) -> Tensor:
-        name = self.appraised_as(len(self.frame.shape))
+        name = appraised_as(self.name, len(self.frame.shape))
+        if self.name in _AT_THE_NOISE:
+            return self._appraised_noise()
         return self._in_steps([channel.appraisal.sigmas[name] for channel in self.channels])
 
     def _in_steps(self, found: Sequence[float]) -> Tensor:
@@ -270,10 +270,10 @@ class Method:
         logs = (math.log2(max(level / contrast, NOISE_FLOOR)) for level in found)
         return self.contrast * 2 ** (round(32 * statistics.fmean(logs)) / 32)
 
-    def _misfit(self, solution: Solution) -> float:
+    def _misfit(self, solution: Solution, piece: Piece) -> float:
         """The residual's norm over the noise."""
         noise = self.noise / self.scale.unit
-        if self.settings.noise is not None and self.settings.noise._states_its_level():
+        if states_level(self.layer.noise, piece.b):
             noise = float(solution.sigma)
         least = NOISE_FLOOR * float(self.contrast.detach())
         return float(solution.history.data_residual[-1]) / max(noise, least)
@@ -285,24 +285,25 @@ class Method:
         sigmas = self._stated_sigma(piece.sigmas)
         return MappedNoise(sigmas, self.sigma, mask=piece.measured, saturation=saturation)
 
-    def _settings_for(self, piece: Piece) -> Settings:
-        settings = self.settings
-        if settings.noise is not None:  # A model's own.
-            return settings._replace(noise=settings.noise._with_mask(piece.b, piece.measured))
-        if piece.sigmas is not None and settings.weight is not None:
+    def _layer_for(self, piece: Piece) -> ADMM:
+        """Copy the layer, with the noise model of one tile."""
+        layer, weight = self.layer, self.layer.weight
+        if layer.noise is not None:  # This is a model's own.
+            return altered(layer, noise=with_mask(layer.noise, piece.b, piece.measured))
+        if piece.sigmas is not None and weight is not None:
             # A map turns the distance into one in units of σ.
-            settings = settings._replace(weight=settings.weight / self.sigma.square())
-        noise = self._noise_model(piece)
-        return settings._replace(noise=None if noise._says_nothing() else noise)
+            weight = kept_positive(weight) if isinstance(weight, Tensor) else weight
+            layer = altered(layer, weight=weight / self.sigma.square())
+        return altered(layer, noise=self._noise_model(piece))
 
     def _solve(self, piece: Piece, callback: Callback) -> Solution:
-        settings = self._settings_for(piece)
-        stated = settings.noise is not None and settings.noise._states_its_level()
-        call = Call(piece.b, piece.blur, None if stated else self.sigma, contrast=self.contrast)
-        return self._run(*checked(settings, call), callback)
+        return self._run(self._layer_for(piece), piece.b, piece.blur, callback)
 
-    def _run(self, settings: Settings, call: Call, callback: Callback) -> Solution:
-        return solve(settings, call._replace(meter=self.meter), callback, Wanted.LAST_MISFIT)
+    def _run(self, layer: ADMM, b: Tensor, blur: Convolution, callback: Callback) -> Solution:
+        sigma = None if states_level(layer.noise, b) else self.sigma
+        how: dict[str, Any] = {"callback": callback, "details": False, "progress": self.meter}
+        # A model may be of a subclass whose own `solve` takes fewer arguments.
+        return ADMM.solve(layer, b, blur, sigma=sigma, contrast=self.contrast, **how)
 
     def _shown(self, x: Tensor) -> Tensor:
         """An iterate as a callback sees it."""

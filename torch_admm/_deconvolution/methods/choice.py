@@ -2,37 +2,49 @@
 
 import statistics
 
+import torch
+
+from ... import NetworkPrior
 from ..._common import checks
-from ..._priors import Denoiser, NetworkPrior
 from .. import appraiser
-from ..channels import is_rgb
+from ..channels import are_alike, is_rgb
 from ..frames import Frame
 from ..options import Options
-from .base import Group, Method
+from .analysis import AnalysisMethod
+from .base import STOPPABLE, Group, Method, appraised_as
 from .colour import ColourMethod
 from .emission import EmissionMethod
-from .framelet import FrameletMethod
-from .haar import HaarMethod
-from .linear import TikhonovMethod, WienerMethod
-from .networks import DenoiserMethod, NetworkMethod
+from .linear import LinearMethod
 from .own import OwnMethod
-from .signals import PeaksMethod, SignalMethod, SmoothMethod, StepsMethod
-from .sparsity import SparsityMethod
-from .spikes import SpikesMethod
-from .tv import TVMethod
+from .signal_models import MODELS
+from .signals import SignalMethod
+from .sparse import SparseMethod
 from .widefield import WidefieldMethod
 
-_ANY_RANK = FrameletMethod, TVMethod, EmissionMethod, WienerMethod, TikhonovMethod, SpikesMethod
-CANDIDATES = *_ANY_RANK, SignalMethod
-_ON_REQUEST = ColourMethod, HaarMethod, SparsityMethod, StepsMethod, PeaksMethod, SmoothMethod
-BY_NAME: dict[str, type[Method]] = {
-    kind.name: kind for kind in (*_ANY_RANK, *_ON_REQUEST, WidefieldMethod)
+# The appraiser predicts the errors of these, and the first that suits the data is the plain one.
+CANDIDATES = "framelet", "tv", "emission", "wiener", "tikhonov", "spikes", "signal"
+# `prior=` may name these.
+NAMES = *CANDIDATES[:-1], "colour", "haar", "sparsity", *MODELS, "widefield"
+_CLASSES: dict[str, type[Method]] = {
+    **dict.fromkeys(("framelet", "haar", "tv"), AnalysisMethod),
+    **dict.fromkeys(("wiener", "tikhonov"), LinearMethod),
+    **dict.fromkeys(("spikes", "sparsity"), SparseMethod),
+    **dict.fromkeys(("signal", *MODELS), SignalMethod),
+    **dict.fromkeys(("prior", "model"), OwnMethod),
+    "colour": ColourMethod,
+    "emission": EmissionMethod,
+    "widefield": WidefieldMethod,
 }
-_BY_PRIOR = {NetworkPrior: NetworkMethod, Denoiser: DenoiserMethod, object: OwnMethod}
 
 
-def choose(group: Group, options: Options) -> list[tuple[type[Method], slice]]:
-    """The method for each run of channels that is solved together.
+def method_for(name: str, group: Group, options: Options) -> Method:
+    """Set up a method, with its layer where it will run, whatever torch's default device is."""
+    with torch.device(group.frame.device):
+        return _CLASSES[name](name, group, options)
+
+
+def choose(group: Group, options: Options) -> list[tuple[str, slice]]:
+    """Name the method for each run of channels that is solved together.
 
     It is the one that the options ask for, if they do, and "widefield" under a deep PSF. Otherwise
     it is the plain one: the framelet, on luminance and chroma for RGB; TV for a volume; the best of
@@ -40,53 +52,109 @@ def choose(group: Group, options: Options) -> list[tuple[type[Method], slice]]:
     appraiser expects a clearly smaller error from it. If the method will not take all channels
     together, each gets a choice of its own.
     """
-    kind, count = asked_for(group.frame, options) or _best(group, options), group.frame.channels
-    if count == 1 or kind.takes_together(group, options):
-        return [(kind, slice(0, count))]
+    name, count = asked_for(group.frame, options) or _best(group, options), group.frame.channels
+    if count == 1 or _takes_together(name, group, options):
+        return [(name, slice(0, count))]
     parts = [slice(index, index + 1) for index in range(count)]
     return [(choose(group.some_channels(part), options)[0][0], part) for part in parts]
 
 
-def asked_for(frame: Frame, options: Options) -> type[Method] | None:
-    """By a name, a prior or a model. It refuses what that method cannot do."""
+def asked_for(frame: Frame, options: Options) -> str | None:
+    """Name the method that `prior` or `model` calls for, and refuse what it cannot do."""
     if isinstance(options.prior, str):
-        kind = BY_NAME[checks.choice("prior", options.prior, BY_NAME)]
-    elif (prior := options.own_prior) is not None:
-        kind = next(method for own, method in _BY_PRIOR.items() if isinstance(prior, own))
+        name = checks.choice("prior", options.prior, NAMES)
+    elif options.own_prior is not None:
+        name = "prior" if options.model is None else "model"
     else:
         return None
-    if options.stop is not None and not kind.can_stop:
-        raise ValueError(
-            f"prior={options.prior!r} has a fixed depth, got stop={options.stop}; leave it out"
-        )
-    if options.factor > 1 and not kind.can_stop:
-        raise ValueError(
-            f"prior={options.prior!r} cannot enlarge, got factor={options.factor}; use 'framelet', "
-            "'tv' or a model"
-        )
-    kind.check(frame, options)
-    return kind
+    if complaint := _complaint(name, frame, options):
+        raise ValueError(complaint)
+    return name
 
 
-def _best(group: Group, options: Options) -> type[Method]:
+def suits(name: str, group: Group, options: Options) -> bool:
+    """Tell whether a method may be chosen without being asked for."""
+    if name not in STOPPABLE and (options.stop is not None or options.factor > 1):
+        return False
+    rank, is_blur = len(group.frame.shape), group.optics.is_blur
+    unclipped = all(channel.saturation is None for channel in group.channels)
+    return {
+        # In three dimensions its 27 bands take too much memory.
+        "framelet": rank < 3,
+        # It is blind to a constant, so the kernel must not be.
+        "tv": is_blur,
+        # On a signal with even noise, "peaks" does as well.
+        "emission": is_blur and (rank > 1 or any(channel.curve for channel in group.channels)),
+        "wiener": unclipped and options.bounds is None,
+        "tikhonov": unclipped and options.bounds is None,
+        # Under a blur, "emission" finds points as well, and makes none of the noise.
+        "spikes": unclipped and not is_blur,
+        "signal": rank == 1 and is_blur,
+    }[name]
+
+
+def _best(group: Group, options: Options) -> str:
     if options.calls_for_widefield(group.optics):
-        return WidefieldMethod
-    rank = len(group.frame.shape)
-    able = (kind for kind in CANDIDATES if kind.can_stop or options.factor == 1)
-    rivals = [kind for kind in able if kind.suits(group, options)]
-    plain = rivals[0] if rivals else FrameletMethod
-    if is_rgb(group.frame):
-        plain = ColourMethod
-    elif SignalMethod in rivals:
-        plain = SignalMethod
+        return "widefield"
+    rank, suited = len(group.frame.shape), [n for n in CANDIDATES if suits(n, group, options)]
 
-    def error(kind: type[Method]) -> float:
-        found = (channel.appraisal.errors[kind.appraised_as(rank)] for channel in group.channels)
-        return statistics.fmean(found)
+    def error(name: str) -> float:
+        return statistics.fmean(
+            c.appraisal.errors[appraised_as(name, rank)] for c in group.channels
+        )
 
-    best = plain
-    for rival in rivals:
+    best = "signal" if "signal" in suited else next(iter(suited), "framelet")
+    best = "colour" if is_rgb(group.frame) else best
+    for name in suited:
         # The appraiser sees one channel at a time, and so nothing of what colour gains from three.
-        lead = appraiser.shipped_appraiser().lead * (5 if best is ColourMethod else 1)
-        best = rival if error(rival) < error(best) - lead else best
+        lead = appraiser.shipped_appraiser().lead * (5 if best == "colour" else 1)
+        best = name if error(name) < error(best) - lead else best
     return best
+
+
+def _takes_together(name: str, group: Group, options: Options) -> bool:
+    """Tell whether the channels may share their edges and their noise level."""
+    prior = options.own_prior
+    if name in ("emission", "spikes", "widefield"):  # Each has a ground and a gain of its own.
+        return False
+    if name == "colour":
+        return options.prior is not None or are_alike(group.channels, colours=True)
+    if name not in ("prior", "model"):
+        return are_alike(group.channels)
+    if isinstance(prior, NetworkPrior) and prior.channels is None:
+        return is_rgb(group.frame) and are_alike(group.channels)
+    return True  # A user's numbers were set for all the channels at once.
+
+
+def _complaint(name: str, frame: Frame, options: Options) -> str | None:
+    shape, rank, prior = tuple(frame.shape), len(frame.shape), options.own_prior
+    if options.stop is not None and name not in STOPPABLE:
+        return f"prior={name!r} has a fixed depth, got stop={options.stop}; leave it out"
+    if options.factor > 1 and name not in STOPPABLE:
+        return (
+            f"prior={name!r} cannot enlarge, got factor={options.factor}; use 'framelet', 'tv' or "
+            "a model"
+        )
+    if name == "colour" and (rank, frame.channels) != (2, 3):
+        return (
+            f"prior='colour' is for an RGB picture, got {frame.channels} channel(s) of shape "
+            f"{shape}; pass channel_axis, or use 'framelet'"
+        )
+    if name in MODELS and rank != 1:
+        return (
+            f"prior={name!r} is for a 1-D signal, got the spatial shape {shape}; use 'framelet', "
+            "'tv' or 'emission'"
+        )
+    if name == "widefield" and (rank != 3 or options.boundary != "unknown"):
+        return (
+            "prior='widefield' is for a stack with an unknown boundary, got the spatial shape "
+            f"{shape} and boundary={options.boundary!r}; use 'emission'"
+        )
+    if name in ("prior", "model") and isinstance(prior, NetworkPrior) and rank != prior.dimensions:
+        got = ("a signal", "a picture", "a volume")[rank - 1]
+        wanted = ("signals", "2-D pictures", "volumes")[prior.dimensions - 1]
+        return (
+            f"the network restores {wanted}, got {got} of shape {shape}; leave out the model, or "
+            "for a colour image pass channel_axis"
+        )
+    return None

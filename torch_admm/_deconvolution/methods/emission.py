@@ -5,37 +5,20 @@ import math
 
 import torch
 
-from ..._layer import ADMM
-from ..._noise import Noise, repair
+from ... import ADMM, Fixed, Solution
+from ..._common import checks
+from ..._common.idle_bounds import Callback
+from ..._noise import NOISE_FLOOR, Noise, repair
 from ..._noise.levels import NoiseCurve
-from ..._noise.models import without
-from ..._noise.terms import Counts
-from ..._solver.penalties import NOISE_FLOOR
-from ..._solver.settings import box, settings_of
-from ..._solver.solution import Solution
-from ..._solver.solve import Callback
-from ..._solver.stopping import Fixed
-from ..options import Options
+from ..._noise.likelihoods import Poisson
+from ..._noise.observations import without
 from ..scale import Scale
 from . import emission_prior as model
-from .base import Group, Method, Piece
+from .base import Method, Piece
 from .photometry import final_estimate
 
 
 class EmissionMethod(Method):
-    name, can_stop = "emission", False
-
-    @classmethod
-    def suits(cls, group: Group, options: Options) -> bool:
-        """On a signal with even noise, `peaks` does as well."""
-        fits = len(group.frame.shape) > 1 or any(channel.curve for channel in group.channels)
-        return fits and group.optics.is_blur and options.stop is None
-
-    @classmethod
-    def takes_together(cls, group: Group, options: Options) -> bool:
-        """Each has a ground and a gain of its own."""
-        return False
-
     def _set_up(self) -> None:
         (channel,), rough = self.channels, self.scale
         self._set_levels(overall=False)
@@ -46,7 +29,7 @@ class EmissionMethod(Method):
             self.noise = curve.variance_at(channel.appraisal.median) ** 0.5
         curve = NoiseCurve(curve.dark, raised * curve.dark_variance, raised * curve.gain)
         self.raised = raised**0.5
-        low, high = box(self.options.bounds) or (-math.inf, math.inf)
+        low, high = checks.bounds(self.options.bounds) or (-math.inf, math.inf)
         lowest = max(low, 0.0 if channel.lowest >= 0 else -math.inf)
         offset, unit = float(rough.offset.detach()), rough.unit
         places = self.frame.some_windows(self.optics.size)
@@ -66,7 +49,7 @@ class EmissionMethod(Method):
         prior = model.EmissionPrior(
             self.tuned, (high - self.floor) / self.scale.unit, self.options.spacing
         )
-        self.settings = settings_of(ADMM(prior=prior, stop=Fixed(len(tuned.schedule))))
+        self.layer = ADMM(prior=prior, stop=Fixed(len(tuned.schedule)))
         sigma = curve.variance_at((channel.appraisal.median - offset) / unit) ** 0.5 / traits.unit
         self.contrast, self.sigma = (self.psf.new_full((1,), v) for v in (traits.contrast, sigma))
 
@@ -77,7 +60,7 @@ class EmissionMethod(Method):
         faults = {"mask": piece.measured, "saturation": piece.saturation}
         return model.EmissionNoise(gain, shift, self.psf, self.tuned.knee, **faults)
 
-    def _misfit(self, solution: Solution) -> float:
+    def _misfit(self, solution: Solution, piece: Piece) -> float:
         """Its residual is in units of each value's own noise."""
         sigma = torch.maximum(solution.sigma, NOISE_FLOOR * self.contrast)
         return self.raised * float(solution.history.data_residual[-1] / sigma)
@@ -89,6 +72,6 @@ class EmissionMethod(Method):
         usable = without(piece.measured, piece.clipped)
         # A σ under the noise may give the least error, but must not let noise pass for stars.
         gain = self.traits.gain / min(self.raised or 1.0, 1.0) ** 2
-        noise = Counts(*(self.psf.new_full((), v) for v in (gain, self.traits.shift)))
+        noise = Poisson(*(self.psf.new_full((), v) for v in (gain, self.traits.shift)))
         x = final_estimate(solution.state.x, piece.b, piece.blur, usable, noise)
         return dataclasses.replace(solution, x=x)

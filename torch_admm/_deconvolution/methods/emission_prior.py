@@ -22,10 +22,8 @@ from ..._noise import PoissonNoise, estimate
 from ..._noise.estimate import TINY
 from ..._noise.levels import NoiseCurve, block_means, convolved, darkest, some_of
 from ..._noise.repair import LEAST_NOISE
-from ..._noise.terms import Counts
 from ..._priors import AdaptivePrior, Step, TotalVariation
 from ..._priors.adaptive import Levels, Memory
-from ..._solver.iteration import Iterate
 
 # The floor lies this many σ under the darkest level, and this many times the haze over that.
 _FLOOR_SIGMAS, _FLOOR_HAZES = 0.5, 2.0
@@ -36,7 +34,7 @@ _FAINT = 0.05
 
 
 class Traits(NamedTuple):
-    """Of one channel. The solver sees (b − floor) / unit, as `Counts(gain, shift)`."""
+    """Of one channel. The solver sees (b − floor) / unit, as `Poisson(gain, shift)`."""
 
     floor: float
     unit: float
@@ -140,7 +138,7 @@ def tuning(table: dict[str, Tensor], features: Tensor) -> Tuning:
 class EmissionPrior(AdaptivePrior):
     """W = [∇; I], for one solve of one batch."""
 
-    _start, _per_sample, _has_kernel = "adjoint", True, True
+    starts_from = "adjoint"
 
     def __init__(
         self, tuned: Tuning, ceiling: float = torch.inf, spacing: Sequence[float] | None = None
@@ -170,29 +168,29 @@ class EmissionPrior(AdaptivePrior):
         x = middle + (torch.addcmul(middle.square(), alpha, m) + TINY).sqrt()
         return torch.cat([slopes * kept, x.clamp(max=self.ceiling)], 1), (m, local)
 
-    def _update_in_place(
-        self, k: int, x: Tensor, now: Iterate, rhos: tuple[Tensor, Tensor], q: Tensor
+    def update_in_place(
+        self, k: int, variables: tuple[Tensor, ...], rhos: tuple[Tensor, Tensor], q: Tensor
     ) -> None:
-        """Overwrites μ and q, and uses y for scratch."""
+        """Overwrite μ and q by a kernel. It is given x, μ, y for scratch, and the memory."""
         from ..._kernels import launch
 
-        gains = [float(self.tuned.gradient_scale) / s for s in self.gradient._steps(x.ndim - 2)]
+        gains = [float(self.tuned.gradient_scale) / s for s in self.gradient._steps(q.ndim - 2)]
         numbers = [
             *map(float, (*rhos, *self.tuned.schedule[k - 1, 2:])),
             self.ceiling,
             _FAINT,
             TINY,
         ]
-        launch.shrink_emission((x, now.mu, now.y, *now.memory), q, gains, numbers)
+        launch.shrink_emission(variables, q, gains, numbers)
 
     def _reference(self, first: Tensor) -> Memory:
         m = (first.clamp(min=TINY).log() * per_sample(self.tuned.contrast, first)).exp()
         return m, ((first.clamp(min=0) + _FAINT).log() * per_sample(self.tuned.power, m)).exp()
 
-    def _coefficient_shape(self, x: Tensor) -> tuple[int, ...]:
+    def coefficient_shape(self, x: Tensor) -> tuple[int, ...]:
         return (x.ndim - 1, *x.shape[1:])
 
-    def _penalties(self, levels: Levels, steps: int | None) -> Tensor:
+    def penalty_schedule(self, levels: Levels, steps: int | None) -> Tensor:
         ratio, rho2 = self.tuned.schedule[:, 0], self.tuned.schedule[:, 1]
         return torch.stack([ratio * rho2, rho2], 1)
 
@@ -208,10 +206,6 @@ class EmissionNoise(PoissonNoise):
         self.core = core_of(psf)
         self.full_weight = (knee * gain * (1 + shift)).flatten().sqrt()
 
-    def _levels(self, guess: Tensor, is_image: bool) -> tuple[Tensor, Counts]:
-        counts = self._counts(guess)
-        mean = convolved(guess, self.core).clamp(min=0)
-        return counts.variance(mean).sqrt(), counts
-
-    def _typical(self, sigmas: Tensor, measured: Tensor | None, b: Tensor) -> Tensor:
-        return self.full_weight.expand(len(b))
+    def levels(self, b: Tensor, measured: Tensor | None, is_image: bool) -> tuple[Tensor, Tensor]:
+        sigmas = self.variance(convolved(b, self.core).clamp(min=0)).sqrt()
+        return sigmas, self.full_weight.expand(len(b))

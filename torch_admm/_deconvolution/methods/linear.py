@@ -9,21 +9,18 @@ import dataclasses
 import torch
 from torch import Tensor
 
+from ... import ADMM, Fixed, Progress, Solution
 from ..._common import fourier
-from ..._layer import ADMM
-from ..._noise import repair
-from ..._noise.models import without
+from ..._common.idle_bounds import Callback
+from ..._common.tensors import altered
+from ..._noise import NOISE_FLOOR, repair
+from ..._noise.observations import without
 from ..._operators import Blur
 from ..._priors import Prior
-from ..._solver.penalties import NOISE_FLOOR
-from ..._solver.solution import Progress, Solution
-from ..._solver.solve import Call, Callback, checked
-from ..._solver.stopping import Fixed
 from ..._systems import ConjugateGradient
 from ..._systems.border import blended
 from ..layers import DEPTH
-from ..options import Options
-from .base import Group, Method, Piece
+from .base import Method, Piece
 
 # Under a blur that varies, the one x-update gets about as many steps as other methods take in all.
 _IF_VARYING = ConjugateGradient(max_iter=40, truncate=True)
@@ -48,19 +45,15 @@ class _Penalty(Prior):
     def symbol(self, x: Tensor) -> Tensor:
         return self.ratio
 
-    def _coefficient_shape(self, x: Tensor) -> tuple[int, ...]:
+    def coefficient_shape(self, x: Tensor) -> tuple[int, ...]:
         return tuple(x.shape[1:])
 
 
 class LinearMethod(Method):
-    """It can only cut its result off at the bounds, and takes clipped values for holes."""
+    """Tikhonov's filter penalises curvature, and Wiener's takes the scene's spectrum from b.
 
-    can_stop = False
-
-    @classmethod
-    def suits(cls, group: Group, options: Options) -> bool:
-        unclipped = all(channel.saturation is None for channel in group.channels)
-        return unclipped and options.bounds is None and super().suits(group, options)
+    Either can only cut its result off at the bounds, and takes clipped values for holes.
+    """
 
     @property
     def tile_factor(self) -> float:
@@ -69,20 +62,17 @@ class LinearMethod(Method):
     def _layer(self) -> ADMM:
         return ADMM(rho1=1.0, rho2=1.0, stop=Fixed(1), cg=_IF_VARYING)
 
-    def _ratio(self, z: Tensor, psf_power: Tensor, first: Tensor) -> Tensor:
-        """The symbol of WᵀW, given |H|², a `first` guess at it, and z under that guess."""
-        raise NotImplementedError
-
     def _solve(self, piece: Piece, callback: Callback) -> Solution:
         b, size, usable = piece.b, piece.b.shape[2:], without(piece.measured, piece.clipped)
         z = b if usable is None else repair.filled(b, usable)
-        z = blended(z, grid := piece.blur._grid(b))
+        grid = padded.shape if (padded := piece.blur._grid(b)) else size
+        z = blended(z, grid)
         certainty = torch.ones_like(b, dtype=torch.bool) if usable is None else usable
         if piece.sigmas is not None:
             certainty = certainty * (self.sigma / piece.sigmas).square().clamp(max=1)
         certainty = fourier.pad_to(certainty, z.shape[2:])
         psf_power = fourier.power(
-            fourier.transfer(fourier.within(piece.blur._typical(b), grid), grid)
+            fourier.transfer(fourier.within(piece.blur._typical_psf(b), grid), grid)
         )
         has_holes = not bool((certainty == 1).all())
 
@@ -99,50 +89,34 @@ class LinearMethod(Method):
             curvature = curvature + 1
         first = (curvature * self.sigma / self.contrast).square()
         z = filled(z, first)
-        ratio = self._ratio(z, psf_power, first)
+        ratio = (
+            _wiener_ratio(z, psf_power, first, self.sigma**2) if self.name == "wiener" else first
+        )
         # So that the x-update is regular even where the kernel passes nothing.
         floor = (NOISE_FLOOR**2 - psf_power).clamp(min=0) + (
             psf_power < NOISE_FLOOR**3
         ) * ratio.max()
-        settings = self.settings._replace(prior=_Penalty(torch.maximum(ratio, floor)), bounds=None)
+        layer = altered(self.layer, prior=_Penalty(torch.maximum(ratio, floor)), bounds=None)
         z = filled(z, ratio)
-        if isinstance(piece.blur, Blur):
-            call = Call(z, Blur(piece.blur.psf), self.sigma)
-        else:
-            call = Call(fourier.crop(z, size), piece.blur, self.sigma)
+        is_grid = not isinstance(piece.blur, Blur)
+        z, blur = (fourier.crop(z, size), piece.blur) if is_grid else (z, Blur(piece.blur.psf))
 
         def report(progress: Progress) -> None:
             if callback is not None:
                 callback(dataclasses.replace(progress, x=fourier.crop(progress.x, size)))
 
-        solution = self._run(*checked(settings, call), callback and report)
+        solution = self._run(layer, z, blur, callback and report)
         return dataclasses.replace(solution, x=fourier.crop(solution.x, size))
 
 
-class TikhonovMethod(LinearMethod):
-    """Penalises curvature. Its σ stands for the scene's smoothness too."""
-
-    name = "tikhonov"
-
-    def _ratio(self, z: Tensor, psf_power: Tensor, first: Tensor) -> Tensor:
-        return first
-
-    def _stated_sigma(self, sigma: Tensor) -> Tensor:
-        return sigma * self._appraised_sigma() / self._appraised_noise()
-
-
-class WienerMethod(LinearMethod):
-    """Takes the scene's spectrum from the data, by two of MacKay's updates."""
-
-    name = "wiener"
-
-    def _ratio(self, z: Tensor, psf_power: Tensor, first: Tensor) -> Tensor:
-        power, noise, ratio = fourier.power(fourier.rfft(z)) / z[0, 0].numel(), self.sigma**2, first
-        for _ in range(2):
-            found = _smoothed(power * psf_power / (psf_power + ratio).square(), z.shape[-1])
-            trusted = _smoothed(psf_power / (psf_power + ratio), z.shape[-1]) + NOISE_FLOOR**3
-            ratio = noise / (found / trusted + NOISE_FLOOR**2 * noise) + NOISE_FLOOR**2
-        return ratio
+def _wiener_ratio(z: Tensor, psf_power: Tensor, ratio: Tensor, noise: Tensor) -> Tensor:
+    """Improve a guess at the noise's power over the scene's, by two of MacKay's updates."""
+    power = fourier.power(fourier.rfft(z)) / z[0, 0].numel()
+    for _ in range(2):
+        found = _smoothed(power * psf_power / (psf_power + ratio).square(), z.shape[-1])
+        trusted = _smoothed(psf_power / (psf_power + ratio), z.shape[-1]) + NOISE_FLOOR**3
+        ratio = noise / (found / trusted + NOISE_FLOOR**2 * noise) + NOISE_FLOOR**2
+    return ratio
 
 
 def _smoothed(spectrum: Tensor, width: int) -> Tensor:

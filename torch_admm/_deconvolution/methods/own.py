@@ -1,36 +1,26 @@
 """A prior or a trained layer of the user's own."""
 
+import dataclasses
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ... import ADMM, Denoiser, NetworkPrior, Solution
 from ..._common import checks
 from ..._common.devices import copy_on
-from ..._layer import ADMM
+from ..._common.idle_bounds import Callback
+from .. import lights
 from ..layers import layer_with
-from ..options import Options
 from ..scale import Scale
 from ..sigma import layers_estimate
-from .base import Group, Method
+from .base import Method, Piece
 
 
 class OwnMethod(Method):
-    # Whether even a bare prior expects white at 1, as a model does.
-    expects_white = False
-
-    @property
-    def name(self) -> str:  # type: ignore[override]
-        return "prior" if self.options.model is None else "model"
-
-    @classmethod
-    def takes_together(cls, group: Group, options: Options) -> bool:
-        """Its numbers were set for all the channels at once, or it may need them all."""
-        return True
-
     def _scale(self, mean: Tensor, contrast: Tensor) -> Scale:
         # Only the package's methods are known to ignore a constant.
-        as_white = self.expects_white or self.options.model is not None
+        as_white = isinstance(self.options.own_prior, Denoiser) or self.options.model is not None
         return Scale(
             torch.zeros_like(mean), self.frame.white if as_white else 1.0, self.optics.norm
         )
@@ -63,6 +53,24 @@ class OwnMethod(Method):
         if prior is not None:
             layer.prior = prior
         return layer
+
+    def _solve(self, piece: Piece, callback: Callback) -> Solution:
+        """Help a network, whose few steps cannot find what a sensor clipped."""
+        b, blur, measured, _, _, saturation = piece
+        is_network = isinstance(self.options.own_prior, (Denoiser, NetworkPrior))
+        if not is_network or saturation is None or b.ndim != 4:
+            return super()._solve(piece, callback)
+        b, excess = lights.split_off_glare(
+            b,
+            blur,
+            measured,
+            saturation,
+            self.noise_share,
+            sigma=self.sigma,
+            contrast=self.contrast,
+        )
+        solution = super()._solve(piece._replace(b=b, clipped=None, saturation=None), callback)
+        return dataclasses.replace(solution, x=solution.x + excess)
 
 
 def _is_on(module: nn.Module, device: torch.device) -> bool:

@@ -10,8 +10,9 @@ from torch import Tensor
 from ..._common import fourier
 from ..._noise import repair
 from ..._noise.levels import convolved
-from ..._noise.terms import Counts
+from ..._noise.likelihoods import Poisson
 from ..._operators.convolution import Convolution
+from ..optics import reblurred
 from .emission_prior import core_of
 
 # Light is detected at this many σ, as is usual in astronomy. At 4, each megapixel has false stars.
@@ -23,15 +24,15 @@ _MOST_CHANGE = 0.2
 
 
 def final_estimate(
-    whole: Tensor, b: Tensor, blur: Convolution, usable: Tensor | None, noise: Counts
+    whole: Tensor, b: Tensor, blur: Convolution, usable: Tensor | None, noise: Poisson
 ) -> Tensor:
     """x in the frame, from the iteration's whole domain. Zero is the floor."""
     size, whole = b.shape[2:], whole.clamp(min=0)
-    psf = blur._typical(b)
+    psf = blur._typical_psf(b)
     seen = torch.ones_like(b) if usable is None else usable.to(b.dtype)
 
     def blurred(x: Tensor) -> Tensor:
-        return blur._image_of(x, b)
+        return reblurred(blur, x, b)
 
     x, Ax = fourier.crop(whole, size), blurred(whole)
     blank = _blank(torch.where(seen > 0, b, Ax).detach(), x.detach(), psf.detach(), noise)
@@ -49,7 +50,7 @@ def final_estimate(
     return quiet + objects * change.clamp(-_MOST_CHANGE, _MOST_CHANGE)
 
 
-def _blank(b: Tensor, x: Tensor, psf: Tensor, noise: Counts) -> Tensor:
+def _blank(b: Tensor, x: Tensor, psf: Tensor, noise: Poisson) -> Tensor:
     """From 1 where the ground is dark and shows nothing but noise, to 0 on an object."""
     core, blank = core_of(psf), torch.ones_like(b)
     (matched, found), share = convolved(torch.cat([b, x]), core).chunk(2), core.square().sum()

@@ -14,15 +14,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ... import ADMM, Fixed
 from ..._common import fourier
 from ..._common.tensors import probe, total
-from ..._layer import ADMM
 from ..._noise import GaussianNoise
 from ..._priors import Prior, Sparsity, TotalVariation
-from ..._solver.stopping import Fixed
 from ..._systems.varying import USUAL_BUDGET
-from ..layers import DEPTH
-from ..optics import Optics
+from ..layers import DEPTH, LONG_DEPTH
+from ..optics import Optics, reblurred
 
 MODELS = ("steps", "peaks", "smooth")
 # The first and the last logarithm of a factor on ρ₂. On generated signals, 48 steps along such a
@@ -42,15 +41,8 @@ class Candidate(NamedTuple):
     strength: float
 
 
-class Depth(NamedTuple):
-    """Of the shapes that have a weight."""
-
-    steps: int
-    ramped: bool
-
-
 def layer(
-    name: str, psf: Tensor, sigma: Tensor, bounds: tuple[float, float] | None, depth: Depth
+    name: str, psf: Tensor, sigma: Tensor, bounds: tuple[float, float] | None, depth: int
 ) -> ADMM:
     """For a batch of widened PSFs. A weight is the noise in what it zeroes."""
     norm = psf.detach().flatten(1, -2).square().sum(2).mean(1).sqrt()
@@ -60,12 +52,9 @@ def layer(
     weight = sigma / norm
     if name == "peaks":
         prior, weight, bounds = Sparsity(0), sigma * norm, (0, math.inf)
-    weighted = ADMM(
-        prior=prior, weight=weight, bounds=bounds, stop=Fixed(depth.steps), cg=USUAL_BUDGET
-    )
-    if depth.ramped:
-        ramp = torch.linspace(*_RAMPS[name], depth.steps, device=psf.device)
-        weighted.log_rho = nn.Parameter(torch.stack([0 * ramp, ramp], 1), requires_grad=False)
+    weighted = ADMM(prior=prior, weight=weight, bounds=bounds, stop=Fixed(depth), cg=USUAL_BUDGET)
+    ramp = torch.linspace(*_RAMPS[name], depth, device=psf.device)
+    weighted.log_rho = nn.Parameter(torch.stack([0 * ramp, ramp], 1), requires_grad=False)
     return weighted
 
 
@@ -86,7 +75,6 @@ class Stretch(NamedTuple):
     optics: Optics
     sigma: Tensor
     bounds: tuple[float, float] | None
-    depth: Depth
 
     def candidates(self, name: str, tried: list[tuple[float, float]]) -> list[Candidate]:
         """For each width and strength, all in one batch."""
@@ -100,11 +88,11 @@ class Stretch(NamedTuple):
         both = torch.cat(
             [v.expand(len(tried), -1, -1) for v in (data, data + _NUDGE * sigma * nudge)]
         )
-        solution = layer(name, psfs, sigma * strengths, self.bounds, self.depth).solve(
-            both, blur, sigma=sigma, noise=GaussianNoise(mask=self.measured)
+        solution = layer(name, psfs, sigma * strengths, self.bounds, LONG_DEPTH).solve(
+            both, blur, sigma=sigma, noise=GaussianNoise(mask=self.measured), details=False
         )
         assert solution.state.x is not None
-        fit, nudged_fit = blur._image_of(solution.state.x, both).chunk(2)
+        fit, nudged_fit = reblurred(blur, solution.state.x, both).chunk(2)
         misfit = total((nudge * (fit - data) / sigma).square())
         freedom = total(nudge * (nudged_fit - fit)) / (_NUDGE * sigma)
         # A model that cannot fit at all may answer a nudge in any way.

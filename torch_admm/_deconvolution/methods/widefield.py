@@ -7,22 +7,19 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..._layer import ADMM
+from ... import ADMM, Fixed, Solution
+from ..._common import checks
+from ..._common.idle_bounds import Callback
+from ..._common.tensors import altered
 from ..._noise import repair
 from ..._noise.levels import NoiseCurve
-from ..._operators.folded import FoldedBlur
-from ..._solver.settings import box, settings_of
-from ..._solver.solution import Solution
-from ..._solver.solve import Call, Callback, checked
-from ..._solver.stopping import Fixed
-from ..frames import Frame
 from ..optics import Optics
-from ..options import Options
 from ..scale import Scale
 from ..sigma import MappedNoise
 from . import widefield_prior as model
-from .base import Group, Method, Piece
+from .base import Method, Piece
 from .emission_prior import core_of
+from .folded_blur import FoldedBlur
 
 # A tile sees this far past its core. What lies further is a haze, which its gap makes up for.
 _REACH = 24, 40, 40
@@ -39,21 +36,6 @@ def reach_of(optics: Optics) -> list[int]:
 
 
 class WidefieldMethod(Method):
-    name, can_stop = "widefield", False
-
-    @classmethod
-    def check(cls, frame: Frame, options: Options) -> None:
-        if len(frame.shape) != 3 or options.boundary != "unknown":
-            raise ValueError(
-                "prior='widefield' is for a stack with an unknown boundary, got the spatial shape "
-                f"{tuple(frame.shape)} and boundary={options.boundary!r}; use 'emission'"
-            )
-
-    @classmethod
-    def takes_together(cls, group: Group, options: Options) -> bool:
-        """Each has a ground and a gain of its own."""
-        return False
-
     @property
     def tile_factor(self) -> float:
         return TILE_FACTOR
@@ -68,7 +50,7 @@ class WidefieldMethod(Method):
 
     def values_held(self, sides: Sequence[int]) -> float:
         blank = self.sigma.new_zeros(()).expand(1, 1, *sides)
-        return _ARRAYS * math.prod(FoldedBlur(self.optics.kernel[None])._grid(blank))
+        return _ARRAYS * math.prod(FoldedBlur(self.optics.kernel[None])._grid(blank).shape)
 
     def _set_up(self) -> None:
         (channel,), rough, optics = self.channels, self.scale, self.optics
@@ -93,7 +75,7 @@ class WidefieldMethod(Method):
             found = model.traits(windows, optics.kernel[None], core, curve)
         tuned = model.tuning(model.fitted_table(), found)
         self.tuned = model.Tuning(*(v.to(core.dtype).to(core.device) for v in tuned))
-        low, high = box(self.options.bounds) or (-math.inf, math.inf)
+        low, high = checks.bounds(self.options.bounds) or (-math.inf, math.inf)
         lowest = max(low, 0.0 if channel.lowest >= 0 else -math.inf)
         self.floor = max(float(tuned.floor) * unit + offset, lowest)
         self.scale = Scale(torch.full_like(rough.offset.detach(), self.floor), found.unit * unit)
@@ -102,23 +84,22 @@ class WidefieldMethod(Method):
         self.curve = NoiseCurve(dark, curve.dark_variance / found.unit**2, curve.gain / found.unit)
         self.sigma = core.new_full((1,), found.sigma / found.unit)
         self.contrast = self.contrast * unit / self.scale.unit
-        self.settings = settings_of(ADMM(stop=Fixed(len(tuned.schedule))))
+        self.layer = ADMM(stop=Fixed(len(tuned.schedule)))
 
-    def _misfit(self, solution: Solution) -> float:
+    def _misfit(self, solution: Solution, piece: Piece) -> float:
         """Its residual is in units of each value's own noise."""
         return float(solution.history.data_residual[-1] / solution.sigma)
 
     def _solve(self, piece: Piece, callback: Callback) -> Solution:
         b, blur = piece.b, FoldedBlur(self.optics.kernel[None])
-        prior = model.WidefieldPrior(self.tuned, b.shape[2], blur._grid(b)[0], self.ceiling)
+        prior = model.WidefieldPrior(self.tuned, b.shape[2], blur._grid(b).shape[0], self.ceiling)
         sigmas = piece.sigmas
         if sigmas is None:
             filled = b if piece.measured is None else repair.filled(b, piece.measured)
             sigmas = noise_of(filled.detach(), self.curve)
         faults = {"mask": piece.measured, "saturation": piece.saturation}
         noise = MappedNoise(sigmas, self.sigma * self.tuned.knee, **faults)
-        settings = self.settings._replace(prior=prior, noise=noise)
-        solution = self._run(*checked(settings, Call(b, blur, contrast=self.contrast)), callback)
+        solution = self._run(altered(self.layer, prior=prior, noise=noise), b, blur, callback)
         return dataclasses.replace(solution, x=prior.finished(solution.x))
 
 

@@ -171,14 +171,14 @@ class WidefieldPrior(AdaptivePrior):
         y = middle + torch.addcmul(alpha * epsilon, middle, middle).sqrt_()
         return y if self.ceiling == math.inf else y.clamp(max=self.ceiling)
 
-    def _in_planes(self, planes: slice) -> Self:
+    def in_planes(self, planes: slice) -> Self:
         part = copy.copy(self)
         part.kept = self.kept[planes]
         return part
 
-    def _coefficient_shape(self, x: Tensor) -> tuple[int, ...]:
+    def coefficient_shape(self, x: Tensor) -> tuple[int, ...]:
         return tuple(x.shape[1:])
 
-    def _penalties(self, levels: Levels, steps: int | None) -> Tensor:
+    def penalty_schedule(self, levels: Levels, steps: int | None) -> Tensor:
         ratio, rho2 = self.tuned.schedule[:, :2].T
         return torch.stack([ratio * rho2, rho2], 1)[..., None]

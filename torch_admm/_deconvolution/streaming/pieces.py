@@ -16,7 +16,7 @@ from ..._common.tensors import without_autocast
 from .. import gaps, inspection, restore, solving
 from ..frames import Frame
 from ..memory import require_room
-from ..methods.choice import asked_for, choose
+from ..methods.choice import asked_for, choose, method_for
 from ..methods.widefield import TILE_FACTOR, reach_of
 from ..optics import Optics
 from ..options import Options
@@ -46,8 +46,8 @@ class Findings:
         with without_autocast(optics.kernel):
             self.group, self.margin, self.missing = restore.inspected(frame, image, optics, options)
             self.methods = [
-                solving.method_for(kind, self.group.some_channels(part), options)
-                for kind, part in choose(self.group, options)
+                method_for(name, self.group.some_channels(part), options)
+                for name, part in choose(self.group, options)
             ]
 
 

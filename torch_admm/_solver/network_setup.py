@@ -5,27 +5,31 @@ The statistics of b say little about x unless b is an image, and ‖A‖ may com
 
 import functools
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._common import checks, spectra
+from .._common.cg import Map
 from .._common.sizes import elements
 from .._common.tensors import inner, per_sample, readable, safe_sqrt, squared_modulus, total
+from .._noise import NOISE_FLOOR
+from .._noise.terms import DataTerm
 from .._priors.adaptive import ImagePrior, Levels, OperatorFeatures
 from .._systems import System
 from .._systems.residual_noise import ResidualNoise
 from .._systems.response import Response
 from .._systems.smoothest import roughness, smoothest, spread_of
 from .familiarity import warn_if_unfamiliar
-from .penalties import NOISE_FLOOR, Units
-from .problem import Problem
+from .measuring import Measurements
+from .penalties import Scales
 from .settings import Settings
 
 # The middles of the bands in cycles per pixel, and their width in the logarithm. The lowest is
 # still well inside a training crop.
 _BANDS, _BAND_WIDTH = (0.03, 0.07, 0.14, 0.25, 0.42), 0.3
-# Projections weigh the lowest frequency ever more as the image grows. So the gain counts as at most
+# Projections weigh the lowest frequency ever more as the image grows. So ‖A‖ counts as at most
 # this many times that in the strongest band, which leaves any usual blur with its own.
 _MOST_OVER_BANDS = 2.0
 # A response under this, against 1, is as good as none.
@@ -40,6 +44,22 @@ _HARMLESS_NOISE = 0.03
 _DETAIL_OVER_BOX = 4.0
 
 
+class FirstEstimate(NamedTuple):
+    """This x is the smoothest that fits b, and `of` finds it for other measurements."""
+
+    x: Tensor
+    of: Map
+
+
+class NetworkSetup(NamedTuple):
+    """These replace what was chosen from b alone."""
+
+    data: Measurements
+    levels: Levels
+    scales: Scales
+    estimate: FirstEstimate | None = None
+
+
 def is_needed(settings: Settings, system: System) -> bool:
     prior = settings.prior
     if not isinstance(prior, ImagePrior):
@@ -49,67 +69,68 @@ def is_needed(settings: Settings, system: System) -> bool:
     return prior._needs_features or not (prior.smooth_start is None or as_before)
 
 
-def surveyed(
-    problem: Problem, levels: Levels, units: Units, scale: Tensor | None
-) -> tuple[Problem, Levels, Units]:
-    """The three again, corrected. `scale` is the standard deviation of x, if that is known."""
-    system, prior, zeros = problem.system, problem.split.prior, problem.zeros
-    assert isinstance(prior, ImagePrior)
-    response = system.response(units.norm)
+def refined(
+    setup: NetworkSetup,
+    prior: ImagePrior,
+    system: System,
+    term: DataTerm | None,
+    zeros: Tensor,
+    scale: Tensor | None,
+) -> NetworkSetup:
+    """Correct a set-up by probing A. `scale` is the standard deviation of x, if that is known."""
+    data, levels, scales, estimate = setup
+    response, norm = system.response(scales.norm), scales.norm
     power, eigenvalue = _in_bands(response, zeros)
-    share = torch.ones_like(units.norm)
+    share = torch.ones_like(norm)
     if not system.convolves:
-        measured = problem.data.number / elements(zeros)
-        warn_if_unfamiliar(problem, power, measured)
+        measured = data.number / elements(zeros)
+        warn_if_unfamiliar(prior, system, zeros, power, measured)
         share = (_MOST_OVER_BANDS**2 * eigenvalue.amax(1)).clamp(_FAINT, 1.0)
-        norm, eigenvalues = (
-            units.norm * share.sqrt(),
-            response.eigenvalue / per_sample(share, zeros),
-        )
-        problem, sigma, scale = _started(problem, eigenvalues, norm, scale)
+        norm, eigenvalues = norm * share.sqrt(), response.eigenvalue / per_sample(share, zeros)
+        data, estimate, scale = _started(data, system, zeros, eigenvalues, norm, scale, prior)
+        sigma = torch.maximum(data.sigma / norm, NOISE_FLOOR * scale)
         sharpness, unseen = (levels.sharpness / share).clamp(max=1), (1 - measured).clamp(min=0)
         levels = Levels(levels.done, sigma, scale, sharpness, unseen=unseen)
-        units = units._replace(contrast=scale, norm=norm)
     # All-zero data have no scale, and with a stand-in of 1 the network's biases would show.
-    shrink = torch.where(problem.data.b.flatten(1).abs().amax(1) > 0, 1, _NOTHING).to(share)
+    shrink = torch.where(data.b.flatten(1).abs().amax(1) > 0, 1, _NOTHING).to(share)
     levels = levels._replace(sigma=shrink * levels.sigma, scale=shrink * levels.scale)
-    units = units._replace(contrast=levels.scale)
     if prior._needs_features:
-        coverage = _coverage(problem, units.norm)
+        coverage = _coverage(system, term, zeros, norm)
         bands = (torch.cat([power, eigenvalue], 1) / share[:, None] + _FAINT).log()
         summary = torch.cat([bands, coverage.square().flatten(1).mean(1, keepdim=True)], 1)
-        phase = None if problem.estimate is None else _phase(problem.estimate, levels.scale)
-        levels = levels._replace(
-            features=OperatorFeatures(summary, coverage, phase, units.norm, system.normal)
-        )
-    return problem, levels, units
+        phase = None if estimate is None else _phase(estimate.x, levels.scale)
+        features = OperatorFeatures(summary, coverage, phase, norm, system.normal)
+        levels = levels._replace(features=features)
+    return NetworkSetup(data, levels, scales._replace(contrast=levels.scale, norm=norm), estimate)
 
 
 def _started(
-    problem: Problem, eigenvalue: Tensor, norm: Tensor, scale: Tensor | None
-) -> tuple[Problem, Tensor, Tensor]:
-    """The problem with its first estimate, and then σ and the contrast in the units of x."""
-    system, prior, data = problem.system, problem.split.prior, problem.data
-    assert isinstance(prior, ImagePrior)
-    estimator = None
+    data: Measurements,
+    system: System,
+    zeros: Tensor,
+    eigenvalue: Tensor,
+    norm: Tensor,
+    scale: Tensor | None,
+    prior: ImagePrior,
+) -> tuple[Measurements, FirstEstimate, Tensor]:
+    """Return the data with their σ, the first estimate, and the standard deviation of x."""
+    estimator, rgb = None, prior._sees_rgb()
     if data.estimated:
-        trusted = data.observed if data.observations is None else data.observations.trusted
-        estimator = ResidualNoise(system, data.b, trusted, eigenvalue, norm, rgb=prior._sees_rgb())
+        estimator = ResidualNoise(system, data.b, data.trusted, eigenvalue, norm, rgb=rgb)
         # The operator may have an estimate of its own, and both err upwards.
         found = estimator.of(data.b)
         data = data._replace(sigma=torch.where(data.sigma < found, data.sigma, found))
-    estimate_for = functools.partial(
-        smoothest, system, eigenvalue=eigenvalue, norm=norm, sigma=data.sigma, rgb=prior._sees_rgb()
+    estimate_of = functools.partial(
+        smoothest, system, eigenvalue=eigenvalue, norm=norm, sigma=data.sigma, rgb=rgb
     )
-    estimate, sigma = estimate_for(data.b), data.sigma / norm
+    x = estimate_of(data.b)
     if scale is None:
         # A constant x has no spread, but rounding errors of its own size.
-        rounding = NOISE_FLOOR * estimate.abs().flatten(1).amax(1)
-        scale = spread_of(estimate, torch.maximum(sigma, rounding))
-    if estimator is not None and readable(sigma):
-        _warn_if_signal_passes_for_noise(estimator, problem.zeros, data.sigma, norm, scale)
-    problem = problem._replace(data=data, estimate=estimate, estimate_for=estimate_for)
-    return problem, torch.maximum(sigma, NOISE_FLOOR * scale), scale
+        rounding = NOISE_FLOOR * x.abs().flatten(1).amax(1)
+        scale = spread_of(x, torch.maximum(data.sigma / norm, rounding))
+    if estimator is not None and readable(norm):
+        _warn_if_signal_passes_for_noise(estimator, zeros, data.sigma, norm, scale)
+    return data, FirstEstimate(x, estimate_of), scale
 
 
 @torch.no_grad()
@@ -126,7 +147,7 @@ def _warn_if_signal_passes_for_noise(
 
 
 def _in_bands(response: Response, x: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean power and a typical eigenvalue in each band, as (B, bands)."""
+    """Return the mean power and a typical eigenvalue in each band, as (B, bands)."""
     log_frequency = (roughness(x) + 1e-12).log() / 2 - math.log(2 * math.pi)
     power, passed = (
         v.mean(1, True) for v in (response.power, response.power * response.eigenvalue)
@@ -142,9 +163,8 @@ def _in_bands(response: Response, x: Tensor) -> tuple[Tensor, Tensor]:
     return torch.stack(powers, 1), torch.stack(eigenvalues, 1)
 
 
-def _coverage(problem: Problem, norm: Tensor) -> Tensor:
-    system, term = problem.system, problem.term
-    seen = system.forward(torch.ones_like(problem.zeros))
+def _coverage(system: System, term: DataTerm | None, zeros: Tensor, norm: Tensor) -> Tensor:
+    seen = system.forward(torch.ones_like(zeros))
     seen = system.off_grid(seen if term is None else seen * term.w)
     seen = system.adjoint(seen / per_sample(norm.square(), seen)).real
     # The mean of what is seen at all. Where A is blind to a constant, the coverage is −1.

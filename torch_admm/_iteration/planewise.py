@@ -6,26 +6,26 @@ the cache, and nothing as large as the stack is made or freed.
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from .._common.tensors import per_sample
-from .._noise.terms import DataTerm
 from .._systems import BorderSystem
-from .iteration import DataStep, Iterate, Iteration, PriorStep, prior_updates
-from .penalties import Rho
 from .problem import Problem
+from .schedule import Rho
+from .step import DataStep, Iterate, Iteration, PriorStep, prior_updates
 
 # So many values fit in a CPU's cache. An accelerator wants far more at once.
 _AT_ONCE, _OFF_THE_CPU = 2**18, 2**23
 
 
 class Planewise(Iteration):
-    """For a run with no graph, of which only the last x and its misfit are wanted.
+    """This form serves a run with no graph, of which only the last x and its misfit are needed.
 
-    It overwrites λ and μ, and keeps q and ρ₁z − λ to itself, as the spectra of their planes.
+    It overwrites λ and μ, and keeps q and ρ₁z − λ to itself, as the spectra of their planes. Its
+    prior must act on each value alone, and give its part for some planes by `in_planes`.
     """
 
     def __init__(self, problem: Problem, k: int) -> None:
@@ -36,7 +36,7 @@ class Planewise(Iteration):
         self.q, self.h = (torch.empty_like(self.system.H) for _ in range(2))
 
     def fit_data(self, now: Iterate, rho: Rho) -> DataStep:
-        """x itself is formed only at the last step, where z has room for it."""
+        """Form x itself only at the last step, where z has room for it."""
         if self.k == 1:
             self._begin(now, per_sample(rho.rho1, now.z))
         self._solve(rho)
@@ -55,7 +55,7 @@ class Planewise(Iteration):
     def apply_prior(self, x: Tensor, now: Iterate, rho2: Tensor, next_rho2: Tensor) -> PriorStep:
         whole = self.problem.split
         for planes, _ in self._planes():
-            split = whole._replace(prior=whole.prior._in_planes(planes))
+            split = whole._replace(prior=cast(Any, whole.prior).in_planes(planes))
             x, mu = self._decoded(self.q, planes), now.mu[:, :, planes]
             _, _, new_mu, q, _ = prior_updates(split, 1, x, x, mu, rho2, next_rho2, self.k)
             mu.copy_(new_mu)
@@ -69,7 +69,7 @@ class Planewise(Iteration):
             self.h[:, :, planes] = torch.fft.rfft2(rho1 * z - lam)
 
     def _solve(self, rho: Rho) -> None:
-        """Leaves x in `q` and Ax in `h`."""
+        """Solve the x-update, and leave x in `q` and Ax in `h`."""
         system, (rho1, rho2) = self.system, (per_sample(each, self.q) for each in rho)
         count = max(1, self.at_once // (2 * self.q[:, :, :, 0].numel()))
         parts = (v.split(count, 3) for v in (self.q, self.h, system.H, system.AtA, system.WtW))
@@ -80,9 +80,9 @@ class Planewise(Iteration):
             h.copy_(torch.fft.ifft(X.mul_(H), dim=2))
 
     def _fit_planes(self, planes: slice, lam: Tensor, rho: Rho) -> Tensor:
-        """Returns these planes' share of the misfit."""
+        """Update z and λ in some planes, and return their share of the misfit."""
         assert self.problem.term is not None
-        term = DataTerm(*(_part(each, planes) for each in self.problem.term))
+        term = self.problem.term.mapped(lambda v: v[:, :, planes] if v.shape[2] > 1 else v)
         Ax, lam, rho1 = self._decoded(self.h, planes), lam[:, :, planes], per_sample(rho.rho1, lam)
         z, r = term.step(Ax, Ax, lam, rho1)
         lam.addcmul_(rho1, r)
@@ -93,13 +93,9 @@ class Planewise(Iteration):
         return torch.fft.irfft2(spectra[:, :, planes], self.system.shape[1:])
 
     def _planes(self) -> Iterator[tuple[slice, bool]]:
-        """A few at a time, and whether they were measured."""
+        """Yield a few planes at a time, and whether they were measured."""
         (depth, height, width), inside = self.system.shape, self.system.frame[0]
         count = max(1, self.at_once // (height * width))
         for first, last in ((0, inside), (inside, depth)):
             for start in range(first, last, count):
                 yield slice(start, min(start + count, last)), start < inside
-
-
-def _part(values: Any, planes: slice) -> Any:
-    return values[:, :, planes] if isinstance(values, Tensor) and values.shape[2] > 1 else values

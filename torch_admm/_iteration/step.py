@@ -17,19 +17,11 @@ import torch
 from torch import Tensor
 
 from .._common.tensors import materialised, per_sample, squared_norm
-from .._priors import AdaptivePrior, Split
+from .._priors import Split
 from .._priors.adaptive import Memory
-from .._priors.bands import BandPrior
-from .._systems import BorderSystem, Solve
-from .._systems.smoothest import shading
-from .penalties import Rho
-from .problem import Problem
-from .solution import State
-from .wanted import Wanted
-
-# Runs of conjugate gradients for the first z. More no longer help a thin border, or a usual hole.
-# A long run amplifies rounding errors, which spoils derivatives, but stored models rely on the 14.
-_BORDER_STEPS, _NOISE_MODEL_STEPS, _HOLE_STEPS = (14,), (5,) * 3, (5,) * 6
+from .._systems.base import Solve
+from .problem import Outputs, Problem
+from .schedule import Rho
 
 
 class Iterate(NamedTuple):
@@ -44,7 +36,7 @@ class Iterate(NamedTuple):
     memory: Memory = ()  # of an adaptive prior
 
     def writable(self) -> "Iterate":
-        """For kernels that write in place."""
+        """Make the variables contiguous, for kernels that write in place."""
         y, lam, mu, z = (values.contiguous() for values in (self.y, self.lam, self.mu, self.z))
         return self._replace(y=y, lam=lam, mu=mu, z=z)
 
@@ -54,7 +46,7 @@ class Iterate(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """Squared norms per sample, or zeros if they were not asked for."""
+    """Each of these is a squared norm for each sample, or zero if it was not asked for."""
 
     r: Tensor  # Ax − z
     dz: Tensor  # the change in z
@@ -66,7 +58,7 @@ class Residuals(NamedTuple):
 
 
 class DataStep(NamedTuple):
-    """Lines 1 and 3. From `r` on, they are as in `Residuals`."""
+    """Lines 1 and 3 give these. From `r` on, they are as in `Residuals`."""
 
     x: Tensor
     lam: Tensor
@@ -79,7 +71,7 @@ class DataStep(NamedTuple):
 
 
 class PriorStep(NamedTuple):
-    """Lines 2 and 4. `s` and `dy` are as in `Residuals`."""
+    """Lines 2 and 4 give these. `s` and `dy` are as in `Residuals`."""
 
     y: Tensor
     mu: Tensor
@@ -97,25 +89,25 @@ class Iteration:
 
     def __init__(self, problem: Problem, k: int) -> None:
         self.problem, self.k = problem, k
-        # That of the step to come.
+        # This is the ρ of the step to come.
         self.rho = problem.schedule.at(k + 1)
         self.zero = torch.zeros_like(problem.norm)
         self.solve: Solve | None = None
 
     @property
     def takes_norms(self) -> bool:
-        """In the present step."""
+        """Tell whether the present step has to measure its residuals."""
         is_last = self.k == self.problem.last_step
-        return self.problem.wanted >= (Wanted.LAST_MISFIT if is_last else Wanted.RESIDUALS)
+        return self.problem.outputs >= (Outputs.LAST_MISFIT if is_last else Outputs.RESIDUALS)
 
     def step(self, now: Iterate) -> tuple[Iterate, Residuals, Rho]:
-        """The next iterate, with its residuals and the ρ that made it."""
+        """Return the next iterate, with its residuals and the ρ that made it."""
         self.k += 1
         problem, rho = self.problem, self.rho
         if changes := problem.schedule.changes_after(self.k):
             self.rho = problem.schedule.at(self.k + 1)
         data = self.fit_data(now, rho)
-        if self.k == problem.last_step and problem.wanted < Wanted.RESIDUALS:
+        if self.k == problem.last_step and problem.outputs < Outputs.RESIDUALS:
             prior = PriorStep(now.y, now.mu, now.q, self.zero, self.zero, now.memory)
         else:
             prior = self.apply_prior(data.x, now, rho.rho2, self.rho.rho2)
@@ -172,72 +164,14 @@ def prior_updates(
     k: int = 0,
     memory: Memory = (),
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Memory]:
-    """Wx, y, μ, q and the prior's memory."""
+    """Take lines 2 and 4, and return Wx, y, μ, q and the prior's memory."""
     Wx = split.W(x)
     v = torch.addcmul(mu, per_sample(rho2, y), Wx if relaxation == 1 else y.lerp(Wx, relaxation))
     y, memory = split.prox(v, rho2, k, Wx, y, memory)
     mu = materialised(torch.addcmul(v, per_sample(-rho2, y), y))
-    return Wx, y, mu, _pull(split, y, mu, next_rho2), memory
+    return Wx, y, mu, prior_rhs(split, y, mu, next_rho2), memory
 
 
-def first_iterate(problem: Problem, start: State | None) -> Iterate:
-    """The paper starts from y = λ = μ = 0. Every tensor is new, as kernels may overwrite it."""
-    system, split, zeros = problem.system, problem.split, problem.zeros
-    rho1, rho2 = problem.schedule.base
-    z = _first_z(problem, start).contiguous()
-    lam = torch.zeros_like(z)
-    if start and not problem.classical:
-        lam = system.encode(start.lam) if problem.term is None else system.on_grid(start.lam)
-        lam = lam.clone(memory_format=torch.contiguous_format)
-    if start is None and problem.estimate is not None:
-        start = State(split.W(problem.estimate), lam, split.zeros(zeros), problem.estimate)
-    if start is None and isinstance(split.prior, AdaptivePrior) and split.prior._start != "zero":
-        b = z if problem.term is None else system.encode(z)
-        x = system.first_estimate(
-            b, rho1 / rho2 if split.prior._start == "estimate" else None, problem.norm
-        )
-        start = State(split.W(x), lam, split.zeros(zeros), x)
-    if start is None and problem.automatic and system.first_x is not None:
-        # From zero, the unseen rim would be dark, and the frame's edge too bright in return.
-        start = State(split.W(shading(system.first_x)), lam, split.zeros(zeros))
-    if start is None and problem.level is not None:
-        start = State(split.W(zeros + problem.level), lam, split.zeros(zeros))
-    x = zeros if system.first_x is None else system.first_x
-    if start is None:
-        mu = split.zeros(zeros)
-        unread = (isinstance(split.prior, BandPrior) or system.by_planes) and not problem.keeps_y
-        y = mu.new_zeros(()).expand_as(mu) if unread else split.zeros(zeros)
-        return Iterate(x, y, lam, mu, z, zeros)
-    y, mu = (v.clone(memory_format=torch.contiguous_format) for v in (start.y, start.mu))
-    q = _pull(split, y, mu, problem.schedule.at(1).rho2)
-    return Iterate(x if start.x is None else start.x, y, lam, mu, z, q, start.memory)
-
-
-def _first_z(problem: Problem, start: State | None) -> Tensor:
-    system, term = problem.system, problem.term
-    if term is None:
-        return system.b
-    if start and start.departure is not None and start.departure.shape == term.b.shape:
-        return term.b + start.departure.to(term.b)
-    if start and start.x is not None and term.spread is None and isinstance(system, BorderSystem):
-        return system.forward(start.x).lerp(term.b, term.w)
-    if problem.split.support is not None:
-        # The data go on as those of an even scene would.
-        assert problem.level is not None
-        even = system.forward(problem.zeros + problem.level)
-        return term.allowed(torch.where(term.w > 0, system.on_grid(problem.data.b), even))
-    rho1, rho2 = problem.schedule.base
-    observations = problem.data.observations
-    steps: tuple[int, ...] = _BORDER_STEPS
-    if observations is not None:
-        steps = _NOISE_MODEL_STEPS if observations.trusted is None else _HOLE_STEPS
-    b, certainty, z = problem.data.b, problem.certainty(), None
-    plain = steps != _HOLE_STEPS and certainty.dtype == torch.bool
-    if plain and problem.in_strips and isinstance(system, BorderSystem):
-        z = system.imputed_border(b, rho1 / rho2)
-    return term.allowed(system.imputed(b, certainty, rho1 / rho2, steps) if z is None else z)
-
-
-def _pull(split: Split, y: Tensor, mu: Tensor, rho2: Tensor) -> Tensor:
-    """q = Wᵀ(ρ₂y − μ), negated twice so that the larger tensor takes one pass."""
+def prior_rhs(split: Split, y: Tensor, mu: Tensor, rho2: Tensor) -> Tensor:
+    """Return q = Wᵀ(ρ₂y − μ), negated twice so that the larger tensor takes one pass."""
     return -split.Wt(torch.addcmul(mu, per_sample(-rho2, y), y))

@@ -2,13 +2,13 @@
 
 import warnings
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from torch import Tensor
 
-from .._common.checks import ConvergenceWarning
-from .solve import Callback
+from .checks import ConvergenceWarning
 
+Callback = Callable[[Any], object] | None
 Bounds = tuple[float, float]
 Result = TypeVar("Result")
 
@@ -19,7 +19,7 @@ def tried_without_bounds(
     bounds: Bounds,
     callback: Callback,
 ) -> tuple[Result, list[bool]]:
-    """The result with no bounds, and the samples for which it stands.
+    """Return the result with no bounds, and the samples for which it stands.
 
     `outcome_of` gives a result's x, and whether each sample converged. The callback and any warning
     are only for a result that stands.

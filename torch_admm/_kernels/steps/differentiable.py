@@ -1,0 +1,69 @@
+"""The fused step where a graph is kept."""
+
+import functools
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from ..._common.tensors import per_sample
+from ..._iteration.problem import Problem
+from ..._iteration.schedule import Rho
+from ..._iteration.step import DataStep, Iterate, Iteration, PriorStep, prior_updates
+from ..._priors.bands import BandPrior
+from ..._priors.split import Split
+from .. import ops
+from .setup import FilterBank, fusable_system
+
+
+class Differentiable(Iteration):
+    """Each half of the step is one operator with a fused backward pass.
+
+    Each result also learns the same arithmetic in plain torch, from which higher derivatives come.
+    """
+
+    def __init__(self, problem: Problem, k: int) -> None:
+        super().__init__(problem, k)
+        self.system, self.bank = fusable_system(problem), FilterBank(problem)
+        self.tables = [torch.from_numpy(table) for table in self.bank.tables]
+
+    def fit_data(self, now: Iterate, rho: Rho) -> DataStep:
+        system = self.system
+        if system is None or self.problem.term is not None:
+            return super().fit_data(now, rho)
+        ascend = not self.problem.classical
+        X, lam, r = ops.fit_data(
+            system.encode(now.q),
+            now.lam,
+            now.z,
+            system.H,
+            *rho,
+            system.WtW,
+            system.shape[-1],
+            ascend,
+        )
+        ops.attach_reference(X, functools.partial(_plain_data, system.WtW, ascend))
+        return DataStep(system.decode(X), lam, now.z, r, self.zero, r)
+
+    def apply_prior(self, x: Tensor, now: Iterate, rho2: Tensor, next_rho2: Tensor) -> PriorStep:
+        if self.bank.basis is not None:
+            return super().apply_prior(x, now, rho2, next_rho2)
+        tensors = (x, now.y, now.mu, rho2, next_rho2, self.problem.split.nu, self.bank.weights)
+        y, mu, q, s, dy = ops.apply_prior(*tensors, *self.tables, self.bank.constants)
+        plain = functools.partial(_plain_prior, self.problem.split, self.problem.relaxation)
+        ops.attach_reference(q, plain)
+        return PriorStep(y, mu, q, s, dy)
+
+
+def _plain_data(WtW: Tensor, ascend: bool, *tensors: Tensor) -> tuple[Tensor, ...]:
+    Q, lam, b, H, rho1, rho2 = tensors
+    rho1, rho2 = per_sample(rho1, Q), per_sample(rho2, Q)
+    X = (Q + H.conj() * (rho1 * b - lam)) / (rho1 * H.conj() * H + rho2 * WtW)
+    return X, lam + ascend * rho1 * (H * X - b)
+
+
+def _plain_prior(split: Split, relaxation: float, *tensors: Tensor) -> tuple[Tensor, ...]:
+    x, y, mu, rho2, next_rho2, nu, weights = tensors
+    shrink = functools.partial(cast(BandPrior, split.prior)._shrink, weights=weights)
+    split = split._replace(nu=nu, prox_of_g=shrink)
+    return prior_updates(split, relaxation, x, y, mu, rho2, next_rho2)[1:4]

@@ -1,0 +1,154 @@
+"""Carries out a plan, and presents its result."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._common.idle_bounds import tried_without_bounds
+from .._common.tensors import in_working_precision, without_autocast
+from .._iteration.problem import Outputs
+from .._kernels.health import KernelError
+from .._noise import GaussianNoise
+from .._noise.observations import residual
+from .._operators import Composition
+from .._priors.split import BOUND_SCALE
+from . import loop
+from .plan import Plan, checked, frame_of, make_plan
+from .recorder import Recorder
+from .settings import Call, Callback, Settings
+from .solution import History, Solution, State
+
+
+def solve(settings: Settings, call: Call) -> Solution:
+    """Plan a call and run it. Only the `outputs` that the call asks for are filled in."""
+    composed = isinstance(call.operator, Composition) and not settings.cg.truncate
+    if torch.compiler.is_compiling() and composed:
+        # Both the plan and conjugate gradients depend on values.
+        return torch.compiler.disable(solve)(settings, call)
+    settings, call = checked(settings, call)
+    return _empty(settings, call) if call.b.shape[0] == 0 else run(make_plan(settings, call))
+
+
+def run(plan: Plan) -> Solution:
+    """Carry out a plan, so that each sample gets what it would get alone."""
+    callback = plan._call.callback
+    if plan._with_bounds is None:
+        solution = _run_once(plan, callback)
+    else:
+        (bounds, plan_bounded), attempt = plan._with_bounds, functools.partial(_run_once, plan)
+        solution, idle = tried_without_bounds(
+            attempt, lambda s: (s.x, s.converged), bounds, callback
+        )
+        if not all(idle):
+            bounded = _run_once(plan_bounded(), callback)
+            solution = _merged(idle, solution, bounded) if any(idle) else bounded
+        elif plan._call.outputs == Outputs.EVERYTHING:
+            solution = dataclasses.replace(solution, state=_with_idle_bounds(solution.state))
+    if plan._for_some is None:
+        return solution
+    samples, other = plan._for_some
+    return _merged(samples, run(other), solution)
+
+
+def _run_once(plan: Plan, callback: Callback) -> Solution:
+    settings, call, problem = plan._settings, plan._call, plan._problem
+
+    def present(x: Tensor) -> Tensor:
+        return _finished(frame_of(x, call, plan._grid), settings, call)
+
+    recorder = None
+    if call.outputs > Outputs.X:
+        recorder = Recorder(problem.classical, callback, present, call.meter)
+    with without_autocast(call.b):
+        try:
+            outcome = loop.run(plan, recorder)
+        except KernelError:
+            # The kernels are now known to fail or to be missing, so this run is in plain torch.
+            plan._backend.look_for_kernels()
+            outcome = loop.run(plan, recorder)
+        x = present(outcome.state[0])
+        iterates = torch.stack(list(map(present, outcome.iterates))) if call.iterates else None
+        if recorder is None:
+            return Solution(x, None, None, None, None, None, iterates=iterates)  # type: ignore[arg-type]
+        converged, sigma = outcome.reached & ~outcome.cg_failed, plan.sigma.detach().clone()
+        history = recorder.history(whole=call.outputs == Outputs.EVERYTHING)
+        state, scene, misfit = _details(plan, outcome)
+    return Solution(
+        x, outcome.iterations, converged, sigma, history, state, scene, misfit, iterates
+    )
+
+
+def _details(plan: Plan, outcome: loop.Outcome) -> tuple[State, Any, Any]:
+    """Return the state, the scene and the residual, which costs one more product with A."""
+    settings, call, grid = plan._settings, plan._call, plan._grid
+    if call.outputs < Outputs.EVERYTHING:
+        return State(*[call.b.new_empty(0)] * 3, outcome.state[0]), None, None  # type: ignore[call-arg]
+    x, y, lam, mu, z, *memory = outcome.state
+    system, term, levels = plan._problem.system, plan._problem.term, plan._problem.split.levels
+    state = State(y, system.decode(lam) if term is None else system.off_grid(lam), mu, x)._after(
+        steps=None if levels is None else levels.done + outcome.iterations,
+        memory=memory,
+        departure=None if term is None or term.spread is None else z - term.b,
+    )
+    scene = _finished(x if grid is None else grid.scene_of(x), settings, call)
+    Ax, b = call.operator(in_working_precision(scene)), in_working_precision(call.b)
+    difference = residual(settings.noise or GaussianNoise(), Ax, b, plan._operator.measured)
+    return state, scene, difference.to(call.b.dtype)
+
+
+def _finished(x: Tensor, settings: Settings, call: Call) -> Tensor:
+    if settings.bounds is not None:
+        x = x.clamp(*settings.bounds)  # An early x has not quite reached the box.
+    return (x if x.is_complex() else x.to(call.b.real.dtype)).contiguous()
+
+
+def _empty(settings: Settings, call: Call) -> Solution:
+    scene = _finished(call.operator.adjoint(call.b), settings, call)
+    x = frame_of(scene, call, None)
+    nothing, table = x.new_zeros(0), x.new_zeros(0, 0)
+    history, state = (
+        History(table, table, table, table, table, table.long()),
+        State(x, call.b, x, x),
+    )
+    iterates = x[None] if call.iterates else None
+    return Solution(
+        x, nothing.long(), nothing.bool(), nothing, history, state, scene, call.b, iterates
+    )
+
+
+def _with_idle_bounds(state: State) -> State:
+    """Add the rows of y and μ that bounds have, so that a layer with them can go on from here."""
+    y, _, mu, x = state
+    assert x is not None
+    y, mu = (torch.cat([v.flatten(1), c * x.flatten(1)], 1) for v, c in ((y, BOUND_SCALE), (mu, 0)))
+    return state._replace(y=y, mu=mu)
+
+
+def _merged(samples: list[bool], first: Solution, second: Solution) -> Solution:
+    """Take the first for the chosen `samples`, and else the second, whose state suits all."""
+    chosen = torch.tensor(samples, device=first.x.device)
+
+    def pick(one: Tensor, other: Tensor) -> Tensor:
+        return torch.where(chosen.reshape(-1, *[1] * (one.ndim - 1)), one, other)
+
+    iterations = pick(first.iterations, second.iterations)
+
+    def pick_steps(one: Tensor, other: Tensor) -> Tensor:
+        count = min(int(iterations.max()), max(len(one), len(other)))
+        steps = torch.arange(count, device=chosen.device)
+        one, other = (t[steps.clamp(max=len(t) - 1)].transpose(0, 1) for t in (one, other))
+        return pick(one, other).transpose(0, 1)
+
+    tables = map(pick_steps, vars(first.history).values(), vars(second.history).values())
+    names = "x", "converged", "sigma", "scene", "residual"
+    picked: dict[str, Any] = {
+        name: pick(getattr(first, name), getattr(second, name))
+        for name in names
+        if getattr(first, name) is not None
+    }
+    if first.iterates is not None and second.iterates is not None:
+        picked["iterates"] = pick_steps(first.iterates, second.iterates)
+    return dataclasses.replace(second, iterations=iterations, history=History(*tables), **picked)
