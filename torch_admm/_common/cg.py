@@ -1,6 +1,7 @@
 """Batched, preconditioned conjugate gradients."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ _FIRST_GUESS = 4
 
 
 class Polling:
-    """When to ask whether CG has finished. On an accelerator, asking means waiting for it.
+    """Decides when to ask whether CG has finished, which on an accelerator means waiting.
 
     Solved samples rest, so asking late costs steps but changes no result.
     """
@@ -43,19 +44,36 @@ class Polling:
         return taken >= 0
 
 
+class Product(NamedTuple):
+    """A product Mp with M = AᵀDA + S, in parts, so that the last step can spare its Aᵀ."""
+
+    Ap: Tensor
+    curvature: Tensor  # pᵀMp
+    whole: Callable[[], Tensor]
+
+
+class Result(NamedTuple):
+    x: Tensor
+    iterations: Tensor
+    failed: Tensor
+    # This is known only if the matrix gives a `Product`, and then `failed` is not.
+    Ax: Tensor | None
+
+
 def conjugate_gradient(
-    matrix: Map,
+    matrix: Callable[[Tensor], Tensor | Product],
     preconditioner: Map,
     rhs: Tensor,
     *,
     max_iter: int,
     goal: Tensor | None = None,
     polling: Polling | None = None,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Solve from zero. Returns the solution, and per sample the iterations and whether it failed.
+    budget: Tensor | None = None,
+) -> Result:
+    """Solve Mx = rhs from zero, for each sample on its own.
 
-    A sample rests once its squared residual is under `goal`. With no `polling` all the steps are
-    taken, and the device is never waited for.
+    A sample rests once its squared residual is under `goal`, or it has taken its `budget` of steps.
+    With no `polling` all the steps are taken, and the device is never waited for.
     """
     # Unit length keeps the products below within float32's range.
     length = squared_norm(rhs).sqrt()
@@ -63,7 +81,7 @@ def conjugate_gradient(
     r = rhs / per_sample(length, rhs)
     floor = torch.finfo(rhs.dtype).eps ** 2
     enough = floor if goal is None else (goal / length.square()).clamp(min=floor**2)
-    x, p = torch.zeros_like(r), preconditioner(r)
+    x, Ax, p = torch.zeros_like(r), None, preconditioner(r)
     rz = inner(r, p)
     # Always one step, or the outer iteration would stall at the inner tolerance.
     active = squared_norm(r) != 0
@@ -72,16 +90,23 @@ def conjugate_gradient(
         polling.begin()
     for step in range(1, max_iter + 1):
         Mp = matrix(p)
-        curvature = inner(p, Mp)
+        curvature = Mp.curvature if isinstance(Mp, Product) else inner(p, Mp)
         moving = active & (curvature > 0)
         alpha = per_sample(moving * rz / torch.where(moving, curvature, 1), r)
-        x, r = torch.addcmul(x, alpha, p), torch.addcmul(r, -alpha, Mp)
-        iterations = iterations + active
+        x, iterations = torch.addcmul(x, alpha, p), iterations + active
+        if isinstance(Mp, Product):
+            Ax = alpha * Mp.Ap if Ax is None else torch.addcmul(Ax, alpha, Mp.Ap)
+            if step == max_iter:
+                break
+            Mp = Mp.whole()
+        r = torch.addcmul(r, -alpha, Mp)
         active = active & ~(squared_norm(r) <= enough)
+        active = active if budget is None else active & (step < budget)
         if step == max_iter or (polling and polling.finished(step, active & moving, iterations)):
             break
         z = preconditioner(r)
         previous, rz = rz, inner(r, z)
         beta = active * rz / torch.where(active & (previous != 0), previous, 1)
         p = torch.addcmul(z, per_sample(beta, p), p)
-    return x * per_sample(length, x), iterations, active
+    length = per_sample(length, x)
+    return Result(x * length, iterations, active, None if Ax is None else Ax * length)

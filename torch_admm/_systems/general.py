@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._common import checks
-from .._common.cg import Map, Polling, conjugate_gradient
+from .._common.cg import Map, Polling, Result, conjugate_gradient
 from .._common.derivatives import exact_to_order
 from .._common.tensors import among, per_sample, readable, squared_norm
 from .._priors import Split
@@ -76,7 +76,7 @@ class GeneralSystem(System):
                 x = exact_to_order(x, 2, _FROZEN_ORDER)
             return Solved(x, self.A(x))
 
-        def run_cg(rhs: Tensor, reference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        def run_cg(rhs: Tensor, reference: Tensor) -> Result:
             of_b, of_x = per_sample(rho1, self.b), per_sample(rho2, rhs)
             return conjugate_gradient(
                 lambda p: self.At(of_b * self.A(p)) + of_x * self.split.Wt(self.split.W(p)),
@@ -88,7 +88,7 @@ class GeneralSystem(System):
             )
 
         def backward(gradient: Tensor) -> Tensor:
-            result, _, failed = run_cg(gradient, squared_norm(gradient))
+            result, _, failed, _ = run_cg(gradient, squared_norm(gradient))
             if not failed.is_meta and failed.any():
                 checks.warn(
                     f"conjugate gradients did not converge in {self.cg.max_iter} iterations of "
@@ -102,7 +102,7 @@ class GeneralSystem(System):
                 # Where A is blind only ρ₂ holds x, so the residual must be small on that scale.
                 share = (rho2 / (rho1 * self.norm.square())).clamp(max=1)
                 reference = squared_norm(self.At(h) + q) * share.square()
-                correction, iterations, failed = run_cg(residual(h, q, x), reference)
+                correction, iterations, failed, _ = run_cg(residual(h, q, x), reference)
                 x = x + correction
             if torch.is_grad_enabled() and (left := residual(h, q, x)).requires_grad:
                 x = x + exact_to_order(ImplicitGradient.apply(left, backward), 1, _CG_ORDER)
@@ -113,7 +113,7 @@ class GeneralSystem(System):
                 # What A cannot see is then exact from the start, and it is what CG finds last.
                 x = q / per_sample(rho2 * WtW, q)
             left = residual(h, q, x)
-            correction, iterations, _ = run_cg(left, squared_norm(left))
+            correction, iterations, *_ = run_cg(left, squared_norm(left))
             x = x + correction
             return Solved(x, self.A(x), iterations, torch.zeros_like(iterations, dtype=torch.bool))
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._common import fourier
-from .._common.cg import Map
+from .._common.cg import Map, Product, conjugate_gradient
 from .._common.field import Field, FieldFilter
 from .._common.tensors import inner, per_sample, readable
 from .._priors import Split
@@ -121,7 +121,7 @@ class VaryingSystem(GeneralSystem):
             functools.partial(fourier.multiply, symbol=roughness),
         )
         steps = torch.full_like(one, _ESTIMATE_STEPS, dtype=torch.long)
-        return self._descend(h, 0 * x, x, rho1, laplacian, inverse, steps, _ESTIMATE_STEPS)[0]
+        return self._corrected(h, 0 * x, x, rho1, laplacian, inverse, steps, _ESTIMATE_STEPS)[0]
 
     def factor(self, rho1: Tensor, rho2: Tensor) -> Solve:
         if not self.truncated:
@@ -139,12 +139,12 @@ class VaryingSystem(GeneralSystem):
             return fourier.multiply(x, symbol) if self.WtW.ndim else symbol * x
 
         def solve(h: Tensor, q: Tensor, x: Tensor) -> Solved:
-            x, Ax = self._descend(h, q, x, rho1, stiffness, inverse, steps, self.cg.max_iter)
+            x, Ax = self._corrected(h, q, x, rho1, stiffness, inverse, steps, self.cg.max_iter)
             return Solved(x, Ax, steps, torch.zeros_like(steps, dtype=torch.bool))
 
         return solve
 
-    def _descend(
+    def _corrected(
         self,
         h: Tensor,
         q: Tensor,
@@ -155,25 +155,24 @@ class VaryingSystem(GeneralSystem):
         steps: Tensor,
         most: int,
     ) -> tuple[Tensor, Tensor]:
-        """Conjugate gradients that keep Ax as they go, which spares two uses of A in each run."""
-        inverse = inverse if self.cg.precondition else lambda r: r
+        """Return x and Ax after some steps of CG. Keeping Ax spares two products in each run."""
+        rho = per_sample(rho1, h)
         Ax = self.last[1] if self.last is not None and self.last[0] is x else self.A(x)
-        left, p, previous = q - stiffness(x), x, None
-        # Elsewhere, asking would mean waiting for the device.
-        for step in range(int(steps.max()) if readable(x) and x.device.type == "cpu" else most):
-            r = self.At(h - per_sample(rho1, h) * Ax) + left
-            z = inverse(r)
-            rz = inner(r, z)
-            p = z if previous is None else torch.addcmul(z, _ratio(rz, previous, p), p)
-            Ap, Wp, previous = self.A(p), stiffness(p), rz
-            # The exact minimum along p, even where rounding has spoilt conjugacy.
-            alpha = _ratio(inner(r, p) * (step < steps), rho1 * inner(Ap, Ap) + inner(p, Wp), p)
-            x, Ax, left = x.addcmul(alpha, p), Ax.addcmul(alpha, Ap), left.addcmul(-alpha, Wp)
+
+        def matrix(p: Tensor) -> Product:
+            Ap, Sp = self.A(p), stiffness(p)
+            return Product(Ap, rho1 * inner(Ap, Ap) + inner(p, Sp), lambda: self.At(rho * Ap) + Sp)
+
+        found = conjugate_gradient(
+            matrix,
+            inverse if self.cg.precondition else lambda r: r,
+            self.At(h - rho * Ax) + q - stiffness(x),
+            # Elsewhere, asking would mean waiting for the device.
+            max_iter=int(steps.max()) if readable(x) and x.is_cpu else most,
+            budget=steps,
+        )
+        assert found.Ax is not None
+        x, Ax = x + found.x, Ax + found.Ax
         # With a graph, a step that is replayed must not depend on what came before it.
         self.last = (x, Ax) if readable(x) and not torch.is_grad_enabled() else None
         return x, Ax
-
-
-def _ratio(above: Tensor, below: Tensor, like: Tensor) -> Tensor:
-    positive = below > 0
-    return per_sample(positive * above / torch.where(positive, below, 1), like)
