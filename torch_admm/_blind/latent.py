@@ -11,7 +11,6 @@ from .._common.sizes import fast_length
 from .._common.tensors import per_sample
 from .._operators import Blur
 from .._priors import TotalVariation
-from .._systems.border import blended
 from .pyramid import PyramidLevel
 
 # The price of one edge pixel at unit contrast, and its growth with the noise's variance.
@@ -41,7 +40,7 @@ class Latent(NamedTuple):
 
 def padded_frame(level: PyramidLevel, size: int) -> Tensor:
     """The frame on a grid with room for a PSF of that size."""
-    return blended(level.b, [fast_length(length + size) for length in level.b.shape[2:]])
+    return fourier.blended(level.b, [fast_length(length + size) for length in level.b.shape[2:]])
 
 
 @torch.no_grad()
@@ -57,7 +56,7 @@ def restorations(level: PyramidLevel, b: Tensor, psf: Tensor) -> Latent:
     cartoon, H = layer(b, Blur(psf)), fourier.transfer(psf, b.shape[2:])
     # Going on with the residual too leaves no step at the frame's edge.
     fit = fourier.multiply(cartoon, H)
-    b = fit + blended(level.b - fourier.crop(fit, level.b.shape[2:]), b.shape[2:])
+    b = fit + fourier.blended(level.b - fourier.crop(fit, level.b.shape[2:]), b.shape[2:])
     stiffness = per_sample((level.sigma.square() + _GUESS_NOISE**2) / _GRADIENT_VARIANCE, b)
     wiener = H.conj() / (fourier.power(H) + stiffness * fourier.laplacian(b))
     return Latent(b, cartoon, fourier.multiply(b, wiener))

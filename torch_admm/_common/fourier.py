@@ -143,3 +143,13 @@ def laplacian(x: Tensor, spacing: Sequence[float] | None = None) -> Tensor:
         step = spacing[axis] if spacing else 1.0
         symbol = symbol + (2 / step * torch.sin(math.pi * frequency)).square()
     return symbol
+
+
+def blended(b: Tensor, shape: Sequence[int]) -> Tensor:
+    """Continue b on a larger grid, by a straight line from each edge round to the opposite one."""
+    for axis, (inside, whole) in enumerate(zip(b.shape[2:], shape, strict=True), start=2):
+        steps = torch.arange(1, whole - inside + 1, dtype=b.dtype, device=b.device)
+        share = (steps / (whole - inside + 1)).reshape(-1, *[1] * (b.ndim - 1 - axis))
+        first, last = b.narrow(axis, 0, 1), b.narrow(axis, inside - 1, 1)
+        b = torch.cat([b, last + share * (first - last)], axis)
+    return b

@@ -10,12 +10,13 @@ from torch import Tensor, nn
 
 from .._common import checks, fourier
 from .._common.derivatives import kept_positive
-from .._common.tensors import per_sample, readable, total
-from .._systems import StackedBorderSystem, StackedSystem, System
-from .._systems.stacked import disagreement
+from .._common.sizes import smaller
+from .._common.tensors import per_sample, readable, safe_sqrt, total
+from .._systems import BorderSystem, PeriodicSystem, System
+from .._systems.periodic import FAINT
 from .base import Composition, Operator, Properties, Structure
 from .blur import Blur, Identity
-from .boundaries import Grid, without_overhang
+from .boundaries import Grid, scene_shape, without_overhang
 from .convolution import Convolution
 from .downsample import Downsample
 
@@ -243,7 +244,7 @@ class Stack(Operator):
         if psfs is None:
             return sigma
         # Most of the residual is noise that no x explains, so a rule needs σ to a part in N.
-        exact = disagreement(b, psfs, len(counts), _overhang(self, b.ndim - 2))
+        exact = _disagreement(b, psfs, len(counts), _overhang(self, b.ndim - 2))
         return exact.clamp(sigma / _MOST_DOUBT, sigma)
 
     def _convolves(self, b: Tensor) -> bool:
@@ -269,8 +270,8 @@ class Stack(Operator):
         if symbol is None or (psfs := self._psfs(b)) is None:
             return None
         if any(_overhang(self, b.ndim - 2)):
-            return StackedBorderSystem(b, psfs, len(self.operators), symbol, x.shape[2:])
-        return StackedSystem(b, psfs, len(self.operators), symbol)
+            return BorderSystem(b, psfs, symbol, x.shape[2:], len(self.operators))
+        return PeriodicSystem(b, psfs, symbol, len(self.operators))
 
     def crop_to_frame(self, x: Tensor, b: Tensor) -> Tensor:
         return without_overhang(x, _overhang(self, x.ndim - 2))
@@ -290,3 +291,18 @@ def _overhang(operator: Operator, rank: int) -> list[int]:
         return [sum(axis) for axis in zip(*each, strict=True)]
     blur = operator.blur if isinstance(operator, Downsample) else operator
     return blur._overhang(rank) if isinstance(blur, Convolution) else [0] * rank
+
+
+def _disagreement(b: Tensor, psfs: Tensor, frames: int, overhang: Sequence[int]) -> Tensor:
+    """Estimate σ from what no scene explains in the frames, away from an unknown boundary."""
+    shape, one = b.shape[2:], b.new_ones(b.shape[0])
+    whole = fourier.blended(b, scene_shape(shape, overhang))
+    system = PeriodicSystem(whole, psfs, b.new_ones(()), frames)
+    least = FAINT * system.AtA.flatten(1).amax(1)
+    fit = system.factor(one, least * one)(system.b, 0 * whole.chunk(frames, 1)[0], whole).Ax
+    inner = [
+        length - 2 * smaller(more, length // 4)
+        for length, more in zip(shape, overhang, strict=True)
+    ]
+    left = fourier.middle(fourier.crop(whole - system.decode(fit), shape), inner)
+    return safe_sqrt(left.square().flatten(1).mean(1) * frames / (frames - 1))

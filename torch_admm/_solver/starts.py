@@ -117,7 +117,8 @@ def _first_z(problem: Problem, data: Measurements, start: Start) -> Tensor:
         return system.b
     if state and state.departure is not None and state.departure.shape == term.b.shape:
         return term.b + state.departure.to(term.b)
-    if state and state.x is not None and term.spread is None and isinstance(system, BorderSystem):
+    is_framed = isinstance(system, BorderSystem) and system.frames == 1 and term.spread is None
+    if state and state.x is not None and is_framed:
         return system.forward(state.x).lerp(term.b, term.w)
     if problem.split.support is not None:
         # The data go on as those of an even scene would.

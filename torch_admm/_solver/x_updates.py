@@ -61,7 +61,8 @@ def system_for(
     """Take what the operator offers, or else CG. `off_grid` says that x is not on its grid."""
     operator, symbol = A.operator, split.symbol(x)
     offer = operator.x_update(b, x, None if off_grid else symbol)
-    if may_anchor and isinstance(offer, PeriodicSystem) and (anchor := _anchor(offer)) is not None:
+    is_blur = isinstance(offer, PeriodicSystem) and offer.frames == 1
+    if may_anchor and is_blur and (anchor := _anchor(offer)) is not None:
         return operator.x_update(b, x, offer.WtW + anchor)
     if isinstance(offer, System):
         return offer

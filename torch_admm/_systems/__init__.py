@@ -8,5 +8,3 @@ from .cg import ConjugateGradient as ConjugateGradient
 from .inverses import Eigenbasis as Eigenbasis
 from .periodic import PeriodicSystem as PeriodicSystem
 from .sampled import SampledSystem as SampledSystem
-from .stacked import StackedBorderSystem as StackedBorderSystem
-from .stacked import StackedSystem as StackedSystem

@@ -16,7 +16,6 @@ from .._common.field import Field, FieldFilter
 from .._common.tensors import inner, per_sample, readable
 from .._priors import Split
 from .base import Solve, Solved, require_regular
-from .border import blended
 from .cg import ConjugateGradient
 from .general import GeneralSystem
 from .inverses import Diagonal
@@ -99,7 +98,7 @@ class VaryingSystem(GeneralSystem):
         self.opaque = field.psfs.requires_grad or not self.known
         mass = field.psfs.flatten(b.ndim).sum(-1).flatten(2).mean(2)
         scale = (mass / norm.square()[:, None]).reshape(len(b), -1, *[1] * (b.ndim - 2))
-        self.first_x = operator.placed(blended(b, x.shape[2:])) * scale
+        self.first_x = operator.placed(fourier.blended(b, x.shape[2:])) * scale
 
     def response(self, norm: Tensor) -> Response:
         symbol = self.mean_power / per_sample(norm.square(), self.mean_power)

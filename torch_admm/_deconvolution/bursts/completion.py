@@ -8,8 +8,7 @@ from torch import Tensor
 from ..._common import fourier
 from ..._noise import repair
 from ..._operators.boundaries import padded_length
-from ..._systems import StackedSystem
-from ..._systems.border import blended
+from ..._systems import PeriodicSystem
 from ..._systems.periodic import FILL_TRUST
 from .burst import Burst
 
@@ -41,10 +40,10 @@ def completed(b: Tensor, seen: Tensor | None, burst: Burst, noise: float, *, wra
         flat, kernels, certain = (
             v.flatten(0, 1)[None] for v in (weights * z, weights * psfs, certain)
         )
-        system = StackedSystem(flat, fourier.within(kernels, z.shape[2:]), len(z), z.new_ones(()))
+        system = PeriodicSystem(flat, fourier.within(kernels, z.shape[2:]), z.new_ones(()), len(z))
         return system.imputed(flat, certain, stiffness, _STEPS).view_as(z) / weights
 
-    z, certain = blended(b, grid), fourier.pad_to(seen, grid)
+    z, certain = fourier.blended(b, grid), fourier.pad_to(seen, grid)
     # A frame that has moved lacks a strip along the edge.
     lacks = [
         max(abs(round(v)) for v in each)
@@ -59,7 +58,7 @@ def completed(b: Tensor, seen: Tensor | None, burst: Burst, noise: float, *, wra
         across = (torch.arange(length, device=z.device) + b.shape[axis] - depth) % z.shape[axis]
         shape = list(grid)
         shape[axis - 2] = padded_length(length + widths[axis - 2] - 1)
-        strip = blended(z.index_select(axis, across), shape)
+        strip = fourier.blended(z.index_select(axis, across), shape)
         strip = settled(strip, fourier.pad_to(certain.index_select(axis, across), shape))
         z = z.index_copy(axis, across, strip.narrow(axis, 0, length))
     return z

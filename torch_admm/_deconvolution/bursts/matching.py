@@ -13,7 +13,6 @@ from ..._common import fourier
 from ..._common.sizes import fast_length
 from ..._noise import estimate
 from ..._noise.levels import convolved
-from ..._systems.border import blended
 from ..._systems.smoothest import roughness
 from ..evidence import taper_of
 
@@ -68,7 +67,7 @@ class Pair:
                 first.trusted & other.trusted,
             )
         )
-        self.u, self.v = blended(u, shape), blended(v, shape)
+        self.u, self.v = fourier.blended(u, shape), fourier.blended(v, shape)
         self.taper, self.trusted = (
             fourier.pad_to(taper_of(u), shape),
             ~fourier.pad_to(~trusted, shape),

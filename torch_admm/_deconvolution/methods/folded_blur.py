@@ -8,7 +8,7 @@ from ..._common import fourier
 from ..._common.sizes import fast_length
 from ..._operators import Blur
 from ..._operators.boundaries import Grid
-from ..._systems.border import BorderSystem, blended
+from ..._systems.border import BorderSystem
 
 # Beyond each end of the stack, so many planes shine into it just as they should.
 _TRUE_PLANES = 3
@@ -50,7 +50,7 @@ class _FoldedSystem(BorderSystem):
         self, b: Tensor, certainty: Tensor, stiffness: Tensor, steps: Sequence[int]
     ) -> Tensor:
         """Bridge the gap by a straight line, for light that is far out of focus is smooth."""
-        return blended(b, self.shape)
+        return fourier.blended(b, self.shape)
 
 
 def _smooth_length(least: int) -> int:

@@ -18,7 +18,6 @@ from ..._noise.observations import without
 from ..._operators import Blur
 from ..._priors import Prior
 from ..._systems import ConjugateGradient
-from ..._systems.border import blended
 from ..layers import DEPTH
 from .base import Method, Piece
 
@@ -66,7 +65,7 @@ class LinearMethod(Method):
         b, size, usable = piece.b, piece.b.shape[2:], without(piece.measured, piece.clipped)
         z = b if usable is None else repair.filled(b, usable)
         grid = padded.shape if (padded := piece.blur._grid(b)) else size
-        z = blended(z, grid)
+        z = fourier.blended(z, grid)
         certainty = torch.ones_like(b, dtype=torch.bool) if usable is None else usable
         if piece.sigmas is not None:
             certainty = certainty * (self.sigma / piece.sigmas).square().clamp(max=1)

@@ -11,7 +11,7 @@ from ..._common.sizes import fast_length
 from ..._common.tensors import per_sample
 from ..._noise import repair
 from ..._operators import Blur
-from ..._systems.border import BorderSystem, blended
+from ..._systems.border import BorderSystem
 from ..._systems.periodic import FILL_TRUST
 
 # Steps of conjugate gradients in each round of the gaps. A diagonal blur ties one gap to the other.
@@ -44,7 +44,7 @@ class _StripSystem(BorderSystem):
         lengths = [fast_length(2 * gap) for gap in gaps]
         if sum(n / whole for n, whole in zip(lengths, self.shape, strict=True)) > _MOST_IN_STRIPS:
             return super().imputed(b, certainty, stiffness, steps)
-        z = blended(b, self.shape)
+        z = fourier.blended(b, self.shape)
         mean = z.mean(fourier.axes(z), keepdim=True)
         z = z - mean
         symbols = repair.precision_symbols(z, per_sample(FILL_TRUST * stiffness, b) * self.AtA)
