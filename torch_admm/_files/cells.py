@@ -1,17 +1,11 @@
 """Text as MATLAB, R, pandas or a spreadsheet saves it, split into rows of cells."""
 
-import codecs
 import csv
 import itertools
+import json
 import re
 from typing import NamedTuple
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 # A spreadsheet's error cell is no comment: its row must not vanish.
 _ERROR = r"#(?:N/[AD]\b|NV\b|DIV/0!|¡?[A-Z]+[!?](?=[,;\t\"]|$| +[-\d.])|#+(?=[,;\t]))"
@@ -31,7 +25,9 @@ class Row(NamedTuple):
 def split(data: bytes) -> tuple[list[Row], list[Row], str | None]:
     """The rows that hold something, the words of each line that is all comment, the separator."""
     lines, comments = [], []
-    for number, line in enumerate(_decode(data).replace("−", "-").splitlines(), start=1):
+    # Numbers are ASCII in every code page, and titles are not read.
+    text = data.decode(json.detect_encoding(data), errors="replace")
+    for number, line in enumerate(text.replace("\xa0", " ").replace("−", "-").splitlines(), 1):
         line = line.strip(" \x1a")
         kept = _COMMENT.sub("", line) if "#" in line or line.startswith("%") else line
         if kept.strip(' \t,;"') and not kept.strip('"').startswith("sep="):
@@ -40,16 +36,6 @@ def split(data: bytes) -> tuple[list[Row], list[Row], str | None]:
             comments.append(Row(number, words))
     separator = _separator([line for _, line in lines])
     return [Row(number, _cells(line, separator)) for number, line in lines], comments, separator
-
-
-def _decode(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding)
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", errors="replace")
-    # Numbers are ASCII in every code page, and titles are not read.
-    return data.decode("utf-8-sig", errors="replace").replace("\xa0", " ")
 
 
 def _separator(lines: list[str]) -> str | None:
