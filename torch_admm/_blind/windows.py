@@ -10,6 +10,7 @@ from torch import Tensor
 from .. import psf as builders
 from .._deconvolution import gaps
 from .._deconvolution.frames import Frame
+from .._deconvolution.windows import Window, moved_inside, partition
 from .._noise import estimate, repair
 from .._noise.outliers import bad_lines
 from . import pyramid
@@ -96,7 +97,7 @@ def _limit(side: int, size: int | None) -> int:
     return max(1, limit - 1 + limit % 2)
 
 
-def _measured(frame: Frame, place: list[range]) -> Tensor:
+def _measured(frame: Frame, place: Window) -> Tensor:
     seen = frame.read_measured(place)
     if seen is None:
         return torch.ones(1, 1, *map(len, place), dtype=torch.bool, device=frame.device)
@@ -130,7 +131,7 @@ def _cleaned(pixels: Tensor, seen: Tensor, slight: Tensor) -> list[Tensor]:
     return [values.transpose(0, 1).contiguous() for values in parts]
 
 
-def _places(frame: Frame, side: int) -> list[list[range]]:
+def _places(frame: Frame, side: int) -> list[Window]:
     """Apart from each other, so that a blur that varies shows."""
     height, width = frame.shape
     if height * width <= _WHOLE:
@@ -142,25 +143,13 @@ def _places(frame: Frame, side: int) -> list[list[range]]:
     step = max(1, min(max(height, width) // _OVERVIEW, min(sides) // 8))
     merit = _merit(frame, step, [length // step for length in sides]).cpu()
     places = []
-    for cell in range(4):
-        lows, highs = (
-            [
-                length * (i + end) // n
-                for i, n, length in zip(divmod(cell, counts[1]), counts, frame.shape, strict=True)
-            ]
-            for end in (0, 1)
-        )
-        top, left = (min(low // step, n - 1) for low, n in zip(lows, merit.shape, strict=True))
-        bottom, right = ((high - n) // step + 1 for high, n in zip(highs, sides, strict=True))
+    for cell in partition(frame.shape, counts):
+        top, left = (min(s.start // step, n - 1) for s, n in zip(cell, merit.shape, strict=True))
+        bottom, right = ((s.stop - n) // step + 1 for s, n in zip(cell, sides, strict=True))
         part = merit[top : max(bottom, top + 1), left : max(right, left + 1)]
         down, across = divmod(int(part.argmax()), part.shape[1])
         starts = (top + down) * step, (left + across) * step
-        places.append(
-            [
-                range(min(start, length - n), min(start, length - n) + n)
-                for start, n, length in zip(starts, sides, frame.shape, strict=True)
-            ]
-        )
+        places.append(moved_inside(starts, sides, frame.shape))
     return places
 
 

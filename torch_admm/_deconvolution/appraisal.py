@@ -1,6 +1,6 @@
 """The noise of one channel, and how each method would fare on it, on the image's own scale."""
 
-import itertools
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from . import appraiser
 from .evidence import Evidence, gather
 from .frames import SOME_WINDOWS, Frame
 from .optics import Optics
+from .windows import liveliest_first, partition, sampled
 
 
 class Appraisal(NamedTuple):
@@ -88,23 +89,18 @@ def _read(frame: Frame, spans: Sequence[range], saturation: float | None) -> tup
 
 def _places(frame: Frame, optics: Optics, saturation: float | None) -> list[Sequence[range]]:
     """Windows of one size. If there are many: some of every liveliness, up to the liveliest."""
-    side, cuts = appraiser.shipped_appraiser().design.window ** (1 / len(frame.shape)), []
-    for length, psf_size in zip(frame.shape, optics.size, strict=True):
-        count = max(1, round(length / max(side, 4 * psf_size)))
-        cuts.append(
-            [range(i * (length // count), (i + 1) * (length // count)) for i in range(count)]
-        )
-    places: list[Sequence[range]] = list(itertools.product(*cuts))
+    side = appraiser.shipped_appraiser().design.window ** (1 / len(frame.shape))
+    pairs = zip(frame.shape, optics.size, strict=True)
+    counts = (max(1, round(length / max(side, 4 * size))) for length, size in pairs)
+    places = partition(frame.shape, counts, equal=True)
     if len(places) == 1:
         return places
 
+    @functools.cache
     def liveliness(spans: Sequence[range]) -> float:
         values = levels.some_of(*_read(frame, spans, saturation)).double()
         return float(values.std()) if len(values) > 1 else 0.0
 
-    ranked = sorted(((liveliness(at), n) for n, at in enumerate(places)), reverse=True)
-    # A blank window says nothing.
-    lively = [places[n] for spread, n in ranked if spread > 0] or places[:1]
-    # It would otherwise take as long as the solve.
-    count = min(len(lively), math.isqrt(len(places) + 2), SOME_WINDOWS)
-    return [lively[i * len(lively) // count] for i in range(count)]
+    # A blank window says nothing, and all the others would take as long as the solve.
+    lively = list(filter(liveliness, liveliest_first(places, liveliness))) or places[:1]
+    return sampled(lively, min(math.isqrt(len(places) + 2), SOME_WINDOWS), from_first=True)

@@ -30,7 +30,7 @@ def is_rgb(frame: Frame) -> bool:
     if frame.channels != 3 or len(frame.shape) != 2:
         return False
     products = torch.zeros(3, 3, dtype=torch.float64, device="cpu")
-    for window in frame.some_windows([1, 1]):
+    for window in frame.some_windows():
         b, measured = frame.read(window), frame.read_measured(window)
         b = b if measured is None else b.where(measured, torch.nan)
         coarse = levels.block_means(b)[0].cpu().double()

@@ -1,9 +1,8 @@
 """A user's image, read piece by piece, so that a large one is never copied whole."""
 
 import copy
-import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
@@ -12,6 +11,7 @@ from torch import Tensor
 from .._common.devices import best_dtype
 from . import srgb
 from .sources import WINDOW, Source, wrapped
+from .windows import Window, partition, sampled, slices
 
 # Enough for statistics that a few blank or busy ones cannot move.
 SOME_WINDOWS = 9
@@ -55,7 +55,7 @@ class Frame:
             )
         place = (
             slice(None) if channel is None else channel,
-            *(slice(s.start, s.stop) for s in spans),
+            *slices(spans),
         )
         count = int((self.measured[place] & wrong.to(self.home)).count_nonzero())
         self.measured[place] &= ~wrong.to(self.home)
@@ -81,7 +81,7 @@ class Frame:
     def values_at(self, places: Tensor) -> Tensor:
         """(C, places) on the CPU, for places of (count, axes)."""
         found = torch.zeros(self.channels, len(places), dtype=self.dtype, device="cpu")
-        for spans in self.windows([1] * len(self.shape)):
+        for spans in self.windows():
             starts, stops = (
                 places.new_tensor(ends)
                 for ends in zip(*((s.start, s.stop) for s in spans), strict=True)
@@ -91,28 +91,20 @@ class Frame:
                 found[:, inside] = piece[(slice(None), *(places[inside] - starts).T)]
         return found
 
-    def windows(self, least: Sequence[int]) -> Iterator[list[range]]:
-        """Pieces that cover the image once, none smaller than `least`."""
-        side = round(WINDOW ** (1 / len(self.shape)))
-        cuts = []
-        for length, size in zip(self.shape, least, strict=True):
-            count = max(1, min(math.ceil(length / side), length // (4 * size)))
-            cuts.append(
-                [range(length * i // count, length * (i + 1) // count) for i in range(count)]
-            )
-        return map(list, itertools.product(*cuts))
+    def windows(self, least: Sequence[int] | None = None) -> list[Window]:
+        """Cover the image once, with pieces that take little memory and are far over `least`."""
+        side, sizes = round(WINDOW ** (1 / len(self.shape))), least or [1] * len(self.shape)
+        pairs = zip(self.shape, sizes, strict=True)
+        return partition(self.shape, (max(1, min(-(-n // side), n // (4 * k))) for n, k in pairs))
 
-    def some_windows(self, least: Sequence[int]) -> list[list[range]]:
-        """A few of them, spread evenly."""
-        windows = list(self.windows(least))
-        count = min(len(windows), SOME_WINDOWS)
-        return [windows[(2 * i + 1) * len(windows) // (2 * count)] for i in range(count)]
+    def some_windows(self, least: Sequence[int] | None = None) -> list[Window]:
+        return sampled(self.windows(least), SOME_WINDOWS)
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean of each channel, as (1, C, 1, ...), and the contrast about those means."""
         axes = tuple(range(2, 2 + len(self.shape)))
         parts = []
-        for window in self.windows([1] * len(self.shape)):
+        for window in self.windows():
             piece, seen = self.read(window), self.read_measured(window)
             piece = piece if seen is None else torch.where(seen, piece, 0)
             # Squares of very large or very small values would leave float32's range.

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._common import checks
 from .frames import Frame
+from .windows import slices
 
 # Warping mixes the fill into this many pixels beside it.
 _MIXED = 2
@@ -29,7 +30,7 @@ def leave_out_missing(frame: Frame, image: Any, mask: Any, *, may_be_empty: bool
         count += frame.leave_out(~_as_mask(mask, frame))
     if np.ma.is_masked(image):
         count += frame.leave_out(~_as_mask(~np.ma.getmaskarray(image), frame))
-    for window in frame.windows([1] * len(frame.shape)) if frame.source.floating else ():
+    for window in frame.windows() if frame.source.floating else ():
         piece = frame.read(window).detach()
         if not piece.sum().isfinite():
             count += frame.leave_out(~piece[0].isfinite(), window)
@@ -71,8 +72,8 @@ def margins(frame: Frame, psf: Tensor, fill: bool | float | None) -> Margin | No
     if fill is None:
         return None
     filled = torch.empty(frame.shape, dtype=torch.bool, device=frame.home)
-    for window in frame.windows([1] * len(frame.shape)):
-        place = tuple(slice(span.start, span.stop) for span in window)
+    for window in frame.windows():
+        place = slices(window)
         filled[place] = (frame.read(window)[0] == fill).all(0)
     if frame.measured is not None:
         filled &= frame.measured.all(0)

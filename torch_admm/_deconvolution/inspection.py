@@ -17,6 +17,7 @@ from .frames import Frame
 from .optics import Optics
 from .options import Options
 from .trials import Trial, is_better
+from .windows import slices
 
 # Clipping piles up more than this many times the values of the level below. It only spares a trial.
 _PILE = 3
@@ -147,9 +148,7 @@ def _outliers(frame: Frame, optics: Optics, meter: Meter) -> Tensor | None:
         seen = None if measured is None else measured.to(frame.device)
         if (found := outliers_in(b, optics.psf_at(spans).float(), seen)) is not None:
             wrong = _nowhere(frame) if wrong is None else wrong
-            wrong[tuple(slice(span.start, span.stop) for span in spans)] = found[0, 0].to(
-                frame.home
-            )
+            wrong[slices(spans)] = found[0, 0].to(frame.home)
     if wrong is None:
         return None
     trial = Trial(frame, optics, wrong)
@@ -215,7 +214,7 @@ def _pile(frame: Frame, lowest: float, highest: float) -> float | None:
 
 def _values(frame: Frame) -> Iterator[Tensor]:
     """Those that were measured, window by window."""
-    for spans in frame.windows([1] * len(frame.shape)):
+    for spans in frame.windows():
         b, measured = frame.read(spans), frame.read_measured(spans)
         if measured is None or measured.any():
             yield b if measured is None else b[measured]
@@ -232,8 +231,6 @@ def _nowhere(frame: Frame) -> Tensor:
 
 def _where(frame: Frame, holds: Callable[[Tensor], Tensor]) -> Tensor:
     found = _nowhere(frame)
-    for spans in frame.windows([1] * len(frame.shape)):
-        found[tuple(slice(span.start, span.stop) for span in spans)] = holds(frame.read(spans))[
-            0, 0
-        ]
+    for spans in frame.windows():
+        found[slices(spans)] = holds(frame.read(spans))[0, 0]
     return found if frame.measured is None else found & frame.measured[0]

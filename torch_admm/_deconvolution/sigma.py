@@ -60,7 +60,7 @@ def stated(sigma: Any, frame: Frame) -> Stated:
         )
     values = values.expand(whole) if isinstance(values, Tensor) else np.broadcast_to(values, whole)
     sigmas = Frame(values, axis, frame.device)
-    for spans in sigmas.windows([1] * len(frame.shape)):
+    for spans in sigmas.windows():
         piece = sigmas.read(spans).detach()[0]
         if (piece < 0).any():
             raise ValueError(
@@ -92,7 +92,7 @@ def read_map(sigmas: Frame, spans: Sequence[range], unit: float, least: Tensor) 
 def level_of_map(sigmas: Frame, frame: Frame, unit: float, least: Tensor) -> Tensor:
     """The σ that stands for a whole map."""
     samples = []
-    for spans in frame.some_windows([1] * len(frame.shape)):
+    for spans in frame.some_windows():
         piece, measured = read_map(sigmas, spans, unit, least), frame.read_measured(spans)
         samples.append(piece.flatten() if measured is None else piece[measured.to(piece.device)])
     values = torch.cat(samples)[None]

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._common import checks
 from .frames import Frame
 from .sources import WINDOW
+from .windows import slices
 
 # Tiles that together cover the image more often than this are a mistake.
 _MOST_WORK = 50
@@ -81,7 +82,7 @@ def blend(result: Tensor, channels: slice, piece: Tensor, tile: Tile) -> None:
     piece = piece[(slice(None), *(span.kept for span in tile))]
     for axis, span in enumerate(tile):
         piece = piece * span.weights.to(piece).reshape(-1, *[1] * (len(tile) - 1 - axis))
-    result[(channels, *(slice(span.write.start, span.write.stop) for span in tile))] += piece
+    result[(channels, *slices(span.write for span in tile))] += piece
 
 
 def _core_sizes(shape: Sequence[int], margins: Sequence[int], budget: int) -> list[int]:

@@ -24,6 +24,7 @@ from .frames import Frame
 from .layers import default_layer
 from .optics import Optics, reblurred
 from .scale import Scale
+from .windows import moved_inside, slices
 
 # What a finding must save, for each value. The benchmark is level from 0.02 to 0.04.
 LEAD = 0.03
@@ -47,7 +48,7 @@ class Trial:
     ) -> None:
         spans = _window(frame, optics, disputed)
         b, measured = frame.read(spans).double(), frame.read_measured(spans)
-        self.disputed = disputed[tuple(slice(s.start, s.stop) for s in spans)][None, None].cpu()
+        self.disputed = disputed[slices(spans)][None, None].cpu()
         b = b.cpu()
         self.measured = torch.ones_like(self.disputed) if measured is None else measured.cpu()
         trusted, psf = self.measured & ~self.disputed, optics.psf_at(spans).detach().cpu().float()
@@ -104,8 +105,8 @@ class Trial:
 def _window(frame: Frame, optics: Optics, disputed: Tensor) -> Sequence[range]:
     """Around the highest steps between disputed values and the others."""
     best, centre = -1.0, [0] * len(frame.shape)
-    for spans in frame.windows([1] * len(frame.shape)):
-        marked = disputed[tuple(slice(span.start, span.stop) for span in spans)][None, None]
+    for spans in frame.windows():
+        marked = disputed[slices(spans)][None, None]
         if not marked.any():
             continue
         b, measured = frame.read(spans).detach(), frame.read_measured(spans)
@@ -120,9 +121,7 @@ def _window(frame: Frame, optics: Optics, disputed: Tensor) -> Sequence[range]:
             for axis in reversed(range(len(spans))):
                 index, at = divmod(index, len(spans[axis]))
                 centre[axis] = spans[axis][at]
-    window = []
-    for at, length, psf_size in zip(centre, frame.shape, optics.size, strict=True):
-        side = min(length, max(round(levels.SAMPLE ** (1 / len(centre))), psf_size))
-        start = min(max(at - side // 2, 0), length - side)
-        window.append(range(start, start + side))
-    return window
+    side = round(levels.SAMPLE ** (1 / len(centre)))
+    sides = [min(n, max(side, size)) for n, size in zip(frame.shape, optics.size, strict=True)]
+    starts = (at - side // 2 for at, side in zip(centre, sides, strict=True))
+    return moved_inside(starts, sides, frame.shape)

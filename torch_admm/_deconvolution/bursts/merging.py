@@ -18,6 +18,7 @@ from ..optics import Optics
 from ..options import Options
 from ..scale import Scale
 from ..tiling import blend, plan_tiles
+from ..windows import slices
 from .burst import Burst
 from .completion import completed
 
@@ -79,7 +80,7 @@ def merged(burst: Burst, norm: float | None, options: Options, *, with_lights: b
             tile,
         )
         if seen is not None:
-            place = (everything, *(slice(span.write.start, span.write.stop) for span in tile))
+            place = (everything, *slices(span.write for span in tile))
             measured[place] = seen.any(0)[(everything, *(span.kept for span in tile))].to(
                 first.home
             )

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..._noise import repair
 from ..frames import Frame
+from ..windows import Window, liveliest_first, spaced
 from .matching import Brightness, Pair, View
 
 # The pixels of a window, and of the reduced frame; and how many windows there are at most.
@@ -135,19 +136,17 @@ def _liveliest(
     shape: Sequence[int],
     sides: Sequence[int],
     shift: Sequence[int],
-) -> list[list[range]]:
+) -> list[Window]:
     """Windows of one size, in the part of the first frame that the other shows too."""
     cuts = []
     for length, side, at in zip(shape, sides, shift, strict=True):
         start, common = max(0, -at), length - abs(at)
         side, count = min(side, common), math.ceil(common / side - 0.25) or 1
-        room = common - side
-        offsets = [room // 2] if count == 1 else [room * n // (count - 1) for n in range(count)]
-        cuts.append([range(start + offset, start + offset + side) for offset in offsets])
+        cuts.append(spaced(range(start, start + common), side, count))
 
     def liveliness(spans: Sequence[range]) -> float:
         place = (slice(s.start // n, s.stop // n) for s, n in zip(spans, steps, strict=True))
         part = overview[0, 0][tuple(place)]
         return sum(float(part.diff(dim=axis).square().sum()) for axis in range(part.ndim))
 
-    return [list(spans) for spans in sorted(itertools.product(*cuts), key=liveliness)[-_WINDOWS:]]
+    return liveliest_first(itertools.product(*cuts), liveliness)[:_WINDOWS][::-1]

@@ -23,6 +23,7 @@ from ..options import Options
 from ..psfs import optics_of
 from ..report import Report
 from ..tiling import Tile, plan_tiles
+from ..windows import slices, spaced
 from .volumes import Volume
 
 # Beyond this many values, findings come from a sample, and each tile finds its own faults.
@@ -101,8 +102,7 @@ class TileGrid:
             if len(spans) == len(cuts):
                 return self.image[self.place(spans)]
             length, (count, size) = self.frame.shape[len(spans)], cuts[len(spans)]
-            starts = ((length - size) * i // max(count - 1, 1) for i in range(count))
-            parts = [gathered([*spans, range(start, start + size)]) for start in starts]
+            parts = [gathered([*spans, span]) for span in spaced(range(length), size, count)]
             return join(parts, self.axes[len(spans)])
 
         return gathered([])
@@ -132,8 +132,8 @@ class TileGrid:
         return [a for a in range(len(self.image.shape)) if a != self.frame.source.channel_axis]
 
     def place(self, spans: Sequence[range]) -> tuple[slice, ...]:
-        slices = dict(zip(self.axes, (slice(s.start, s.stop) for s in spans), strict=True))
-        return tuple(slices.get(axis, slice(None)) for axis in range(len(self.image.shape)))
+        chosen = dict(zip(self.axes, slices(spans), strict=True))
+        return tuple(chosen.get(axis, slice(None)) for axis in range(len(self.image.shape)))
 
 
 def _seams(count: int, length: int, psf_size: int) -> list[range]:
@@ -175,7 +175,7 @@ def _solved(
     }
     counts["outliers"] = sum(channel.outliers for channel in group.channels)
     counts = counts if first else dict.fromkeys(counts, 0)
-    written = tuple(slice(span.write.start, span.write.stop) for span in tile)
+    written = slices(span.write for span in tile)
     with without_autocast(group.optics.kernel):
         if pixels is not None:
             frame, margin, counts = _with_own_faults(findings, tile, pixels)
