@@ -204,7 +204,9 @@ def test_four_columns_are_a_volume():
         "0.5 1 0;\n2 0.25 4;",
     ],
 )
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
 def test_separators_and_encodings(tmp_path, text, encoding):
     (tmp_path / "psf.csv").write_bytes(text.encode(encoding))
     np.testing.assert_allclose(

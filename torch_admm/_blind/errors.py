@@ -18,7 +18,7 @@ _SUBPIXELS = 4
 
 
 def spectrum(psf: Tensor, side: int, scale: float = 1.0) -> Tensor:
-    """The transfer function on a square grid, after the image is resized by `scale`."""
+    """Return the transfer function on a square grid, after the image is resized by `scale`."""
     grids = fourier.frequencies(psf.new_empty(0, 0, side, side))
     down, across = (
         torch.polar(psf.new_ones(()), -2 * math.pi * scale * f.reshape(-1, 1) * offsets(size, psf))
@@ -30,7 +30,7 @@ def spectrum(psf: Tensor, side: int, scale: float = 1.0) -> Tensor:
 def wiener_error(
     assumed: Tensor, true: Tensor, sigma: Tensor, slopes: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """The mean squared error of a Wiener filter, from two `spectrum`s, at the best shift (B, 2).
+    """Return a Wiener filter's mean squared error from two spectra, and the best shift (B, 2).
 
     `slopes` is the power spectrum of the scene's gradients, if that is known.
     """

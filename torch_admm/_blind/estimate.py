@@ -32,7 +32,7 @@ _LEAST_LIMIT = 3
 
 
 class Finding(NamedTuple):
-    """`kind` is one of `KINDS`, or "stars". With "sharp" or "unknown" the PSF is a point."""
+    """This is an estimated PSF. Its `kind` is in `KINDS`, or "stars"; else it is a point."""
 
     psf: Tensor
     kind: str
@@ -47,7 +47,7 @@ class Finding(NamedTuple):
 
     @property
     def error(self) -> float:
-        """The noise that its error amounts to, over the image's contrast."""
+        """Return the noise that its error amounts to, over the image's contrast."""
         return _ERROR if self.kind in KINDS else 0.0
 
 
@@ -126,7 +126,7 @@ def _is_sharp(scores: Scores) -> bool:
 def _best_view(
     views: dict[str, PyramidLevel], lamps: streaks.Drawn | None, refiner: Refiner, judge: Judge
 ) -> tuple[list[Tensor], Scores]:
-    """If no view has a choice, it is the plain one."""
+    """Score the candidates of the best view, which is the plain one if none has a choice."""
     best = None
     for name, view in views.items():
         # Linear light helps only where all else has failed, and gamma makes no blur look sharp.
@@ -146,7 +146,7 @@ def _best_view(
 def candidates(
     refiner: Refiner, top: PyramidLevel, view: str, lamps: streaks.Drawn | None
 ) -> tuple[list[Tensor], Tensor]:
-    """A PSF of each of the `KINDS` that there is, and the evidence on each."""
+    """Return a PSF of each of the `KINDS` that there is, and the evidence on each."""
     free, spectrum = free_form.grown(refiner, top, lamps.psf if lamps else None), Spectrum(top)
     shapes = (
         parametric.disk(spectrum, top.limit),
@@ -160,7 +160,7 @@ def candidates(
 
 
 def _within(psf: Tensor, size: int | None) -> Tensor:
-    """A lopsided PSF may fit in `size` only with its centroid off the middle."""
+    """Fit a PSF into `size`, if need be with its centroid off the middle."""
     if size is None or psf.shape[-1] <= size:
         return psf
     size -= 1 - size % 2

@@ -32,7 +32,7 @@ _TINY = 1e-4
 def evidence_for(
     refiner: Refiner, top: PyramidLevel, view: str, psfs: list[Tensor], lamps: Drawn | None
 ) -> Tensor:
-    """A row for each PSF. They are of the `KINDS`, but there may be none from lamps."""
+    """Compute a row for each PSF. They are of the `KINDS`, but the lamps' may be missing."""
     steps = max(0, math.ceil(math.log(pyramid.extent(psfs[0]) / _LONGEST, pyramid.ZOOM)))
     psfs = [pyramid.point(1, top.b), *psfs]
     misfits = torch.cat([_misfits(top, psfs, steps + more) for more in (0, _FAR)], 1)
@@ -61,7 +61,7 @@ def evidence_for(
 
 
 def _misfits(top: PyramidLevel, psfs: list[Tensor], steps: int) -> Tensor:
-    """Over that of the first PSF, and over the least."""
+    """Compare each PSF's misfit with that of the first, and with the least."""
     spectrum = Spectrum(top.coarser(steps))
     misfits = spectrum.misfits([pyramid.reduced(psf, steps)[0, 0] for psf in psfs])
     return (50 * torch.stack([misfits - misfits[0], misfits - misfits.min()], 1)).asinh()
@@ -73,7 +73,7 @@ def _loss(assumed: Tensor, true: Tensor, level: PyramidLevel) -> Tensor:
 
 
 def _signs(refiner: Refiner, top: PyramidLevel, psf: Tensor) -> tuple[Tensor, Tensor]:
-    """Of one PSF; and what the refiner would make of it."""
+    """Compute the features of one PSF, and what the refiner would make of it."""
     psf, frame = pyramid.squared_off(psf, psf.shape[-1] + 4), top.b.shape[2:]
     whole = latent.restorations(top, latent.padded_frame(top, psf.shape[-1]), psf).b
     step = refiner(top, whole, psf, 1.0)
@@ -99,7 +99,7 @@ def _signs(refiner: Refiner, top: PyramidLevel, psf: Tensor) -> tuple[Tensor, Te
 
 
 def _repeats(level: PyramidLevel, linear: Tensor) -> Tensor:
-    """The correlation of a restoration's gradients, at the lags where a sharp scene has none."""
+    """Correlate a restoration's gradients, at the lags where a sharp scene has no correlation."""
     frame, grid = level.b.shape[2:], linear.shape[2:]
     # Compressed, so that no single lamp decides.
     slopes = (
@@ -124,7 +124,7 @@ def _of_image(top: PyramidLevel) -> Tensor:
 
 
 def _of_texture(top: PyramidLevel) -> Tensor:
-    """What sets a drawing, a pattern or a smooth field apart from a photograph."""
+    """Measure what sets a drawing, a pattern or a smooth field apart from a photograph."""
     facts = []
     for level in (top, top.coarser(2), top.coarser(4)):
         slopes = gradients(level.b)[..., :-1, :-1]
@@ -146,7 +146,7 @@ def _of_texture(top: PyramidLevel) -> Tensor:
 
 
 def _disagreement(refiner: Refiner, top: PyramidLevel, psf: Tensor) -> Tensor:
-    """How far each quarter of the image pulls the PSF its own way."""
+    """Find how far each quarter of the image pulls the PSF its own way."""
     b, trusted = (_quarters(values) for values in (top.b, top.trusted))
     level = PyramidLevel(b, trusted, top.sigma.expand(4), 1.0, top.limit).coarser(0)
     psf = pyramid.squared_off(
@@ -171,7 +171,7 @@ def _disagreement(refiner: Refiner, top: PyramidLevel, psf: Tensor) -> Tensor:
 
 
 def _quarters(values: Tensor) -> Tensor:
-    """Four samples from one: its four windows, or the quarters of its only one."""
+    """Make four samples from one: its four windows, or the quarters of its only one."""
     if values.shape[1] >= 4:
         return values.reshape(4, -1, *values.shape[2:])
     height, width = (length // 2 for length in values.shape[2:])

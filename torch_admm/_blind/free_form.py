@@ -45,7 +45,7 @@ Watch = Callable[[PyramidLevel, Tensor, Tensor], None]
 def grown(
     refiner: Refiner, top: PyramidLevel, hint: Tensor | None = None, watch: Watch | None = None
 ) -> Tensor:
-    """A `hint` joins the rivals near the end. `watch` sees those of each scale, and their marks."""
+    """Grow a PSF. A `hint` joins the candidates late; `watch` sees each scale's, with marks."""
     # The very coarsest scale has too few pixels to tell the starts apart.
     depth = pyramid.depth(top.limit)
     depth -= depth > _HINTED
@@ -69,7 +69,7 @@ def grown(
 
 
 def marks(level: PyramidLevel, psfs: Tensor, linear: Tensor) -> Tensor:
-    """A row for each rival: how badly it explains the spectrum, how it rings, how compact it is.
+    """Score each candidate: how badly it explains the spectrum, how it rings, and its spread.
 
     Only the second tells a PSF from its half turn. `linear` holds their restorations.
     """
@@ -82,7 +82,7 @@ def marks(level: PyramidLevel, psfs: Tensor, linear: Tensor) -> Tensor:
 
 
 def _survivors(psfs: Tensor, costs: Tensor, count: int) -> Tensor:
-    """The best that differ, and the half turn of the very best, which dims the same frequencies.
+    """Keep the best that differ, and the very best's half turn, which has the same power.
 
     The first has grown from a point, and stays to the last: a short shake shows only late.
     """
@@ -100,7 +100,7 @@ def _survivors(psfs: Tensor, costs: Tensor, count: int) -> Tensor:
 def refined(
     refiner: Refiner, level: PyramidLevel, psf: Tensor, calls: int, averaged: int = 0
 ) -> tuple[Tensor, Tensor]:
-    """Also the last linear restoration. Each averaged call sees another mirror image."""
+    """Refine a PSF, and return the last linear restoration too. Averaged calls are mirrored."""
     whole, guesses = latent.padded_frame(level, psf.shape[-1]), []
     pair = torch.cat([psf, psf], 1)  # The second stays as the anchor.
     for call in range(calls + averaged):
@@ -125,7 +125,7 @@ def refined(
 
 
 def _held(psf: Tensor, anchor: Tensor) -> Tensor:
-    """Near the PSF that this scale began with, if that is long.
+    """Keep a PSF near the one that this scale began with, if that is long.
 
     Fine scales see little of a faint trail, and would wear it away or break it into dots.
     """
@@ -138,14 +138,14 @@ def _held(psf: Tensor, anchor: Tensor) -> Tensor:
 
 
 def _blurred(psf: Tensor, width: int) -> Tensor:
-    """By a triangle that reaches zero at this distance."""
+    """Blur a PSF by a triangle that reaches zero at this distance."""
     index = pyramid.offsets(psf.shape[-1], psf)
     weights = (width - (index[:, None] - index).abs()).clamp(min=0) / width**2
     return pyramid.between_matrices(psf, [weights, weights])
 
 
 def starts(level: PyramidLevel) -> Tensor:
-    """A point, a broad spot, and broad lines in four directions."""
+    """Return a point, a broad spot, and broad lines in four directions."""
     size = level.limit
     down, across = (index := pyramid.offsets(size, level.b))[:, None], index
 
@@ -160,5 +160,5 @@ def starts(level: PyramidLevel) -> Tensor:
 
 
 def _mirrored(whole: Tensor, axes: list[int], level: PyramidLevel) -> Tensor:
-    """With the frame at the origin again."""
+    """Flip a padded image, and bring its frame back to the origin."""
     return whole.flip(axes).roll([level.b.shape[axis] for axis in axes], axes) if axes else whole

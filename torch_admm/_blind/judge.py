@@ -26,7 +26,7 @@ HARM = 0.5
 
 
 class Scores(NamedTuple):
-    """Each candidate's gain in dB, chance of harm and share; then two chances for the image."""
+    """These are each candidate's gain in dB, risk and share, and two chances for the image."""
 
     gain: Tensor
     risk: Tensor
@@ -36,7 +36,7 @@ class Scores(NamedTuple):
     varying: Tensor
 
     def choice(self) -> int | None:
-        """The index of the best candidate that can be trusted."""
+        """Return the index of the best candidate that can be trusted."""
         trusted = (self.gain > _LEAST_GAIN + _STAKE * self.sharp) & (self.share > _LEAST_SHARE)
         trusted &= self.risk < _MOST_RISK + _BOLDNESS * self.share
         if not trusted.any() or self.sharp > 0.5 or self.varying > MOST_VARYING:
@@ -44,7 +44,7 @@ class Scores(NamedTuple):
         return int(torch.where(trusted, self.gain, -torch.inf).argmax())
 
     def removed(self) -> float:
-        """The share of that choice."""
+        """Return the share of the blur that the chosen candidate removes."""
         best = self.choice()
         return 0.0 if best is None else float(self.share[best])
 
@@ -63,7 +63,7 @@ class Judge(nn.Module):
         self.offset = nn.Parameter(torch.zeros(_MEMBERS, 1, _OUTPUTS))
 
     def forward(self, evidence: Tensor) -> Tensor:
-        """(members, rows, 5): asinh of the gain, and the logits of the rest of an `Scores`."""
+        """Return (members, rows, 5): asinh of the gain, and the logits of the other `Scores`."""
         # What lies far outside all that it was fitted on counts as lying at the edge.
         usual = ((evidence - self.mean) / self.scale).nan_to_num(0.0).clamp(-4, 4)
         return matmul(F.silu(matmul(usual, self.first) + self.shift), self.second) + self.offset

@@ -24,14 +24,14 @@ _GUESS_NOISE, _GRADIENT_VARIANCE = 0.04, 0.2
 
 
 class _Edges(TotalVariation):
-    """g counts the gradients that are not zero."""
+    """This prior counts the gradients that are not zero."""
 
     def prox(self, v: Tensor, rho: Tensor) -> Tensor:
         return v * (v.square().sum(1, keepdim=True) > 2 / rho)
 
 
 class Latent(NamedTuple):
-    """On a periodic grid with the frame at its origin. `b` goes on as the cartoon suggests."""
+    """These lie on a periodic grid, with the frame at its origin and `b` continued around it."""
 
     b: Tensor
     cartoon: Tensor
@@ -39,13 +39,13 @@ class Latent(NamedTuple):
 
 
 def padded_frame(level: PyramidLevel, size: int) -> Tensor:
-    """The frame on a grid with room for a PSF of that size."""
+    """Return the frame on a grid with room for a PSF of that size."""
     return fourier.blended(level.b, [fast_length(length + size) for length in level.b.shape[2:]])
 
 
 @torch.no_grad()
 def restorations(level: PyramidLevel, b: Tensor, psf: Tensor) -> Latent:
-    """`b` is from `padded_frame`, or from the last call."""
+    """Restore a `b` from `padded_frame` or from the last call, as a cartoon and linearly."""
     price = (
         _EDGE_PRICE * max(_FINEST_SHARE, 1 - level.scale**2)
         + _PRICE_OF_NOISE * level.sigma.square()

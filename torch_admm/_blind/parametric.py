@@ -24,7 +24,7 @@ def disk(spectrum: Spectrum, limit: int) -> Tensor:
 
 
 def motion(spectrum: Spectrum, free: Tensor, limit: int) -> Tensor:
-    """Searched around the cepstrum's dips, and around the long axis of the free-form PSF."""
+    """Search for a streak around the cepstrum's dips, and the free-form PSF's long axis."""
     tries = [
         (math.hypot(y, x), math.degrees(math.atan2(-y, x)))
         for y, x in spectrum.echoes(limit, _ECHOES)
@@ -47,7 +47,7 @@ def motion(spectrum: Spectrum, free: Tensor, limit: int) -> Tensor:
 
 
 def gaussian(free: Tensor, limit: int) -> Tensor:
-    """The one nearest to the free-form PSF. A spectrum cannot tell it from a smoother scene."""
+    """Fit a Gaussian to the free-form PSF, for a spectrum cannot tell one from a smooth scene."""
     free = pyramid.on_centroid(free)[0, 0].cpu().double()
     widths = [0.4 * 1.04**i for i in range(80) if 0.4 * 1.04**i <= max(0.4, limit / 6)]
     width = min(widths, key=lambda w: float((builders.gaussian(len(free), w).cpu() - free).norm()))
@@ -59,7 +59,7 @@ def _best(spectrum: Spectrum, build: Callable[..., Tensor], tries: Sequence[tupl
 
 
 def _axes(psf: Tensor) -> tuple[float, float, float]:
-    """The variances across and along a PSF, and the angle in degrees of the latter."""
+    """Return the variances across and along a PSF, and the angle in degrees of the latter."""
     psf = psf[0, 0].cpu()
     index = pyramid.offsets(len(psf), psf)
     y, x = (at - (psf * at).sum() for at in (-index[:, None], index))

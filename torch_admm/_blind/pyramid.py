@@ -26,7 +26,7 @@ _GROWTH, _ROOM = 0.15, 3
 
 
 class PyramidLevel(NamedTuple):
-    """One scale. `b` has unit contrast, and `trusted` is 0 where it is clipped or filled in."""
+    """This is one scale. `b` has unit contrast, and `trusted` is 0 where clipped or filled."""
 
     b: Tensor
     trusted: Tensor
@@ -46,7 +46,7 @@ class PyramidLevel(NamedTuple):
         return 2 * math.ceil((self.limit * ZOOM**-steps - 1) / 2) + 1
 
     def repeated(self, count: int) -> "PyramidLevel":
-        """One sample as several."""
+        """Repeat the one sample several times."""
         b, trusted, sigma = (values.expand(count, *values.shape[1:]) for values in self[:3])
         return self._replace(b=b, trusted=trusted, sigma=sigma)
 
@@ -60,12 +60,12 @@ def finest(b: Tensor, trusted: Tensor, sigma: Tensor, limit: int) -> PyramidLeve
 
 
 def depth(limit: int) -> int:
-    """How many coarser scales a PSF of this size needs."""
+    """Count the coarser scales that a PSF of this size needs."""
     return max(0, round(math.log(limit / _COARSEST, ZOOM)))
 
 
 def at_finer_scale(psf: Tensor, limit: int) -> Tensor:
-    """At the next finer scale, with room to grow."""
+    """Resample a PSF to the next finer scale, with room to grow."""
     psf = boxed(psf)
     low, high = ends(psf)
     reach = ZOOM * float((high - low).max() + 1) / 2
@@ -76,7 +76,7 @@ def at_finer_scale(psf: Tensor, limit: int) -> Tensor:
 
 
 def reduced(psf: Tensor, steps: int) -> Tensor:
-    """At a scale that is so many steps coarser."""
+    """Resample a PSF to a scale that is so many steps coarser."""
     scale = ZOOM**-steps
     places = offsets(2 * math.ceil(psf.shape[-1] // 2 * scale) + 1, psf)[:, None]
     linear = (1 - (places - scale * offsets(psf.shape[-1], psf)).abs()).clamp(min=0)
@@ -84,7 +84,7 @@ def reduced(psf: Tensor, steps: int) -> Tensor:
 
 
 def likeness(psfs: Tensor, other: Tensor) -> Tensor:
-    """Their correlations with it, at the best whole shift."""
+    """Correlate some PSFs with another, at the best whole shift."""
     grid = [fast_length(psfs.shape[-1] + other.shape[-1])] * 2
     cross = torch.fft.rfft2(psfs, grid) * torch.fft.rfft2(other, grid).conj()
     peaks = torch.fft.irfft2(cross, grid).amax((1, 2, 3))
@@ -92,7 +92,7 @@ def likeness(psfs: Tensor, other: Tensor) -> Tensor:
 
 
 def averaged(psf: Tensor, other: Tensor) -> Tensor:
-    """Of two, at the whole shift at which they agree best."""
+    """Average two PSFs, at the whole shift at which they agree best."""
     size = 2 * max(psf.shape[-1], other.shape[-1]) + 1
     psf, other = squared_off(psf, size), squared_off(other, size)
     cross = torch.fft.irfft2(torch.fft.rfft2(psf) * torch.fft.rfft2(other).conj(), (size, size))
@@ -100,14 +100,14 @@ def averaged(psf: Tensor, other: Tensor) -> Tensor:
 
 
 def boxed(psf: Tensor) -> Tensor:
-    """Moved by whole pixels, so that it has the same room on either side. Channels follow."""
+    """Move a PSF by whole pixels, so that it has the same room on either side in all channels."""
     low, high = ends(psf[:, :1])
     # Another channel may leave the square altogether.
     return shifted(psf + _TINY, ((low + high) / 2).trunc())
 
 
 def on_centroid(psf: Tensor) -> Tensor:
-    """One PSF, with its centroid on the middle pixel, and no more room than that needs."""
+    """Put a PSF's centroid on its middle pixel, with no more room than that needs."""
     psf = F.pad(psf, [psf.shape[-1] // 2] * 4)
     index = offsets(psf.shape[-1], psf)
     psf = shifted(psf, (torch.cat([psf.sum(3), psf.sum(2)], 1) * index).sum(2).round())
@@ -117,27 +117,27 @@ def on_centroid(psf: Tensor) -> Tensor:
 
 
 def squared_off(psf: Tensor, size: int) -> Tensor:
-    """Padded or cut to a square, about its middle."""
+    """Pad or cut a PSF to a square, about its middle."""
     down, across = ((size - length) // 2 for length in psf.shape[2:])
     return normalised(F.pad(psf, (across, across, down, down)))
 
 
 def shifted(psf: Tensor, by: Tensor) -> Tensor:
-    """With the whole offset `by`, (B, 2), at its centre."""
+    """Move the whole offset `by`, (B, 2), to the centre of each PSF."""
     index = offsets(psf.shape[-1], psf)
     rows, columns = ((index[:, None] + at[:, None, None, None] == index).to(psf) for at in by.T)
     return normalised(between_matrices(psf, [rows, columns]))
 
 
 def ends(psf: Tensor) -> tuple[Tensor, Tensor]:
-    """Its first and last offsets along each axis, as (B, 2)."""
+    """Find a PSF's first and last offsets along each axis, as (B, 2)."""
     profiles, half = torch.cat([psf.sum(3), psf.sum(2)], 1), psf.shape[-1] // 2
     before, after = ((p.cumsum(2) < _TAIL).sum(2).to(psf) for p in (profiles, profiles.flip(2)))
     return before - half, half - after
 
 
 def extent(psf: Tensor) -> int:
-    """The longer side of one PSF, in pixels."""
+    """Return the longer side of one PSF, in pixels."""
     low, high = ends(psf)
     return int((high - low).max()) + 1
 
@@ -147,7 +147,7 @@ def normalised(psf: Tensor) -> Tensor:
 
 
 def point(size: int, like: Tensor) -> Tensor:
-    """The PSF of no blur."""
+    """Return the PSF of no blur."""
     return F.pad(like.new_ones(like.shape[0], 1, 1, 1), [size // 2] * 4)
 
 

@@ -67,7 +67,7 @@ class Refiner(nn.Module):
         self.cleaner = _Residual(10, 3, 16, head=3)
 
     def forward(self, level: PyramidLevel, b: Tensor, psf: Tensor, settled: float) -> Refined:
-        """`settled` runs from 0 to 1 over the calls at one scale."""
+        """Improve a PSF once. `settled` runs from 0 to 1 over the calls at one scale."""
         latent = restorations(level, b, psf)
         measured = gradients(latent.b)
         p, trust, bet = self._read(level, latent, measured, psf)
@@ -77,7 +77,7 @@ class Refiner(nn.Module):
     def _read(
         self, level: PyramidLevel, latent: Latent, measured: Tensor, psf: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """p on the whole grid, and in the frame its weights and the bet on the gradients."""
+        """Predict p on the whole grid, and in the frame its weights and the sharp gradients."""
         frame, grid = level.b.shape[2:], latent.b.shape[2:]
         whole = gradients(latent.cartoon)
         cartoon, linear, blurred = (
@@ -123,14 +123,14 @@ class Refiner(nn.Module):
 
 
 def gradients(x: Tensor) -> Tensor:
-    """(B, 2 × windows, H, W)."""
+    """Return the gradients of all windows, as (B, 2 × windows, H, W)."""
     return TotalVariation()(x).transpose(1, 2).flatten(1, 2)
 
 
 def _least_squares(
     level: PyramidLevel, measured: Tensor, psf: Tensor, p: Tensor, trust: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The PSF after one damped Newton step, and the best one that is nowhere negative."""
+    """Return the PSF after one damped Newton step, and the best one that is nowhere negative."""
     grid, size = p.shape[2:], psf.shape[-1]
     P = fourier.rfft(p)
     # A difference needs the next row and column too.

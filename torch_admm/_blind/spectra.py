@@ -62,7 +62,7 @@ class Spectrum:
         self.basis = torch.stack([torch.ones_like(angle), self.log_radius, softness, *waves], 1)
 
     def misfits(self, psfs: Sequence[Tensor]) -> Tensor:
-        """One for each 2-D PSF. Only differences between them mean something."""
+        """Score each 2-D PSF. Only differences between the scores mean something."""
         placed = torch.cat(
             [fourier.pad_to(psf.to(self.power)[None, None], self.grid) for psf in psfs]
         )
@@ -95,7 +95,7 @@ class Spectrum:
         return step.to(theta.device).clamp(-1.5, 1.5)
 
     def echoes(self, limit: int, count: int) -> list[tuple[int, int]]:
-        """Where the cepstrum dips most. Straight motion leaves a dip at its length."""
+        """Find where the cepstrum dips most. Straight motion leaves a dip at its length."""
         logs = (self.power + self.noise).log()
         cepstrum = fourier.irfft(logs + 0j, self.grid)[0, 0].cpu()
         reach = min(limit, self.side // 2 - 1)

@@ -47,14 +47,14 @@ class Drawn(NamedTuple):
 
 
 class _Streaks(NamedTuple):
-    """Each is (streaks, 1, side, side). `light` is zero away from the streak."""
+    """Each of these is (streaks, 1, side, side). `light` is zero away from the streak."""
 
     light: Tensor
     clipped: Tensor
 
 
 def drawn(windows: Windows) -> Drawn | None:
-    """None if there are too few streaks that agree."""
+    """Fit the PSF that lamps draw, or return `None` if too few streaks agree."""
     b = windows.streaked[0].cpu()
     clipped = windows.clipped[0].cpu() | (b == 1)
     found = [
@@ -102,7 +102,7 @@ def _cut_out(light: Tensor, clipped: Tensor, regions: list[tuple]) -> _Streaks:
 
 
 def _regions(b: np.ndarray, clipped: np.ndarray, limit: int) -> list[tuple]:
-    """Of each streak: its merit, a box around it, and its pixels in that box."""
+    """Find each streak: its merit, a box around it, and its pixels in that box."""
     smooth = ndimage.gaussian_filter(b, 0.7)
     ground = ndimage.grey_opening(smooth, _WIDEST)
     height = (smooth - ground) / (1.1 - ground)
@@ -132,7 +132,7 @@ def _thinnest(streaks: _Streaks) -> Tensor:
 
 
 def _fitted(streaks: _Streaks, psfs: Tensor, steps: int, *, fixed: bool) -> tuple[Tensor, Tensor]:
-    """For PSFs of (1, starts, side, side): the same after the fit, and each streak's misfit."""
+    """Fit PSFs of (1, starts, side, side), and return them with each streak's misfit."""
     light, grid = streaks.light, streaks.light.shape[2:]
     near = (torch.fft.fftfreq(grid[0], 1 / grid[0], device="cpu").abs() <= _LAMP // 2).to(light)
     flux, floor = light.sum((2, 3), keepdim=True), 0.02 * light.amax((2, 3), keepdim=True)

@@ -37,7 +37,7 @@ LEAST_SIDE = 32
 
 
 class Windows(NamedTuple):
-    """Each is (1, windows, H, W). `b` is grey and runs from 0 to 1."""
+    """Each of these is (1, windows, H, W). `b` is grey and runs from 0 to 1."""
 
     b: Tensor
     trusted: Tensor
@@ -48,7 +48,7 @@ class Windows(NamedTuple):
     limit: int
 
     def views(self) -> dict[str, PyramidLevel]:
-        """Those of `VIEWS` that it has, in the order in which they are worth a try."""
+        """Make those of `VIEWS` that apply, in the order in which they are worth a try."""
         b, trusted, linear = self.b, self.trusted, self.b**GAMMA
         sigma, linear_sigma = (estimate.in_flat_regions(v).clamp(_LEAST_NOISE) for v in (b, linear))
         views = {}
@@ -60,7 +60,7 @@ class Windows(NamedTuple):
 
 @torch.no_grad()
 def cut(frame: Frame, image: Any, size: int | None, mask: Any = None) -> Windows | None:
-    """None if there is nothing to see."""
+    """Cut and clean the windows of an image, or return `None` if there is nothing to see."""
     gaps.leave_out_missing(frame, image, mask)
     if min(frame.shape) < LEAST_SIDE:
         return None
@@ -83,7 +83,7 @@ def painted_out(b: Tensor, lit: Tensor) -> Tensor:
 
 
 def lights(b: Tensor, clipped: Tensor) -> Tensor | None:
-    """Their rims look sharp however they are blurred, and outweigh all else in a dark scene."""
+    """Find the lamps of a dark scene, whose rims look sharp however they are blurred."""
     dim = b.flatten().cpu().kthvalue(math.ceil(_DIM_SHARE * b.numel())).values
     bright = b > _LIGHT * float(dim)
     lit = F.max_pool2d(bright.float(), 2 * _GLOW + 1, 1, _GLOW)
@@ -105,7 +105,7 @@ def _measured(frame: Frame, place: Window) -> Tensor:
 
 
 def _cleaned(pixels: Tensor, seen: Tensor, slight: Tensor) -> list[Tensor]:
-    """The tensors of `Windows`."""
+    """Make the tensors of `Windows` from raw pixels."""
     # In the image's own precision first, for a large offset or scale would not fit float32.
     sample = pixels.movedim(1, -1)[seen[:, 0].to(pixels.device)]
     sample = sample[:: math.ceil(len(sample) / 2**16)].cpu()
@@ -132,7 +132,7 @@ def _cleaned(pixels: Tensor, seen: Tensor, slight: Tensor) -> list[Tensor]:
 
 
 def _places(frame: Frame, side: int) -> list[Window]:
-    """Apart from each other, so that a blur that varies shows."""
+    """Choose windows that lie apart, so that a blur that varies shows."""
     height, width = frame.shape
     if height * width <= _WHOLE:
         return [[range(height), range(width)]]
@@ -154,7 +154,7 @@ def _places(frame: Frame, side: int) -> list[Window]:
 
 
 def _merit(frame: Frame, step: int, sides: list[int]) -> Tensor:
-    """Of the window at each place: how strong its edges are in their weakest direction."""
+    """Rate the window at each place by how strong its edges are in their weakest direction."""
     values = frame.read([range(0, length, step) for length in frame.shape]).detach()
     seen = values.isfinite().all(1, keepdim=True)
     if frame.measured is not None:

@@ -18,7 +18,7 @@ _INSET = 0.25
 
 
 def is_wanted(options: Namespace) -> bool:
-    """A file with that name is still that file."""
+    """Tell whether the PSF is to be estimated, and is not in a file that is named "auto"."""
     return options.psf.lower() == "auto" and not os.path.isfile(options.psf)
 
 
@@ -52,7 +52,7 @@ def summary(found: Finding) -> dict[str, Any]:
 
 
 def psf_picture(psf: torch.Tensor) -> Picture:
-    """16 bits with white at the peak, so that any viewer shows it."""
+    """Draw a PSF in 16 bits with white at its peak, so that any viewer shows it."""
     return Picture((65535 * psf / psf.max()).numpy(force=True), "YX", np.dtype(np.uint16))
 
 

@@ -18,7 +18,7 @@ _FEW_VALUES = 2**20
 
 @contextmanager
 def frames_of(job: Job, options: Namespace, series: int | None) -> Iterator[list[Picture]]:
-    """One picture, unless they are to be merged. The pixels of a large one may stay on disk."""
+    """Read a job's one picture or several frames. The pixels of a large one may stay on disk."""
     limit = options.max_megapixels
     with opened(job.source, limit, series) as first:
         is_whole = options.merge or options.planes or options.factor > 1 or options.psf == "auto"
@@ -58,7 +58,7 @@ def _stacked(planes: list[Picture]) -> Picture:
 
 
 def _pages(first: Picture) -> list[Picture]:
-    """Each time or page, as a frame."""
+    """Take each time or page of a picture as a frame."""
     axis = next((first.axes.index(letter) for letter in "TZ" if letter in first.axes), None)
     if axis is None:
         raise ValueError(

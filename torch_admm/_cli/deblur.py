@@ -77,7 +77,7 @@ def _read_sigmas(options: Namespace) -> np.ndarray:
 def _attempt(
     job: Job, method: pictures.Treatment, bar: tqdm, blocked: dict[Path, str]
 ) -> dict[str, Any]:
-    """`blocked` holds the folders that have turned out to be full or read-only, and why."""
+    """Do one job and report on it. `blocked` holds the folders that have failed, and why."""
     names = {"input": str(job.source), "output": str(job.target)}
     if method.options.resume and os.path.exists(job.target):
         return {**names, "status": "skipped"}
@@ -169,7 +169,7 @@ def _restored(
 def _with_extensions(
     job: Job, first: Picture, method: pictures.Treatment, meter: Meter, parts: list[Report]
 ) -> Picture:
-    """With the other images of its FITS file restored too. Their reports are added to `parts`."""
+    """Restore the other images of a FITS file too, and add their reports to `parts`."""
     options, kept, others = method.options, dict(first.metadata), []
     if "unrestored" in kept and FORMATS[suffix_of(job.target)] != "fits":
         raise ValueError(f"--every-extension needs a FITS output, got {job.target}; write a .fits")
@@ -184,7 +184,7 @@ def _with_extensions(
 def _with_own_psfs(
     frames: list[Picture], method: pictures.Treatment
 ) -> tuple[pictures.Treatment, Finding | None]:
-    """Also what --psf auto found in the first frame."""
+    """Find each frame's own PSF, and return what --psf auto found in the first."""
     options = method.options
     if flags.keyword_of(options.psf) == "points":
         return method._replace(

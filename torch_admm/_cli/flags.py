@@ -42,7 +42,7 @@ def as_flag_error(flag: str = "") -> Iterator[None]:
 
 
 def psf_of(source: str, max_megapixels: float) -> StoredPSF:
-    """A damaged file is no wrong flag, but a wrong description or name is."""
+    """Load a PSF. A wrong description or name is a wrong flag, but a damaged file is not."""
     if Path(source).is_file() and not is_described(source):
         return load_psf(source, max_megapixels)
     with as_flag_error("--psf"):
@@ -50,7 +50,7 @@ def psf_of(source: str, max_megapixels: float) -> StoredPSF:
 
 
 def psfs_of(options: Namespace) -> list[StoredPSF]:
-    """None if each file has its own."""
+    """Load the PSFs that the flags give, or none if each file has its own."""
     if keyword_of(options.psf) in OF_EACH_FILE:
         return []
     psfs = [_given(source, options) for source in options.psfs]
@@ -77,7 +77,7 @@ def _given(source: str, options: Namespace) -> StoredPSF:
 
 
 def keyword_of(source: str) -> str:
-    """Such as "auto" or "points:". A file with that name is still that file, and has none."""
+    """Return a keyword such as "auto" or "points:", unless a file has that name."""
     word = "".join(source.lower().partition(":")[:2])
     return word if word in (*OF_EACH_FILE, "points:") and not os.path.isfile(source) else ""
 
@@ -93,7 +93,7 @@ def check_shared(options: Namespace) -> None:
 
 
 def settle_model(options: Namespace) -> None:
-    """An estimated PSF gets the photo model, unless a flag asks for another method."""
+    """Give an estimated PSF the photo model, unless a flag asks for another method."""
     options.model_by_default = False
     if options.model == Path("none") and not options.model.is_file():
         options.model = None
@@ -144,7 +144,7 @@ def check_deblur(options: Namespace) -> None:
 
 
 def _check_origin(psf: StoredPSF, options: Namespace) -> None:
-    """Where the PSF's axes do not depend on the picture."""
+    """Check --psf-origin now, if the PSF's axes do not depend on the picture."""
     fixed = 1 not in psf.values.shape and not psf.description.lower().startswith("gaussian:")
     if fixed and not psf.nodes and isinstance(options.psf_origin, tuple):
         with as_flag_error("--psf-origin"):

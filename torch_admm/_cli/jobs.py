@@ -26,12 +26,12 @@ class Job(NamedTuple):
 
     @property
     def extras(self) -> list[Path]:
-        """What is written beside the target."""
+        """List the files that are written beside the target."""
         return [path for path in (self.side_by_side, self.psf) if path]
 
 
 def plan(options: Namespace) -> tuple[list[Job], dict[str, int]]:
-    """Also how many files of each kind are passed over in the folders."""
+    """List the jobs, and count the files of each kind that are passed over in the folders."""
     output = Path(options.output)
     to_file = _is_file_output(options)
     found: dict[Path, tuple[Path, Path]] = {}
@@ -68,7 +68,7 @@ def plan(options: Namespace) -> tuple[list[Job], dict[str, int]]:
 
 
 def _renamed(name: Path, options: Namespace) -> Path:
-    """With the suffix of the output."""
+    """Give a name the suffix of the output."""
     suffix = suffix_of(name)
     wanted = f".{options.format}" if options.format else WRITTEN_AS.get(suffix, suffix)
     if (options.float or options.planes) and FORMATS.get(wanted) not in HOLD_FLOATS:
@@ -79,7 +79,7 @@ def _renamed(name: Path, options: Namespace) -> Path:
 
 
 def _as_counted(path: Path) -> list[tuple[int, str]]:
-    """A key by which z2 comes before z10."""
+    """Return a key by which z2 comes before z10."""
     parts = re.findall(r"(\d+)|(\D+)", str(path), re.ASCII)
     return [(int(digits or -1), letters) for digits, letters in parts]
 

@@ -21,7 +21,7 @@ from .jobs import Job
 def logging(
     job: Job, options: Namespace, picture: Picture, reference: Picture | None, found: Finding | None
 ) -> Iterator[Callable[[Progress], None] | None]:
-    """Each tile and each plane is a solve with a prefix of its own."""
+    """Provide a callback that logs each tile and each plane under a prefix of its own."""
     if options.tensorboard is None:
         yield None
         return
@@ -55,5 +55,5 @@ def logging(
 
 
 def _encodable(path: Path) -> str:
-    """TensorBoard takes only UTF-8, so the bytes of an older name are spelled out."""
+    """Spell out the bytes of a name that is not UTF-8, which TensorBoard refuses."""
     return re.sub("[\udc80-\udcff]", lambda bad: f"%{ord(bad[0]) & 0xFF:02X}", str(path))

@@ -61,7 +61,7 @@ def psf_for(picture: Picture, options: Namespace) -> StoredPSF:
 
 
 def voxel_of(picture: Picture, options: Namespace, axes: Sequence[str]) -> list[float] | None:
-    """In µm. Of two sizes in the flag, the second serves rows and columns."""
+    """Find the voxel's size in µm. Of two sizes in the flag, the second serves rows and columns."""
     if options.voxel:
         given = [*options.voxel, *options.voxel[-1:] * (3 - len(options.voxel))]
         return None if len(options.voxel) == 1 and "Z" in axes else given[-len(axes) :]

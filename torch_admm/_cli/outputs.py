@@ -33,7 +33,7 @@ class Output(ExitStack):
         self.format = FORMATS[suffix_of(job.target)]
 
     def array_for(self, picture: Picture) -> Any:
-        """None if the result is best kept in memory."""
+        """Make the array that takes a large result, or none if it is best kept in memory."""
         options, target = self.options, self.job.target
         if options.merge or options.factor > 1:
             return None
@@ -51,7 +51,7 @@ class Output(ExitStack):
         return Spool(file, picture.pixels.shape, dtype, page_rank(picture.axes))
 
     def settled(self, picture: Picture, *, is_unchanged: bool) -> bool:
-        """Whether it needs no writing, for it is in its Zarr already or is a copy of the input."""
+        """Tell whether a result needs no writing, as it is in its Zarr or copies the input."""
         job, options = self.job, self.options
         is_same = FORMATS.get(suffix_of(job.source)) == self.format != "zarr"
         is_same &= suffix_of(job.source).endswith(".gz") == suffix_of(job.target).endswith(".gz")
@@ -79,7 +79,7 @@ def check_room(target: Path, picture: Picture | None = None) -> None:
 
 @contextmanager
 def cluster(options: Namespace) -> Iterator[Any]:
-    """The client of `--scheduler`, or None."""
+    """Connect to the cluster of `--scheduler`, if there is one."""
     if not options.scheduler:
         yield None
         return

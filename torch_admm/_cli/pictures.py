@@ -46,7 +46,7 @@ class Treatment(NamedTuple):
 
 
 def linear_of(picture: Picture, options: Namespace) -> bool | float:
-    """As `deconvolve` takes it. Raw is developed with the sRGB curve alone, so that is undone."""
+    """Return `deconvolve`'s `linear`. Raw is developed with the sRGB curve, so that is undone."""
     return (options.linear or "developed" in picture.metadata) and picture.white
 
 
@@ -57,7 +57,7 @@ def deblur(
     meter: Meter,
     out: Any = None,
 ) -> tuple[Picture, list[Report]]:
-    """Colour samples are solved together. Channels, times and so on are solved one by one.
+    """Deblur a picture: its colour samples together, and its channels and times one by one.
 
     `out` takes the result tile by tile.
     """
@@ -137,7 +137,7 @@ def deblur(
 
 
 def _for_channels(given: Sequence[StoredPSF], picture: Picture) -> Sequence[StoredPSF]:
-    """With one channel, a script may repeat the flag to override it, as it always could."""
+    """Match the PSFs to the channels. With one channel, the last flag overrides the others."""
     channels = 1 if picture.channel_axis is None else picture.pixels.shape[picture.channel_axis]
     if len(given) in (1, channels):
         return given
@@ -149,7 +149,7 @@ def _for_channels(given: Sequence[StoredPSF], picture: Picture) -> Sequence[Stor
 
 
 def only_bounded(picture: Picture, options: Namespace) -> Picture:
-    """For a picture that is not to be deblurred. With no bounds, it is that very picture."""
+    """Apply the bounds to a picture that is not deblurred. With none, return that picture."""
     ends = [end and end.on_scale(picture.white) for end in (options.min, options.max)]
     if ends == [None, None]:
         return picture
@@ -159,7 +159,7 @@ def only_bounded(picture: Picture, options: Namespace) -> Picture:
 
 
 def fitted_map(picture: Picture, values: np.ndarray | None, flag: str) -> np.ndarray | None:
-    """With the picture's shape. One plane serves all planes, and all colours."""
+    """Give a map the picture's shape. One plane serves all planes, and all colours."""
     if values is None or values.shape == picture.pixels.shape:
         return values
     shape, coloured = picture.pixels.shape, "S" in picture.axes
@@ -172,7 +172,7 @@ def fitted_map(picture: Picture, values: np.ndarray | None, flag: str) -> np.nda
 
 
 def stored_psnr(picture: Picture, reference: Picture, white: float) -> float:
-    """Of the values as they are stored, on a scale with that white.
+    """Compute the PSNR of the values as they are stored, on a scale with that white.
 
     White is the peak, or a float reference's own peak if that is higher.
     """
@@ -188,7 +188,7 @@ def stored_psnr(picture: Picture, reference: Picture, white: float) -> float:
 
 
 def side_by_side(before: Picture, after: Picture) -> Picture:
-    """An 8-bit preview: of a stack, its middle plane."""
+    """Return an 8-bit preview: of a stack, its middle plane."""
     planes = []
     for picture in (before, after):
         sizes = zip(picture.axes, picture.pixels.shape, strict=True)

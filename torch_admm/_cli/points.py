@@ -17,7 +17,7 @@ from .psfs import as_channels
 
 
 def psf_from_points(picture: Picture, options: Namespace) -> StoredPSF:
-    """One for each separate channel, from the first time point."""
+    """Fit a PSF for each separate channel, from the first time point."""
     axes = [axis for axis in "ZYX" if axis in picture.axes]
     spacing = voxel_of(picture, options, axes) if options.bead_diameter else [1.0] * len(axes)
     if spacing is None:
@@ -34,7 +34,7 @@ def psf_from_points(picture: Picture, options: Namespace) -> StoredPSF:
 
 
 def as_star_field(picture: Picture, options: Namespace) -> Finding | None:
-    """For a 2-D picture."""
+    """Find the PSF of a 2-D picture from its stars, if it is a field of them."""
     from ..psf._points.recognition import stars_in
 
     found = stars_in(np.mean(_channels(picture, options), 0), options.psf_size)
@@ -48,7 +48,7 @@ def as_star_field(picture: Picture, options: Namespace) -> Finding | None:
 
 
 def _channels(picture: Picture, options: Namespace) -> list[np.ndarray]:
-    """In linear light, and with a pixel's colour samples as one."""
+    """Read the channels in linear light, with a pixel's colour samples as one."""
     kept = [letter for letter in picture.axes if letter in "CZYXS"]
     values = picture.pixels[tuple(slice(None) if a in kept else 0 for a in picture.axes)].astype(
         float

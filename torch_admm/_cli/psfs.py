@@ -23,7 +23,7 @@ _SAME, _ABSURD = 0.01, 30.0
 def adapted_to(
     psf: StoredPSF, picture: Picture, options: Namespace, factor: int = 1
 ) -> tuple[StoredPSF, Any]:
-    """With no more axes than the picture and with its voxel size; and where its origin then is."""
+    """Give a PSF the picture's voxel size and no more axes, and say where its origin then is."""
     rank = sum(letter in "ZYX" for letter in picture.axes)
     if psf.description:
         psf = load_psf(psf.description, options.max_megapixels, rank)
@@ -59,7 +59,7 @@ def with_origin(psf: StoredPSF, origin: Any) -> StoredPSF:
 
 
 def as_channels(psfs: Sequence[StoredPSF]) -> StoredPSF:
-    """Grey ones, as the channels of one."""
+    """Join grey PSFs as the channels of one."""
     if len(psfs) == 1:
         return psfs[0]
     if any(
@@ -78,12 +78,12 @@ def as_channels(psfs: Sequence[StoredPSF]) -> StoredPSF:
 
 
 def axes_of(psf: StoredPSF) -> str:
-    """The letters of those along which it blurs."""
+    """Name the axes along which a PSF blurs."""
     return "ZYX"[psf.has_channels + bool(psf.nodes) - psf.values.ndim :]
 
 
 def as_argument(psf: StoredPSF, channel: int | None) -> Tensor | VaryingBlur:
-    """What `deconvolve` takes, for all colour samples or for one channel."""
+    """Convert a PSF to what `deconvolve` takes, for all colour samples or for one channel."""
     values, coloured = psf.values, psf.has_channels
     if coloured and channel is not None:
         values, coloured = values[..., channel], False
@@ -94,7 +94,7 @@ def as_argument(psf: StoredPSF, channel: int | None) -> Tensor | VaryingBlur:
 
 
 def _zooms(psf: StoredPSF, picture: Picture) -> list[float]:
-    """The PSF's voxel over the image's, along each axis. It says so where they differ."""
+    """Return the PSF's voxel over the image's along each axis, and warn if they differ."""
     zooms, said = [], []
     for axis in axes_of(psf):
         theirs, unit = psf.voxel.get(axis, (1.0, ""))
@@ -113,7 +113,7 @@ def _zooms(psf: StoredPSF, picture: Picture) -> list[float]:
 
 
 def _resampled(values: np.ndarray, axis: int, zoom: float) -> np.ndarray:
-    """Each new voxel gets the light that falls on it, so the sum and the origin stay."""
+    """Resample an axis by the light that falls on each new voxel, so that the sum stays."""
     from scipy.interpolate import PchipInterpolator
 
     length = values.shape[axis]

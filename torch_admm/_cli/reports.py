@@ -15,7 +15,7 @@ _COUNTED = {"missing": "missing", "margins": "in margins", "outliers": "outliers
 
 
 def summary(parts: list[Report]) -> dict[str, Any]:
-    """Counts add up. The lists have an entry for each channel of each plane that was solved."""
+    """Add up the counts, and list an entry for each channel of each plane that was solved."""
     sigmas = [sigma for part in parts for sigma in part.sigma]
     found: dict[str, Any] = {
         "sigma": statistics.median(sigmas) if parts else None,
@@ -33,7 +33,7 @@ def summary(parts: list[Report]) -> dict[str, Any]:
 
 
 def history(parts: list[Report], psfs: list[str]) -> str:
-    """For a FITS header."""
+    """Describe a restoration for a FITS header."""
     found, names = summary(parts), ", ".join(Path(psf).name for psf in psfs)
     method = "/".join(dict.fromkeys(found["method"]))
     return (

@@ -32,7 +32,7 @@ def complain(kind: str, text: str) -> None:
 
 
 def one_line(error: BaseException, about: object = None) -> str:
-    """Without the name `about`, which the caller puts in front."""
+    """Word an error as one line, without the name `about`, which the caller puts in front."""
     text = str(error) or type(error).__name__
     if isinstance(error, OSError) and error.filename:
         text = f"{error.filename}: {error.strerror}"
@@ -43,7 +43,7 @@ def one_line(error: BaseException, about: object = None) -> str:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """On the CPU, torch raises a plain RuntimeError."""
+    """Recognise a lack of memory, for which torch raises a plain RuntimeError on the CPU."""
     return isinstance(error, MemoryError) or (
         isinstance(error, RuntimeError)
         and (type(error).__name__ == "OutOfMemoryError" or bool(_OUT_OF_MEMORY.search(str(error))))

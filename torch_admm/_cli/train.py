@@ -117,7 +117,7 @@ def _check_blurred(options: Namespace) -> None:
 
 
 def _psf_and_bands(options: Namespace) -> tuple[Tensor | None, int | None]:
-    """The first file says whether these are stacks, and for `--channels all` how many there are."""
+    """Learn from the first file whether these are stacks, and how many bands they have."""
     psf = None if options.psf is None else flags.psf_of(options.psf, MAX_MEGAPIXELS)
     if psf is not None and psf.has_channels:
         raise FlagError(f"--psf must be grey, but {options.psf} has channels that differ")

@@ -42,7 +42,7 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
 
 
 def number(name: str, value: Any, *, above: float = 0.0, or_equal: bool = False) -> float:
-    """A finite real number above a limit."""
+    """Require a finite real number above a limit."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, got {value!r}; pass a float")
     real = float(value)
@@ -54,7 +54,7 @@ def number(name: str, value: Any, *, above: float = 0.0, or_equal: bool = False)
 
 
 def count(name: str, value: Any) -> int:
-    """A whole number of at least one."""
+    """Require a whole number of at least one."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number, got {value!r}; pass an int")
     if int(value) < 1:
@@ -63,7 +63,7 @@ def count(name: str, value: Any) -> int:
 
 
 def shape(name: str, value: Any, rank: int | None = None) -> tuple[int, ...]:
-    """The lengths of `rank` spatial axes, or of 1 to 3."""
+    """Require the lengths of `rank` spatial axes, or of 1 to 3."""
     value = value.tolist() if isinstance(value, (Tensor, np.ndarray)) else value
     if not isinstance(value, Sequence):
         raise TypeError(f"{name} must be a shape, such as (height, width), got {value!r}")
@@ -120,7 +120,7 @@ def squarable(name: str, values: Tensor) -> None:
 
 
 def real_tensor(name: str, values: Any) -> Tensor:
-    """A floating-point tensor from a tensor, an array or nested lists of real numbers."""
+    """Make a floating-point tensor from a tensor, an array or nested lists of real numbers."""
     if not isinstance(values, Tensor):
         array = np.asarray(values)
         if array.dtype.kind not in "biuf":
@@ -137,7 +137,7 @@ def real_tensor(name: str, values: Any) -> Tensor:
 
 
 def numbers_of(name: str, values: Any) -> Tensor:
-    """As `real_tensor`, but they may be complex."""
+    """Make a real or complex tensor, as `real_tensor` does."""
     if isinstance(values, Tensor) and values.is_complex():
         return values
     if not isinstance(values, Tensor) and np.iscomplexobj(values):
@@ -165,7 +165,7 @@ def signal(name: str, x: Any, *, complex_allowed: bool = False) -> None:
 
 
 def levels(name: str, value: Any, like: Tensor, *, zero_allowed: bool = False) -> Tensor:
-    """A positive number, or one per sample, as a tensor of shape (B,)."""
+    """Require a positive number, or one per sample, and return it with shape (B,)."""
     batch = like.shape[0]
     if isinstance(value, (int, float)):
         return like.real.new_full((batch,), number(name, value, or_equal=zero_allowed))

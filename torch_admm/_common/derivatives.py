@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 def exact_to_order(x: Tensor, order: int, remedy: str) -> Tensor:
-    """x, but a derivative of a higher order raises an error rather than come out wrong."""
+    """Return x, whose derivatives of a higher order raise an error rather than come out wrong."""
     if not x.requires_grad or torch.compiler.is_compiling() or torch.jit.is_tracing():
         return x
     return _Limited.apply(x, x, order, remedy)
@@ -45,7 +45,7 @@ class _Limited(torch.autograd.Function):
 
 
 def kept_within(learned: Tensor, low: float, high: float) -> Tensor:
-    """A clamp from which an optimiser can return, for it passes a gradient that points back in."""
+    """Clamp a learned value, but pass any gradient that leads it back in."""
     learned = learned.nan_to_num(min(max(0.0, low), high))
     forward_mode = torch.autograd.forward_ad._current_level >= 0
     if not learned.requires_grad or forward_mode or torch.jit.is_tracing():
@@ -71,7 +71,7 @@ class _Inward(torch.autograd.Function):
 
 
 def kept_positive(learned: Tensor, *, zero_allowed: bool = False) -> Tensor:
-    """The modulus of a learned level, such as a weight, within a range that can be squared.
+    """Return the modulus of a learned level, such as a weight, within a range that can be squared.
 
     A level has no natural floor to clamp at, so a step past zero is mirrored.
     """

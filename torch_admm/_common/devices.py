@@ -15,7 +15,7 @@ _SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 
 
 def best_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
-    """`dtype`, or single precision on a device that has no double, such as Apple's MPS."""
+    """Return `dtype`, or single precision on a device that has no double, such as MPS."""
     if dtype not in _SINGLE or device.type in ("cpu", "cuda"):
         return dtype
     try:
@@ -32,7 +32,7 @@ def to_device(values: Tensor, device: torch.device) -> Tensor:
 
 
 def copy_on(module: Module, device: torch.device) -> Module:
-    """A copy on the device, through which gradients still reach the original's tensors."""
+    """Copy a module to a device, so that gradients still reach the original's tensors."""
     tensors = itertools.chain(module.parameters(), module.buffers())
     twin = copy.deepcopy(module, {id(tensor): to_device(tensor, device) for tensor in tensors})
     for part in twin.modules():
@@ -62,7 +62,7 @@ class Portable(nn.Module):
         return super()._apply(convert, recurse=False)
 
     def _on(self, device: torch.device) -> Self:
-        """This module for one solve, so that a tensor left elsewhere is uploaded only once."""
+        """Copy this module for one solve, so that a tensor left elsewhere is uploaded once."""
         if torch.compiler.is_compiling():
             return self
         tensors = itertools.chain(self.parameters(), self.buffers())
@@ -78,7 +78,7 @@ class Portable(nn.Module):
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
-    """The product at full precision, even where float32 is allowed to mean TF32 or bfloat16.
+    """Multiply at full precision, even where float32 is allowed to mean TF32 or bfloat16.
 
     Those keep three digits or fewer. Going through float64 leaves the user's setting alone, and
     covers the backward pass too.

@@ -23,7 +23,7 @@ _TYPICAL_SIZES = {1: 4, 2: 4, 3: 2}
 
 
 class Nodes(NamedTuple):
-    """Along one axis. The outer nodes lie on the first and the last pixel of a frame.
+    """These lie along one axis, with the outer ones on the first and last pixel of a frame.
 
     Pixel i of the data is pixel i + `origin` of that frame. Past its ends the outer PSFs hold,
     unless the frame `wraps` around.
@@ -35,18 +35,18 @@ class Nodes(NamedTuple):
     wraps: bool = False
 
     def shares(self, pixels: Tensor, nodes: Tensor | int) -> Tensor:
-        """Of some nodes in some pixels. Both are integers, and broadcast."""
+        """Return the shares of some nodes in some pixels. Both are integers, and broadcast."""
         places, last = pixels + self.origin, self.whole
         places = places % self.length if self.wraps else places.clamp(0, self.length - 1)
         return (last - (places * (self.number - 1) - nodes * last).abs()).clamp(min=0)
 
     @property
     def whole(self) -> int:
-        """What the shares of a pixel add up to. In integers, they cost no digits."""
+        """Return what the shares of a pixel add up to. In integers, they cost no digits."""
         return max(self.length - 1, 1)
 
     def reaches(self, pixels: range) -> Iterator[tuple[int, range]]:
-        """Each node with the run of these pixels in which it has a share."""
+        """Return each node with the run of these pixels in which it has a share."""
         if self.number == 1 or self.length == 1:
             yield 0, pixels
             return
@@ -62,7 +62,7 @@ class Nodes(NamedTuple):
 
 
 class Field(NamedTuple):
-    """`psfs` is (B or 1, C or 1, *nodes, *size)."""
+    """A grid of PSFs, as (B or 1, C or 1, *nodes, *size)."""
 
     psfs: Tensor
     nodes: Sequence[Nodes]
@@ -72,18 +72,18 @@ class Field(NamedTuple):
         return self.psfs.shape[-len(self.nodes) :]
 
     def moved(self, start: Sequence[int]) -> "Field":
-        """For data in which pixel 0 has become pixel `start`."""
+        """Move the nodes for data in which pixel 0 has become pixel `start`."""
         pairs = zip(self.nodes, start, strict=True)
         return Field(self.psfs, [each._replace(origin=each.origin - at) for each, at in pairs])
 
     def correlations(self) -> Tensor:
-        """Each PSF's with itself, centred. They mix as the power of the spectra does."""
+        """Correlate each PSF with itself, centred. These mix as the power of spectra does."""
         axes, lags = tuple(range(-len(self.nodes), 0)), [2 * size - 1 for size in self.size]
         power = fourier.power(torch.fft.rfftn(self.psfs, lags, axes))
         return torch.fft.fftshift(torch.fft.irfftn(power, lags, axes), axes)
 
     def mean_power(self, shape: Sequence[int], grid: Sequence[int]) -> Tensor:
-        """|H|² on a grid, averaged over the pixels of a frame of that shape."""
+        """Return |H|² on a grid, averaged over the pixels of a frame of that shape."""
         mixed = self.correlations()
         for nodes, length in zip(self.nodes, shape, strict=True):
             pixels, each = (torch.arange(n, device=mixed.device) for n in (length, nodes.number))
@@ -92,21 +92,21 @@ class Field(NamedTuple):
         return fourier.transfer(fourier.within(mixed, grid), grid).real.clamp(min=0)
 
     def typical(self, shape: Sequence[int]) -> Tensor:
-        """One symmetric PSF that passes as much of each frequency as these do on average."""
+        """Make one symmetric PSF that passes as much of each frequency as these on average."""
         sizes = zip(self.size, shape, strict=True)
         grid = [min(_TYPICAL_SIZES[len(shape)] * n, max(n, length)) | 1 for n, length in sizes]
         return of_power(self.mean_power(shape, grid), grid)
 
 
 def of_power(power: Tensor, size: Sequence[int]) -> Tensor:
-    """The symmetric PSF of that size whose |H|² this is."""
+    """Return the symmetric PSF of that size whose |H|² this is."""
     # The root has no slope at zero, and under this there is only rounding.
     floor = torch.finfo(power.dtype).eps ** 2 * power.amax(fourier.axes(power), keepdim=True)
     return torch.fft.fftshift(fourier.irfft((power + floor).sqrt(), size), fourier.axes(power))
 
 
 def _in_pieces(reaches: list[tuple[int, range]], size: int) -> list[tuple[int, range]]:
-    """All windows have one length, so cutting the long runs spares the short ones their zeros."""
+    """Cut the long runs, for all windows have one length, and short runs would be mostly zeros."""
     longest = max(len(run) for _, run in reaches)
     least = len(reaches) * fast_length(longest + size - 1)
     for length in _QUICK_LENGTHS:
@@ -142,7 +142,7 @@ class FieldFilter:
         self.kept: dict[tuple[int, ...], Tensor] = {}
 
     def keep_spectra(self, pixels: int) -> None:
-        """For many uses on so many pixels, if they take little memory."""
+        """Keep the PSFs' spectra for many uses on so many pixels, if they take little memory."""
         counts = [len(owners) for owners in self.owners]
         values = math.prod(counts) * math.prod(self.sources.lengths) // 2
         if values <= max(_KEPT_PER_PIXEL * pixels, _ALWAYS_KEPT):

@@ -24,12 +24,12 @@ def irfft(spectrum: Tensor, shape: Sequence[int]) -> Tensor:
 
 
 def power(spectrum: Tensor) -> Tensor:
-    """The squared modulus, smooth at zero."""
+    """Return the squared modulus, smooth at zero."""
     return spectrum.real.square() + spectrum.imag.square()
 
 
 def parseval(spectrum: Tensor, shape: Sequence[int]) -> Tensor:
-    """‖x‖² of each sample from its real FFT, which leaves out the mirrored columns."""
+    """Compute each sample's ‖x‖² from its real FFT, which leaves out the mirrored columns."""
     twice = 2 * squared_norm(spectrum) - squared_norm(spectrum[..., :1])
     if shape[-1] % 2 == 0:
         twice = twice - squared_norm(spectrum[..., -1:])
@@ -37,7 +37,7 @@ def parseval(spectrum: Tensor, shape: Sequence[int]) -> Tensor:
 
 
 def difference(x: Tensor, shift: int, axis: int) -> Tensor:
-    """`x.roll(shift, axis) - x`, for a shift of 1 or −1."""
+    """Return `x.roll(shift, axis) - x`, for a shift of 1 or −1."""
     if not for_inductor():
         return x.roll(shift, axis) - x
     # Inductor turns `roll` into a remainder for each value, which it cannot vectorise.
@@ -65,18 +65,18 @@ def middle(x: Tensor, shape: Sequence[int]) -> Tensor:
 
 
 def mirrored(places: Tensor, length: int) -> Tensor:
-    """Where any places lie along an axis that goes on in its mirror images."""
+    """Find where any places lie along an axis that goes on in its mirror images."""
     places = places % (2 * length)
     return torch.minimum(places, 2 * length - 1 - places)
 
 
 def centred(psf: Tensor, shape: Sequence[int]) -> Tensor:
-    """A PSF on a periodic grid, with its centre `size // 2` at the origin."""
+    """Put a PSF on a periodic grid, with its centre `size // 2` at the origin."""
     return pad_to(psf, shape).roll([-(size // 2) for size in psf.shape[2:]], axes(psf))
 
 
 def widened(psf: Tensor, others: Sequence[Tensor]) -> Tensor:
-    """A PSF with zeros around it, up to the largest size among `others`. Its centre stays."""
+    """Pad a PSF about its centre, up to the largest size among `others`."""
     sides = []
     for axis in reversed(axes(psf)):
         size, wanted = psf.shape[axis], max(other.shape[axis] for other in others)
@@ -85,7 +85,7 @@ def widened(psf: Tensor, others: Sequence[Tensor]) -> Tensor:
 
 
 def within(psf: Tensor, shape: Sequence[int]) -> Tensor:
-    """A PSF that may be larger than a grid, wrapped around it, and with its centre as before."""
+    """Wrap a PSF around a grid that may be smaller than it, and keep its centre."""
     for axis, length in enumerate(shape, start=2):
         size = psf.shape[axis]
         kept = smaller(size, length)
@@ -96,12 +96,12 @@ def within(psf: Tensor, shape: Sequence[int]) -> Tensor:
 
 
 def transfer(psf: Tensor, shape: Sequence[int]) -> Tensor:
-    """The spectrum by which a PSF multiplies."""
+    """Return the spectrum by which a PSF multiplies."""
     return rfft(centred(psf, shape))
 
 
 def fft(x: Tensor) -> Tensor:
-    """The whole spectrum of a complex x, and the half that says it all of a real one."""
+    """Return the whole spectrum of a complex x, and the half that says it all of a real one."""
     return torch.fft.fftn(x, dim=axes(x)) if x.is_complex() else rfft(x)
 
 
@@ -113,7 +113,7 @@ def multiply(x: Tensor, symbol: Tensor) -> Tensor:
 
 
 def unfolded(symbol: Tensor, width: int) -> Tensor:
-    """A real filter's symbol on the whole grid: what the real FFT leaves out is a mirror image."""
+    """Extend a real filter's symbol to the whole grid, by the mirror image of its half."""
     if symbol.ndim == 0:
         return symbol
     rest = symbol[..., 1 : (width + 1) // 2].flip(axes(symbol))
@@ -123,7 +123,7 @@ def unfolded(symbol: Tensor, width: int) -> Tensor:
 
 
 def frequencies(x: Tensor) -> list[Tensor]:
-    """Cycles per sample along each axis, shaped to broadcast against `rfft(x)`."""
+    """Return the cycles per sample along each axis, shaped to broadcast against `rfft(x)`."""
     grids = []
     for axis in axes(x):
         # `torch.fft.fftfreq` would tie a compiled graph to one size.
@@ -137,7 +137,7 @@ def frequencies(x: Tensor) -> list[Tensor]:
 
 
 def laplacian(x: Tensor, spacing: Sequence[float] | None = None) -> Tensor:
-    """The symbol of ∇ᵀ∇ for periodic forward differences."""
+    """Return the symbol of ∇ᵀ∇ for periodic forward differences."""
     symbol = x.new_zeros(())
     for axis, frequency in enumerate(frequencies(x)):
         step = spacing[axis] if spacing else 1.0

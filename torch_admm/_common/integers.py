@@ -8,12 +8,12 @@ _HARMLESS, _HARMLESS_IN_8_BITS = 0.05, 0.5
 
 
 def harmless_share(dtype: np.dtype) -> float:
-    """Of its range, by which values may pass it with no warning."""
+    """Return the share of a type's range by which values may pass it with no warning."""
     return _HARMLESS_IN_8_BITS if dtype.itemsize == 1 else _HARMLESS
 
 
 def rounded(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """And clipped to its range."""
+    """Round values to an integer type, and clip them to its range."""
     limits = np.iinfo(dtype)
     # The largest 64-bit integers round up as floats, and would wrap.
     top = np.nextafter(float(limits.max), 0) if dtype.itemsize == 8 else limits.max

@@ -13,7 +13,7 @@ INTERVAL = 0.2
 
 
 def no_meter(share: float) -> None:
-    """The meter that shows nothing."""
+    """Show no progress."""
 
 
 def part_of(meter: Meter, start: float, stop: float) -> Meter:

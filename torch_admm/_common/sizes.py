@@ -22,12 +22,12 @@ _FAST_LENGTHS = sorted(
 
 
 def elements(x: Tensor) -> Any:
-    """The number of values in one sample."""
+    """Return the number of values in one sample."""
     return math.prod(x.shape[1:])
 
 
 def aligned_shape(values: Tensor, like: Tensor) -> tuple[int, ...] | None:
-    """Their shape with as many axes as `like` has, or `None` if they do not broadcast to it."""
+    """Return their shape with as many axes as `like` has, or `None` if they do not broadcast."""
     shape = (1,) * (like.ndim - values.ndim) + tuple(values.shape)
     if len(shape) != like.ndim:
         return None
@@ -53,12 +53,12 @@ def larger(first: Any, second: Any) -> Any:
 
 
 def share_of(length: Any, share: float) -> Any:
-    """Rounded down. The share must be in whole hundredths, so that no float is needed."""
+    """Take a share of a length, rounded down. A share in hundredths needs no float."""
     return length * round(100 * share) // 100
 
 
 def fast_length(least: Any) -> Any:
-    """The next length at which FFTs are fast."""
+    """Return the next length at which FFTs are fast."""
     if _traced(least):
         lengths = torch.tensor(_FAST_LENGTHS, device=least.device)
         return lengths[lengths >= least].min()
@@ -73,7 +73,7 @@ def fast_length(least: Any) -> Any:
 
 
 def same(first: Sequence[Any], second: Sequence[Any]) -> bool:
-    """Whether two shapes are. A compiler's `fast_length` counts as unlike any other length."""
+    """Compare two shapes. A compiler's `fast_length` counts as unlike any other length."""
     if not torch.compiler.is_compiling():
         return list(first) == list(second)
     from torch.fx.experimental.symbolic_shapes import guard_or_false
@@ -82,7 +82,7 @@ def same(first: Sequence[Any], second: Sequence[Any]) -> bool:
 
 
 def is_fixed(size: Any) -> bool:
-    """Whether a compiler takes it as a constant. The late import spares eager use SymPy."""
+    """Tell whether a compiler takes a size as constant. The late import spares eager use SymPy."""
     from torch.fx.experimental.symbolic_shapes import has_static_value
 
     return has_static_value(size)

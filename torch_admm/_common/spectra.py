@@ -18,7 +18,7 @@ Map = Callable[[Tensor], Tensor]
 
 
 class Spectra:
-    """Complex tensors, as from `torch.fft.rfftn`."""
+    """These spectra are complex tensors, as from `torch.fft.rfftn`."""
 
     def __init__(self, like: Tensor) -> None:
         self.shape = tuple(like.shape[2:])
@@ -30,18 +30,18 @@ class Spectra:
         return fourier.irfft(spectrum, self.shape)
 
     def transfer(self, psf: Tensor) -> Tensor:
-        """The spectrum by which a PSF multiplies."""
+        """Return the spectrum by which a PSF multiplies."""
         return self.encode(fourier.centred(psf, self.shape))
 
     def power(self, spectrum: Tensor) -> Tensor:
         return fourier.power(spectrum)
 
     def squared_norm(self, spectrum: Tensor) -> Tensor:
-        """That of its signal."""
+        """Return the squared norm of the signal that has this spectrum."""
         return fourier.parseval(spectrum, self.shape)
 
     def factor(self, symbol: Tensor) -> Tensor:
-        """A real symbol, ready to multiply by. Products of like tensors are the fastest."""
+        """Prepare a real symbol for multiplying, for products of like tensors are the fastest."""
         return symbol + 0j
 
     def from_real(self, symbol: Tensor) -> Tensor:
@@ -51,18 +51,18 @@ class Spectra:
         return spectrum.real
 
     def product(self, symbol: Tensor, *, adjoint: bool = False) -> Map:
-        """Multiplies spectra by this one, or by its conjugate."""
+        """Return a function that multiplies spectra by this one, or by its conjugate."""
         symbol = torch.complex(symbol.real, -symbol.imag) if adjoint else symbol
         return lambda spectrum: symbol * spectrum
 
     def filtering(self, symbol: Tensor) -> Map:
-        """Applies the periodic filter with a real symbol to signals."""
+        """Return a function that applies the periodic filter with a real symbol to signals."""
         factor = self.factor(symbol)
         return lambda x: self.decode(self.encode(x) * factor)
 
 
 class _Whole(Spectra):
-    """Those of complex signals, which have no half to spare."""
+    """These are the spectra of complex signals, which have no half to spare."""
 
     def encode(self, x: Tensor) -> Tensor:
         return fourier.fft(x)
@@ -75,7 +75,7 @@ class _Whole(Spectra):
 
 
 class _Paired(Spectra):
-    """Real tensors, laid out as complex ones are, so that the FFT's result is used as it lies."""
+    """These spectra are real tensors laid out as complex ones, so an FFT's result needs no copy."""
 
     def encode(self, x: Tensor) -> Tensor:
         return torch.view_as_real(fourier.rfft(x)).flatten(-2)
@@ -124,7 +124,7 @@ class _OfAnyWidth(_Paired):
 
 
 class _ByMatrices(_Paired):
-    """For ONNX. Its runtime's DFT is slower, and keeps three digits unless the size is 2ⁿ."""
+    """These serve ONNX, whose DFT is slower, and keeps three digits unless the size is 2ⁿ."""
 
     def __init__(self, like: Tensor) -> None:
         super().__init__(like)
@@ -150,7 +150,7 @@ class _ByMatrices(_Paired):
 
 
 def on_grid_of(like: Tensor) -> Spectra:
-    """Keep the result, for after a graph break the choice may be another."""
+    """Choose the form of spectra. Keep it, for after a graph break the choice may be another."""
     if like.is_complex():
         return _Whole(like)
     if not torch.compiler.is_compiling():
@@ -177,12 +177,12 @@ def _swapped(spectrum: Tensor) -> Tensor:
 
 
 def _multiplicity(columns: Tensor, width: int) -> Tensor:
-    """For how many columns of the whole spectrum each stands."""
+    """Count the columns of the whole spectrum for which each column stands."""
     return (2 * columns <= width).long() + ((columns > 0) & (2 * columns < width)).long()
 
 
 def _waves(length: int, count: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """The real and imaginary parts of the DFT matrix, as (positions, frequencies)."""
+    """Return the real and imaginary parts of the DFT matrix, as (positions, frequencies)."""
     positions, frequencies = (torch.arange(n, device=like.device) for n in (length, count))
     # Whole turns go in integers, before they can cost any digits.
     turn = positions[-1] + 1

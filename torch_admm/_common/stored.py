@@ -20,7 +20,7 @@ def table_of(name: str) -> Any:
 # A cache outlives the call, and a tensor made in inference mode is of no use outside it.
 @torch.inference_mode(False)
 def weights_of(name: str, build: Callable[..., Network]) -> tuple[Network, dict[str, Any]]:
-    """Frozen, in float32 on the CPU, with the settings that it was built from."""
+    """Load a network, frozen and in float32 on the CPU, with the settings that built it."""
     with resources.files("torch_admm").joinpath(f"weights/{name}.pt").open("rb") as file:
         stored = torch.load(file, "cpu", weights_only=True)
     # On the meta device nothing is drawn from the caller's random state.

@@ -13,7 +13,7 @@ Module = TypeVar("Module", bound=nn.Module)
 
 
 def transformed() -> bool:
-    """Whether a compiler, a tracer or torch.func is watching this call."""
+    """Tell whether a compiler, a tracer or torch.func is watching this call."""
     return (
         torch.compiler.is_compiling()
         or torch.jit.is_tracing()
@@ -22,19 +22,19 @@ def transformed() -> bool:
 
 
 def for_inductor() -> bool:
-    """Whether this call is being compiled to run here, rather than exported."""
+    """Tell whether this call is being compiled to run here, rather than exported."""
     return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
 
 
 def materialised(values: Tensor) -> Tensor:
-    """The same, but a compiler keeps them in memory and does not compute them anew at each use."""
+    """Make a compiler keep these values in memory, and not compute them anew at each use."""
     if not for_inductor() or values.requires_grad or not values.is_contiguous():
         return values
     return values.as_strided(values.shape, values.stride())
 
 
 def readable(values: Tensor) -> bool:
-    """Whether Python may branch on the values of a tensor."""
+    """Tell whether Python may branch on the values of a tensor."""
     return not (transformed() or values.is_meta or isinstance(values, torch._subclasses.FakeTensor))
 
 
@@ -43,13 +43,13 @@ def without_autocast(like: Tensor) -> AbstractContextManager:
 
 
 def autocast_dtype(like: Tensor) -> torch.dtype | None:
-    """What autocast lowers to on this tensor's device, if it is on."""
+    """Find what autocast lowers to on this tensor's device, if it is on."""
     is_on = not like.is_meta and torch.is_autocast_enabled(like.device.type)
     return torch.get_autocast_dtype(like.device.type) if is_on else None
 
 
 def in_working_precision(x: Tensor) -> Tensor:
-    """x in the precision in which to compute: half precision has too few digits and no FFT."""
+    """Promote x to at least float32, for half precision has too few digits and no FFT."""
     return x.to(torch.promote_types(x.dtype, torch.float32))
 
 
@@ -71,7 +71,7 @@ def altered(module: Module, **changes: Any) -> Module:
 
 
 def snapshot(module: Module) -> Module:
-    """A twin that keeps the module's present tensors, for use in the backward pass.
+    """Copy a module with its present tensors, for use in the backward pass.
 
     By then `functional_call`, or an assignment, may have put other tensors in their place.
     """
@@ -83,12 +83,12 @@ def snapshot(module: Module) -> Module:
 
 
 def per_sample(values: Tensor, like: Tensor) -> Tensor:
-    """Shape (B,) as (B, 1, ...), so that it broadcasts over samples and nothing else."""
+    """Reshape (B,) to (B, 1, ...), so that it broadcasts over samples and nothing else."""
     return values.reshape(values.shape[0], *[1] * (like.ndim - 1))
 
 
 def rows_of(values: Tensor, rows: Tensor) -> Tensor:
-    """Some samples of a tensor. One that all samples share stays as it is."""
+    """Take some samples of a tensor. One that all samples share stays as it is."""
     return values if values.ndim == 0 or values.shape[0] == 1 else values[rows]
 
 
@@ -102,12 +102,12 @@ def among(function: Callable[..., Tensor], rows: Tensor, batch: int) -> Callable
 
 
 def total(values: Tensor) -> Tensor:
-    """The sum over each sample."""
+    """Return the sum over each sample."""
     return (values.flatten(1) if values.ndim > 1 else values[:, None]).sum(1)
 
 
 def median(values: Tensor) -> Tensor:
-    """The lower median along the last axis, leaving out NaN.
+    """Return the lower median along the last axis, leaving out NaN.
 
     `torch.nanmedian` would do, but CUDA refuses it in deterministic mode.
     """
@@ -116,12 +116,12 @@ def median(values: Tensor) -> Tensor:
 
 
 def inner(u: Tensor, v: Tensor) -> Tensor:
-    """The real inner product of each sample."""
+    """Return the real inner product of each sample."""
     return total((u.conj() * v).real if u.is_complex() or v.is_complex() else u * v)
 
 
 def squared_norm(values: Tensor) -> Tensor:
-    """‖·‖² of each sample, outside the autograd graph."""
+    """Return the ‖·‖² of each sample, outside the autograd graph."""
     values = values.detach()
     if values.ndim < 3:
         return inner(values, values)
@@ -132,18 +132,18 @@ def squared_norm(values: Tensor) -> Tensor:
 
 
 def squared_modulus(values: Tensor) -> Tensor:
-    """Smooth at zero, unlike `abs`."""
+    """Return |·|², which is smooth at zero, unlike `abs`."""
     return values.real.square() + values.imag.square() if values.is_complex() else values.square()
 
 
 def safe_sqrt(values: Tensor) -> Tensor:
-    """The square root, with gradient zero rather than infinite at zero."""
+    """Return the square root, with gradient zero rather than infinite at zero."""
     positive = values > 0
     return torch.where(positive, torch.where(positive, values, 1).sqrt(), values * 0)
 
 
 def probe(like: Tensor, seed: int = 0) -> Tensor:
-    """Fixed noise of unit variance, shaped like a batch and equal for all of its samples."""
+    """Make fixed noise of unit variance, shaped like a batch and equal for all its samples."""
     index = torch.arange(elements(like), device=like.device)
     # Hashing the index uses no random state, and works under every transform.
     bits = index + 7919 * 104729 * (seed + 1)

@@ -16,7 +16,7 @@ Row = Callable[[tuple[int, ...]], Tensor]
 
 
 class AxisWindows(NamedTuple):
-    """Along one axis. A span may reach past either end of the grid, and then wraps around."""
+    """These lie along one axis. A span may reach past either end, and then wraps around."""
 
     spans: Sequence[range]
     # One for each place of each span, or `None` for ones.
@@ -25,7 +25,7 @@ class AxisWindows(NamedTuple):
     length: int
 
     def paired(self) -> "AxisWindows":
-        """For the two parts of complex values, which are quicker to weight as real ones."""
+        """Double the windows for the two parts of complex values, which weight faster as reals."""
         spans = [range(2 * span.start, 2 * span.stop) for span in self.spans]
         weights = self.weights and [each.repeat_interleave(2) for each in self.weights]
         return AxisWindows(spans, weights, 2 * self.length)
@@ -36,7 +36,7 @@ class AxisWindows(NamedTuple):
             _add(in_window, on_grid, weights)
 
     def put_back(self, values: Tensor, index: int, window: Tensor) -> None:
-        """The adjoint of `cut`."""
+        """Apply the adjoint of `cut`."""
         for on_grid, in_window, weights in self._runs(values, index, window):
             _add(on_grid, in_window, weights)
 
@@ -68,7 +68,7 @@ class Layout(NamedTuple):
 
 
 def spectra_of(kernels: Tensor, lengths: Sequence[int]) -> Tensor:
-    """Of (..., *size), as (..., frequencies of the last axis, *those of the others)."""
+    """Transform (..., *size) to (..., frequencies of the last axis, *those of the others)."""
     rank = len(lengths)
     spectra = torch.fft.rfft(kernels, lengths[-1])
     for length in lengths[:-1]:
@@ -77,13 +77,13 @@ def spectra_of(kernels: Tensor, lengths: Sequence[int]) -> Tensor:
 
 
 def filtered(x: Tensor, sources: Layout, row: Row, targets: Layout) -> Tensor:
-    """Each window of `sources`, times its symbol, added to the same window of `targets`.
+    """Multiply each window of `sources` by its symbol, and add it to that window of `targets`.
 
     The inverse FFTs are not scaled, so the symbols must be over the number of values in a window.
     """
 
     def across(spectra: Tensor, numbers: tuple[int, ...]) -> Tensor:
-        """The axes that are still to be transformed come first, after the samples and channels."""
+        """Put the axes that are still to be transformed first, after samples and channels."""
         if len(numbers) == len(sources.others):
             return spectra * row(numbers)
         source, target = (layout.others[len(numbers)] for layout in (sources, targets))

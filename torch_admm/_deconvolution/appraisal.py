@@ -32,7 +32,7 @@ class Appraisal(NamedTuple):
 
 
 def appraise(frame: Frame, optics: Optics, saturation: float | None, periodic: bool) -> Appraisal:
-    """Of a frame with one channel. Clipped values count as holes."""
+    """Estimate the noise of a frame with one channel. Clipped values count as holes."""
     places = _places(frame, optics, saturation)
     b, trusted = map(torch.cat, zip(*(_read(frame, at, saturation) for at in places), strict=True))
     return appraise_windows(b, trusted, _psf_of(optics, places), periodic, optics.size)
@@ -42,7 +42,7 @@ def appraise(frame: Frame, optics: Optics, saturation: float | None, periodic: b
 def appraise_windows(
     b: Tensor, trusted: Tensor, psf: Tensor, periodic: bool, size: Sequence[int] | None = None
 ) -> Appraisal:
-    """b and `trusted` are (windows, 1, *size). The others are as in `gather`."""
+    """Estimate the noise of windows, as (windows, 1, *size). See `gather` for the rest."""
     network = appraiser.shipped_appraiser()
     b, trusted, psf = b.detach().cpu().double(), trusted.cpu(), psf.detach().cpu().float()
     values = b[trusted]
@@ -74,7 +74,7 @@ def appraise_windows(
 
 
 def _psf_of(optics: Optics, places: Sequence[Sequence[range]]) -> Tensor:
-    """One with the mean power of those in the windows, which have one size."""
+    """Return a PSF with the mean power of those in the windows, which have one size."""
     if not optics.nodes:
         return optics.psf_at(places[0])
     psfs = torch.cat([optics.psf_at(at) for at in places])
@@ -88,7 +88,7 @@ def _read(frame: Frame, spans: Sequence[range], saturation: float | None) -> tup
 
 
 def _places(frame: Frame, optics: Optics, saturation: float | None) -> list[Sequence[range]]:
-    """Windows of one size. If there are many: some of every liveliness, up to the liveliest."""
+    """Choose windows of one size, and of every liveliness if there are many."""
     side = appraiser.shipped_appraiser().design.window ** (1 / len(frame.shape))
     pairs = zip(frame.shape, optics.size, strict=True)
     counts = (max(1, round(length / max(side, 4 * size))) for length, size in pairs)

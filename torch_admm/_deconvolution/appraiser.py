@@ -17,7 +17,7 @@ from .evidence import Design, Evidence
 
 
 class Prediction(NamedTuple):
-    """For a batch. Levels are as in `Evidence`."""
+    """These are the network's outputs for a batch, with levels as in `Evidence`."""
 
     # The noise overall and on the darkest ground, and the square root of its gain.
     noise: Tensor
@@ -33,7 +33,7 @@ class Prediction(NamedTuple):
 
 
 class Appraiser(nn.Module):
-    """The mean of members that were fitted apart. One alone is erratic on rare inputs."""
+    """This ensemble averages its members, for one alone is erratic on rare inputs."""
 
     def __init__(
         self, design: Sequence, methods: Sequence[str], members: int, lead: float, **sizes: int
@@ -108,7 +108,7 @@ class Member(nn.Module):
 
 
 def _mixed(offers: Tensor, heads: Tensor) -> Tensor:
-    """For each level and band, `heads` has a logit for each offer, and a shift for them all."""
+    """Mix the offers of all bands. `heads` has a logit for each, and a shift for them all."""
     heads = heads.unflatten(-1, (-1, offers.shape[-1] + 1)).transpose(1, 2)
     shifted = offers[:, None] + heads[..., -1:]
     return (heads[..., :-1].flatten(2).softmax(-1) * shifted.flatten(2)).sum(-1)

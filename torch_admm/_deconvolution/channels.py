@@ -15,7 +15,7 @@ _LEAST_CORRELATION = 0.3
 
 
 def are_alike(channels: Sequence[Channel], *, colours: bool = False) -> bool:
-    """A camera's green has far less noise than its red and blue, so `colours` may differ more."""
+    """Compare the channels' contrast and noise. `colours` may differ more, as a camera's do."""
     contrasts = [channel.appraisal.contrast for channel in channels]
     # Noise that is too faint to see may differ as it likes.
     faint = (10 * NOISE_FLOOR * max(contrasts)) ** 2
@@ -26,7 +26,7 @@ def are_alike(channels: Sequence[Channel], *, colours: bool = False) -> bool:
 
 @torch.no_grad()
 def is_rgb(frame: Frame) -> bool:
-    """Whether three channels share their edges, as colours do and different dyes do not."""
+    """Tell whether three channels share their edges, as colours do and different dyes do not."""
     if frame.channels != 3 or len(frame.shape) != 2:
         return False
     products = torch.zeros(3, 3, dtype=torch.float64, device="cpu")

@@ -15,7 +15,7 @@ _FEW = 8
 
 
 def without_background(kernel: Tensor, background: bool | float) -> Tensor:
-    """For a kernel of (C, *size). A `background` of `True` is searched for."""
+    """Remove the background of a kernel of (C, *size), and search for it if that is `True`."""
     if background is False:
         return kernel
     # Searching each PSF of a grid would take as long as a small solve.
@@ -49,19 +49,19 @@ def without_background(kernel: Tensor, background: bool | float) -> Tensor:
 
 
 def _may_be_raw(values: np.ndarray) -> bool:
-    """A tiny kernel has no room for a ground, and most others are zero in places."""
+    """Rule out a kernel that has no room for a background, or is mostly zero."""
     roomy = all(size == 1 or size > 5 for size in values.shape) and values.size > 1
     return roomy and 2 * int(np.count_nonzero(values)) > values.size
 
 
 def _by_distance(values: np.ndarray) -> np.ndarray:
-    """From the middle outwards, as shares of each axis."""
+    """Sort the values from the middle outwards, with distances as shares of each axis."""
     offsets = np.meshgrid(*((np.arange(n) - n // 2) / n for n in values.shape), indexing="ij")
     return values.ravel()[np.argsort(np.square(offsets).sum(0), axis=None, kind="stable")]
 
 
 def _ground(values: np.ndarray) -> float | None:
-    """Its level, if it is flat and matters. The wings of a true PSF go on falling."""
+    """Find the background's level, if it is flat and matters. True wings go on falling."""
     if not _may_be_raw(values):
         return None
     from scipy import stats
@@ -80,7 +80,7 @@ def _ground(values: np.ndarray) -> float | None:
 
 
 def _spot(values: np.ndarray) -> np.ndarray:
-    """It refuses a picture of many spots."""
+    """Find the pixels of the one spot of light, and refuse a picture of many."""
     if not values.max() > 0:
         raise ValueError("psf_background must be under the PSF's peak; lower it, or leave it out")
     lit, separate, bright = _spots(values)
@@ -95,7 +95,7 @@ def _spot(values: np.ndarray) -> np.ndarray:
 
 
 def _spots(values: np.ndarray) -> tuple[np.ndarray, int, int]:
-    """Where light stands clear of the noise, in how many regions, with how many bright cores."""
+    """Find where light stands clear of the noise, and count its regions and bright cores."""
     from scipy import ndimage
 
     smooth = ndimage.uniform_filter(values, 3)

@@ -23,7 +23,7 @@ from .._noise.estimate import TINY
 
 
 class Design(NamedTuple):
-    """Where to look. It is stored with the weights that were fitted to it."""
+    """These settings of the features are stored with the weights that were fitted to them."""
 
     # The weight on the Laplacian of each linear restoration, and the middle of each octave.
     strengths: Sequence[float]
@@ -37,7 +37,7 @@ class Design(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """Levels are base-2 logarithms, over the contrast."""
+    """These are the network's inputs. Levels are base-2 logarithms, over the contrast."""
 
     # (bands, statistics). The first few of each row are levels that its noise may have.
     bands: Tensor
@@ -52,7 +52,7 @@ def gather(
     design: Design,
     size: Sequence[int] | None = None,
 ) -> Evidence:
-    """b is (windows, 1, *size) with mean 0 and contrast 1, and the PSF has a gain of 1.
+    """Compute the features of windows with mean 0 and contrast 1, under a PSF of norm 1.
 
     One that only stands for others comes with their `size`.
     """
@@ -78,12 +78,12 @@ def gather(
 
 
 def as_level(power: Tensor) -> Tensor:
-    """Of a variance. Far under the solver's floor, it is all rounding."""
+    """Convert a variance to a level, which stops where there is only rounding."""
     return (power + (NOISE_FLOOR / 4) ** 2).log2() / 2
 
 
 def taper_of(b: Tensor) -> Tensor:
-    """Rises over the outer sixth of each axis."""
+    """Make a window that rises over the outer sixth of each axis."""
     taper = b.new_ones((1, 1))
     for length in b.shape[2:]:
         position = (torch.arange(length, dtype=b.dtype, device=b.device) + 0.5) / length
@@ -93,7 +93,7 @@ def taper_of(b: Tensor) -> Tensor:
 
 
 def tapered_spectrum(b: Tensor, weights: Tensor, design: Design) -> Tensor:
-    """With the scene's shading kept from leaking into all frequencies."""
+    """Transform b, and keep the scene's shading from leaking into all frequencies."""
     flat = design.flattening * b
     for axis in fourier.axes(b):
         flat = flat + 2 * b - repair.moved(b, -1, axis) - repair.moved(b, 1, axis)
@@ -101,7 +101,7 @@ def tapered_spectrum(b: Tensor, weights: Tensor, design: Design) -> Tensor:
 
 
 def filter_bank(weights: Tensor, psf: Tensor, design: Design) -> tuple[Tensor, Tensor]:
-    """(bands, frequencies), each of which keeps the σ of white noise; and the blur in each band."""
+    """Return (bands, frequencies) filters that keep white noise's σ, and the blur in each."""
     shape = weights.shape[2:]
     # The taper smears the spectrum, and so fills in the nulls of the blur.
     overlap = fourier.irfft(fourier.power(fourier.rfft(weights[:1])), shape)
@@ -165,7 +165,7 @@ def _of_bands(b: Tensor, weights: Tensor, psf: Tensor, step: Tensor, design: Des
 
 
 def _moments(spectrum: Tensor, filters: Tensor, shape: Sequence[int]) -> list[Tensor]:
-    """For each band: the mean square in each block, and the whole mean of |v|, v² and v³."""
+    """Compute each band's mean square in each block, and its mean of |v|, v² and v³."""
     found = []
     # A few bands of one window stay in the cache, which is several times faster.
     for some in filters.reshape(1, -1, *spectrum.shape[2:]).split(4, 1):
@@ -181,7 +181,7 @@ def _moments(spectrum: Tensor, filters: Tensor, shape: Sequence[int]) -> list[Te
 
 
 def _in_silence(b: Tensor, clear: Tensor | None, psf: Tensor, periodic: bool) -> Tensor:
-    """The levels in the blur's nulls and in the flattest blocks, which bands are too coarse for."""
+    """Measure the noise in the blur's nulls and the flattest blocks, which bands cannot."""
     periodic = periodic and len(b) == 1
     in_nulls = estimate.under_blur(b, psf, periodic=periodic, overall=False, weights=clear)
     found = torch.stack([in_nulls, estimate.in_flat_regions(b)]).nan_to_num(0.0, 0.0)
@@ -189,7 +189,7 @@ def _in_silence(b: Tensor, clear: Tensor | None, psf: Tensor, periodic: bool) ->
 
 
 def _of_values(values: Tensor, step: Tensor, design: Design) -> Tensor:
-    """The histogram's shape, its piles at either end, and its step."""
+    """Describe the histogram: its shape, its piles at either end, and its step."""
     some = levels.some_of(values, None)
     low, high = values.aminmax()
     spread = some.quantile(some.new_tensor(design.quantiles))
@@ -209,7 +209,7 @@ def _of_values(values: Tensor, step: Tensor, design: Design) -> Tensor:
 def _of_frame(
     b: Tensor, values: Tensor, psf: Tensor, size: Sequence[int], periodic: bool, design: Design
 ) -> Tensor:
-    """Its size, its blur, and the traces of a codec or of a pattern."""
+    """Describe the frame: its size, its blur, and the traces of a codec or of a pattern."""
     rank, shape = b.ndim - 2, b.shape[2:]
     found = [
         *(rank == n for n in (1, 2, 3)),

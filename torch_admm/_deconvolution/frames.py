@@ -62,24 +62,24 @@ class Frame:
         return count
 
     def read(self, spans: Sequence[range]) -> Tensor:
-        """A piece as (1, C, *size), where the image is. Positions past an end wrap around."""
+        """Read a piece as (1, C, *size), where the image is. Positions past an end wrap around."""
         chosen = slice(self.first, self.first + self.channels)
         piece = wrapped(lambda place: self.source.read(chosen, place), spans, self.shape)[None]
         return srgb.to_linear(piece, self.white) if self.linear else piece
 
     def encoded(self, values: Tensor) -> Tensor:
-        """From the light in which it is read, back to the image's own curve."""
+        """Convert values from the light in which the image is read to its own curve."""
         return srgb.from_linear(values, self.white) if self.linear else values
 
     def read_measured(self, spans: Sequence[range]) -> Tensor | None:
-        """The same piece of `measured`, or `None` if all of it was."""
+        """Read a piece of `measured`, or return `None` if all of it was."""
         if (measured := self.measured) is None:
             return None
         piece = wrapped(lambda place: measured[(slice(None), *place)], spans, self.shape)
         return None if piece.all() else piece[None]
 
     def values_at(self, places: Tensor) -> Tensor:
-        """(C, places) on the CPU, for places of (count, axes)."""
+        """Read the values at places of (count, axes), as (C, count) on the CPU."""
         found = torch.zeros(self.channels, len(places), dtype=self.dtype, device="cpu")
         for spans in self.windows():
             starts, stops = (
@@ -101,7 +101,7 @@ class Frame:
         return sampled(self.windows(least), SOME_WINDOWS)
 
     def moments(self) -> tuple[Tensor, Tensor]:
-        """The mean of each channel, as (1, C, 1, ...), and the contrast about those means."""
+        """Return each channel's mean, as (1, C, 1, ...), and the contrast about those means."""
         axes = tuple(range(2, 2 + len(self.shape)))
         parts = []
         for window in self.windows():

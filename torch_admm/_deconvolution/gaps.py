@@ -16,7 +16,7 @@ _MIXED = 2
 
 
 class Margin(NamedTuple):
-    """Where the fill is, and where it may have been mixed in too."""
+    """This says where a fill lies, and where it may have been mixed in too."""
 
     filled: Tensor
     tainted: Tensor
@@ -24,7 +24,7 @@ class Margin(NamedTuple):
 
 
 def leave_out_missing(frame: Frame, image: Any, mask: Any, *, may_be_empty: bool = False) -> int:
-    """By the mask, a masked array's own, and NaN or infinity. Returns how many values that is."""
+    """Leave out the values that are masked or not finite, and return their number."""
     count = 0 if frame.measured is None else int((~frame.measured).count_nonzero())
     if mask is not None:
         count += frame.leave_out(~_as_mask(mask, frame))
@@ -63,7 +63,7 @@ def _as_mask(mask: Any, frame: Frame) -> Tensor:
 
 
 def margins(frame: Frame, psf: Tensor, fill: bool | float | None) -> Margin | None:
-    """Where a constant reaches in from the edges and ends abruptly.
+    """Find where a constant reaches in from the edges and ends abruptly.
 
     A `fill` of `True` is searched for. True black is no margin, for the blur leads into it gently.
     """
@@ -108,7 +108,7 @@ def margins(frame: Frame, psf: Tensor, fill: bool | float | None) -> Margin | No
 
 
 def _value_on_the_rim(frame: Frame) -> float | None:
-    """The commonest value at the frame's edges, of those that are zero or an extreme there."""
+    """Return the commonest value on the frame's edges that is zero or an extreme there."""
     faces = []
     for axis, length in enumerate(frame.shape):
         for at in (0, length - 1) if length > 1 else ():
@@ -132,13 +132,13 @@ def _value_on_the_rim(frame: Frame) -> float | None:
 
 
 def _blurs_along(psf: Tensor, axis: int) -> bool:
-    """Whether a step along this axis comes out as a ramp."""
+    """Tell whether a step along this axis comes out as a ramp."""
     profile = psf.detach().movedim(axis + 1, 0).flatten(1).sum(1)
     return bool(profile.max() < 0.6 * profile.sum())
 
 
 def _abrupt_ends(frame: Frame, fill: float, depth: Tensor, axis: int, inward: int) -> Tensor:
-    """For some of the lines that begin with the fill, whether it ends in a step."""
+    """Tell, for some of the lines that begin with the fill, whether it ends in a step."""
     length = frame.shape[axis]
     places = ((depth > 0) & (depth + 2 * _MIXED < length)).nonzero()
     places = places[:: math.ceil(len(places) / 1000) or 1]
@@ -153,7 +153,7 @@ def _abrupt_ends(frame: Frame, fill: float, depth: Tensor, axis: int, inward: in
 
 
 def _box_around(kept: Tensor) -> Tensor:
-    """Where every axis has something kept at that position."""
+    """Find where every axis has something kept at that position."""
     box = torch.ones((), dtype=torch.bool, device=kept.device)
     for axis in range(kept.ndim):
         box = box[..., None] & kept.movedim(axis, 0).reshape(kept.shape[axis], -1).any(1)

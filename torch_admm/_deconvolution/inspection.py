@@ -28,7 +28,7 @@ _LAMPS = 0.3
 
 
 class Channel(NamedTuple):
-    """On the image's scale."""
+    """These are the faults and the noise of one channel, on the image's scale."""
 
     outliers: int
     saturation: float | None
@@ -42,7 +42,7 @@ class Channel(NamedTuple):
 
 
 class Faults(NamedTuple):
-    """As in `Channel` and `_Clipping`."""
+    """These are the faults of one channel, as in `Channel` and `_Clipping`."""
 
     outliers: int
     saturation: float | None
@@ -63,7 +63,7 @@ class _Clipping(NamedTuple):
 def leave_out_margins(
     frame: Frame, optics: Optics, fill: bool | float
 ) -> tuple[Tensor, float] | None:
-    """Where they are, and their value. A `fill` that is a number is taken on trust."""
+    """Leave out a margin, and return it with its value. A given `fill` is taken on trust."""
     optics = optics.core()
     margin = gaps.margins(frame, optics.psf_at([range(n) for n in frame.shape])[0], fill)
     if margin is None:
@@ -83,7 +83,7 @@ def leave_out_margins(
 
 @torch.no_grad()
 def faults(frame: Frame, optics: Optics, options: Options) -> list[Faults]:
-    """Of each channel. Its outliers become unmeasured in `frame`."""
+    """Find the faults of each channel, and leave its outliers out of `frame`."""
     channels, optics = [], optics.core()
     # Channels that clip at the same level have the same sensor.
     clipping: dict[float, _Clipping] = {}
@@ -102,7 +102,7 @@ def faults(frame: Frame, optics: Optics, options: Options) -> list[Faults]:
 
 
 def leave_out_outliers(frame: Frame, optics: Optics, channel: int, meter: Meter = no_meter) -> int:
-    """Returns how many there are."""
+    """Leave out the outliers of one channel, and return their number."""
     one = slice(channel, channel + 1)
     wrong = _outliers(frame.some_channels(one), optics.core().some_channels(one), meter)
     return 0 if wrong is None else frame.leave_out(wrong, channel=channel)
@@ -110,7 +110,7 @@ def leave_out_outliers(frame: Frame, optics: Optics, channel: int, meter: Meter 
 
 @torch.no_grad()
 def inspect_channels(frame: Frame, optics: Optics, options: Options) -> list[Channel]:
-    """The `faults` of each channel, and then its noise."""
+    """Find the `faults` of each channel, and then its noise."""
     channels, periodic = [], options.boundary == "periodic"
     # Other methods take their σ from the appraisal, for which it must know the whole PSF.
     optics = optics.core() if options.calls_for_widefield(optics) else optics
@@ -185,7 +185,7 @@ def _clipping(
 
 
 def _darkness(frame: Frame, lowest: float, level: float, noise: float) -> float | None:
-    """Up to 1 for a camera's picture, else 0; or `None` if it is too bright to hold lights."""
+    """Return up to 1 for a camera's picture, else 0; or `None` if it is too bright for lights."""
     some = torch.cat([levels.some_of(values, None).cpu() for values in _values(frame)]).double()
     shares = (some.quantile(some.new_tensor([0.25, 0.5, 0.75])) - lowest) / (level - lowest)
     low, median, high = shares.tolist()
@@ -200,7 +200,7 @@ def _darkness(frame: Frame, lowest: float, level: float, noise: float) -> float 
 
 
 def _pile(frame: Frame, lowest: float, highest: float) -> float | None:
-    """The level from which values may be clipped."""
+    """Return the level from which values may be clipped."""
     piled = sum(int((values == highest).count_nonzero()) for values in _values(frame))
     if piled <= _PILE or highest == lowest:
         return None
@@ -213,7 +213,7 @@ def _pile(frame: Frame, lowest: float, highest: float) -> float | None:
 
 
 def _values(frame: Frame) -> Iterator[Tensor]:
-    """Those that were measured, window by window."""
+    """Yield the measured values, window by window."""
     for spans in frame.windows():
         b, measured = frame.read(spans), frame.read_measured(spans)
         if measured is None or measured.any():

@@ -13,7 +13,7 @@ _LIMITS_OF_CONTAINERS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memo
 
 
 def require_room(method: Method, tiles: list[Tile]) -> None:
-    """Tiles bound a solve's size, except where the PSF is as large as they are."""
+    """Refuse tiles that cannot fit in memory, as happens where the PSF is as large as they are."""
     frame, options = method.frame, method.options
     if frame.device.type != "cpu":
         return
@@ -30,7 +30,7 @@ def require_room(method: Method, tiles: list[Tile]) -> None:
 
 
 def _limits() -> Iterator[float]:
-    """Of the machine, the container and the process. Not every system states each."""
+    """Yield those memory limits of the machine, container and process that are stated."""
     with suppress(AttributeError, ValueError, OSError):
         yield os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     for path in _LIMITS_OF_CONTAINERS:

@@ -41,17 +41,17 @@ class Optics(NamedTuple):
 
     @property
     def shared(self) -> bool:
-        """Whether all channels have the same PSF."""
+        """Tell whether all channels have the same PSF."""
         return len(self.kernel) == 1
 
     @property
     def psfs(self) -> Tensor:
-        """Those of all channels and nodes, as (count, *size)."""
+        """Return the PSFs of all channels and nodes, as (count, *size)."""
         return self.kernel.flatten(0, len(self.nodes))
 
     @property
     def is_deep(self) -> bool:
-        """As a widefield microscope's is, in which every plane holds the same light."""
+        """Tell whether much light lies far from focus, as in a widefield microscope."""
         if len(self.size) != 3 or self.nodes or not self.is_blur:
             return False
         planes, middle = self.kernel.detach().sum((0, 2, 3)), self.size[0] // 2
@@ -59,7 +59,7 @@ class Optics(NamedTuple):
         return bool(near.sum() < (1 - _FAR_LIGHT) * planes.sum())
 
     def core(self) -> "Optics":
-        """Without the haze of a deep PSF, which then passes for a part of the scene."""
+        """Leave out the haze of a deep PSF, which then passes for a part of the scene."""
         if not self.is_deep:
             return self
         spans = zip(self.size, _CORE, strict=True)
@@ -72,19 +72,19 @@ class Optics(NamedTuple):
         return self if self.shared else self._replace(kernel=self.kernel[chosen])
 
     def within(self, spans: Sequence[range]) -> "Optics":
-        """For a piece of the frame."""
+        """Place the nodes for a piece of the frame."""
         pairs = zip(self.nodes, spans, strict=False)
         return self._replace(nodes=[n._replace(origin=n.origin + span.start) for n, span in pairs])
 
     def psf_at(self, spans: Sequence[range]) -> Tensor:
-        """(1, C or 1, *size), for statistics of that window."""
+        """Return one PSF of (1, C or 1, *size), for statistics of that window."""
         if not self.nodes:
             return self.kernel[None]
         field = Field(self.kernel[None], self.within(spans).nodes)
         return field.typical([len(span) for span in spans])
 
     def operator(self, boundary: str, kernels: Tensor | None = None) -> Convolution:
-        """With its own kernel, or with a batch of others at the same places."""
+        """Build the blur, from its own kernel or from a batch of others at the same places."""
         kernels = self.kernel[None] if kernels is None else kernels
         if not self.nodes:
             return Blur(kernels, boundary)
@@ -93,7 +93,7 @@ class Optics(NamedTuple):
         return blur
 
     def reach(self) -> list[int]:
-        """How far past its core a tile must see along each axis."""
+        """Find how far past its core a tile must see along each axis."""
         # The channels count together, and the widest node decides.
         found, psfs = [], self.kernel.detach().abs().sum(0).reshape(-1, *self.size)
         for axis, length in enumerate(self.size, start=1):

@@ -48,24 +48,24 @@ class Options:
 
     @property
     def own_prior(self) -> nn.Module | None:
-        """The user's, or that of the user's model."""
+        """Return the user's prior, or that of the user's model."""
         if self.prior is None and self.model is not None:
             return self.model.prior
         return with_its_sigma(self.prior) if isinstance(self.prior, nn.Module) else None
 
     @property
     def hand_tuned(self) -> bool:
-        """Whether that is of a kind whose numbers were set for even noise on all channels."""
+        """Tell whether the user's prior is of a kind that is tuned for even noise."""
         return self.own_prior is not None and not isinstance(self.own_prior, AdaptivePrior)
 
     def calls_for_widefield(self, optics: Optics) -> bool:
-        """Whether that method is asked for, or is the one to choose."""
+        """Tell whether the widefield method is asked for, or is the one to choose."""
         open_choice = self.prior is None and self.model is None and self.stop is None
         usual = open_choice and self.boundary == "unknown" and self.factor == 1
         return self.prior == "widefield" or (usual and optics.is_deep)
 
     def settled(self) -> Self:
-        """Checked, and with each finding that was left open either on or off."""
+        """Check the options, and turn each finding that was left open either on or off."""
         checks.choice("boundary", self.boundary, BOUNDARIES)
         if not (self.model is None or isinstance(self.model, ADMM)):
             raise TypeError(
@@ -101,7 +101,7 @@ class Options:
         )
 
     def fitted_to(self, shape: Sequence[int]) -> Self:
-        """With the spacing checked, and `None` if it is the same along all axes."""
+        """Check the spacing against a shape, and drop it if it is the same along all axes."""
         if self.spacing is None:
             return self
         sizes = self.spacing.tolist() if hasattr(self.spacing, "tolist") else self.spacing

@@ -23,7 +23,7 @@ _LEAST_SHIFT = 2.0
 
 
 def optics_of(psf: Any, frame: Frame, options: Options) -> Optics:
-    """Normalised, with its origin at the centre, and without any margin of zeros."""
+    """Normalise a PSF, move its origin to the centre, and cut off any margin of zeros."""
     if not isinstance(psf, VaryingBlur):
         return prepared(channels_first(psf, frame), frame, options)
     rank = len(frame.shape)
@@ -45,7 +45,7 @@ def optics_of(psf: Any, frame: Frame, options: Options) -> Optics:
 
 
 def channels_first(psf: Any, frame: Frame) -> Tensor:
-    """One PSF as (C or 1, *size)."""
+    """Return one PSF as (C or 1, *size)."""
     kernel = checks.real_tensor("psf", psf)
     checks.finite("psf", kernel)
     rank, given = len(frame.shape), tuple(kernel.shape)
@@ -69,7 +69,7 @@ def channels_first(psf: Any, frame: Frame) -> Tensor:
 
 
 def prepared(kernel: Tensor, frame: Frame, options: Options, factor: int = 1) -> Optics:
-    """Of PSFs as (count, *size), whose pixels are finer than the frame's by that factor."""
+    """Prepare PSFs of (count, *size), whose pixels are finer than the frame's by that factor."""
     axes, given = tuple(range(1, kernel.ndim)), tuple(kernel.shape[1:])
     wide = best_dtype(torch.promote_types(kernel.dtype, frame.dtype), kernel.device)
     kernel, norm = kernel.to(wide), None
@@ -105,7 +105,7 @@ def _per_channel(kernel: Tensor, frame: Frame) -> bool:
 
 
 def without_single_axes(psf: Tensor, most: int) -> Tensor:
-    """Axes of length one are dropped, from the first on, until at most that many are left."""
+    """Drop axes of length one, from the first on, until at most that many are left."""
     while psf.ndim > most and 1 in psf.shape:
         psf = psf.squeeze(psf.shape.index(1))
     return psf
@@ -120,7 +120,7 @@ def _advice(psf_rank: int, frame: Frame) -> str:
 
 
 def recentred(kernel: Tensor, origin: Any) -> Tensor:
-    """(C, *size), with `origin` moved to the centre."""
+    """Move the `origin` of a kernel of (C, *size) to its centre."""
     sizes, weights = kernel.shape[1:], kernel.detach().abs().sum(0).cpu().double()
     if origin is None:
         _warn_if_off_centre(weights)
@@ -149,7 +149,7 @@ def recentred(kernel: Tensor, origin: Any) -> Tensor:
 
 
 def _spread(weights: Tensor, axis: int) -> tuple[float, float]:
-    """The mean and the standard deviation of the position along an axis."""
+    """Return the mean and the standard deviation of the position along an axis."""
     profile = weights.movedim(axis, 0).reshape(weights.shape[axis], -1).sum(1) / weights.sum()
     position = torch.arange(len(profile), dtype=profile.dtype, device="cpu")
     mean = float(profile @ position)

@@ -30,7 +30,7 @@ Margin = tuple[Tensor, float] | None
 
 
 def restore(image: Any, psf: Any, options: Options) -> tuple[Any, Report]:
-    """`deconvolve`, with what it found."""
+    """Restore one image or burst, and report what was found."""
     options = options.settled()
     if options.frame_axis is not None or options.factor > 1:
         given = taken_apart(image, psf, options)
@@ -51,7 +51,7 @@ def restore(image: Any, psf: Any, options: Options) -> tuple[Any, Report]:
 def inspected(
     frame: Frame, image: Any, optics: Optics, options: Options
 ) -> tuple[Group, Margin, int]:
-    """Also how many values are missing."""
+    """Find an image's faults, noise and margin, and count its missing values."""
     stated = sigma.stated(options.sigma, frame)
     missing = gaps.leave_out_missing(frame, image, options.mask)
     margin = leave_out_margins(frame, optics, options.margins)
@@ -59,7 +59,7 @@ def inspected(
 
 
 def _restore_burst(given: Sequence[Given]) -> tuple[Any, Report]:
-    """The frames are merged into one picture. To enlarge, that only sets up the method."""
+    """Merge the frames and restore that picture. To enlarge, it only sets up the method."""
     options = given[0].options
     frames = [
         Frame(each.image, options.channel_axis, options.device, options.linear) for each in given
@@ -117,7 +117,7 @@ def count_of(margin: Margin, frame: Frame) -> int:
 
 
 def presented(result: Tensor, frame: Frame, margin: Margin, options: Options) -> Tensor:
-    """(C, *size), with the margin's fill, within the bounds, and on the image's own curve."""
+    """Give a result of (C, *size) its margin's fill, its bounds and the image's own curve."""
     factor = options.factor
     if margin is not None:
         filled, fill = margin

@@ -33,7 +33,7 @@ class Scale(NamedTuple):
     norm: float | None = None
 
     def read(self, frame: Readable, spans: Sequence[range]) -> tuple[Tensor, Tensor | None]:
-        """A piece, zero where it was not measured, and where it was, if not everywhere."""
+        """Read a scaled piece with zeros in its holes, and where it was measured, if not all."""
         piece, measured = frame.read(spans), frame.read_measured(spans)
         piece = piece if measured is None else torch.where(measured, piece, self.offset.detach())
         # In this order, a device with no float64 loses no digits to a large offset.
@@ -41,13 +41,13 @@ class Scale(NamedTuple):
         return piece, None if measured is None else measured.to(frame.device)
 
     def seen_through(self, blur: Operator, b: Tensor) -> Tensor | None:
-        """What must be added to a piece if the offset, which is x's, comes out uneven in it."""
+        """Find what to add to a piece if the offset, which is x's, comes out uneven in it."""
         if self.norm is not None or (uneven := unevenness(blur, b)) is None:
             return None
         return -uneven * (self.offset / self.unit).to(b.dtype).to(b.device)
 
     def levels(self, values: Sequence[float], frame: Frame) -> Tensor:
-        """Those of each frame's channels in turn, as the solver sees them: (frames, C, 1, ...)."""
+        """Scale the levels of each frame's channels in turn, to (frames, C, 1, ...)."""
         like = self.offset.detach()
         solved = (like.new_tensor(values).reshape(-1, *like.shape[1:]) - like) / self.unit
         # An infinite one stands for none.
@@ -58,7 +58,7 @@ class Scale(NamedTuple):
         )
 
     def bound(self, end: float) -> float:
-        """A level of x, as the solver sees it."""
+        """Scale a level of x."""
         offset = float(self.offset.detach().mean())
         return (end - offset if self.norm is None else end * self.norm) / self.unit
 
@@ -66,7 +66,7 @@ class Scale(NamedTuple):
         return self.undone_there(x.to(self.offset.device).to(self.offset.dtype), self.offset)
 
     def undone_there(self, x: Tensor, offset: Tensor | None = None) -> Tensor:
-        """With no change of device or dtype."""
+        """Undo the scaling, with no change of device or dtype."""
         if self.norm is not None:
             return x * (self.unit / self.norm)
         return x * self.unit + (self.offset.detach().to(x) if offset is None else offset)

@@ -34,7 +34,7 @@ class Stated(NamedTuple):
 
 
 def stated(sigma: Any, frame: Frame) -> Stated:
-    """Where a map is NaN or infinite, the image becomes unmeasured."""
+    """Read the user's σ. Where a map is NaN or infinite, the image becomes unmeasured."""
     if sigma is None:
         return Stated()
     values = sigma if isinstance(sigma, Tensor) else np.asarray(sigma)
@@ -84,13 +84,13 @@ class MappedNoise(GaussianNoise):
 
 
 def read_map(sigmas: Frame, spans: Sequence[range], unit: float, least: Tensor) -> Tensor:
-    """A piece as the solver sees it. Its holes hold `least`."""
+    """Read a piece of a map as the solver sees it, with `least` in its holes."""
     piece = (sigmas.read(spans) / unit).to(least.dtype).to(least.device)
     return torch.where(piece.isfinite() & (piece > least), piece, least)
 
 
 def level_of_map(sigmas: Frame, frame: Frame, unit: float, least: Tensor) -> Tensor:
-    """The σ that stands for a whole map."""
+    """Return the σ that stands for a whole map."""
     samples = []
     for spans in frame.some_windows():
         piece, measured = read_map(sigmas, spans, unit, least), frame.read_measured(spans)
@@ -109,7 +109,7 @@ def layers_estimate(
     overall: bool,
     windows: Sequence[Sequence[range]] = (),
 ) -> Tensor:
-    """What stored models were trained with, as (1,): the median over some windows."""
+    """Estimate σ as the layer does, which models are trained with, from some windows."""
     windows, found = windows or frame.some_windows(optics.size), []
     for window in windows:
         (b, trusted), psf = scale.read(frame, window), optics.psf_at(window)
@@ -129,7 +129,7 @@ def layers_estimate(
 
 
 def _away_from(holes: Tensor) -> Tensor:
-    """Weights that rise gently from zero. Holes leave kinks, which would pass for noise."""
+    """Make weights that rise gently from the holes, whose kinks would pass for noise."""
     near = holes.any(1, keepdim=True).float()
     box = near.new_ones((1, 1, *[_CLEARANCE] * (near.ndim - 2)))
     near = (levels.convolved(near, box) > 0.5).float()

@@ -29,7 +29,7 @@ FOR_WINDOWS = 3
 
 
 def solved(whole: Group, options: Options) -> tuple[Tensor, Report]:
-    """The result as (C, *spatial), in the light in which the frame is read."""
+    """Solve all channels, for a result of (C, *spatial) in the light in which they are read."""
     frame, methods, outcomes = whole.frame, [], []
     shape = (frame.channels, *(options.factor * length for length in frame.shape))
     result = torch.zeros(shape, dtype=frame.dtype, device=frame.home)
@@ -59,7 +59,7 @@ def report_of(whole: Group, methods: list[Method], outcomes: list[TileOutcome]) 
 
 
 def unexplained(misfit: float, method: Method) -> str | None:
-    """The warning, if one is due."""
+    """Word the warning that the result does not explain the data, if it is due."""
     residual = misfit * method.noise
     contrast = max(channel.appraisal.contrast for channel in method.channels)
     if not (misfit > _MOST_MISFIT and residual > NOMINAL_NOISE * contrast):
@@ -74,7 +74,7 @@ def unexplained(misfit: float, method: Method) -> str | None:
 def _restored(
     whole: Group, options: Options, result: Tensor
 ) -> Iterator[tuple[Method, list[TileOutcome]]]:
-    """Each run of channels, into `result`, which is zero."""
+    """Solve each run of channels into `result`, which is zero."""
     bounds, free = checks.bounds(options.bounds), dataclasses.replace(options, bounds=None)
     for name, part in choose(whole, free):
         group = whole.some_channels(part)

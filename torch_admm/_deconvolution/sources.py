@@ -68,7 +68,7 @@ class Source:
         return move(values, self.channel_axis, 0)
 
     def like_input(self, result: Tensor) -> Any:
-        """A (C, *spatial) result with the input's kind and axes."""
+        """Give a result of (C, *spatial) the input's kind and axes."""
         if self.floating and self.array.dtype.itemsize == 2:
             result = result.to(self.array.dtype if self.is_tensor else torch.float16)
         result = result[0] if self.channel_axis is None else result.movedim(0, self.channel_axis)
@@ -76,12 +76,12 @@ class Source:
 
 
 def _is_large_array(image: Any) -> bool:
-    """Anything smaller is quicker to read once."""
+    """Tell whether an image is better read in pieces than once."""
     return is_sliceable(image) and np.prod(image.shape) > WINDOW
 
 
 def is_sliceable(image: Any) -> bool:
-    """As a NumPy array is. A pandas series would slice by its labels."""
+    """Tell whether it slices as a NumPy array does, and not by labels as in pandas."""
     typed = isinstance(getattr(image, "dtype", None), np.dtype) and not hasattr(image, "iloc")
     return typed and hasattr(image, "__getitem__")
 
@@ -97,7 +97,7 @@ def refuse_unfinished(image: Any) -> None:
 def wrapped(
     read: Callable[[Sequence[slice]], Tensor], spans: Sequence[range], shape: Sequence[int]
 ) -> Tensor:
-    """A piece as (C, *size), from plain slices. Positions past an end wrap around."""
+    """Read a piece as (C, *size) by plain slices. Positions past an end wrap around."""
     for axis, (span, length) in enumerate(zip(spans, shape, strict=True)):
         if span.start < 0 or span.stop > length:
             laps = range(span.start // length * length, span.stop, length)

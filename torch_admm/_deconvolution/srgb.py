@@ -5,7 +5,7 @@ from torch import Tensor
 
 
 def to_linear(values: Tensor, white: float) -> Tensor:
-    """On the same scale: white stays white."""
+    """Undo the sRGB curve, so that white stays white."""
     share = values / white
     curved = ((share.clamp(min=0.04045) + 0.055) / 1.055) ** 2.4
     return white * torch.where(share <= 0.04045, share / 12.92, curved)

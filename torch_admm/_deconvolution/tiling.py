@@ -27,7 +27,7 @@ class Span(NamedTuple):
 
     @property
     def kept(self) -> slice:
-        """Where the written part lies in the tile."""
+        """Find where the written part lies in the tile."""
         return slice(self.write.start - self.read.start, self.write.stop - self.read.start)
 
     def enlarged(self, factor: int) -> "Span":
@@ -47,7 +47,7 @@ def plan_tiles(
     periodic: bool,
     factor: float,
 ) -> list[Tile]:
-    """No tile is smaller than `least`. A single tile is the image itself.
+    """Cut a frame into tiles that are no smaller than `least`, or leave it as one.
 
     `factor` is a method's `tile_factor`.
     """
@@ -86,7 +86,7 @@ def blend(result: Tensor, channels: slice, piece: Tensor, tile: Tile) -> None:
 
 
 def _core_sizes(shape: Sequence[int], margins: Sequence[int], budget: int) -> list[int]:
-    """Cores such that a tile holds about `budget` pixels, unless overlap would then dominate."""
+    """Size the cores so that a tile holds about `budget` pixels, unless overlap would dominate."""
     counts = [1] * len(shape)
 
     def extent(axis: int) -> int:

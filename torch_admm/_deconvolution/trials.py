@@ -37,7 +37,7 @@ def is_better(cost: float, than: float) -> bool:
 
 
 class Trial:
-    """On one channel, where the `disputed` values stand out most. They have its spatial shape.
+    """A trial solves a window of one channel, where the `disputed` values stand out most.
 
     `top` is the level at which they may have been clipped.
     """
@@ -81,7 +81,7 @@ class Trial:
     def cost(
         self, *, left_out: bool = False, clipped: bool = False, as_lights: bool = False
     ) -> float:
-        """With no argument, the disputed values are taken as they are."""
+        """Score one reading of the disputed values. By default they are taken as they are."""
         mask = without(self.measured & ~self.held, self.disputed if left_out else None)
         assert mask is not None
         if not self.held.any() or not (mask & ~self.disputed).any():
@@ -103,7 +103,7 @@ class Trial:
 
 
 def _window(frame: Frame, optics: Optics, disputed: Tensor) -> Sequence[range]:
-    """Around the highest steps between disputed values and the others."""
+    """Place a window around the highest steps between disputed values and the others."""
     best, centre = -1.0, [0] * len(frame.shape)
     for spans in frame.windows():
         marked = disputed[slices(spans)][None, None]

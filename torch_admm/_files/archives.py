@@ -14,7 +14,7 @@ _NUMERIC = ("double", "single", "logical", "sparse", "int", "uint")
 
 
 def read_npz(file: BinaryIO, max_megapixels: float) -> np.ndarray:
-    """Scalars, text and coordinate vectors beside it are passed over."""
+    """Read the one array of an archive, and pass over scalars, text and coordinates beside it."""
     start = file.read(10)
     file.seek(0)
     read = _npz if start.startswith(b"PK") else _hdf5 if start == b"MATLAB 7.3" else _mat
@@ -32,7 +32,7 @@ def read_npz(file: BinaryIO, max_megapixels: float) -> np.ndarray:
 
 
 def _is_coordinate(array: np.ndarray) -> bool:
-    """Evenly spaced along one axis, and constant along any other, as from `meshgrid`."""
+    """Tell whether an array is evenly spaced along one axis, as from `meshgrid`."""
     steps = [np.diff(array.astype(float), axis=a) for a, n in enumerate(array.shape) if n > 1]
     moving = [step for step in steps if step.any()]
     return len(moving) == 1 and np.allclose(moving[0], moving[0].flat[0], rtol=1e-4, atol=0)

@@ -13,7 +13,7 @@ from typing import BinaryIO
 
 @contextlib.contextmanager
 def atomic_write(path: str | os.PathLike, *, overwrite: bool) -> Iterator[BinaryIO]:
-    """A file that takes the name `path` only once it is complete.
+    """Open a file that takes the name `path` only once it is complete.
 
     What it replaces keeps its permissions, and a link keeps pointing at it.
     """
@@ -67,7 +67,7 @@ def check_writable(path: str | os.PathLike, size: int = 1) -> None:
 
 @contextlib.contextmanager
 def scratch_in(folder: Path) -> Iterator[BinaryIO]:
-    """One try. On Windows `tempfile` takes a refusal for a name that is taken, and never stops."""
+    """Open a scratch file in one try, for on Windows `tempfile` retries a refusal for ever."""
     path = folder / f".{uuid.uuid4().hex}.scratch"
     flags = os.O_RDWR | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0)
     # Either way it is gone when it is closed, even if the process is killed.
@@ -79,7 +79,7 @@ def scratch_in(folder: Path) -> Iterator[BinaryIO]:
 
 @contextlib.contextmanager
 def _naming(path: str | os.PathLike) -> Iterator[None]:
-    """Errors name the file that was asked for, and not a temporary one."""
+    """Make errors name the file that was asked for, and not a temporary one."""
     try:
         yield
     except OSError as error:

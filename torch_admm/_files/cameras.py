@@ -30,7 +30,7 @@ def read_heif(file: BinaryIO, max_megapixels: float) -> Picture:
 
 
 def read_raw(file: BinaryIO, max_megapixels: float) -> Picture:
-    """Developed to 16-bit sRGB, with the camera's white balance and no tone curve or sharpening."""
+    """Develop raw data to 16-bit sRGB, with the camera's white balance and no other change."""
     rawpy = imported("rawpy", "raw", "camera raw")
     try:
         opened = rawpy.imread(file)

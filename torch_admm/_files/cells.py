@@ -23,7 +23,7 @@ class Row(NamedTuple):
 
 
 def split(data: bytes) -> tuple[list[Row], list[Row], str | None]:
-    """The rows that hold something, the words of each line that is all comment, the separator."""
+    """Split a text into its rows of cells, the words of its comment lines, and its separator."""
     lines, comments = [], []
     # Numbers are ASCII in every code page, and titles are not read.
     text = data.decode(json.detect_encoding(data), errors="replace")
@@ -39,7 +39,7 @@ def split(data: bytes) -> tuple[list[Row], list[Row], str | None]:
 
 
 def _separator(lines: list[str]) -> str | None:
-    """Judged from the numbers alone, since a title may hold any punctuation. `None` is spaces."""
+    """Judge the separator from the numbers alone, for a title may hold any. `None` is spaces."""
     start = len(lines) - 1
     while (
         start > 0
@@ -68,7 +68,7 @@ def _is_worded(line: str) -> bool:
 
 
 def _is_one_column(lines: list[str], above: str) -> bool:
-    """Whether lines such as 0,25 hold one number each, and not two whole ones."""
+    """Tell whether lines such as 0,25 hold one number each, and not two whole ones."""
     firsts = [float(line.partition(",")[0]) for line in lines]
     steps = {b - a for a, b in itertools.pairwise(firsts)}
     if any(map(_SURELY_DECIMAL.search, lines)) or (len(lines) > 1 and not any(firsts)):

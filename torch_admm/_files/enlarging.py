@@ -11,7 +11,7 @@ from .picture import Picture
 
 
 def enlarged(picture: Picture, factor: int, axes: str) -> Picture:
-    """With blank pixels that are finer along these axes. Old pixel i is new pixel i·factor."""
+    """Make a blank picture that is finer along these axes. Old pixel i is new pixel i·factor."""
     if factor == 1:
         return picture
     along = [axis for axis, letter in enumerate(picture.axes) if letter in axes]
@@ -46,7 +46,7 @@ def enlarged(picture: Picture, factor: int, axes: str) -> Picture:
 
 
 def _header(text: str, factor: int, numbers: list[int]) -> str:
-    """With each star at the coordinates that it had. FITS counts pixels from 1."""
+    """Rewrite a FITS header, which counts pixels from 1, so that each star keeps its place."""
     header = imported("astropy.io.fits", "fits", "FITS").Header.fromstring(text)
     axis = f"[{''.join(map(str, numbers))}]"
     for name, value in list(header.items()):

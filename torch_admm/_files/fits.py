@@ -63,7 +63,7 @@ def read_fits(file: BinaryIO, max_megapixels: float, series: int | None = None) 
 
 
 def write_fits(file: BinaryIO, picture: Picture) -> None:
-    """`extensions` in the metadata are further pictures from the same file."""
+    """Write a picture, and the `extensions` in its metadata as further images."""
     fits, kept = imported("astropy.io.fits", "fits", "FITS"), picture.metadata.get("fits", {})
     with warnings.catch_warnings(action="ignore"):
         if "file" not in kept:
@@ -112,7 +112,7 @@ def require_fits(picture: Picture) -> None:
 
 
 def _axis(header: Any, number: int) -> str:
-    """FITS counts its axes from the fastest. Three unnamed planes are colours, and more depth."""
+    """Name a FITS axis, counted from the fastest. Three unnamed planes are colours, more depth."""
     if number < 3:
         return "XY"[number - 1]
     named = str(header.get(f"CTYPE{number}", "")).strip().upper()
@@ -157,7 +157,7 @@ def _stored(values: np.ndarray, scaling: Scaling) -> np.ndarray:
 
 
 def _pixel_size(header: Any) -> dict[str, tuple[float, str]]:
-    """On the sky. A CDELT with no unit and no sky axis is often a placeholder."""
+    """Find a pixel's size on the sky. A CDELT with no unit or sky axis is often a placeholder."""
     stated = header.get("PIXSCALE") or header.get("PIXELSCL")
     sizes = {axis: size or stated for axis, size in zip("XY", _on_the_sky(header), strict=True)}
     known = {a: size for a, size in sizes.items() if isinstance(size, (int, float)) and size > 0}
@@ -165,7 +165,7 @@ def _pixel_size(header: Any) -> dict[str, tuple[float, str]]:
 
 
 def _on_the_sky(header: Any) -> list[float]:
-    """In arcseconds along X and Y, or zeros."""
+    """Return a pixel's size in arcseconds along X and Y, or zeros."""
     if not any(re.fullmatch(r"CDELT[12]|(CD|PC)[12]_[12]", name) for name in header):
         return [0.0, 0.0]
     wcs = imported("astropy.wcs", "fits", "FITS")

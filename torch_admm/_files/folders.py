@@ -15,7 +15,7 @@ class Listing(NamedTuple):
 
 
 def listing(folder: Path, without: Path | None = None) -> Listing:
-    """Of every subfolder too, except the resolved path `without`, in a fixed order."""
+    """List a folder and its subfolders in a fixed order, except the resolved path `without`."""
     images, others = [], Counter[str]()
     for parent, folders, names in os.walk(
         folder, onerror=lambda _: others.update(["unreadable folder"])
@@ -41,7 +41,7 @@ def listing(folder: Path, without: Path | None = None) -> Listing:
 
 
 def is_zarr(path: Path) -> bool:
-    """A folder that is one image."""
+    """Tell whether a path is a folder that is one image."""
     return any(os.path.isfile(path / name) for name in ("zarr.json", ".zgroup", ".zarray"))
 
 

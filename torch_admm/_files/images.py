@@ -80,7 +80,7 @@ def read_image(
 
 @contextmanager
 def opened(path: str | os.PathLike, max_megapixels: float, series: int | None) -> Iterator[Picture]:
-    """Its pixels may stay on disk, and then only one volume counts against the limit."""
+    """Open a picture. If its pixels stay on disk, only one volume counts against the limit."""
     checks.number("max_megapixels", max_megapixels)
     if series is not None and not (isinstance(series, int) and series >= 0):
         raise ValueError(f"series must be None or a whole number from 0, got {series!r}")
@@ -102,7 +102,7 @@ def opened(path: str | os.PathLike, max_megapixels: float, series: int | None) -
 
 
 def loaded(picture: Picture, max_megapixels: float) -> Picture:
-    """With its pixels in memory."""
+    """Bring a picture's pixels into memory."""
     if isinstance(picture.pixels, np.ndarray):
         return picture
     check_size(picture.pixels.size // (3 if picture.colour == "rgb" else 1), max_megapixels)
@@ -128,7 +128,7 @@ def _format_in(file: BinaryIO, suffix: str) -> str:
 
 @contextmanager
 def blamed_on(path: str | os.PathLike) -> Iterator[None]:
-    """Whatever goes wrong in reading becomes a `ValueError` with the file's name."""
+    """Turn whatever goes wrong in reading into a `ValueError` with the file's name."""
     try:
         yield
     except ValueError as error:
@@ -177,7 +177,7 @@ def write_image(path: str | os.PathLike, picture: Picture, *, overwrite: bool = 
 
 
 def check_format(path: str | os.PathLike, picture: Picture) -> str:
-    """The format for a path, if it can hold the picture."""
+    """Return the format for a path, if it can hold the picture."""
     name = FORMATS.get(suffix_of(path))
     if name is None:
         raise ValueError(f"path must end in one of {', '.join(FORMATS)}, got {os.fspath(path)!r}")

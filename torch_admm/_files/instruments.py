@@ -97,7 +97,7 @@ def open_czi(path: str, series: int | None) -> Iterator[Picture]:
 
 
 def further_images(count: int, series: int | None) -> list[str]:
-    """What is left out, unless one image was asked for."""
+    """Describe the images of a file that are left out, unless one was asked for."""
     said = f"{count - 1} further image(s), which --series chooses"
     return [said] if count > 1 and series is None else []
 

@@ -41,7 +41,7 @@ class Table(NamedTuple):
 
 
 def unlabelled(table: Table) -> np.ndarray:
-    """A grid; or one axis for (time, value); or as many as there are columns of coordinates."""
+    """Make an array of a grid, of (time, value) columns, or of columns of coordinates."""
     if _is_ramp(table.values) and table.header is None:
         return table.values
     if (grid := _from_coordinates(table)) is not None:
@@ -62,7 +62,7 @@ def unlabelled(table: Table) -> np.ndarray:
 
 
 def pattern(name: str) -> str:
-    """What the names along one edge have in common, as V1 and V2 do, or A and B."""
+    """Find what the names along one edge have in common, as V1 and V2 do, or A and B."""
     return "A" if re.fullmatch("[A-Z]{1,2}|[a-z]", name) else re.sub(r"[-+.]?\d[\d.]*", "0", name)
 
 
@@ -75,7 +75,7 @@ def _counts(text: Sequence[str]) -> bool:
 
 
 def is_even(text: Sequence[str] | np.ndarray) -> bool:
-    """Whether the numbers rise or fall in equal steps, to the digits that were written."""
+    """Tell whether the numbers rise or fall in equal steps, to the digits that were written."""
     values = np.array([float(cell.replace(",", ".")) for cell in text])
     if len(values) < 2 or not _is_monotonic(values) or not np.isfinite(values).all():
         return False
@@ -91,7 +91,7 @@ def _is_monotonic(values: np.ndarray) -> bool:
 
 
 def _is_ramp(values: np.ndarray) -> bool:
-    """1, 2, 3, ... through the whole table, as in a kernel that is typed for a trial."""
+    """Recognise 1, 2, 3, ... through a whole table, as in a kernel that is typed for a trial."""
     return min(values.shape) > 1 and np.ptp(np.diff(values.ravel())) == 0
 
 
@@ -132,7 +132,7 @@ def may_be_labels(edge: Sequence[str] | np.ndarray) -> bool:
 
 
 def _are_labels(where: str, edge: np.ndarray, text: np.ndarray, rest: np.ndarray) -> bool:
-    """Of a row of numbers above the rest."""
+    """Tell whether a row of numbers above the rest holds labels."""
     if not may_be_labels(edge):
         return False
     whole = all(cell.lstrip("-").isdigit() for cell in edge)
@@ -154,7 +154,7 @@ def _are_labels(where: str, edge: np.ndarray, text: np.ndarray, rest: np.ndarray
 
 
 def _is_lone_label(text: np.ndarray, rest: np.ndarray) -> bool:
-    """pandas heads a single column with 0, and a response may start with a zero too."""
+    """Tell the 0 with which pandas heads a single column from a response's first zero."""
     if len(rest) > 2 and np.allclose(rest, rest[::-1], atol=0):
         return True
     if "0" not in text and max(len(cell.lstrip("0.-")) for cell in text.flat) >= _PYTHON_DIGITS:
@@ -163,7 +163,7 @@ def _is_lone_label(text: np.ndarray, rest: np.ndarray) -> bool:
 
 
 def _response(table: Table) -> np.ndarray | None:
-    """From two columns of (time, value)."""
+    """Read a signal from two columns of (time, value), if that is what they are."""
     if table.header and re.match(r"(t|time|x)\b", table.header[1], re.IGNORECASE):
         table = table._replace(text=table.text[:, ::-1], values=table.values[:, ::-1])
     times, values = table.values.T
@@ -181,7 +181,7 @@ def _response(table: Table) -> np.ndarray | None:
 
 
 def _from_coordinates(table: Table) -> np.ndarray | None:
-    """From three columns of (x, y, value), or four of (x, y, z, value), with the value anywhere."""
+    """Read a grid from columns of (x, y, value) or (x, y, z, value), in any order."""
     width = table.values.shape[1]
     for place in reversed(range(width)) if width in (3, 4) else ():
         order = [*range(place), *range(place + 1, width), place]
@@ -237,7 +237,7 @@ def _named_axes(table: Table, rank: int) -> list[int] | None:
 
 
 def _refuse_records(table: Table) -> None:
-    """A few long columns with unlike names are quantities, such as a value and its error."""
+    """Refuse a few long columns with unlike names, such as a value and its error."""
     (height, width), names = table.values.shape, table.header
     if width > 1 and height > 2 * width and names and not _alike(table):
         raise ValueError(

@@ -24,7 +24,7 @@ LONGEST_JPEG_XMP = 65504
 
 
 def losses(picture: Picture, name: str) -> list[str]:
-    """One sentence for each, for the format of that name."""
+    """Say in a sentence each what the format of that name cannot keep of a picture."""
     kept, said = picture.metadata, []
     dropped = list(kept.get("dropped", ()))
     dropped += ["colour profile"] * bool(picture.icc_profile and name not in _DESCRIBED)

@@ -13,7 +13,7 @@ POSITIONS = "R"
 
 
 def described(xml: str, chosen: int | None) -> tuple[dict[str, Any], Any]:
-    """A picture's metadata and its spacing, for one image or for all, which are then alike."""
+    """Return a picture's metadata and spacing, for one image or for all if they are alike."""
     if chosen is not None:
         document = minidom.parseString(xml)
         for index, image in enumerate(_named(document, "Image")):
@@ -45,7 +45,7 @@ def described(xml: str, chosen: int | None) -> tuple[dict[str, Any], Any]:
 def from_instrument(
     voxel: dict[str, float], optics: dict[str, Any], names: list[str], interval: float = 0.0
 ) -> tuple[dict[str, Any], Any]:
-    """The same, from sizes in µm and an interval in seconds."""
+    """Make a picture's metadata and spacing from sizes in µm and an interval in seconds."""
     voxel = {axis: float(size) for axis, size in voxel.items() if size and size > 0}
     optics = {name: value for name, value in optics.items() if value}
     ome: dict[str, Any] = {f"PhysicalSize{axis}": size for axis, size in voxel.items()}
@@ -60,14 +60,14 @@ def from_instrument(
 
 
 def still_holds(picture: Picture) -> bool:
-    """Whether the picture has the planes that its description lists."""
+    """Tell whether the picture has the planes that its description lists."""
     sizes = dict(zip(picture.axes, picture.pixels.shape, strict=True))
     layout = picture.metadata["ome_xml"][1]
     return set(sizes) <= set("RTZCYXS") and all(sizes.get(a, 1) == n for a, n in layout.items())
 
 
 def grafted(old: str, new: str) -> str:
-    """The old description, with the new one's layout, type and voxel size."""
+    """Return the old description, with the new one's layout, type and voxel size."""
     document, fresh = minidom.parseString(old), minidom.parseString(new)
     for pixels, theirs in zip(_named(document, "Pixels"), _named(fresh, "Pixels"), strict=True):
         if pixels.getAttribute("SizeC") != theirs.getAttribute("SizeC"):

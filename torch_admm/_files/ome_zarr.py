@@ -50,7 +50,7 @@ class Reordered:
         return np.asarray(self[()], dtype)
 
     def _place(self, index: Any) -> tuple[tuple, list[int]]:
-        """The index into the stored array, and the order in which its result is seen."""
+        """Return the index into the stored array, and the order in which its result is seen."""
         index = index if isinstance(index, tuple) else (index,)
         named = dict.fromkeys(self.seen, slice(None)) | dict(zip(self.seen, index, strict=False))
         left = [axis for axis in self.stored if isinstance(named.get(axis), slice)]
@@ -60,7 +60,7 @@ class Reordered:
 
 @contextmanager
 def open_zarr(path: str, series: int | None) -> Iterator[Picture]:
-    """Its finest level. Axes of length one are left out, but for rows and columns."""
+    """Open a Zarr's finest level. Axes of length one are left out, but for rows and columns."""
     zarr = imported("zarr", "zarr", "Zarr")
     node, dropped = zarr.open(path, mode="r"), []
     if isinstance(node, zarr.Group) and "bioformats2raw.layout" in _attributes(node):
@@ -89,7 +89,7 @@ def open_zarr(path: str, series: int | None) -> Iterator[Picture]:
 def writing(
     path: str | os.PathLike, picture: Picture, *, overwrite: bool, resume: bool = False
 ) -> Iterator[Reordered]:
-    """An array of the picture's axes. It has a hidden name until it is whole, and is kept so."""
+    """Provide an array of the picture's axes, which has a hidden name until it is whole."""
     zarr, target = imported("zarr", "zarr", "Zarr"), Path(os.path.realpath(path))
     if os.path.lexists(path) and not (overwrite and is_zarr(target)):
         advice = "choose another path" + " or allow overwriting" * (not overwrite)
@@ -183,7 +183,7 @@ def _finest(group: Any) -> tuple[Any, str, dict[str, Any], Any]:
 
 
 def _description(picture: Picture, stored: str, version: int) -> dict[str, Any]:
-    """The input's own where it still holds, for that also has offsets and other units."""
+    """Describe a Zarr as its input did where that holds, for it has offsets and units too."""
     kept, sizes = picture.metadata, dict(zip(picture.axes, picture.pixels.shape, strict=True))
     old = kept.get("zarr", {})
     release = {"version": "0.5" if version > 2 else "0.4"}

@@ -10,7 +10,7 @@ MICRONS |= dict.fromkeys(("µm", "μm", "um", "\\u00B5m", "micron", "microns", "
 
 
 def stated_optics(root: Element) -> dict[str, Any]:
-    """`na`, `immersion`, and each channel's `wavelength` and `excitation` in µm, where stated."""
+    """Read any `na`, `immersion`, and each channel's `wavelength` and `excitation` in µm."""
     settings, objectives = root.find(".//{*}ObjectiveSettings"), root.findall(".//{*}Objective")
     used = {} if settings is None else settings.attrib
     if len(objectives) > 1:

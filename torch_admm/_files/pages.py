@@ -11,7 +11,7 @@ from .picture import Picture, to_samples
 
 
 class Pages:
-    """It slices as an array does, by integers and slices. A page is its last `rank` axes."""
+    """These slice as an array does, by integers and slices. A page is the last `rank` axes."""
 
     def __init__(
         self, shape: Sequence[int], dtype: Any, rank: int, read: Callable[[int], np.ndarray]
@@ -38,7 +38,7 @@ class Pages:
 
 
 class Spool(Pages):
-    """In a scratch file. A map of that file would count as memory."""
+    """These pages lie in a scratch file, for a map of that file would count as memory."""
 
     def __init__(self, file: BinaryIO, shape: Sequence[int], dtype: Any, rank: int) -> None:
         super().__init__(shape, dtype, rank, self._page)
@@ -59,12 +59,12 @@ class Spool(Pages):
 
 
 def page_rank(axes: str) -> int:
-    """Rows, columns and whatever follows them."""
+    """Count the axes of a page: rows, columns and whatever follows them."""
     return len(axes) - max(axes.find("Y"), 0)
 
 
 def pages_of(picture: Picture) -> Iterator[np.ndarray]:
-    """As they are to be stored, with any alpha."""
+    """Yield a picture's pages as they are to be stored, with any alpha."""
     count = len(picture.axes) - page_rank(picture.axes)
     for at in np.ndindex(picture.pixels.shape[:count]):
         alpha = None if picture.alpha is None else picture.alpha[at]
@@ -73,5 +73,5 @@ def pages_of(picture: Picture) -> Iterator[np.ndarray]:
 
 
 def volume_of(shape: Sequence[int], axes: str) -> int:
-    """How many pixels are solved together at most."""
+    """Count the most pixels that are solved together."""
     return math.prod(length for length, axis in zip(shape, axes, strict=True) if axis in "ZYX")

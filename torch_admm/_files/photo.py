@@ -109,7 +109,7 @@ def require_jpeg(picture: Picture) -> None:
 
 
 def is_plain(picture: Picture, *dtypes: type) -> bool:
-    """Grey or RGB in one of those types, with at most a straight alpha."""
+    """Tell whether a picture is grey or RGB in one of those types, with at most straight alpha."""
     extra = 0 if picture.alpha is None else picture.alpha.shape[-1]
     fits = picture.dtype in dtypes and picture.colour != "cmyk" and extra <= 1
     return fits and not picture.metadata.get("premultiplied")
@@ -125,7 +125,7 @@ def require(name: str, picture: Picture, fits: bool) -> None:
 
 
 def unusual(codes: tuple[int, ...]) -> tuple[int, ...] | None:
-    """The primaries and the transfer curve by ITU-T H.273, unless they are sRGB's or not stated."""
+    """Return the primaries and curve by ITU-T H.273, unless they are sRGB's or not stated."""
     return None if codes[0] in (1, 2) and codes[1] in (2, 13) else tuple(map(int, codes))
 
 
@@ -143,7 +143,7 @@ def further_frames(count: int) -> list[str]:
 def from_pillow(
     samples: np.ndarray, info: dict, exif: Image.Exif, colour: str | None = None, **kept: Any
 ) -> Picture:
-    """From samples as they are stored, and what Pillow found beside them."""
+    """Make a picture from samples as they are stored, and what Pillow found beside them."""
     axes = "YXS"[: samples.ndim]
     colour = colour or ("rgb" if samples.ndim == 3 and samples.shape[2] > 2 else "grey")
     kept["xmp"] = xmp.cleaned(info.get("xmp"), upright=ExifTags.Base.Orientation in exif)
@@ -169,7 +169,7 @@ def to_pillow(picture: Picture) -> Image.Image:
 
 
 def _beside_jpeg(file: BinaryIO, info: dict) -> list[str]:
-    """A gain map is stored as a second frame, and so is a camera's preview, which is no loss."""
+    """Name a JPEG's further frames, such as a gain map. A camera's preview is no loss."""
     file.seek(0)
     if "mp" not in info:
         return xmp.companions(info.get("xmp", b""))
@@ -184,7 +184,7 @@ def _beside_jpeg(file: BinaryIO, info: dict) -> list[str]:
 
 
 def _chunks(data: bytes) -> dict[bytes, bytes]:
-    """One of each kind. Of the texts, only XMP."""
+    """Collect one PNG chunk of each kind, and of the texts only XMP."""
     found = {n: body for n, body in _all_chunks(data) if n != b"iTXt" or not _is_text(body)}
     if b"IEND" not in found:
         raise ValueError("the PNG is cut short; copy it again")
@@ -192,7 +192,7 @@ def _chunks(data: bytes) -> dict[bytes, bytes]:
 
 
 def _all_chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
-    """Those other than pixel data, which may come before or after it."""
+    """Yield the PNG chunks other than pixel data, which may come before or after it."""
     position = 8
     while position + 12 <= len(data):
         length, name = struct.unpack_from(">I4s", data, position)
@@ -202,5 +202,5 @@ def _all_chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
 
 
 def _is_text(body: bytes) -> bool:
-    """XMP and EXIF are written afresh, for they may hold an orientation."""
+    """Tell plain text from XMP and EXIF, which are written afresh for their orientation."""
     return not body.startswith((_XMP_KEYWORD, b"Raw profile type exif\0"))

@@ -53,16 +53,16 @@ class Picture:
 
     @property
     def channel_axis(self) -> int | None:
-        """The axis to pass to `deconvolve`, if there is one."""
+        """Return the axis to pass to `deconvolve`, if there is one."""
         return next((self.axes.index(letter) for letter in "SC" if letter in self.axes), None)
 
     @property
     def white(self) -> float:
-        """The largest value of an integer dtype, and 1 for floats."""
+        """Return the largest value of an integer dtype, and 1 for floats."""
         return float(np.iinfo(self.dtype).max) if np.dtype(self.dtype).kind in "iu" else 1.0
 
     def as_float(self) -> Self:
-        """To be stored as floats on the same scale, so that nothing is rounded or clipped."""
+        """Have it stored as floats on the same scale, so that nothing is rounded or clipped."""
         metadata = {name: value for name, value in self.metadata.items() if name != "scaling"}
         dtype = np.dtype(np.float64 if np.dtype(self.dtype).itemsize > 4 else np.float32)
         alpha = None if self.alpha is None else self.alpha.astype(dtype)
@@ -70,7 +70,7 @@ class Picture:
 
 
 def from_samples(samples: np.ndarray, axes: str, colour: str, **details: Any) -> Picture:
-    """A picture from samples whose last axis, if it is S, may go on past the colours."""
+    """Make a picture from samples whose last axis, if it is S, may go on past the colours."""
     alpha = None
     if axes.endswith("S"):
         count = {"grey": 1, "rgb": 3, "cmyk": 4}[colour]
@@ -81,7 +81,7 @@ def from_samples(samples: np.ndarray, axes: str, colour: str, **details: Any) ->
 
 
 def to_samples(picture: Picture) -> tuple[np.ndarray, str]:
-    """The values to store, with alpha, and their axes. Integers are rounded and clipped."""
+    """Return the values to store, with alpha, and their axes. Integers are rounded and clipped."""
     pixels, dtype = np.asarray(picture.pixels), np.dtype(picture.dtype)
     if pixels.ndim != len(picture.axes):
         raise ValueError(f"pixels of shape {pixels.shape} do not fit the axes {picture.axes!r}")
@@ -106,7 +106,7 @@ def to_samples(picture: Picture) -> tuple[np.ndarray, str]:
 
 
 def on_full_range(samples: np.ndarray, white: int) -> np.ndarray:
-    """From 0 to `white`, onto the whole range of 8 or 16 bits."""
+    """Stretch values from 0 to `white` onto the whole range of 8 or 16 bits."""
     dtype = np.uint8 if white < 256 else np.uint16
     if white == np.iinfo(dtype).max:
         return samples.astype(dtype, copy=False)
@@ -136,7 +136,7 @@ def check_size(pixels: int, max_megapixels: float) -> None:
 
 
 def chosen_of(count: int, series: int | None) -> int:
-    """Which of a file's images to read."""
+    """Choose which of a file's images to read."""
     if (series or 0) >= count:
         raise ValueError(f"it holds {count} image(s), so series must be under that, got {series}")
     return series or 0

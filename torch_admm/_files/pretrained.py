@@ -48,10 +48,10 @@ def pretrained(name: str) -> ADMM:
 
 
 def named_or_saved(source: Path) -> ADMM:
-    """For `--model`."""
+    """Load the model that `--model` names."""
     return pretrained(str(source)) if is_named(source) else load(source)
 
 
 def is_named(source: Path) -> bool:
-    """A file that has a model's name is still that file."""
+    """Tell whether a path names a pretrained model, and no file."""
     return str(source) in _VERSIONS and not os.path.isfile(source)

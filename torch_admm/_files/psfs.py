@@ -46,7 +46,7 @@ class StoredPSF(NamedTuple):
     description: str = ""
 
     def as_grid(self, nodes: Sequence[int]) -> "StoredPSF":
-        """From a mosaic, or from one page for each node."""
+        """Make a grid from a mosaic, or from one page for each node."""
         values = self.values if self.has_channels else self.values[..., None]
         count, rank = math.prod(nodes), len(nodes)
         while values.ndim > rank + 2 and 1 in values.shape[:-1]:
@@ -107,7 +107,7 @@ def read_psf(
 
 
 def load_psf(source: str | os.PathLike, max_megapixels: float, ndim: int = 2) -> StoredPSF:
-    """A file's values are on its own scale."""
+    """Build a described PSF, or read one from a file on that file's own scale."""
     if is_described(source):
         return StoredPSF(
             _described(os.fspath(source), ndim), False, {}, description=os.fspath(source)
@@ -155,7 +155,7 @@ def _described(source: str, ndim: int) -> Tensor:
 
 
 def _stored(path: Path, max_megapixels: float) -> tuple[np.ndarray, dict]:
-    """The values with channels last, and the size of a pixel."""
+    """Return the values with channels last, and the size of a pixel."""
     if path.is_file():
         with open(path, "rb") as file, blamed_on(path):
             if (values := _unless_an_image(file, path, max_megapixels)) is not None:

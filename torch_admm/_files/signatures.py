@@ -65,7 +65,7 @@ def is_zipped_fits(start: bytes) -> bool:
 
 
 def refused_name(start: bytes, suffix: str) -> str | None:
-    """What a file is, if its format is known but not read."""
+    """Name a file's format, if it is known but not read."""
     return _first_match(_REFUSED, start) or _BY_SUFFIX.get(suffix)
 
 

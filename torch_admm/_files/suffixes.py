@@ -35,7 +35,7 @@ MAX_MEGAPIXELS = 250.0
 
 
 def suffix_of(path: str | os.PathLike) -> str:
-    """In lower case. That of a compressed FITS file has two parts."""
+    """Return a path's suffix in lower case. That of a compressed FITS file has two parts."""
     name = Path(path).name.lower()
     return (
         name[-len(".fits.gz") :] if name.endswith((".fits.gz", ".fits.fz")) else Path(name).suffix

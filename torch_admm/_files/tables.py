@@ -19,7 +19,7 @@ _THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
 
 def parse_table(data: bytes) -> np.ndarray:
-    """What can be read in two ways raises `ValueError`, which names both."""
+    """Read a table of numbers. What can be read in two ways raises an error that names both."""
     rows, comments, separator = split(data)
     if not any(NUMBER.match(cell) for row in rows for cell in row.cells):
         raise ValueError("it holds no numbers")
@@ -43,14 +43,14 @@ def parse_table(data: bytes) -> np.ndarray:
 
 
 def _form(row: Row) -> tuple:
-    """The pattern of each name at the row's start, then how many numbers follow."""
+    """Return the pattern of each name at the row's start, then how many numbers follow."""
     cells = row.cells
     count = len(list(itertools.takewhile(NUMBER.fullmatch, reversed(cells))))
     return (*map(labels.pattern, cells[: len(cells) - count]), count)
 
 
 def _is_index(names: list[list[str]]) -> bool:
-    """Whether the text before the numbers names each row. ImageJ counts the rows before that."""
+    """Tell whether the text before the numbers names each row, as after ImageJ's counter."""
     if not names[0]:
         return True
     last = [row[-1] for row in names]
@@ -59,7 +59,7 @@ def _is_index(names: list[list[str]]) -> bool:
 
 
 def _header(above: list[Row], first: Row, named: int, text: np.ndarray) -> list[str] | None:
-    """A name for each column of numbers. Whatever else is above must be no part of the table."""
+    """Find a name for each column of numbers. Whatever else is above is no part of the table."""
     header, width = None, text.shape[1]
     # Some programs state the table's size first.
     above = [row for row in above if row.cells != [str(length) for length in text.shape]]
@@ -81,7 +81,7 @@ def _header(above: list[Row], first: Row, named: int, text: np.ndarray) -> list[
 
 
 def _are_names(names: list[str]) -> bool:
-    """Text, or numbers that count up or give coordinates. A row with a broken cell is neither."""
+    """Tell whether cells are text, counters or coordinates. A broken row is none of those."""
     numbers = list(itertools.takewhile(NUMBER.fullmatch, reversed(names)))[::-1]
     words = names[: len(names) - len(numbers)]
     if any(_BROKEN.fullmatch(word) and word.lower() != "nan" for word in words):
@@ -107,7 +107,7 @@ def _fault(row: Row) -> ValueError:
 
 
 def _interrupted(row: Row, rows: list[Row]) -> ValueError:
-    """For a row of numbers that is cut off from those below it."""
+    """Make the error for a row of numbers that is cut off from those below it."""
     later = rows[rows.index(row) + 1]
     if len(_form(later)) > 1 or len(later.cells) == len(row.cells):
         return _fault(later)
@@ -135,7 +135,7 @@ def _values(text: np.ndarray, separator: str | None) -> np.ndarray:
 
 
 def _refuse_planes(lines: list[int], psf: np.ndarray) -> None:
-    """A volume is often saved plane by plane, with a gap after each."""
+    """Refuse a volume that was saved plane by plane, with a gap after each."""
     starts = [0, *(np.flatnonzero(np.diff(lines) > 1) + 1), len(lines)]
     heights = set(np.diff(starts).tolist())
     tall = psf.ndim == 2 and len(psf) == len(lines) >= 2 * psf.shape[1] > 2

@@ -40,7 +40,7 @@ def kept_from(tiff: Any, page: Any, file: BinaryIO) -> dict[str, Any]:
 
 
 def no_data(page: Any, samples: np.ndarray) -> tuple[float, np.ndarray] | None:
-    """GDAL's value for it, and where that stands."""
+    """Return GDAL's value for missing data, and where that stands."""
     try:
         value = float(str(page.tags.valueof(_NO_DATA)).replace(",", "."))
     except ValueError:
@@ -55,7 +55,7 @@ def has_no_data(page: Any) -> bool:
 
 
 def to_write(kept: dict[str, Any], *, with_directories: bool) -> tuple[bytes | None, list[tuple]]:
-    """The description, and the other tags as tifffile takes them."""
+    """Return the description, and the other tags as tifffile takes them."""
     exif = _exif(kept)
     words = {code: as_bytes(exif[code]) for code in _WORDS if isinstance(exif.get(code), str)}
     description = words.pop(_DESCRIPTION, None)
@@ -66,7 +66,7 @@ def to_write(kept: dict[str, Any], *, with_directories: bool) -> tuple[bytes | N
 
 
 def append_directories(file: BinaryIO, kept: dict[str, Any], page: Any, byteorder: str) -> None:
-    """To a classic TIFF that was written with `to_write`'s tags."""
+    """Append the EXIF directories to a classic TIFF that has the tags of `to_write`."""
     exif = _exif(kept)
     for code in (code for code in _DIRECTORIES if code - 1 in page.tags):
         start = b"II*\0\0\0\0\0" if byteorder == "<" else b"MM\0*\0\0\0\0"
@@ -81,7 +81,7 @@ def append_directories(file: BinaryIO, kept: dict[str, Any], page: Any, byteorde
 
 
 def as_bytes(text: str) -> bytes:
-    """Pillow reads the bytes of a text as Latin-1, and would write all but ASCII as ?."""
+    """Encode a text as Latin-1, which Pillow reads, though it writes all but ASCII as ?."""
     return text.encode("latin-1", "replace")
 
 

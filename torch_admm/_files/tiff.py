@@ -25,7 +25,7 @@ _IMAGEJ_LAYOUT = {"ImageJ", "images", "channels", "slices", "frames", "hyperstac
 
 
 def read_tiff(file: BinaryIO, max_megapixels: float, series: int | None = None) -> Picture:
-    """The pixels of a plain file with several volumes stay on disk, while it is open."""
+    """Read a TIFF. The pixels of a plain one with several volumes stay on disk while open."""
     with _errors_raised(), tifffile.TiffFile(file) as tiff:
         chosen, further = _chosen(tiff, series)
         first, page = chosen[0], chosen[0].keyframe
@@ -69,7 +69,7 @@ def read_tiff(file: BinaryIO, max_megapixels: float, series: int | None = None) 
 
 
 def _chosen(tiff: Any, series: int | None) -> tuple[list[Any], str]:
-    """The series to read, and the letter of their axis if they are several."""
+    """Return the series to read, and the letter of their axis if they are several."""
     every = [s for s in tiff.series if not s.keyframe.is_reduced] or tiff.series
     if series is not None or len(every) == 1:
         return [every[chosen_of(len(every), series)]], ""
@@ -83,7 +83,7 @@ def _chosen(tiff: Any, series: int | None) -> tuple[list[Any], str]:
 
 
 def _is_plain(series: Any) -> bool:
-    """Whether its pages hold the pixels just as they are wanted."""
+    """Tell whether its pages hold the pixels just as they are wanted."""
     page = series.keyframe
     as_wanted = (page.axes, int(page.photometric)) in (("YX", 0), ("YX", 1), ("YXS", 2))
     whole = page.bitspersample == 8 * series.dtype.itemsize and page.samplesperpixel in (1, 3)
@@ -139,7 +139,7 @@ def write_tiff(file: BinaryIO, picture: Picture) -> None:
 
 
 def left_out(picture: Picture) -> list[str]:
-    """Of what a TIFF can hold in other cases."""
+    """List what this picture loses, of the things that a TIFF can hold in other cases."""
     kept, flavour = picture.metadata, _flavour(picture)
     lost = {
         "ImageJ settings": "imagej" in kept and flavour != "imagej",
@@ -194,7 +194,7 @@ def _options(picture: Picture, axes: str, flavour: str | None, is_big: bool) -> 
 
 
 def _escaped(name: str, value: Any) -> Any:
-    """As ImageJ writes µ. Names with a capital are stored apart, and may hold any letter."""
+    """Escape µ as ImageJ does. Names with a capital are stored apart, and may hold any letter."""
     if not isinstance(value, str) or name[:1].isupper():
         return value
     return "".join(c if c.isascii() else f"\\u{ord(c):04X}" for c in value)
@@ -215,7 +215,7 @@ def _with_no_data(pages: Iterator[np.ndarray], picture: Picture) -> Iterator[np.
 
 @contextmanager
 def _errors_raised() -> Iterator[None]:
-    """tifffile logs a damaged page and goes on with what it has, which would lose data."""
+    """Raise what tifffile only logs of a damaged page, for going on would lose data."""
     problems, thread = [], threading.get_ident()
 
     def note(record: logging.LogRecord) -> bool:
@@ -237,7 +237,7 @@ def _errors_raised() -> Iterator[None]:
 
 
 def _named(axes: str) -> str:
-    """The innermost axis of plain pages is taken as depth."""
+    """Name the axes, taking the innermost axis of plain pages as depth."""
     unnamed = [index for index, letter in enumerate(axes) if letter in "IQ"]
     if unnamed and "Z" not in axes:
         return f"{axes[: unnamed[-1]]}Z{axes[unnamed[-1] + 1 :]}"
@@ -252,7 +252,7 @@ def _from_palette(indices: np.ndarray, palette: np.ndarray) -> np.ndarray:
 
 
 def _metadata(tiff: Any, page: Any, axes: str, series: int | None) -> tuple[dict[str, Any], Any]:
-    """Also the spacing."""
+    """Read a TIFF's metadata and its spacing."""
     resolution = page.resolution if "XResolution" in page.tags and all(page.resolution) else None
     per_inch = {2: 1.0, 3: 2.54}.get(page.resolutionunit)
     metadata = {

@@ -39,7 +39,7 @@ def read_avif(file: BinaryIO, max_megapixels: float) -> Picture:
 
 
 def heif_companions(data: bytes) -> list[str]:
-    """ISO's gain map is an item of the type `tmap`."""
+    """Name what a HEIF holds beside its picture, such as ISO's gain map of the type `tmap`."""
     found = xmp.companions(data)
     return found + ["gain map"] * (b"\0\0tmap" in data[:_HEADER] and "gain map" not in found)
 

@@ -24,5 +24,5 @@ def cleaned(packet: bytes | str | None, *, upright: bool) -> bytes | None:
 
 
 def companions(data: bytes) -> list[str]:
-    """What a file says that it holds beside its picture."""
+    """List what a file says that it holds beside its picture."""
     return [name for name, mark in _BESIDE.items() if re.search(mark, data)]

@@ -82,7 +82,7 @@ class PriorStep(NamedTuple):
 
 
 class Iteration:
-    """Takes the steps after the k-th on one problem, in plain torch.
+    """An iteration takes the steps after the k-th on one problem, in plain torch.
 
     This is the reference. A faster form replaces `fit_data` or `apply_prior`, and never `step`.
     """

@@ -23,13 +23,13 @@ class _Locator:
         return str(cache_folder())
 
     def ensure_cache_path(self) -> None:
-        """`save_overload` has seen to it."""
+        """Do nothing, for `save_overload` has made the folder."""
 
     def get_source_stamp(self) -> str:
         return source_digest()
 
     def get_disambiguator(self) -> str:
-        """A kernel's name is enough."""
+        """Return a constant, for a kernel's name is enough."""
         return "0"
 
 

@@ -20,7 +20,7 @@ _LANES = 16
 
 
 class FastConvolutions(TorchFunctionMode):
-    """Within it, the network's own code runs as ever, hooks included."""
+    """This mode hands convolutions to the kernel, while a network's code and hooks run as ever."""
 
     def __torch_function__(
         self, function: Callable, types: Any, args: Sequence = (), kwargs: dict | None = None
@@ -50,7 +50,7 @@ def _is_plain(x: Tensor, weight: Tensor, *others: Any) -> bool:
 
 
 def _mixed(x: Tensor, weight: Tensor) -> Tensor:
-    """A 1 × 1 convolution, which takes less time than torch needs to touch its new memory."""
+    """Take a 1 × 1 convolution, in less time than torch needs to touch its new memory."""
     out = allocation.zeros((len(x), *x.shape[2:], len(weight)), x, uninitialised=True)
     for image, mixed in zip(x.permute(0, 2, 3, 1), out, strict=True):
         torch.mm(image.flatten(0, 1), weight.flatten(1).T, out=mixed.flatten(0, 1))
@@ -58,7 +58,7 @@ def _mixed(x: Tensor, weight: Tensor) -> Tensor:
 
 
 def convolve(x: Tensor, weight: Tensor) -> Tensor:
-    """`F.conv2d(x, weight, padding=1)`, with the channels last in memory."""
+    """Compute `F.conv2d(x, weight, padding=1)`, with the channels last in memory."""
     (batch, inputs, height, width), outputs = x.shape, len(weight)
     points = torch.from_numpy(np.kron(*[winograd.filter_points()] * 2))
     taps = F.pad(weight.detach().double().flatten(2), (0, 0, 0, 0, 0, -outputs % _LANES))

@@ -11,7 +11,7 @@ from .threads import kernel
 
 @kernel
 def shrink(part: int, parts: int, arguments: tuple) -> None:
-    """Updates μ, and leaves the next ρ₂y − μ in `pull`."""
+    """Update μ, and leave the next ρ₂y − μ in `pull`."""
     x, mu, pull, m, local, gains, numbers = arguments
     rho2, next_rho2, a, c = numbers[0], numbers[1], numbers[2], numbers[3]
     alpha, ceiling, faint, tiny = numbers[4], numbers[5], numbers[6], numbers[7]
@@ -44,7 +44,7 @@ def shrink(part: int, parts: int, arguments: tuple) -> None:
 
 @kernel
 def gather(part: int, parts: int, arguments: tuple) -> None:
-    """q = Wᵀ`pull`. An index of −1 wraps around, as the differences do."""
+    """Compute q = Wᵀ`pull`. An index of −1 wraps around, as the differences do."""
     pull, gains, q = arguments
     (depth, height, width), last = q.shape, len(pull) - 1
     for line in range(depth * height * part // parts, depth * height * (part + 1) // parts):

@@ -65,7 +65,7 @@ def pair_spectrum(x: Tensor) -> Tensor:
 
 
 def from_pair_spectrum(Z: Tensor) -> Tensor:
-    """The unscaled inverse FFT, as real values."""
+    """Return the unscaled inverse FFT, as real values."""
     pairs = torch.fft.ifftn(Z, dim=fourier.axes(Z), norm="forward")
     return pairs.contiguous().view(Z.dtype.to_real())
 
@@ -99,7 +99,7 @@ class _Inverse(torch.autograd.Function):
 
 
 def needs_plain_torch(*gradients: Tensor | None) -> bool:
-    """Whether this backward pass is itself differentiated, or is batched by vmap."""
+    """Tell whether this backward pass is itself differentiated, or is batched by vmap."""
     functorch = torch._C._functorch
     return torch.is_grad_enabled() or any(
         g is not None and (functorch.is_batchedtensor(g) or functorch.is_legacy_batchedtensor(g))
@@ -108,7 +108,7 @@ def needs_plain_torch(*gradients: Tensor | None) -> bool:
 
 
 def _column_weights(spectrum: Tensor, shape: Sequence[int]) -> Tensor:
-    """What each column counts for in the inverse transform."""
+    """Return what each column counts for in the inverse transform."""
     weights = torch.ones(spectrum.shape[-1], dtype=spectrum.dtype.to_real(), device="cpu")
     weights[1 : (shape[-1] + 1) // 2] = 2
     return weights / math.prod(shape)
@@ -122,7 +122,7 @@ def _forward(x: Tensor) -> Tensor:
 
 
 def _inverse(spectrum: Tensor, shape: Sequence[int], *, adjoint: bool = False) -> Tensor:
-    """The inverse of `rfft`, or its adjoint, which is unscaled and counts each column once."""
+    """Invert `rfft`, or apply its adjoint, which is unscaled and counts each column once."""
     if shape[-1] % 2 == 0:
         scales = (0.5, 1.0) if adjoint else (1 / math.prod(shape),) * 2
         with suppress(KernelError):

@@ -15,7 +15,7 @@ from .threads import kernel, leaf
 
 @leaf
 def _solved(Q: tuple, h: tuple, H: tuple, WtW: Any, rho: tuple) -> tuple:
-    """X and HX, for numbers or vectors."""
+    """Return X and HX, for numbers or vectors."""
     inverse = 1 / (rho[0] * (H[0] * H[0] + H[1] * H[1]) + rho[1] * WtW)
     Xr = (Q[0] + H[0] * h[0] + H[1] * h[1]) * inverse
     Xi = (Q[1] + H[0] * h[1] - H[1] * h[0]) * inverse
@@ -24,7 +24,7 @@ def _solved(Q: tuple, h: tuple, H: tuple, WtW: Any, rho: tuple) -> tuple:
 
 @leaf
 def _unpacked(rows: tuple, k: int, back: int, t: tuple) -> tuple:
-    """A row's vector after column k, and the reversed one of its mirror image after `back`."""
+    """Load a row's vector after column k, and the reversed one of its mirror after `back`."""
     behind = reversed_pair(load_complex(rows[1][2:], 2 * back))
     return butterfly(load_complex(rows[0][2:], 2 * k), behind, t[0], t[1], 0.5)
 
@@ -45,7 +45,7 @@ def _pack_edges(rows: tuple, first: tuple, last: tuple, scale: float) -> None:
 
 @leaf
 def _with_mirror(plane: Array, i: int, j: int, spare: Array) -> tuple:
-    """Rows i and j. Where a row is its own mirror image, a copy plays that part."""
+    """Return rows i and j. Where a row is its own mirror image, a copy plays that part."""
     if i != j:
         return plane[i], plane[j]
     for k in range(plane.shape[1]):
@@ -60,7 +60,7 @@ def _place(values: Array, n: int, c: int) -> tuple[int, int]:
 
 @kernel
 def multiply(part: int, parts: int, arguments: tuple) -> None:
-    """Spectra of pairs times a real symbol, scaled for an unscaled inverse."""
+    """Multiply spectra of pairs by a real symbol, scaled for an unscaled inverse."""
     Z, symbols, t, height, scratch = arguments
     batch, channels, rows, values = Z.shape
     pairs, leading, scale = values // 2, leading_rows(rows, height), 1 / (rows * values)
@@ -95,7 +95,7 @@ def _solve_row(Q: Array, h: Array, H: Array, WtW: Array, rho: tuple) -> None:
 def _solve_packed(
     Q: tuple, h: tuple, H: tuple, WtW: tuple, rho: tuple, t: Array, scale: float
 ) -> None:
-    """Each tuple holds a row and its mirror image."""
+    """Solve for a row of pairs and its mirror image, which each tuple holds."""
     pairs, step, Qs, hs = t.shape[1], lanes(t[0]), edges_of(*Q), edges_of(*h)
     first = _solved(Qs[0], hs[0], (H[0][0], H[0][1]), WtW[0][0], rho)
     last = _solved(Qs[1], hs[1], (H[0][2 * pairs], H[0][2 * pairs + 1]), WtW[0][pairs], rho)
@@ -113,7 +113,7 @@ def _solve_packed(
 
 @kernel
 def solve(part: int, parts: int, arguments: tuple) -> None:
-    """The spectra of q and h = ρ₁z − λ become those of x and Ax."""
+    """Overwrite the spectra of q and h = ρ₁z − λ with those of x and Ax."""
     Q, h, Hs, WtWs, rho1, rho2, t, height, scratch = arguments
     batch, channels, rows, values = Q.shape
     packed = values < Hs.shape[3]

@@ -11,14 +11,14 @@ _SOURCES = Path(__file__).parent
 
 @functools.cache
 def source_digest() -> str:
-    """Of all the kernels' files, for a kernel includes its helpers from other files."""
+    """Hash all the kernels' files, for a kernel includes its helpers from other files."""
     sources = b"".join(path.read_bytes() for path in sorted(_SOURCES.glob("*.py")))
     return hashlib.sha256(sources).hexdigest()[:16]
 
 
 @functools.cache
 def cache_folder() -> Path:
-    """One that is read-only still serves if it has kernels, as in a container."""
+    """Choose the folder. A read-only one still serves if it has kernels, as in a container."""
     name = f"torch_admm-{source_digest()}"
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         return Path(chosen) / name
@@ -33,7 +33,7 @@ def may_hold_kernels() -> bool:
 
 
 def is_writable(folder: Path) -> bool:
-    """Makes it if need be. Only trying tells the truth on every file system."""
+    """Make a folder and try to write in it, which alone tells the truth on every file system."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -43,7 +43,7 @@ def is_writable(folder: Path) -> bool:
 
 
 def _has_kernels(folder: Path) -> bool:
-    """Looks for Numba's index files."""
+    """Look for Numba's index files."""
     try:
         return any(name.endswith(".nbi") for name in os.listdir(folder))
     except OSError:

@@ -22,14 +22,14 @@ def _analysed(before: Vector, here: Vector, after: Vector) -> tuple:
 
 @leaf
 def _synthesised(u: tuple) -> tuple:
-    """The adjoint: what goes to the value before, to this one, and to the one after."""
+    """Apply the adjoint: find what goes to the value before, this one, and the one after."""
     even, middle = u[0] - u[2], u[0] + u[2]
     return even - u[1], middle + middle, even + u[1]
 
 
 @leaf
 def _scale(band: int, table: Array, coefficients: Array) -> float:
-    """The first tap of each filter is ±1 times its share of the scale."""
+    """Find a band's scale, of which the first tap of each filter is ±1 times its share."""
     return abs(
         coefficients[table[FIRST_BAND + band, COLUMN_TAPS]]
         * coefficients[table[FIRST_BAND + band, ROW_TAPS]]
@@ -49,7 +49,7 @@ def _wrap(line: Array, margin: int, width: int) -> None:
 
 @leaf
 def _pulled(i: int, views: tuple, scales: tuple, mu: tuple, rho2: float) -> tuple:
-    """One triple of Wx, and of v."""
+    """Return one triple of Wx, and of v."""
     plain = _analysed(load(views[0], i), load(views[1], i), load(views[2], i))
     Wx = scales[0] * plain[0], scales[1] * plain[1], scales[2] * plain[2]
     # Nine bands are more streams than the processor follows by itself.
@@ -69,7 +69,7 @@ def _shrunk(v: Vector, weight: float) -> Vector:
 def _triple(
     v: tuple, factor: Vector, weights: Array, bands: tuple, softness: float, isotropic: bool
 ) -> tuple:
-    """Of y. All bands share the `factor`, or each is shrunk by its own weight."""
+    """Shrink three bands of y, by their shared `factor` or each by its own weight."""
     if isotropic:
         return factor * v[0], factor * v[1], factor * v[2]
     first, second = _shrunk(v[0], weights[bands[0]]), _shrunk(v[1], weights[bands[1]])
@@ -111,7 +111,7 @@ def _keep(i: int, rows: tuple, y: tuple) -> Vector:
 
 @leaf
 def _views(lines: Array, first: int, step: int, start: int, shift: int, width: int) -> tuple:
-    """Rows of three lines that lie `step` apart, each `shift` further along than the last."""
+    """View three lines that lie `step` apart, each `shift` further along than the last."""
     return (
         lines[first, start:][:width],
         lines[first + step, start + shift :][:width],
@@ -126,7 +126,7 @@ def _sum(i: int, views: tuple) -> Vector:
 
 @kernel
 def forward(part: int, parts: int, arguments: tuple) -> None:
-    """y and μ must be their own outputs. y may be left out as empty rows."""
+    """Update y and μ in place. y may be left out as empty rows."""
     x, y, mu, rho2s, next_rho2s, nu, weights, _, table, coefficients = arguments[:10]
     _, _, q, norms, scratch = arguments[10:]
     columns, spread = scratch[part % parts, 0, 0], scratch[part % parts, 1, 0]

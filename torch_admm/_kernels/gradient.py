@@ -40,7 +40,7 @@ from .threads import kernel, leaf
 
 @leaf
 def _geometry(width: int, table: Array, coefficients: Array) -> tuple:
-    """The rank, 1 / spacing along each axis, and a vector that marks a row's last lane."""
+    """Return the rank, 1 / spacing along each axis, and a vector that marks a row's last lane."""
     rank, lane = table[SUMMARY, BANDS] - table[SUMMARY, BOXED], counting(coefficients)
     last = (width - 1) % lanes(coefficients)
     marker = if_at_most(lane, last, if_at_most(last, lane, 1, 0), 0)
@@ -55,7 +55,7 @@ def _geometry(width: int, table: Array, coefficients: Array) -> tuple:
 
 @leaf
 def _differences(i: int, wraps: bool, rows: tuple, geometry: tuple) -> tuple:
-    """∇x at column i, from a row and its neighbours in depth and height. The last vector wraps."""
+    """Compute ∇x at column i, from a row and its two neighbours. The last vector wraps."""
     (here, deeper, lower), (rank, per_z, per_h, per_w, marker) = rows, geometry
     centre, right = load(here, i), load(here, i + 1)
     if wraps:
@@ -82,7 +82,7 @@ def _add_adjoint(
 
 @leaf
 def _pull(i: int, Wx: Vector, band: tuple, rho: tuple, options: tuple) -> tuple[Vector, Vector]:
-    """v and the old y."""
+    """Return v and the old y."""
     keeps_y, relaxation, width = options
     prefetch(band[1], i + width)
     y = Wx
@@ -117,7 +117,7 @@ def _push(
 def _update(
     i: int, wraps: bool, rows: tuple, geometry: tuple, numbers: tuple, options: tuple, so_far: tuple
 ) -> tuple:
-    """One vector of pixels. `so_far` is the `before` of `_add_adjoint`, and the norms."""
+    """Update one vector of pixels. `so_far` has the `before` of `_add_adjoint`, and the norms."""
     (xs, qs, Z, H, W), (rho, weight, stiffness), (before, norms) = rows, numbers, so_far
     rank, keeps_y, zero = geometry[0], options[0], zeros(xs[0])
     dz, dh, dw = _differences(i, wraps, xs, geometry)
@@ -139,7 +139,7 @@ def _update(
 
 @leaf
 def _update_row(rows: tuple, geometry: tuple, numbers: tuple, options: tuple) -> tuple:
-    """Returns the norms."""
+    """Update one row, and return its norms."""
     xs, qs, Z, H, W = rows
     zero, step, width, done = zeros(xs[0]), lanes(xs[0]), xs[0].size, 0
     so_far = (zero, (zero, zero))
@@ -197,7 +197,7 @@ def forward(part: int, parts: int, arguments: tuple) -> None:
 
 @leaf
 def _incoming(i: int, Wx: Vector, dz: Vector, band: tuple, rho: tuple) -> tuple:
-    """v, the gradient that reaches it directly through μ, and the gradient of y."""
+    """Return v, the gradient that reaches it directly through μ, and the gradient of y."""
     direct = load(band[1], i) - dz
     return rho[0] * Wx + load(band[0], i), direct, rho[1] * dz - rho[0] * direct
 
@@ -215,7 +215,7 @@ def _outgoing(
 
 @kernel
 def backward(part: int, parts: int, arguments: tuple) -> None:
-    """Only without bounds, relaxation and a gradient from outside for y."""
+    """Take the backward pass, if there are no bounds, relaxation or outside gradient for y."""
     x, _, mu, rho2s, next_rho2s, nu, weights, _, table, coefficients = arguments[:10]
     _, dnew_mu, dq, dx, _, dmu, found, _ = arguments[10:]
     depth, height, width = x.shape[2:]

@@ -14,7 +14,7 @@ _fault: str | None = None
 
 
 def fault() -> str | None:
-    """Why the kernels cannot run, if they cannot."""
+    """Say why the kernels cannot run, if they cannot."""
     global _checked, _fault
     if not _checked:
         try:

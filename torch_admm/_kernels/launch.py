@@ -35,13 +35,13 @@ def _array(values: Tensor) -> Array:
 
 
 def _volume(spatial: Sequence[int]) -> tuple[int, int, int]:
-    """(depth, height, width). Threads share out the depth, so an image's rows go there."""
+    """Return (depth, height, width). Threads share out the depth, so an image's rows go there."""
     return (*spatial[:-1], 1, 1)[0], (*spatial[:-1], 1, 1)[1], spatial[-1]
 
 
 @functools.lru_cache(maxsize=64)
 def tables(stencil: Stencil, spatial: tuple[int, ...], box: float | None) -> tuple[Array, Array]:
-    """The layout that `slots` describes. `box` is the gain of the band that carries the bounds."""
+    """Lay a stencil out as `slots` describes. `box` scales the band that carries the bounds."""
     bands = list(stencil.bands)
     groups = [group for group, size in enumerate(stencil.groups) for _ in range(size)]
     if box is not None:
@@ -74,7 +74,7 @@ def tables(stencil: Stencil, spatial: tuple[int, ...], box: float | None) -> tup
 
 
 def _aligned(shape: Sequence[int], like: Tensor) -> Array:
-    """Scratch space; torch, unlike NumPy, starts it on a cache line."""
+    """Make scratch space, which torch, unlike NumPy, starts on a cache line."""
     return like.new_empty(shape).numpy()
 
 
@@ -130,14 +130,14 @@ class PriorKernel:
         self.scratch = _aligned((self.threads, 4, shape[1] if coupled else 1, bands + 1, line), nu)
 
     def forward(self, *tensors: Tensor) -> tuple[Tensor, ...]:
-        """From x, y, μ, ρ₂ and the next ρ₂ into y, μ and q. Returns ‖Wx − y‖² and ‖Δy‖²."""
+        """Update y, μ and q from x, y, μ and two values of ρ₂. Return ‖Wx − y‖² and ‖Δy‖²."""
         arrays = self.views(*tensors)
         arguments = (*arrays[:5], *self.fixed, *arrays[5:], self.norms, self.scratch)
         run_kernel(self.kernels.forward, self.threads, *arguments, rounds=ROUNDS)
         return self.sums()
 
     def backward(self, *tensors: Tensor) -> Tensor:
-        """From the inputs of `forward` and the gradients of y, μ and q into those of x, y and μ.
+        """Turn the gradients of y, μ and q into those of x, y and μ, given `forward`'s inputs.
 
         Returns the gradients of ρ₂, the next ρ₂, ν and each weight, as (B, 3 + groups).
         """
@@ -175,7 +175,7 @@ class DataKernel:
     def forward(
         self, Q: Tensor, lam: Tensor, rho1: Tensor, rho2: Tensor, X: Tensor, new_lam: Tensor
     ) -> Tensor:
-        """Returns ‖Ax − b‖². Q and X may be the spectra of pairs that `packing` describes."""
+        """Return ‖Ax − b‖². Q and X may be the spectra of pairs that `packing` describes."""
         out, *arrays = self.views(X, lam, new_lam, rho1, rho2)
         arguments = (out if Q is X else self.spectrum(Q), out, self.misfits, *self.packing)
         system = (*arrays[:2], *self.fixed, *arrays[2:], *self.options)
@@ -183,7 +183,7 @@ class DataKernel:
         return self.sums()[0]
 
     def backward(self, X: Tensor, rho1: Tensor, rho2: Tensor, *gradients: Tensor) -> Tensor:
-        """From the gradients of X and λ into those of Q and λ. Returns those of ρ, as (2, B)."""
+        """Turn the gradients of X and λ into those of Q and λ. Return those of ρ, as (2, B)."""
         drho = np.empty((2, *self.misfits.shape))
         inputs = (self.spectrum(X), *self.fixed, _array(rho1), _array(rho2), self.options[0])
         arguments = (*inputs, *map(self.spectrum, gradients), drho)
@@ -202,7 +202,7 @@ class SolveKernel:
         self.scratch = _aligned((torch.get_num_threads(), 16, width), WtW)
 
     def forward(self, Q: Tensor, h: Tensor, rho1: Tensor, rho2: Tensor) -> None:
-        """Overwrites the spectra of q and h, or those of their pairs, with those of x and Ax."""
+        """Overwrite the spectra of q and h, or those of their pairs, with those of x and Ax."""
         arguments = (self.rows(Q), self.rows(h), *self.fixed, _array(rho1), _array(rho2))
         threads = min(thread_count(4 * Q.numel()), len(self.scratch))
         run_kernel(filters.solve, threads, *arguments, *self.packing, self.scratch)
@@ -214,7 +214,7 @@ class TermKernel:
     def __init__(
         self, parts: Sequence[Tensor | None], sigma: Tensor, trim: Tensor, *, ascend: bool
     ) -> None:
-        """The `parts` are as in `pointwise.forward`, from b to the shifts."""
+        """Take the `parts` as in `pointwise.forward`, from b to the shifts."""
         b = parts[0]
         assert b is not None
         self.real, width = _array(b).dtype, b.shape[-1]
@@ -236,7 +236,7 @@ class TermKernel:
     def forward(
         self, Ax: Tensor, z: Tensor, lam: Tensor, rho1: Tensor, next_rho1: Tensor
     ) -> tuple[Tensor, ...]:
-        """Updates z and λ, and overwrites Ax with the next ρ₁z − λ. Returns each sample's sums."""
+        """Update z and λ, overwrite Ax with the next ρ₁z − λ, and return each sample's sums."""
         arrays = map(self.rows, (Ax, z, lam))
         arguments = (*arrays, *self.fixed, _array(rho1), _array(next_rho1), self.ascend, self.parts)
         run_kernel(pointwise.forward, self.threads, *arguments)
@@ -246,7 +246,7 @@ class TermKernel:
 def shrink_emission(
     tensors: Sequence[Tensor], q: Tensor, gains: Sequence[float], numbers: Sequence[float]
 ) -> None:
-    """The arguments are as in `emission.shrink`, with one gain for each true axis."""
+    """Run `emission.shrink` and `emission.gather`, with one scale for each true axis."""
     shape = (*[1] * (5 - q.ndim), *q.shape[2:])
     x, mu, pull, m, local = (_array(values).reshape(-1, *shape) for values in tensors)
     along = np.array([0] * (3 - len(gains)) + [*gains], x.dtype)
@@ -257,7 +257,7 @@ def shrink_emission(
 
 
 def filter_pairs(Z: Tensor, symbol: Tensor) -> None:
-    """Multiplies a spectrum of pairs by a real symbol, in place."""
+    """Multiply a spectrum of pairs by a real symbol, in place."""
     rows, symbols = math.prod(Z.shape[2:-1]), _array(symbol)
     threads, width = thread_count(2 * Z.numel()), 2 * Z.shape[-1]
     arguments = (

@@ -31,7 +31,7 @@ def balance() -> int:
 
 
 def spend() -> bool:
-    """Clears it. Of many processes that try at once, only one succeeds."""
+    """Clear the ledger. Of many processes that try at once, only one succeeds."""
     if (path := _path()) is not None:
         with suppress(OSError):
             path.unlink()

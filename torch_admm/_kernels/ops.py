@@ -36,7 +36,7 @@ def _plain_gradients(ctx: Any, inputs: Sequence[Tensor], gradients: Gradients) -
 
 
 def _retried(backward: Callable[..., Gradients]) -> Callable[..., Gradients]:
-    """A backward kernel may be the first to fail. The second attempt is then in plain torch."""
+    """Try a backward pass again in plain torch, if its kernel is the first to fail."""
 
     def run(ctx: Any, *gradients: Tensor | None) -> Gradients:
         saved = ctx.saved_tensors  # Under checkpointing they can be read only once.
@@ -64,7 +64,7 @@ def fit_data(
     width: int,
     ascend: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The spectra of x and λ, and ‖Ax − b‖²."""
+    """Return the spectra of x and λ, and ‖Ax − b‖²."""
     X, new_lam = _new(Q), _new(Q)
     return X, new_lam, DataKernel(b, H, WtW, width, ascend).forward(Q, lam, rho1, rho2, X, new_lam)
 
@@ -81,7 +81,7 @@ def fit_data_backward(
     dX: Tensor,
     dnew_lam: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The gradients of Q, λ and both ρ."""
+    """Return the gradients of Q, λ and both ρ."""
     dQ, dlam = _new(X), _new(X)
     drho = DataKernel(b, H, WtW, 2 * X.shape[-1], ascend).backward(
         X, rho1, rho2, dX, dnew_lam, dQ, dlam
@@ -134,7 +134,7 @@ def apply_prior(
     coefficients: Tensor,
     constants: Sequence[float],
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-    """y, μ, q, ‖Wx − y‖² and ‖Δy‖²."""
+    """Return y, μ, q, ‖Wx − y‖² and ‖Δy‖²."""
     kernel = PriorKernel(x.shape, (table.numpy(), coefficients.numpy()), weights, nu, constants)
     outputs = _new(y), _new(mu), _new(x)
     s, dy = kernel.forward(x, y, mu, rho2, next_rho2, *outputs)
@@ -157,7 +157,7 @@ def apply_prior_backward(
     dnew_mu: Tensor,
     dq: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The gradients of x, y (empty without relaxation) and μ, and of the scalars per sample."""
+    """Return the gradients of x, y (empty unless relaxed), μ and each sample's scalars."""
     kernel = PriorKernel(x.shape, (table.numpy(), coefficients.numpy()), weights, nu, constants)
     outputs = _prior_gradient_buffers(x, mu, constants)
     return *outputs, kernel.backward(x, y, mu, rho2, next_rho2, dnew_y, dnew_mu, dq, *outputs)

@@ -16,7 +16,7 @@ from .threads import kernel, leaf
 
 @functools.lru_cache(maxsize=64)
 def twiddles(width: int, real: np.dtype) -> Array:
-    """t for making X. Making Z takes its conjugate."""
+    """Return the factors t that make X. Making Z takes their conjugates."""
     t = -1j * np.exp(-2j * np.pi * np.arange(width // 2) / width)
     return np.array([t.real, t.imag], real)
 
@@ -28,7 +28,7 @@ def reversed_pair(v: tuple) -> tuple:
 
 @leaf
 def butterfly(own: tuple, mirror: tuple, tr: Vector, ti: Vector, scale: float) -> tuple:
-    """Column k of a row and column M − k of its mirror, from the same two of the other form."""
+    """Convert column k of a row and column M − k of its mirror to the other form."""
     sr, si, dr, di = own[0] + mirror[0], own[1] - mirror[1], own[0] - mirror[0], own[1] + mirror[1]
     pr, pi = tr * dr - ti * di, tr * di + ti * dr
     return (scale * (sr + pr), scale * (si + pi)), (scale * (sr - pr), scale * (pi - si))
@@ -36,7 +36,7 @@ def butterfly(own: tuple, mirror: tuple, tr: Vector, ti: Vector, scale: float) -
 
 @leaf
 def edges_of(own: Array, mirror: Array) -> tuple:
-    """Columns 0 and M of X. Both come from column 0 of Z, which has no column M."""
+    """Make columns 0 and M of X from column 0 of Z, which has no column M."""
     even_r, even_i = (own[0] + mirror[0]) / 2, (own[1] - mirror[1]) / 2
     odd_r, odd_i = (own[1] + mirror[1]) / 2, (mirror[0] - own[0]) / 2
     return (even_r + odd_r, even_i + odd_i), (even_r - odd_r, even_i - odd_i)
@@ -44,7 +44,7 @@ def edges_of(own: Array, mirror: Array) -> tuple:
 
 @leaf
 def pair_of_edges(first: tuple, last: tuple, scale: float) -> tuple:
-    """Column 0 of Z."""
+    """Make column 0 of Z from columns 0 and M of X."""
     real, imaginary = (
         first[0] + last[0] - first[1] + last[1],
         first[1] + last[1] + first[0] - last[0],
@@ -54,7 +54,7 @@ def pair_of_edges(first: tuple, last: tuple, scale: float) -> tuple:
 
 @leaf
 def mirror_of(row: int, rows: int, height: int) -> int:
-    """Among `rows` = depth · height, the one whose two frequencies are negated."""
+    """Find, among `rows` = depth · height, the row whose two frequencies are negated."""
     if height == rows:
         return rows - row if row else 0
     return -(row // height) % (rows // height) * height + -row % height
@@ -62,13 +62,13 @@ def mirror_of(row: int, rows: int, height: int) -> int:
 
 @leaf
 def leading_rows(rows: int, height: int) -> int:
-    """A row goes with its mirror image, so only the first half of the depth has work."""
+    """Count the rows that have work: half of the depth, as each takes its mirror image along."""
     return (rows // height // 2 + 1) * height if height < rows else rows // 2 + 1
 
 
 @kernel
 def convert(part: int, parts: int, arguments: tuple) -> None:
-    """Arrays are (planes, rows, values). The wider of the two is X."""
+    """Convert between Z and the wider X, as arrays of (planes, rows, values)."""
     source, t, scale, edge_scale, height, out = arguments
     planes, rows, values = out.shape
     pairs, to_pairs = t.shape[1], values < source.shape[2]

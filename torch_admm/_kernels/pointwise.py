@@ -18,7 +18,7 @@ def _place(values: Array, at: tuple) -> tuple:
 
 @leaf
 def _misfit(j: int, Ax: Vector, rows: tuple, sigma: float) -> tuple[Vector, Vector, Vector]:
-    """The squared residual over its variance, what is expected of it, and 1 where b is exact."""
+    """Return the squared residual over its variance, its mean, and 1 where b is exact."""
     b_row, w_row, saturated, spread, gains, shifts = rows
     b, w = load(b_row, j), load(w_row, j)
     r, exact = Ax - b, if_at_most(w, 0, 0, 1)
@@ -35,7 +35,7 @@ def _misfit(j: int, Ax: Vector, rows: tuple, sigma: float) -> tuple[Vector, Vect
 
 @kernel
 def forward(part: int, parts: int, arguments: tuple) -> None:
-    """`Ax` is left holding the next ρ₁z − λ.
+    """Update z and λ, and leave the next ρ₁z − λ in `Ax`.
 
     `sums` gets ‖r‖² and ‖Δz‖². With a `spread` it also gets the three sums of `_misfit`, and the
     same three over the values whose square is at most the sample's `trim`.

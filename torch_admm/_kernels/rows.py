@@ -71,7 +71,7 @@ def _filter_line(
 
 @leaf
 def analyse(x: Array, z: int, y: int, table: Array, coefficients: Array, lines: Array) -> None:
-    """lines[1 + band] = row (z, y) of that band of Wx. lines[0] is overwritten."""
+    """Put row (z, y) of each band of Wx into lines[1 + band], and overwrite lines[0]."""
     width = x.shape[2]
     margin = margin_of(table)
     line = lines[0, : width + 2 * margin]
@@ -108,13 +108,13 @@ def _add_to(row: Array, factor: float, other: Array) -> None:
 
 @leaf
 def margin_of(table: Array) -> int:
-    """The halo, rounded up so that rows stay aligned."""
+    """Return the halo, rounded up so that rows stay aligned."""
     return (table[SUMMARY, HALO] + 15) // 16 * 16
 
 
 @leaf
 def clear_ahead(out: Array, slab: int, table: Array) -> None:
-    """Before an even slab, zero the rows of (depth, height, width) that it is the first to reach.
+    """Zero the rows of (depth, height, width) that an even slab is the first to reach.
 
     They run from its first row to the end of the next slab, both moved back by the filters' reach.
     """
@@ -129,7 +129,7 @@ def clear_ahead(out: Array, slab: int, table: Array) -> None:
 
 @leaf
 def share(part: int, parts: int, shape: tuple[int, ...], table: Array) -> range:
-    """The items of one thread in one round; parts count on into the second. Alone, it takes all.
+    """Return one thread's items in one round, or all if alone. Parts count on into the second.
 
     Wᵀ adds to the rows around each row. So even slabs go in one round and odd ones in the next,
     and no two threads meet. Slabs do not depend on the threads, so neither does the rounding.
@@ -144,7 +144,7 @@ def share(part: int, parts: int, shape: tuple[int, ...], table: Array) -> range:
 
 @leaf
 def locate(item: int, shape: tuple[int, ...], table: Array) -> tuple[int, int, int, int, int]:
-    """An item's sample, first channel, slab, and first and end depth."""
+    """Return an item's sample, first channel, slab, and first and end depth."""
     slabs, units = (
         table[SUMMARY, SLABS],
         shape[0] if table[SUMMARY, COUPLED] else shape[0] * shape[1],

@@ -19,7 +19,7 @@ def relaxed(Wx: Vector, y: Vector, relaxation: float) -> Vector:
 
 @leaf
 def pulled(i: int, Wx: Array, y: Array, mu: Array, rho2: float, relaxation: float) -> Vector:
-    """v = ρ₂Wx + μ, over-relaxed."""
+    """Return v = ρ₂Wx + μ, over-relaxed."""
     if relaxation == 1:
         return rho2 * load(Wx, i) + load(mu, i)
     return rho2 * relaxed(load(Wx, i), load(y, i), relaxation) + load(mu, i)
@@ -27,7 +27,7 @@ def pulled(i: int, Wx: Array, y: Array, mu: Array, rho2: float, relaxation: floa
 
 @leaf
 def clamped(i: int, width: int, v: Vector, constants: Array) -> Vector:
-    """v within the box, but zero past the end of the row, like everything else."""
+    """Clamp v to the box, but make it zero past the end of the row, like everything else."""
     low, high = constants[LOW], constants[HIGH]
     boxed = if_at_most(v, low, low, if_at_most(high, v, high, v))
     return if_at_most(width - i, counting(constants), 0, boxed)
@@ -35,7 +35,7 @@ def clamped(i: int, width: int, v: Vector, constants: Array) -> Vector:
 
 @leaf
 def threshold_jacobian(squared: Vector, product: Vector, weight: float, stiffness: float) -> tuple:
-    """From |v|² and ⟨dy, v⟩: the (a, b) of dv = a·dy + b·v, and minus the weight's gradient."""
+    """Return a and b of dv = a·dy + b·v, and minus the weight's gradient, from |v|², ⟨dy, v⟩."""
     norm = sqrt(squared)
     inverse = if_at_most(norm, weight, 0, 1 / (norm * stiffness))
     pull, reciprocal = product * inverse, inverse * stiffness
@@ -49,7 +49,7 @@ def accumulate(row: Array, fresh: bool, i: int, value: Vector) -> None:
 
 @kernel
 def forward(part: int, parts: int, arguments: tuple) -> None:
-    """y and μ may be their own outputs. Without relaxation, y may be left out as empty rows."""
+    """Update y and μ, perhaps in place. Without relaxation, y may be left out as empty rows."""
     x, y, mu, rho2s, next_rho2s, nu, weights, constants, table, coefficients = arguments[:10]
     new_y, new_mu, q, norms, scratch = arguments[10:]
     lines, factors = scratch[part % parts, 0], scratch[part % parts, 1, 0]

@@ -22,7 +22,7 @@ from .threads import kernel
 
 @kernel
 def backward(part: int, parts: int, arguments: tuple) -> None:
-    """sums must be zero. dnew_y may be empty; y and dold_y matter only with relaxation."""
+    """Take the backward pass into zeroed sums. y and dold_y matter only with relaxation."""
     x, y, mu, rho2s, next_rho2s, nu, weights, constants, table, coefficients = arguments[:10]
     dnew_y, dnew_mu, dq, dx, dold_y, dmu, sums, scratch = arguments[10:]
     own = scratch[part % parts]

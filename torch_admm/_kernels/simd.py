@@ -118,7 +118,7 @@ def _row_vector(row: Any) -> Vector:
 
 @intrinsic
 def unchecked(_: Any, rows: Any) -> Any:
-    """A tuple of rows, for vectors that lie wholly inside. Loads and stores then test nothing."""
+    """Mark a tuple of rows whose vectors lie wholly inside, so that loads test nothing."""
     pointers = types.UniTuple(types.CPointer(_row_vector(rows[0]).dtype), len(rows))
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -131,28 +131,28 @@ def unchecked(_: Any, rows: Any) -> Any:
 
 @intrinsic
 def lanes(_: Any, row: Any) -> Any:
-    """How many of a row's values fill a vector."""
+    """Count how many of a row's values fill a vector."""
     count = _row_vector(row).lanes
     return types.intp(row), lambda context, *_: context.get_constant(types.intp, count)
 
 
 @intrinsic
 def zeros(_: Any, row: Any) -> Any:
-    """A vector of zeros with a row's dtype."""
+    """Return a vector of zeros with a row's dtype."""
     vector = _row_vector(row)
     return vector(row), lambda *_: _llvm(vector)(None)
 
 
 @intrinsic
 def counting(_: Any, row: Any) -> Any:
-    """The vector 0, 1, 2, ... with a row's dtype."""
+    """Return the vector 0, 1, 2, ... with a row's dtype."""
     vector = _row_vector(row)
     return vector(row), lambda *_: _llvm(vector)([float(lane) for lane in range(vector.lanes)])
 
 
 @intrinsic
 def load(_: Any, row: Any, start: Any) -> Any:
-    """The vector at row[start], with zeros outside the row."""
+    """Load the vector at row[start], with zeros outside the row."""
     vector = _row_vector(row)
     shape = _llvm(vector)
     return vector(row, start), partial(_access, shape=shape, value=shape(None), write=False)
@@ -187,7 +187,7 @@ def prefetch(_: Any, row: Any, start: Any) -> Any:
 
 @intrinsic
 def load_complex(_: Any, row: Any, start: Any) -> Any:
-    """Real and imaginary parts from an interleaved row. `start` counts real values."""
+    """Load real and imaginary parts from an interleaved row. `start` counts real values."""
     vector = _row_vector(row)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -220,7 +220,7 @@ def reverse(_: Any, v: Any) -> Any:
 
 @intrinsic
 def shift_in(_: Any, before: Any, v: Any) -> Any:
-    """v moved up by one lane, with the last lane of `before` first."""
+    """Move v up by one lane, with the last lane of `before` first."""
     order = _indices(range(v.lanes - 1, 2 * v.lanes - 1))
     return v(v, v), lambda _, builder, __, a: builder.shuffle_vector(*a, order)
 
@@ -232,7 +232,7 @@ def sqrt(_: Any, v: Any) -> Any:
 
 @intrinsic
 def add_up(_: Any, v: Any) -> Any:
-    """The sum of the lanes."""
+    """Return the sum of the lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         value = arguments[0]
@@ -245,7 +245,7 @@ def add_up(_: Any, v: Any) -> Any:
 
 
 def _lanewise(operation: Callable, *kinds: Any) -> Any:
-    """An intrinsic's definition, in which scalars are spread over the lanes."""
+    """Define an intrinsic in which scalars are spread over the lanes."""
     vector = next(kind for kind in kinds if isinstance(kind, Vector))
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -257,7 +257,7 @@ def _lanewise(operation: Callable, *kinds: Any) -> Any:
 
 @intrinsic
 def if_at_most(_: Any, u: Any, v: Any, then: Any, otherwise: Any) -> Any:
-    """`then` where u ≤ v, and `otherwise` elsewhere, which includes NaN."""
+    """Select `then` where u ≤ v, and `otherwise` elsewhere, which includes NaN."""
 
     def choose(builder: Any, u: Any, v: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<=", u, v), then, otherwise)

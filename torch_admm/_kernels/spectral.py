@@ -25,7 +25,7 @@ from .threads import kernel, leaf
 
 @leaf
 def _update(Q: tuple, lam: tuple, b: tuple, H: tuple, inverse: Any, rho: tuple) -> tuple:
-    """X, λ and |HX − b|², for numbers or vectors. `rho` is ρ₁, ρ₂ and the step of λ."""
+    """Return X, λ and |HX − b|², for numbers or vectors. `rho` is ρ₁, ρ₂ and λ's step."""
     hr, hi = rho[0] * b[0] - lam[0], rho[0] * b[1] - lam[1]
     Xr, Xi = (Q[0] + H[0] * hr + H[1] * hi) * inverse, (Q[1] + H[0] * hi - H[1] * hr) * inverse
     rr, ri = H[0] * Xr - H[1] * Xi - b[0], H[0] * Xi + H[1] * Xr - b[1]
@@ -58,7 +58,7 @@ def _number_at(k: int, Q: tuple, row: tuple, rho: tuple) -> tuple:
 
 @leaf
 def _whole_row(Q: Array, X: Array, row: tuple, rho: tuple, width: int) -> float:
-    """Returns the row's share of ‖Ax − b‖², times the number of pixels."""
+    """Return the row's share of ‖Ax − b‖², times the number of pixels."""
     # Parseval: every column stands for two, but the first and the Nyquist one.
     paired, alone = (width - 1) // 2, 0.0
     for k in range(0, width // 2 + 1, paired + 1):
@@ -89,7 +89,7 @@ def _two_vectors(k: int, back: int, rows: tuple, rho: tuple, scale: float) -> An
 
 @leaf
 def _two_packed_rows(Z: tuple, rows: tuple, rho: tuple, t: Array, scale: float) -> float:
-    """The same for a row of pairs and its mirror image, in place and without storing X."""
+    """Update a row of pairs and its mirror image, in place and without storing X."""
     (own, mirror), (u, v) = Z, rows
     end, step, misfits = own.size, lanes(own), zeros(own)
     first, last = edges_of(own, mirror)
@@ -115,7 +115,7 @@ def _two_packed_rows(Z: tuple, rows: tuple, rho: tuple, t: Array, scale: float) 
 
 @kernel
 def forward(part: int, parts: int, arguments: tuple) -> None:
-    """From Q into X, which may be the same array, as may the old and new λ.
+    """Solve from Q into X, which may be the same array, as may the old and new λ.
 
     If they are spectra of pairs, as `packing` has them, they must be the same.
     """
@@ -146,7 +146,7 @@ def forward(part: int, parts: int, arguments: tuple) -> None:
 
 @kernel
 def backward(part: int, parts: int, arguments: tuple) -> None:
-    """`drho` gets each row's share of the gradients of ρ₁ and ρ₂."""
+    """Take the backward pass. `drho` gets each row's share of the gradients of ρ₁ and ρ₂."""
     X, bs, Hs, WtWs, rho1s, rho2s, ascend, dX, dnew_lam, dQ, dlam, drho = arguments
     batch, channels, rows, _ = X.shape
     count = batch * channels * rows

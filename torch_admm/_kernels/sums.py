@@ -26,7 +26,7 @@ def _add_up(_: int, __: int, arguments: tuple) -> None:
 
 
 class Sums:
-    """Of `parts`, which is (kinds, B, ...) and is filled anew at each step."""
+    """This adds up `parts`, which is (kinds, B, ...) and is filled anew at each step."""
 
     def __init__(self, parts: Array, real: np.dtype) -> None:
         self.parts = parts.reshape(*parts.shape[:2], -1)
@@ -35,7 +35,7 @@ class Sums:
         self.step = 0
 
     def __call__(self) -> tuple[Tensor, ...]:
-        """A tensor of shape (B,) for each kind. No later call changes them."""
+        """Return a tensor of shape (B,) for each kind. No later call changes them."""
         if self.step == len(self.tensors):
             ahead = min(4 * self.step or 1, _MOST_AHEAD)
             self.totals = np.empty((ahead, *self.totals.shape[1:]), self.totals.dtype)

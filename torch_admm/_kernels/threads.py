@@ -39,7 +39,7 @@ def _cached(function: Callable, **options: Any) -> Any:
 
 
 def kernel(function: Callable) -> Any:
-    """For `function(part, parts, arguments)`, which does one share of the work."""
+    """Make a kernel of `function(part, parts, arguments)`, which does one share of the work."""
     # Kernels allocate nothing, and counting references to views would take most of their time.
     _KERNELS.append(compiled := _cached(function, _nrt=False))
     return compiled
@@ -50,7 +50,7 @@ leaf = numba.njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTI
 
 
 class _Gate(event.Listener):
-    """Numba tells it of each compilation, once the cache has been searched in vain."""
+    """Numba tells this listener of each compilation, once the cache has been searched in vain."""
 
     def on_start(self, compilation: Any) -> None:
         if compilation.data["dispatcher"].py_func.__module__.startswith(f"{__package__}."):
@@ -65,7 +65,7 @@ event.register("numba:compile", _Gate())
 
 @intrinsic
 def _call(_: Any, address: Any, part: Any, parts: Any, arguments: Any) -> Any:
-    """Calls the kernel at an address. A call by name would compile it anew, several times over."""
+    """Call the kernel at an address. A call by name would compile it anew, several times over."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kinds = signature.args[1:]
@@ -94,14 +94,14 @@ def _address(serial: Any, arguments: tuple) -> int:
 
 
 def compile_threaded_forms() -> None:
-    """Of all kernels that have run, for a machine that may have more cores than this one."""
+    """Compile each kernel that has run for threads, as another machine may have more cores."""
     for serial in _KERNELS:
         for signature in serial.signatures:
             _on_threads.compile((types.int64, *signature))
 
 
 def thread_count(size: int) -> int:
-    """How many threads to use on `size` elements: never more than torch does."""
+    """Choose how many threads to use on `size` elements: never more than torch does."""
     threads = torch.get_num_threads()
     if threads == 1 or size < _LEAST_PARALLEL or os.getpid() != _PROCESS:
         return 1

@@ -38,7 +38,7 @@ def allow() -> None:
 
 
 def expect(work: float) -> None:
-    """This much work is about to begin."""
+    """Note that this much work is about to begin."""
     global _owed
     if _done + work >= WORTH_COMPILING:
         allow()
@@ -47,7 +47,7 @@ def expect(work: float) -> None:
 
 
 def count(work: float) -> None:
-    """Plain torch has done this much work."""
+    """Note that plain torch has done this much work."""
     global _done
     if not _done:
         logging.getLogger("torch_admm").info(
@@ -65,17 +65,17 @@ def may_compile() -> bool:
 
 
 def is_put_off() -> bool:
-    """Whether a kernel was found missing, and has to wait."""
+    """Tell whether a kernel was found missing, and has to wait."""
     return _missed and not may_compile()
 
 
 def worth_trying() -> bool:
-    """Importing Numba only to find nothing would take longer than a small job does."""
+    """Tell whether to import Numba, which takes longer than a small job if it finds nothing."""
     return may_compile() or (not _missed and ("numba" in sys.modules or may_hold_kernels()))
 
 
 def before_compiling() -> None:
-    """Compiling spends the ledger, so that the next kind of kernel has to earn its place anew."""
+    """Spend the ledger, so that the next kind of kernel has to earn its place anew."""
     global _owed, _missed, _announced
     spent = may_compile() and not _announced and ledger.spend()
     if not (spent or _need_not_ask()):

@@ -19,7 +19,7 @@ GROUP, BATCH = 6, 24
 
 
 def filter_points() -> Array:
-    """(SPAN, 3): from a filter's taps to its values at the points, with Lagrange's divisors."""
+    """Return the (SPAN, 3) map from a filter's taps to its values, over Lagrange's divisors."""
     points = [0, NEAR, -NEAR, FAR, -FAR]
     rows = [p ** np.arange(3) / np.prod([p - q for q in points if q != p]) for p in points]
     return np.array([*rows, [0, 0, 1]])
@@ -39,7 +39,7 @@ def _six(row: Array, start: int, step: int) -> tuple:
 
 @leaf
 def _store_points(d: tuple, row: Array, start: int, step: int) -> None:
-    """Along one axis, from six pixels. It takes NEAR · FAR to be 1."""
+    """Transform six pixels along one axis, taking NEAR · FAR to be 1."""
     near_even, near_odd = d[4] - FAR**2 * d[2], NEAR * (d[3] - FAR**2 * d[1])
     far_even, far_odd = d[4] - NEAR**2 * d[2], FAR * (d[3] - NEAR**2 * d[1])
     store(row, start, d[0] + d[4] - (NEAR**2 + FAR**2) * d[2])
@@ -52,7 +52,7 @@ def _store_points(d: tuple, row: Array, start: int, step: int) -> None:
 
 @leaf
 def _pixels(m: tuple) -> tuple:
-    """Along one axis, from the products at the six points."""
+    """Transform the products at the six points back to pixels, along one axis."""
     near_even, near_odd, far_even, far_odd = m[1] + m[2], m[1] - m[2], m[3] + m[4], m[3] - m[4]
     return (
         m[0] + near_even + far_even,
@@ -64,7 +64,7 @@ def _pixels(m: tuple) -> tuple:
 
 @leaf
 def _to_points(image: Array, top: int, left: int, points: Array, spare: Array) -> None:
-    """`image` is (height, width · channels), and `points` becomes (SPAN, SPAN, channels)."""
+    """Transform a tile of (height, width · channels) into `points` of (SPAN, SPAN, channels)."""
     channels, step = points.size // SPAN**2, lanes(spare)
     out, between = unchecked((points, spare))
     for c in range(0, channels, step):
@@ -82,7 +82,7 @@ def _to_points(image: Array, top: int, left: int, points: Array, spare: Array) -
 
 @leaf
 def _multiply(points: Array, first: int, point: int, filters: Array, products: Array) -> None:
-    """At one point, for a group of tiles and one vector of output channels."""
+    """Multiply at one point, for a group of tiles and one vector of output channels."""
     step, apart = lanes(filters), points.shape[1]
     channels = apart // SPAN**2
     x, weights, out = unchecked((points[first], filters, products[first]))
@@ -97,7 +97,7 @@ def _multiply(points: Array, first: int, point: int, filters: Array, products: A
 
 @leaf
 def _from_points(products: Array, out: Array, top: int, left: int, c: int, spare: Array) -> None:
-    """`out` is (height, width, channels), and gets one vector of channels from the c-th."""
+    """Write one vector of channels, from the c-th, into `out` of (height, width, channels)."""
     step = lanes(spare)
     source, between = unchecked((products, spare))
     for j in range(SPAN):
@@ -112,7 +112,7 @@ def _from_points(products: Array, out: Array, top: int, left: int, c: int, spare
 
 @kernel
 def convolve(part: int, parts: int, arguments: tuple) -> None:
-    """x is (B, height, width · inputs), where the inputs fill whole vectors.
+    """Convolve x of (B, height, width · inputs), whose inputs fill whole vectors.
 
     `filters` is (vectors of outputs, SPAN², inputs · lanes). The scratch is for each thread.
     """

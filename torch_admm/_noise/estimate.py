@@ -93,7 +93,7 @@ class _Floor(NamedTuple):
 def under_blur(
     b: Tensor, psf: Tensor, *, periodic: bool, overall: bool, weights: Tensor | None = None
 ) -> Tensor:
-    """σ from the frequencies at which the blur passes next to no signal.
+    """Estimate σ from the frequencies at which the blur passes next to no signal.
 
     Coloured noise has two levels. The `overall` one is what a residual can be held against. The
     other is that at the frequencies where deblurring is decided, and is higher. Smooth `weights`,
@@ -114,12 +114,12 @@ def under_blur(
 
 
 def in_flat_regions(b: Tensor) -> Tensor:
-    """σ from the finest detail of the blocks whose coarser detail is weakest."""
+    """Estimate σ from the finest detail of the blocks whose coarser detail is weakest."""
     return safe_sqrt(flattest_blocks(b)[0])
 
 
 def flattest_blocks(b: Tensor) -> tuple[Tensor, Tensor]:
-    """Their mean squares of fine and of coarse detail. For white noise the two are alike."""
+    """Return the flattest blocks' power of fine and of coarse detail, alike for white noise."""
     blocks, fineness = b - b.mean(fourier.axes(b), keepdim=True), b.new_zeros(())
     for axis in fourier.axes(b):
         size = smaller(BLOCK_SIDES[b.ndim - 2], b.shape[axis])
@@ -142,7 +142,7 @@ def flattest_blocks(b: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def between_gaps(b: Tensor, observed: Tensor) -> Tensor:
-    """σ from second differences over each run of three observed values."""
+    """Estimate σ from second differences over each run of three observed values."""
     found = [b.new_full((b.shape[0], 1), math.nan)]
     for axis in fourier.axes(b):
         if b.shape[axis] >= 3:
@@ -155,7 +155,7 @@ def between_gaps(b: Tensor, observed: Tensor) -> Tensor:
 
 
 def blur_power(psf: Tensor, shape: Sequence[int]) -> Tensor:
-    """|H|², at most 1, on a grid that may be smaller than the PSF."""
+    """Return |H|², at most 1, on a grid that may be smaller than the PSF."""
     psf = psf / per_sample(total(psf.abs()), psf)
     psf = fourier.centred(fourier.within(psf, shape), shape)
     grid = on_grid_of(psf)
@@ -163,7 +163,7 @@ def blur_power(psf: Tensor, shape: Sequence[int]) -> Tensor:
 
 
 def _in_runs(values: Tensor, axis: int, size: int) -> Tensor:
-    """An axis as two, (runs, size), without what is left over."""
+    """Split an axis into (runs, size), without what is left over."""
     runs = values.shape[axis] // size
     if not torch.compiler.is_compiling():
         return values.narrow(axis, 0, runs * size).unflatten(axis, (-1, size))
@@ -259,7 +259,7 @@ def _low_frequencies(spectrum: Tensor, limit: float, shape: torch.Size) -> Tenso
 
 
 def _window(b: Tensor) -> Tensor:
-    """A Tukey window of unit mean square, flat over the middle half of each axis."""
+    """Return a Tukey window of unit mean square, flat over the middle half of each axis."""
     window = b.new_ones((1, 1))
     for length in b.shape[2:]:
         position = (torch.arange(length, dtype=b.dtype, device=b.device) + 1) / (length + 1)

@@ -35,14 +35,14 @@ class NoiseCurve(NamedTuple):
 
 
 def convolved(b: Tensor, kernel: Tensor) -> Tensor:
-    """b under a filter, with the frame mirrored at its edges."""
+    """Convolve b with a kernel, with the frame mirrored at its edges."""
     whole = _mirrored(b, kernel.shape[2:])
     H = fourier.transfer(kernel.to(b.dtype).to(b.device), whole.shape[2:])
     return fourier.crop(fourier.multiply(whole, H), b.shape[2:])
 
 
 def mirrored_fill(b: Tensor, trusted: Tensor, psf: Tensor, signal: float) -> Tensor:
-    """`repair.impute` for a frame that does not wrap around. Its holes must be roughly filled."""
+    """Apply `repair.impute` to a frame that does not wrap. Its holes must be roughly filled."""
     margins = [4 * (7 - b.ndim)] * (b.ndim - 2)
     whole = _mirrored(b, margins)
     gain = estimate.blur_power(psf.to(b.dtype).to(b.device), whole.shape[2:])
@@ -53,7 +53,7 @@ def mirrored_fill(b: Tensor, trusted: Tensor, psf: Tensor, signal: float) -> Ten
 
 
 def _mirrored(b: Tensor, margins: Sequence[int]) -> Tensor:
-    """b at the origin of a periodic grid, with half of each margin on either side."""
+    """Put b at the origin of a periodic grid, with half of each margin on either side."""
     for axis, (length, margin) in enumerate(zip(b.shape[2:], margins, strict=True), start=2):
         index = torch.arange(length, fast_length(length + margin), device=b.device)
         index = torch.where(index < length + len(index) // 2, index, index - length - len(index))
@@ -65,7 +65,7 @@ def _mirrored(b: Tensor, margins: Sequence[int]) -> Tensor:
 
 
 def some_of(values: Tensor, kept: Tensor | None) -> Tensor:
-    """A few thousand of the values, spread evenly, on the CPU."""
+    """Return a few thousand of the values, spread evenly, on the CPU."""
     count = values.numel()
     # A large prime stride falls in step with no row.
     index = torch.arange(min(count, SAMPLE), device=values.device) * 1_000_003 % count
@@ -78,7 +78,7 @@ def some_of(values: Tensor, kept: Tensor | None) -> Tensor:
 
 
 def near_one(raw: Tensor, measured: Tensor | None) -> Tensor:
-    """In float32, by a middle and a size that no outlier moves. Holes are zero."""
+    """Standardise in float32, by a middle and a size that no outlier moves. Holes are zero."""
     values = some_of(raw, measured).double()
     values = values if len(values) else raw[measured].cpu().double()
     middle = float(values.median())
@@ -91,7 +91,7 @@ def near_one(raw: Tensor, measured: Tensor | None) -> Tensor:
 
 
 def typical_size(values: Tensor, kept: Tensor | None) -> float:
-    """The σ of most values, whatever the rest do. Those of a perfectly flat region do not count."""
+    """Estimate the σ of most values robustly. Those of a perfectly flat region do not count."""
     sizes = some_of(values, kept).abs()
     sizes = sizes[sizes > 1 / HIGHEST]
     enough = len(sizes) > min(values.numel(), SAMPLE) * FEW
@@ -99,7 +99,7 @@ def typical_size(values: Tensor, kept: Tensor | None) -> float:
 
 
 def quantum(b: Tensor, kept: Tensor | None) -> float:
-    """The step between neighbouring values: one count, one grey level, or next to nothing."""
+    """Return the step between values: one count, one grey level, or next to nothing."""
     values = some_of(b, kept)
     distinct = values.unique()
     steps = distinct.diff() if 4 * len(distinct) < len(values) else distinct[:0]
@@ -108,7 +108,7 @@ def quantum(b: Tensor, kept: Tensor | None) -> float:
 
 
 def rough_noise(b: Tensor, kept: Tensor | None) -> tuple[float, float]:
-    """The noise and the contrast of b, within a factor of a few, whatever its outliers."""
+    """Estimate the noise and the contrast of b within a factor of a few, despite outliers."""
     values = some_of(b, kept)
     if len(values) < 3 or b.shape[-1] < 3:
         return 1.0, 1.0
@@ -121,7 +121,7 @@ def rough_noise(b: Tensor, kept: Tensor | None) -> tuple[float, float]:
 
 
 def block_means(values: Tensor) -> Tensor:
-    """Of (1, C, *spatial), as (1, C, *blocks)."""
+    """Average (1, C, *spatial) in blocks, to (1, C, *blocks)."""
     sides = [min(estimate.BLOCK_SIDES[values.ndim - 2], length) for length in values.shape[2:]]
     pool = (F.avg_pool1d, F.avg_pool2d, F.avg_pool3d)[values.ndim - 3]
     return pool(values, sides)

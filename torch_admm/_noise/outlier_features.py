@@ -17,7 +17,7 @@ from . import estimate, levels, repair
 
 
 class Design(NamedTuple):
-    """Where to look. It is stored with the weights that were fitted to it."""
+    """These settings of the features are stored with the weights that were fitted to them."""
 
     # How many times stronger than a scene's average its edges and stars are taken to be.
     caution: float
@@ -30,7 +30,7 @@ class Design(NamedTuple):
 
 
 class OutlierFeatures:
-    """On one window. b and `psf` are (1, 1, *size), and b is of a size near 1."""
+    """These describe one window. b and `psf` are (1, 1, *size), and b is of about unit size."""
 
     def __init__(self, b: Tensor, psf: Tensor, measured: Tensor | None, design: Design) -> None:
         self.psf, self.measured, self.design = psf, measured, design
@@ -40,11 +40,11 @@ class OutlierFeatures:
         self.taps = _surprise_filter(psf, design.caution * self.signal).to(b.dtype).to(b.device)
 
     def mended(self, b: Tensor, trusted: Tensor) -> Tensor:
-        """Its holes must be roughly filled."""
+        """Improve on the rough filling of b's holes."""
         return levels.mirrored_fill(b, trusted, self.psf, self.signal)
 
     def suspects(self, b: Tensor, trusted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Their places, the median around each, and what the judge is told of each."""
+        """Find the possible outliers: their places, the median around each, and their features."""
         surprise = levels.convolved(b, self.taps)
         least = self.design.sigmas * max(levels.typical_size(surprise, self.measured), self.quantum)
         places = ((surprise.abs() > least) & trusted)[0, 0].nonzero()
@@ -57,7 +57,7 @@ class OutlierFeatures:
         return places, middle, torch.cat([near, fits], 1)
 
     def _near(self, places: Tensor, b: Tensor, surprise: Tensor, least: float) -> list[Tensor]:
-        """Only for those that stand out the way that they surprise."""
+        """Describe the surroundings of the values that stand out the way that they surprise."""
         around, rank = _around(b), b.ndim - 2
         values, own = at(b, places[:, None] + around), at(surprise, places)
         middle = values[:, : 7 if rank == 1 else None].sort().values[:, 3 if rank == 1 else 12]
@@ -114,7 +114,7 @@ class OutlierFeatures:
         return [places, middle, offset, torch.cat(told, 1)]
 
     def _fits(self, peaks: Tensor, places: Tensor, heights: Tensor) -> Tensor:
-        """How much of each place's height a PSF can have there, if it stays under all `peaks`."""
+        """Find how much of each place's height a PSF can have there, under all `peaks`."""
         shape = _peaks(F.pad(self.psf, [3] * 2 * (self.psf.ndim - 2)))[0, 0].to(peaks)
         taps, index = shape.flatten().topk(min(self.design.taps, shape.numel()))
         taps = taps.clamp(min=levels.FEW * float(self.psf.abs().max()))
@@ -135,7 +135,7 @@ class OutlierFeatures:
 
 
 def _surprise_filter(psf: Tensor, signal: float) -> Tensor:
-    """A small filter that takes from each value what its neighbours predict. Its centre is 1."""
+    """Design a small filter, with a centre of 1, that leaves what neighbours cannot predict."""
     rank, psf = psf.ndim - 2, psf.detach().cpu().double()
     side, grid = 11 - 2 * rank, [48 - 8 * rank] * rank
     power = signal / (fourier.laplacian(psf.new_empty((1, 1, *grid))) + 1e-2) ** 1.5
@@ -149,7 +149,7 @@ def _surprise_filter(psf: Tensor, signal: float) -> Tensor:
 
 
 def _around(b: Tensor) -> Tensor:
-    """The steps to 25 values in a plane or on a line: the nearest first, and opposites in pairs."""
+    """List the steps to 25 neighbours: the nearest first, and opposites in pairs."""
     steps: list[tuple[int, ...]] = [(n,) for n in range(1, 13)]
     if b.ndim > 3:
         half = [(i, j) for i in range(3) for j in range(-2, 3) if (i, j) > (0, 0)]
@@ -159,7 +159,7 @@ def _around(b: Tensor) -> Tensor:
 
 
 def _peaks(b: Tensor) -> Tensor:
-    """What rises above the surroundings and is under 5 wide: b less its morphological opening."""
+    """Return b less its morphological opening: what rises above it and is under 5 wide."""
     opened = b
     for extreme in (torch.minimum, torch.maximum):
         for axis in range(max(2, b.ndim - 2), b.ndim):
@@ -170,6 +170,6 @@ def _peaks(b: Tensor) -> Tensor:
 
 
 def at(values: Tensor, places: Tensor) -> Tensor:
-    """Places outside the frame are mirrored into it."""
+    """Read the values at some places. Those outside the frame are mirrored into it."""
     last = torch.tensor(values.shape[2:], device=places.device) - 1
     return values[0, 0][(last - (last - places.abs()).abs()).clamp(min=0).unbind(-1)]

@@ -16,7 +16,7 @@ _LINE = 48
 
 
 def new_judge(inputs: int, width: int) -> nn.Module:
-    """Its output is above zero for an outlier. `scripts/fits/outliers.py` fits it."""
+    """Build the classifier, whose output is positive for an outlier. `scripts/fits` fits it."""
     hidden = nn.Linear(inputs, width), nn.GELU(), nn.Linear(width, width), nn.GELU()
     return nn.Sequential(*hidden, nn.Linear(width, 1), nn.Flatten(0))
 
@@ -28,12 +28,12 @@ def _fitted() -> tuple[nn.Module, Design]:
 
 
 def outliers_in(b: Tensor, psf: Tensor, measured: Tensor | None) -> Tensor | None:
-    """b and `psf` are (1, 1, *size), and b is of a size near 1."""
+    """Find the outliers of a b of about unit size. Both b and `psf` are (1, 1, *size)."""
     return _screen(b, psf, measured)[0] if min(b.shape[2:][-2:]) > 2 else None
 
 
 def _screen(b: Tensor, psf: Tensor, measured: Tensor | None) -> tuple[Tensor | None, Tensor]:
-    """Where the outliers are, if anywhere, and b without them."""
+    """Find where the outliers are, if anywhere, and return b without them too."""
     judge, design = _fitted()
     features = OutlierFeatures(b, psf, measured, design)
     seen = torch.ones_like(b, dtype=torch.bool) if measured is None else measured
@@ -57,7 +57,7 @@ def _screen(b: Tensor, psf: Tensor, measured: Tensor | None) -> tuple[Tensor | N
 
 
 def bad_lines(b: Tensor, psf: Tensor, noise: float) -> Tensor | None:
-    """Whole columns and rows, which show in the median along them even if they are faint."""
+    """Find bad columns and rows, which show in the median along them even if they are faint."""
     found = None
     for axis in (-1, -2) if b.ndim > 3 and min(b.shape[-2:]) >= _LINE else ():
         across = b.movedim(axis, -1).flatten(0, -2)

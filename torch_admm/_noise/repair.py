@@ -24,7 +24,7 @@ LEAST_SHARE = 0.6
 
 
 def filled(b: Tensor, measured: Tensor) -> Tensor:
-    """b with each hole as a mean of the measured values, weighted by their nearness."""
+    """Fill each hole with a mean of the measured values, weighted by their nearness."""
     if b.is_complex() or not 3 <= b.ndim <= 5:
         return torch.where(measured, b, 0)
     axes, shape = fourier.axes(b), b.shape[2:]
@@ -46,7 +46,7 @@ def impute(
     steps: Sequence[int],
     grid: spectra.Spectra | None = None,
 ) -> Tensor:
-    """The most likely blurred scene that keeps to b as far as `certainty`, from 0 to 1, says.
+    """Find the likeliest blurred scene that keeps to b as far as `certainty`, from 0 to 1, says.
 
     The scene is taken as Gaussian, of power 1/f³. `signal` is |H|² times its power over that of
     the noise. A boolean `certainty` is faster. `steps` are those of conjugate gradients, which
@@ -61,7 +61,7 @@ def impute(
 def imputed_change(
     b: Tensor, certainty: Tensor, precision: Map, preconditioner: Map, steps: Sequence[int]
 ) -> Tensor:
-    """What `impute` adds to a b of mean zero, given its inverse covariance."""
+    """Find what `impute` adds to a b of mean zero, given its inverse covariance."""
     # The unknown is the change to b over this, so b is held where it is certain.
     doubt = safe_sqrt(1 - certainty.to(b.dtype))
 
@@ -86,12 +86,12 @@ def imputed_change(
 
 
 def scene_precision(b: Tensor) -> Tensor:
-    """One over the power of the scene in `impute`."""
+    """Return one over the power of the scene in `impute`."""
     return fourier.laplacian(b) ** 1.5 + 1e-12
 
 
 def precision_symbols(b: Tensor, signal: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverse covariance of b in `impute`, up to a factor, and a preconditioner for it."""
+    """Return the inverse covariance of b in `impute`, unscaled, and a preconditioner for it."""
     rough = scene_precision(b)
     symbol = rough / (rough + signal)
     return symbol, (symbol + 1e-3) ** -0.7
@@ -106,7 +106,7 @@ def noise_around_holes(
     overall: bool,
     weights: Tensor | None = None,
 ) -> Tensor:
-    """`estimate.under_blur` for a b whose holes are only roughly filled."""
+    """Apply `estimate.under_blur` to a b whose holes are only roughly filled."""
     rough = estimate.between_gaps(b, trusted)
     variance = b.var(fourier.axes(b), correction=0).mean(1)
     floor = torch.finfo(b.dtype).tiny ** 0.5 + LEAST_NOISE**2 * variance
@@ -123,7 +123,7 @@ def noise_around_holes(
 
 
 def despiked(b: Tensor, measured: Tensor | None) -> tuple[Tensor, Tensor]:
-    """b with the median around it in place of each value that stands out, and where those are."""
+    """Replace each value that stands out by the median around it, and say where those are."""
     values = b if b.ndim > 2 else b[:, None]
     around = neighbours(values)
     middle = median(around)
@@ -136,14 +136,14 @@ def despiked(b: Tensor, measured: Tensor | None) -> tuple[Tensor, Tensor]:
 
 
 def smoothed(b: Tensor) -> Tensor:
-    """The mean of three values along each spatial axis."""
+    """Average three values along each spatial axis."""
     for axis in fourier.axes(b):
         b = (moved(b, -1, axis) + b + moved(b, 1, axis)) / 3
     return b
 
 
 def neighbours(b: Tensor) -> Tensor:
-    """The 3 × 3 values around each, or 5 of a signal, along a new last axis."""
+    """Return the 3 × 3 values around each, or 5 of a signal, along a new last axis."""
     if b.ndim == 3:
         return torch.stack([moved(b, step, -1) for step in range(-2, 3)], -1)
     rows = [moved(b, step, -2) for step in range(-1, 2)]
@@ -151,7 +151,7 @@ def neighbours(b: Tensor) -> Tensor:
 
 
 def moved(b: Tensor, step: int, axis: int) -> Tensor:
-    """b, moved along an axis and mirrored at its ends."""
+    """Move b along an axis, mirrored at its ends."""
     last = b.shape[axis] - 1
     if (
         readable(b) and abs(step) == 1 and last > 0

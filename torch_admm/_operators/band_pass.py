@@ -6,7 +6,7 @@ from .._common import fourier
 
 
 def is_blur(kernel: Tensor) -> bool:
-    """Whether a kernel of (C, *size) passes a constant at least half as well as anything else."""
+    """Tell whether a kernel of (C, *size) passes a constant at least half as well as anything."""
     values = kernel.detach().cpu().double().flatten(1)
     if (values <= 0).all(1).any():
         raise ValueError(
@@ -17,7 +17,7 @@ def is_blur(kernel: Tensor) -> bool:
 
 
 def spectral_norms(kernel: Tensor) -> Tensor:
-    """Over all frequencies, for each channel."""
+    """Find the largest gain over all frequencies, for each channel."""
     values = kernel.detach().cpu().double()[None]
     if (values >= 0).all():
         return values[0].flatten(1).sum(1)

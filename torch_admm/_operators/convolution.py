@@ -55,7 +55,7 @@ def like_scene(b: Tensor, boundary: Periodic) -> Tensor:
 
 
 def check_values(name: str, given: Tensor, kernels: Tensor) -> None:
-    """`kernels` holds one of the `given` PSFs in each row."""
+    """Refuse PSFs that are not finite or all zero. `kernels` has each of `given` in a row."""
     checks.finite(name, kernels)
     if readable(kernels) and kernels.numel() and not kernels.flatten(1).any(1).all():
         raise ValueError(

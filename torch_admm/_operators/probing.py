@@ -9,7 +9,7 @@ from .._common.tensors import inner, per_sample, probe, safe_sqrt, squared_norm
 
 
 def norm(forward: Map, adjoint: Map, x: Tensor) -> Tensor:
-    """About ‖A‖ for each sample, by power iteration."""
+    """Estimate ‖A‖ for each sample, by power iteration."""
     v = probe(x) + 1
     v = v / per_sample(inner(v, v).sqrt(), v)
     for _ in range(5):
@@ -21,13 +21,13 @@ def norm(forward: Map, adjoint: Map, x: Tensor) -> Tensor:
 
 
 def support(forward: Map, x: Tensor) -> Tensor:
-    """The measurements that depend on x at all."""
+    """Return the measurements that depend on x at all."""
     with torch.no_grad():
         return (forward(probe(x, 0)) != 0) | (forward(probe(x, 1)) != 0)
 
 
 def symbol(forward: Map, adjoint: Map, x: Tensor) -> Tensor:
-    """The diagonal of AᵀA in the Fourier basis: exact for a convolution, else within about 25%."""
+    """Estimate AᵀA's Fourier diagonal: exactly for a convolution, else within about 25%."""
     with torch.no_grad():
         first, second = _white(x, x, 0), _white(x, x, 1)
         y = forward(first)
@@ -43,7 +43,7 @@ def symbol(forward: Map, adjoint: Map, x: Tensor) -> Tensor:
 
 
 def _white(like: Tensor, x: Tensor, seed: int) -> Tensor:
-    """Noise that reaches all of x. A complex x needs an imaginary part too."""
+    """Make noise that reaches all of x, with an imaginary part for a complex one."""
     if not (x.is_complex() and like.is_complex()):
         return probe(like, seed)
     return (probe(like, seed) + 1j * probe(like, seed + 16)) / 2**0.5

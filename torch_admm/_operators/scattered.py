@@ -12,7 +12,7 @@ _FLAT = 1e-6
 def weights_on_grid(
     places: np.ndarray, shape: Sequence[int], nodes: Sequence[int], degree: int | None
 ) -> np.ndarray:
-    """Each place's part in each node, as (*nodes, places).
+    """Return each place's part in each node, as (*nodes, places).
 
     It is a thin-plate spline through the values, or the polynomial of that `degree` nearest them.
     """
@@ -47,6 +47,6 @@ def weights_on_grid(
 
 
 def powers(points: np.ndarray, degree: int) -> np.ndarray:
-    """The terms of a polynomial at each point, from the constant on."""
+    """Return the terms of a polynomial at each point, from the constant on."""
     exponents = itertools.product(range(degree + 1), repeat=points.shape[1])
     return np.stack([(points**each).prod(1) for each in exponents if sum(each) <= degree], 1)

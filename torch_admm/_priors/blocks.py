@@ -10,7 +10,7 @@ from .._common.tensors import transformed
 
 
 def in_blocks(inputs: Tensor, planes: int = 3) -> Tensor:
-    """Each block's pixels as channels. The first so many `planes` lose their local mean.
+    """Turn each block's pixels into channels. The first `planes` lose their local mean.
 
     So an offset changes nothing, and the rest is small enough for half precision.
     """
@@ -23,7 +23,7 @@ def in_blocks(inputs: Tensor, planes: int = 3) -> Tensor:
 
 
 def _gathered(images: Tensor) -> Tensor:
-    """`pixel_unshuffle`, for any number of axes."""
+    """Apply `pixel_unshuffle`, for any number of axes."""
     if images.ndim == 4:
         return F.pixel_unshuffle(images, 2)
     for axis in range(2, images.ndim):
@@ -32,7 +32,7 @@ def _gathered(images: Tensor) -> Tensor:
 
 
 def from_blocks(blocks: Tensor) -> Tensor:
-    """`pixel_shuffle`, for any number of axes."""
+    """Apply `pixel_shuffle`, for any number of axes."""
     if blocks.ndim == 4:
         return F.pixel_shuffle(blocks, 2)
     for axis in reversed(range(2, blocks.ndim)):
@@ -41,7 +41,7 @@ def from_blocks(blocks: Tensor) -> Tensor:
 
 
 def in_whole_blocks(images: Tensor) -> Tensor:
-    """With sides that the U-Net can halve twice."""
+    """Pad images to sides that the U-Net can halve twice."""
     return resized(images, [4 * ((length + 3) // 4) for length in images.shape[2:]])
 
 

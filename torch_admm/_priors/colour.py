@@ -11,7 +11,7 @@ _ROOT_2, _ROOT_3, _ROOT_6 = 2**0.5, 3**0.5, 6**0.5
 
 
 def to_opponent(rgb: Tensor) -> Tensor:
-    """Luminance, red against blue, and magenta against green, along axis 1."""
+    """Convert axis 1 to luminance, red against blue, and magenta against green."""
     red, green, blue = rgb.unbind(1)
     magenta = red + blue
     parts = (magenta + green) / _ROOT_3, (red - blue) / _ROOT_2, (magenta - 2 * green) / _ROOT_6
@@ -25,7 +25,7 @@ def to_rgb(opponent: Tensor) -> Tensor:
 
 
 def to_cosines(channels: Tensor) -> Tensor:
-    """The like for any number of channels: their discrete cosine transform."""
+    """Decorrelate any number of channels, by their discrete cosine transform."""
     return _mixed(_cosines(channels), channels)
 
 

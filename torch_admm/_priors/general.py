@@ -79,7 +79,7 @@ class GeneralPrior(NetworkPrior):
     def _improve(
         self, images: list[Tensor], coverage: Tensor, error: Tensor, code: Tensor, memory: Memory
     ) -> tuple[Tensor, Memory]:
-        """The `images` are in units of the `error`, and that is in units of the contrast."""
+        """Run the U-Net on `images` in units of the `error`, which is in units of the contrast."""
         v = images[0]
         *planes, echo, coverage = map(self._as_planes, (*images, coverage.to(v.dtype)))
         inputs = torch.cat([*planes, F.hardtanh(echo, -_LARGEST_ECHO, _LARGEST_ECHO), coverage], 1)
@@ -100,7 +100,7 @@ class GeneralPrior(NetworkPrior):
         return UNet(66, 12, self.width, scaled=True)
 
     def _brightness(self, image: Tensor, error: Tensor) -> Tensor:
-        """How far each block is from black, against the error and against the contrast.
+        """Find how far each block is from black, against the error and against the contrast.
 
         Black is often exact, as around a patient, and detail mostly has the colour of its place.
         """

@@ -115,7 +115,7 @@ class NetworkPrior(ImagePrior):
             )
 
     def _is_for_pictures(self) -> bool:
-        """Whether it takes grey and RGB images alike, as three planes."""
+        """Tell whether it takes grey and RGB images alike, as three planes."""
         return self.dimensions == 2 and self.channels is None
 
     def _has_bands(self) -> bool:
@@ -123,7 +123,7 @@ class NetworkPrior(ImagePrior):
 
     @torch.no_grad()
     def _favour_first_planes(self) -> None:
-        """Of like channels, the later planes are mostly noise, which would drown the rest."""
+        """Weight down the later planes of like channels, whose noise would drown the rest."""
         order = torch.arange(1.0, self._planes() + 1)[:, None]
         heard = order**-2 / order.pow(-4).mean().sqrt()
         self.unet.head.weight.unflatten(1, (3, len(order), -1)).mul_(_BAND_SCALE * heard)
@@ -153,14 +153,14 @@ class NetworkPrior(ImagePrior):
         return self._sees_rgb() and v.shape[1] == 3 and not v.is_complex()
 
     def _noise_and_unit(self, v: Tensor, step: Step) -> tuple[Tensor, Tensor]:
-        """σ over the contrast, and the error to expect in v."""
+        """Return σ over the contrast, and the error to expect in v."""
         # The first plane of C like channels has √C times the contrast of one.
         scale = step.scale * (3 if self._in_colour(v) else self.channels or 1) ** 0.5
         noise = (step.sigma / scale).clamp(*_NOISE_RANGE)
         return noise, per_sample(_ERROR_SHARE * scale * noise.sqrt(), v)
 
     def _as_planes(self, image: Tensor) -> Tensor:
-        """The channels' mean and their differences. Separate ones each become a sample.
+        """Return the channels' mean and their differences. Separate ones each become a sample.
 
         An imaginary part takes the place of the first chroma.
         """
@@ -175,7 +175,7 @@ class NetworkPrior(ImagePrior):
     def _change(
         self, features: Tensor, code: Tensor, memory: Memory, v: Tensor
     ) -> tuple[Tensor, Memory]:
-        """What the U-Net would add to v, in units of its error, and what it remembers."""
+        """Compute what the U-Net would add to v, in units of its error, and what it remembers."""
         batch, channels, *shape = v.shape
         in_colour = self._in_colour(v)
         code = code if in_colour or self.channels else code.repeat_interleave(channels, 0)
@@ -212,7 +212,7 @@ class NetworkPrior(ImagePrior):
         return kept_within(logs, -_LOG_LIMIT, _LOG_LIMIT).exp()
 
     def _log_schedule(self, levels: Levels) -> Tensor:
-        """log(ρ₁/ρ₂) and log ρ₂, as (steps, 2, B)."""
+        """Return log(ρ₁/ρ₂) and log ρ₂, as (steps, 2, B)."""
         log_noise, log_sharpness = _log_levels(levels.sigma / levels.scale, levels.sharpness)
         terms = torch.stack([torch.ones_like(log_noise), log_noise, log_sharpness])
         return (self.schedule.to(terms)[..., None] * terms).sum(2)
@@ -226,7 +226,7 @@ def _log_levels(noise: Tensor, sharpness: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _first_schedule(steps: int) -> Tensor:
-    """log(ρ₁/ρ₂) and log ρ₂ for each step, as weights on 1 and on the two `_log_levels`.
+    """Start each step's log(ρ₁/ρ₂) and log ρ₂, as weights on 1 and the two `_log_levels`.
 
     The data count for less as y improves. Both ρ grow, so that the multipliers soon forget.
     """

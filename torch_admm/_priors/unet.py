@@ -12,7 +12,7 @@ CODE = 64
 
 
 def initial(*shape: int, gain: float = 1.0, divisor: float) -> Tensor:
-    """Random weights. Arithmetic on the meta device would first import seconds' worth of torch."""
+    """Draw weights, except on the meta device, where that would import much of torch."""
     blank = torch.empty(shape)
     return blank if blank.is_meta else gain * torch.randn(shape) / divisor
 
@@ -74,7 +74,7 @@ class Block(nn.Module):
 
 
 class UNet(nn.Module):
-    """From features at half resolution to others, keeping its two deepest maps as memory."""
+    """This maps features at half resolution to others, and keeps two maps as memory."""
 
     def __init__(
         self, inputs: int, outputs: int, width: int, rank: int = 2, *, scaled: bool = False
@@ -115,5 +115,5 @@ class UNet(nn.Module):
 
 
 def _may_overwrite(*operands: Tensor | None) -> bool:
-    """On a large image, making a new tensor would take longer than the arithmetic."""
+    """Tell whether to work in place, which on a large image saves more than the arithmetic."""
     return not (transformed() or any(v is not None and v.requires_grad for v in operands))

@@ -22,7 +22,7 @@ _LEAST_PIXELS = LEAST_NETWORK_SIDE**2
 
 
 class Backend:
-    """Makes the iterations of one run of about so many `steps`.
+    """A backend makes the iterations of one run of about so many `steps`.
 
     Steps that are `replayed` must be taken the same way twice.
     """

@@ -75,7 +75,7 @@ class AliasedSystem(System):
 
 
 class AliasedBorderSystem(Padded, AliasedSystem):
-    """The same on a larger grid, for a scene that goes on past the frame."""
+    """This solves a decimation on a larger grid, for a scene that goes on past the frame."""
 
     def __init__(
         self, b: Tensor, psf: Tensor, symbol: Tensor, factor: int, shape: Sequence[int]

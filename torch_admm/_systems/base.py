@@ -27,7 +27,7 @@ Solve = Callable[[Tensor, Tensor, Tensor], Solved]
 
 
 class System(ABC):
-    """Takes b, λ and Ax in whichever coordinates suit it, such as spectra.
+    """A system takes b, λ and Ax in whichever coordinates suit it, such as spectra.
 
     They are coordinates of values on its grid, which holds the measurements and may hold more.
     Every tensor attribute has the samples on its first axis, or is shared by all of them.
@@ -61,26 +61,26 @@ class System(ABC):
 
     @abstractmethod
     def factor(self, rho1: Tensor, rho2: Tensor) -> Solve:
-        """The x-update for one pair of penalties."""
+        """Return the x-update for one pair of penalties."""
 
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor:
-        """Ax on the grid."""
+        """Return Ax on the grid."""
 
     @abstractmethod
     def adjoint(self, measurements: Tensor) -> Tensor:
-        """Aᵀ of ordinary measurements, on the domain of x."""
+        """Return Aᵀ of ordinary measurements, on the domain of x."""
 
     @abstractmethod
     def response(self, norm: Tensor) -> Response:
-        """What A does to each frequency, given ‖A‖."""
+        """Find what A does to each frequency, given ‖A‖."""
 
     def normal(self, x: Tensor) -> Tensor:
-        """AᵀAx."""
+        """Return AᵀAx."""
         return self.adjoint(self.off_grid(self.forward(x)))
 
     def on_grid(self, measurements: Tensor) -> Tensor:
-        """With zeros for the rest of the grid."""
+        """Pad measurements with zeros for the rest of the grid."""
         return measurements
 
     def off_grid(self, values: Tensor) -> Tensor:
@@ -96,13 +96,13 @@ class System(ABC):
         return squared_norm(values)
 
     def rim(self, like: Tensor) -> Rim | None:
-        """What spares a fused run its second pair of FFTs, if anything does. x is `like` this."""
+        """Make what spares a fused run on an x `like` this its second pair of FFTs, if anything."""
         return None
 
     def imputed(
         self, b: Tensor, certainty: Tensor, stiffness: Tensor, steps: Sequence[int]
     ) -> Tensor:
-        """A guess at Ax on the grid, which keeps to b where `certainty` is 1, given ρ₁/ρ₂.
+        """Guess Ax on the grid, keeping to b where `certainty` is 1, given ρ₁/ρ₂.
 
         Where z is free it follows Ax only slowly, so a good start is worth many steps. `steps`
         are those of conjugate gradients, between restarts.
@@ -110,7 +110,7 @@ class System(ABC):
         return b
 
     def first_estimate(self, b: Tensor, stiffness: Tensor | None, norm: Tensor) -> Tensor:
-        """A linear estimate of x from b in these coordinates, given ρ₁/ρ₂ and ‖A‖.
+        """Return a linear estimate of x from b in these coordinates, given ρ₁/ρ₂ and ‖A‖.
 
         With no ρ₁/ρ₂, or no better way, it is the scaled adjoint.
         """
@@ -118,7 +118,7 @@ class System(ABC):
         return x / per_sample(norm.square(), x)
 
     def select(self, rows: Tensor) -> Self:
-        """The same system for some of the samples."""
+        """Return the same system for some of the samples."""
         chosen = copy.copy(self)
         for name, value in vars(self).items():
             if isinstance(value, Tensor):
@@ -127,7 +127,7 @@ class System(ABC):
 
 
 class Padded:
-    """For a system whose grid, of `shape`, has the measured `frame` at its origin."""
+    """This mixin is for a system whose grid, of `shape`, has the `frame` at its origin."""
 
     padded = True
     frame: tuple[int, ...]

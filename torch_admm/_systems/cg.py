@@ -46,7 +46,7 @@ class ConjugateGradient:
 
 
 class ImplicitGradient(torch.autograd.Function):
-    """Zero, with the derivative M⁻¹.
+    """This function is zero, with the derivative M⁻¹.
 
     At the solution of Mx = rhs, `x + ImplicitGradient(rhs − Mx)` with x held constant has the
     derivative of the exact solution, and no CG step is stored.

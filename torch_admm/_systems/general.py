@@ -23,7 +23,7 @@ _FROZEN_ORDER = "a Matrix that needs gradients gives first and second derivative
 
 
 class GeneralSystem(System):
-    """Corrects the previous x: directly if its inverse is exact, and otherwise by CG."""
+    """This corrects the previous x: directly if its inverse is exact, and otherwise by CG."""
 
     opaque = True
 

@@ -50,7 +50,7 @@ class LocalSpectra:
         return filtered(values, self.layout, lambda row: symbols[every + row], self.layout)
 
     def sampled(self, symbol: Tensor) -> Tensor:
-        """One on the grid of x, at the frequencies of a window."""
+        """Sample a symbol on the grid of x at the frequencies of a window."""
         if symbol.ndim == 0:
             return symbol
         rank = len(self.grid)
@@ -67,7 +67,7 @@ class LocalSpectra:
 def _windows(
     nodes: Nodes, first: int, whole: int, hop: float, like: Tensor, size: int
 ) -> tuple[AxisWindows, Tensor, Tensor]:
-    """Along one axis of the grid, which begins at pixel `first`.
+    """Lay out the windows along one axis of the grid, which begins at pixel `first`.
 
     Also the share of each node in each window, and a window's correlation with itself.
     """

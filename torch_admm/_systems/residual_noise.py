@@ -54,7 +54,7 @@ class ResidualNoise:
         return unit * safe_sqrt(total(quiet * left) / total(quiet * white).clamp(min=1e-30))
 
     def floor(self, zeros: Tensor) -> Tensor:
-        """What `of` finds with no noise at all, for a box on black, over that scene's contrast.
+        """Find what `of` gives with no noise, for a box on black, over that scene's contrast.
 
         It is large where A spreads every edge over all the measurements.
         """
@@ -67,7 +67,7 @@ class ResidualNoise:
         return self.of(b) / scene.real.flatten(1).std(1, correction=0).clamp(min=1e-3)
 
     def _left_of(self, b: Tensor) -> Tensor:
-        """The residual's mean square in each block, as (B, blocks)."""
+        """Return the residual's mean square in each block, as (B, blocks)."""
         system, exact = self.system, torch.zeros_like(self.norm)
         x = smoothest(system, b, self.eigenvalue, self.norm, exact, rgb=self.rgb, weights=_WEIGHTS)
         squares = self.observed * squared_modulus(b - system.off_grid(system.forward(x)))

@@ -29,7 +29,7 @@ class Response(NamedTuple):
 
 
 def probed(forward: Map, adjoint: Map, b: Tensor, norm: Tensor) -> Response:
-    """From Aᵀ of white noise, and from what AᵀA makes of that."""
+    """Measure the response from Aᵀ of white noise, and from what AᵀA makes of that."""
     before, after = [], []
     for seed in range(_PROBES):
         seen = adjoint(white_like(b, seed) / per_sample(norm, b))
@@ -44,5 +44,5 @@ def probed(forward: Map, adjoint: Map, b: Tensor, norm: Tensor) -> Response:
 
 
 def white_like(b: Tensor, seed: int) -> Tensor:
-    """Fixed noise of unit variance, in each part of a complex b."""
+    """Make fixed noise of unit variance, in each part of a complex b."""
     return probe(b, seed) + 1j * probe(b, _PROBES + seed) if b.is_complex() else probe(b, seed)

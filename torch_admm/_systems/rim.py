@@ -21,7 +21,7 @@ from .._common.tensors import squared_norm
 
 
 class Rim:
-    """d and s of one run, from its first step. `like` is on the grid, and `frame` at its origin."""
+    """This holds d and s of one run. `like` is on the grid, and `frame` at its origin."""
 
     def __init__(
         self, psf: Tensor, frame: Sequence[int], like: Tensor, spectra: type[Spectra]
@@ -41,7 +41,7 @@ class Rim:
         self.s = [torch.addcmul(s, ascent, d) for s, d in zip(self.s, self.d, strict=True)]
 
     def misfit(self, on_grid: Tensor) -> Tensor:
-        """‖Ax − b‖² in the frame, from that on the whole grid."""
+        """Return ‖Ax − b‖² in the frame, from that on the whole grid."""
         return (on_grid - sum(map(squared_norm, self.d))).clamp(min=0)
 
 
@@ -74,11 +74,11 @@ class Strip:
             piece += part
 
     def blurred(self, strip: Tensor) -> Tensor:
-        """It is right where `outside` is 1."""
+        """Blur a strip, which comes out right where `outside` is 1."""
         return self.grid.decode(self.A(self.grid.encode(strip)))
 
     def adjoint(self, strip: Tensor) -> Tensor:
-        """Of a strip that is zero wherever `outside` is."""
+        """Apply Aᵀ to a strip that is zero wherever `outside` is."""
         return self.grid.decode(self.At(self.grid.encode(strip)))
 
     def _pieces(self, values: Tensor) -> tuple[Tensor, Tensor]:

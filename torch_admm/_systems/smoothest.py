@@ -33,7 +33,7 @@ def smoothest(
     rgb: bool,
     weights: Sequence[float] = _WEIGHTS,
 ) -> Tensor:
-    """About the x that minimises ‖Ax − b‖²/σ² + ‖∇x‖²/g², where g is a usual gradient.
+    """Approach the x that minimises ‖Ax − b‖²/σ² + ‖∇x‖²/g², where g is a usual gradient.
 
     `eigenvalue` is that of `Response`, over `norm`². It takes the same steps for any data.
     """
@@ -83,7 +83,7 @@ def smoothest(
 
 
 def _least_gradient(Atb: Tensor, eigenvalue: Tensor, laplacian: Tensor, noise: Tensor) -> Tensor:
-    """What it takes to make Aᵀb so large. Under a high-pass A, a smooth estimate cannot tell."""
+    """Find the least gradient that makes Aᵀb so large, which a smooth x hides under a high-pass."""
     signal = inner(Atb, Atb) / torch.ones_like(Atb.real[0]).sum()
     signal = signal - noise.square() * eigenvalue.flatten(1).mean(1)
     reach = torch.where(laplacian > 0, eigenvalue.square() / laplacian.clamp(min=1e-12), 0)
@@ -91,7 +91,7 @@ def _least_gradient(Atb: Tensor, eigenvalue: Tensor, laplacian: Tensor, noise: T
 
 
 def spread_of(x: Tensor, noise: Tensor) -> Tensor:
-    """The standard deviation of x with its noise, as (B,). It is positive, even for no signal."""
+    """Return the standard deviation of x with its noise, (B,), which is always positive."""
     deviation = x - x.mean(fourier.axes(x), keepdim=True)
     count = torch.ones_like(x.real[0]).sum()
     spread = safe_sqrt(inner(deviation, deviation) / count + noise.square())
@@ -99,18 +99,18 @@ def spread_of(x: Tensor, noise: Tensor) -> Tensor:
 
 
 def shading(x: Tensor) -> Tensor:
-    """x without its detail: what the first weight would leave of it."""
+    """Smooth x as the first weight would."""
     return spectra.on_grid_of(x).filtering(1 / (1 + _WEIGHTS[0] * roughness(x)))(x)
 
 
 def roughness(x: Tensor) -> Tensor:
-    """The symbol of ∇ᵀ∇, on the grid of `fourier.fft(x)`."""
+    """Return the symbol of ∇ᵀ∇, on the grid of `fourier.fft(x)`."""
     symbol = fourier.laplacian(x.real)
     return fourier.unfolded(symbol, x.shape[-1]) if x.is_complex() else symbol
 
 
 def _laplacian(x: Tensor) -> Tensor:
-    """∇ᵀ∇x, with nothing that ties opposite edges together."""
+    """Return ∇ᵀ∇x, with nothing that ties opposite edges together."""
     result = torch.zeros_like(x)
     for axis in fourier.axes(x):
         sides = (0, 0) * (x.ndim - 1 - axis) + (1, 1)

@@ -33,7 +33,7 @@ _ESTIMATE_STEPS = 9
 
 
 class _Framed:
-    """A from the iteration's grid to the frame, which begins at `start` on that grid."""
+    """This is A from the iteration's grid to the frame, which begins at `start` on it."""
 
     def __init__(self, field: Field, b: Tensor, x: Tensor, start: Sequence[int]) -> None:
         self.frame, self.grid, self.start = b.shape[2:], x.shape[2:], list(start)
@@ -51,7 +51,7 @@ class _Framed:
         return self.filter.adjoint(self.placed(fourier.pad_to(y, self.grid)))
 
     def placed(self, values: Tensor) -> Tensor:
-        """From a grid that has the frame at its origin."""
+        """Move values from a grid that has the frame at its origin."""
         return values.roll(self.start, fourier.axes(values)) if any(self.start) else values
 
 
@@ -105,7 +105,7 @@ class VaryingSystem(GeneralSystem):
         return Response(symbol, symbol)
 
     def first_estimate(self, b: Tensor, stiffness: Tensor | None, norm: Tensor) -> Tensor:
-        """Wiener's, for a scene of power 1/f²."""
+        """Return Wiener's estimate, for a scene of power 1/f²."""
         x = self.first_x
         assert x is not None
         if stiffness is None:

@@ -33,7 +33,7 @@ class Camera(NamedTuple):
         return self.true_psf is self.psf and not any(faults)
 
     def capture(self, scene: Tensor, boundary: str) -> Tensor:
-        """From (C, *spatial), with white at 1."""
+        """Photograph a scene of (C, *spatial), with white at 1."""
         b = Blur(self.true_psf, boundary)(scene[None])
         noise = torch.randn_like(b)
         if self.grain:
@@ -48,13 +48,13 @@ class Camera(NamedTuple):
 
 
 def ideal_camera(blur: Tensor | int, sigma: float, rng: np.random.Generator) -> Camera:
-    """`blur` is the PSF, or the size of a random one."""
+    """Make a camera with no fault. `blur` is its PSF, or the size of a random one."""
     kernel = blur if isinstance(blur, Tensor) else random_psf(blur, rng)
     return Camera(kernel, kernel, sigma, 0.0, False, False, None)
 
 
 def random_camera(blur: Tensor | int, sigma: float, rng: np.random.Generator) -> Camera:
-    """The same, often with a fault."""
+    """Make a camera as `ideal_camera` does, often with a fault."""
     kind = None if isinstance(blur, Tensor) else random_kind(rng)
     stated = true = blur if isinstance(blur, Tensor) else random_psf(blur, rng, kind)
     if kind == "motion" and rng.random() < _MISJUDGED_MOTION:
@@ -74,7 +74,7 @@ def random_camera(blur: Tensor | int, sigma: float, rng: np.random.Generator) ->
 
 
 def _mistaken(kernel: Tensor, rng: np.random.Generator) -> Tensor:
-    """The truth, where `kernel` was measured or estimated."""
+    """Make up the true PSF of which `kernel` is a measurement or an estimate."""
     error = rng.uniform(0.3, 1)
     if rng.random() < 0.5:
         kernel = warped(kernel, error * rng.normal(0, 0.05), math.exp(error * rng.normal(0, 0.06)))

@@ -110,7 +110,7 @@ class Captures:
         return Example(sharp, b, camera.psf[None], sigma, spread, boundary == "unknown")
 
     def _as_stored(self, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        """A window, and its file's contrast. Few such files fill their range: white is the peak."""
+        """Cut a window, with its file's contrast. White is the peak: few files fill their range."""
         assert self.layout is not None
         whole = pixels_of(self.sources[int(rng.integers(len(self.sources)))], self.layout)
         whole = whole if self.layout.channels else whole[int(rng.integers(len(whole))), None]
@@ -123,7 +123,7 @@ class Captures:
         return float(_middle(window, self._sides()).std())
 
     def _sides(self) -> list[int]:
-        """Of a crop. That of a stack grows to hold the PSF."""
+        """Return the sides of a crop. That of a stack grows to hold the PSF."""
         if self.psf is None:
             return [self.size] * 2
         return [max(self.size, side) for side in self.psf.shape]
@@ -159,7 +159,7 @@ def photographed(
     varied: bool,
     vivid: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """A square of RGB, and the contrast of the image that it comes from."""
+    """Return a square of RGB, and the contrast of the image that it comes from."""
     zoomed = varied and rng.random() < 0.75
     side = round(size * (0.85 * 3.2 ** rng.random() if zoomed else 1))
     # Flat crops teach little, so most are the busiest of a few.
@@ -207,7 +207,7 @@ def _recoloured(rgb: Tensor, rng: np.random.Generator) -> Tensor:
 
 
 def _vivid(rgb: Tensor, rng: np.random.Generator) -> Tensor:
-    """Half the time in the strong colours of film, whose channels differ in fine detail."""
+    """Give half of the crops the strong colours of film, whose channels differ in detail."""
     if rng.random() < 0.5:
         return _recoloured(rgb, rng)
     opponent = colour.to_opponent(rgb[None])
@@ -221,7 +221,7 @@ def _vivid(rgb: Tensor, rng: np.random.Generator) -> Tensor:
 
 
 def _lit(rgb: Tensor, rng: np.random.Generator) -> Tensor:
-    """A dark scene with small lamps, far brighter than white."""
+    """Make a dark scene with small lamps, far brighter than white."""
     rgb = rgb * rng.uniform(0.3, 1)
     for top, left in rng.integers(rgb.shape[1], size=(6, 2)):
         height, width = rng.integers(1, 5, 2)

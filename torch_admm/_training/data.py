@@ -34,13 +34,13 @@ class CropGroup(NamedTuple):
 
 
 def least_error(sigma: Tensor) -> Tensor:
-    """An image's PSNR is decided by its hard parts, so a far easier crop counts for less."""
+    """Floor a crop's error, for an image's PSNR is decided by its hard parts."""
     return torch.minimum(sigma.square(), 0.01 * sigma**0.8)
 
 
 @contextmanager
 def seeded(seed: Sequence[int], index: int) -> Iterator[None]:
-    """torch's global generator is lent, and then put back."""
+    """Seed torch's global generator for a while, and then put it back."""
     with torch.random.fork_rng(devices=[]):
         state = np.random.SeedSequence([*seed, index]).generate_state(1)
         torch.default_generator.manual_seed(int(state[0]))
@@ -56,10 +56,10 @@ class Supply(Protocol):
     crops_per_item: int
 
     def groups(self, numbers: Sequence[int]) -> list[CropGroup]:
-        """Those items, which are of one batch."""
+        """Make the items with those numbers, which are of one batch."""
 
     def probes(self) -> dict[str, list[CropGroup]]:
-        """What is validated on, by family."""
+        """Make the crops to validate on, by family."""
 
 
 class Batches(Dataset):

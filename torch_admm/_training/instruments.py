@@ -22,7 +22,7 @@ _GEOMETRIES = 64
 
 
 def random_mask(shape: Sequence[int], rng: Rng) -> Mask:
-    """Scattered pixels, holes or lines, for a batch of this shape."""
+    """Draw scattered pixels, holes or lines, for a batch of this shape."""
     count, channels, size, _ = shape
     kind = rng.choice(3, p=(0.68, 0.24, 0.08))
     if kind == 0:
@@ -38,7 +38,7 @@ def random_mask(shape: Sequence[int], rng: Rng) -> Mask:
 
 
 def holes(size: int, rng: Rng) -> np.ndarray:
-    """False under scratches and patches."""
+    """Draw a mask that is false under scratches and patches."""
     canvas = Image.new("1", (size, size), 1)
     draw = ImageDraw.Draw(canvas)
     for _ in range(rng.integers(2, 12)):
@@ -54,7 +54,7 @@ def holes(size: int, rng: Rng) -> np.ndarray:
 
 
 def random_mosaic(shape: Sequence[int], rng: Rng) -> Mask:
-    """One colour at each pixel: mostly Bayer's pattern, from any corner."""
+    """Draw a mosaic of one colour at each pixel: mostly Bayer's, from any corner."""
     size, kind = shape[-1], rng.choice(3, p=(0.82, 0.06, 0.12))
     tile = (
         np.array([[0, 1], [1, 2]]).repeat(2 if kind == 1 else 1, 0).repeat(2 if kind == 1 else 1, 1)
@@ -103,7 +103,7 @@ def random_sampling(shape: Sequence[int], rng: Rng, domain: str) -> FourierSampl
 
 
 def phase(size: int, rng: Rng) -> np.ndarray:
-    """Numbers of modulus 1 whose angle varies slowly."""
+    """Draw numbers of modulus 1 whose angle varies slowly."""
     swing = 1.5 * rng.random() ** 2 * field(size, size / 5 * 2 ** -rng.random(), rng)
     return np.exp(
         1j * (2 * np.pi * rng.random() + swing + 0.1 * rng.random() ** 3 * field(size, 2, rng))
@@ -111,7 +111,7 @@ def phase(size: int, rng: Rng) -> np.ndarray:
 
 
 def _k_space(size: int, rng: Rng) -> np.ndarray:
-    """Spokes, points, lines, a spiral or a box, with the origin in the middle."""
+    """Draw spokes, points, lines, a spiral or a box, with the origin in the middle."""
     share, kind = rng.triangular(0.08, 0.18, 0.5), rng.choice(5, p=(0.42, 0.2, 0.3, 0.04, 0.04))
     index = np.arange(size) - size // 2
     radius = np.hypot(index[:, None], index) / (size / 2)
@@ -142,7 +142,7 @@ def _k_space(size: int, rng: Rng) -> np.ndarray:
 
 
 def random_combination(shape: Sequence[int], rng: Rng) -> Operator:
-    """One operator after another, or several side by side."""
+    """Draw one operator after another, or several side by side."""
     size = shape[-1]
 
     def blur() -> Blur:
@@ -203,7 +203,7 @@ class _Projection(Operator):
 
 
 class _Product(torch.autograd.Function):
-    """By a sparse matrix whose transpose is at hand. Autograd would make one at every call."""
+    """This multiplies by a sparse matrix with a stored transpose, which autograd would remake."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, matrix: Tensor, transpose: Tensor) -> Tensor:

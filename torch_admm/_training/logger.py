@@ -86,12 +86,12 @@ class TensorBoardLogger:
 
 
 def psnr(x: Tensor, target: Tensor, peak: float = 1.0) -> Tensor:
-    """In dB, for each sample."""
+    """Return each sample's PSNR in dB."""
     return -10 * ((x.float() - target.float()) / peak).square().flatten(1).mean(1).log10()
 
 
 def image_grid(x: Tensor, peak: float = 1.0) -> Tensor:
-    """The first samples as one RGB image: a volume by its middle slice, a signal as a strip."""
+    """Show the first samples as one RGB image: a volume's middle slice, a signal as a strip."""
     from torchvision.utils import make_grid
 
     x = x[:_SHOWN].detach().float().cpu()

@@ -100,7 +100,7 @@ def train(
 def _restore(
     path: Path, layer: ADMM, optimiser: Optimisers, identity: dict[str, Any]
 ) -> tuple[int, ADMM]:
-    """The steps that are done, and the file's own layer."""
+    """Load a checkpoint, and return the steps that are done and the file's own layer."""
     saved, contents = read_archive(path)
     if "training" not in contents:
         raise ValueError(f"{path} is a model with no training state; choose another --output")

@@ -117,7 +117,7 @@ class Mixture:
         return CropGroup(operator.crop_to_frame(x, b), call, None, floor)
 
     def _scene(self, family: str, grey: bool, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        """A crop, and the contrast of an image that it may be a part of."""
+        """Return a crop, and the contrast of an image that it may be a part of."""
         x, whole = photographed(self.sources, self.size, rng, varied=self.varied, vivid=True)
         x = x.mean(0, keepdim=True) if grey else x
         scanned = _SCANS_IN_SCANNERS if family in _SCANNERS else _SCANS_IN_GREY * grey
@@ -135,7 +135,7 @@ class Mixture:
     def _operator(
         self, family: str, x: Tensor, rng: np.random.Generator
     ) -> tuple[Tensor, Operator]:
-        """With x as it takes it."""
+        """Draw an operator of a family, and return x in the form that it takes."""
         if family == "denoise":
             return x, Identity()
         if family == "fourier":
@@ -151,7 +151,7 @@ class Mixture:
         return x, _MAKERS[family](x.shape, rng)
 
     def _noisy(self, b: Tensor, family: str, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        """b with its noise, and σ as a user or an estimate would state it."""
+        """Add noise to b, and return σ as a user or an estimate would state it."""
         low, high = self.noise
         # Denoising is mostly asked of strong noise, and the rest of next to none.
         if family == "denoise":
@@ -171,7 +171,7 @@ class Mixture:
         return b, sigma * torch.from_numpy(np.exp(misjudged * (rng.random(GROUP) < 0.2))).float()
 
     def _counted(self, x: Tensor, scale: Tensor, rng: np.random.Generator) -> CropGroup:
-        """Photon counts, or a blur with holes: what the layer takes as a noise model."""
+        """Simulate what needs a noise model: photon counts, or a blur with holes."""
         kind = rng.choice(5, p=(0.3, 0.3, 0.1, 0.1, 0.2))
         operator: Operator = Identity()
         if kind in (1, 4):

@@ -8,7 +8,7 @@ _LIKE_ADAM = 0.2
 
 
 class Muon(torch.optim.Muon):
-    """torch's own works in bfloat16, which is ten times slower on a CPU that lacks it."""
+    """This keeps the weights' precision, for torch's bfloat16 is ten times slower on most CPUs."""
 
     def __init__(self, groups: list[dict], weight_decay: float) -> None:
         super().__init__(groups, weight_decay=weight_decay, adjust_lr_fn="match_rms_adamw")
@@ -26,7 +26,7 @@ class Muon(torch.optim.Muon):
 
 
 def _evened(matrix: Tensor, odd_polynomial: tuple[float, float, float], times: int) -> Tensor:
-    """With every singular value brought near 1, by applying the polynomial to them."""
+    """Bring every singular value of a matrix near 1, by applying the polynomial to them."""
     if len(matrix) > matrix.shape[1]:
         return _evened(matrix.T, odd_polynomial, times).T
     first, third, fifth = odd_polynomial

@@ -33,7 +33,7 @@ class Objective(nn.Module, ABC):
         self.layer, self.place, self.recipe = layer.to(place.device), place, recipe
 
     def forward(self, step: int, *groups: CropGroup) -> dict[str, Tensor]:
-        """The "loss", and anything else that is logged."""
+        """Return the "loss", and anything else that is logged."""
         device = self.place.device
         with torch.autocast(device.type, torch.bfloat16, enabled=self.recipe.bfloat16):
             return self._of([group.to(device) for group in groups], step)
@@ -54,7 +54,7 @@ class Objective(nn.Module, ABC):
 
     @abstractmethod
     def _figures(self, probes: Probes) -> dict[str, float]:
-        """The first stands for them all."""
+        """Compute the held-out figures, of which the first stands for them all."""
 
     def _show(self, group: CropGroup, writer: SummaryWriter, step: int) -> None:
         call = group.call._replace(outputs=Outputs.EVERYTHING)
@@ -97,7 +97,7 @@ class WithoutTruth(Objective):
         return {"loss": self._mean(loss, groups, (self.recipe.seed, 3, self.place.rank), step)}
 
     def _figures(self, probes: Probes) -> dict[str, float]:
-        """By the data alone, and with the same draws each time, so that layers compare fairly."""
+        """Score by the data alone, with the same draws each time, so that layers compare fairly."""
         loss = SURE(balanced=True, reduction="none")
         return {"loss": self._mean(loss, probes["blur"], (self.recipe.seed, 4), 0).item()}
 

@@ -66,7 +66,7 @@ class Optimisers:
         return dict(itertools.zip_longest(_KEYS, states))
 
     def restore(self, state: dict[str, Any]) -> None:
-        """The rates follow from the step, so no release's checkpoint needs to hold them."""
+        """Load the optimisers' state. Their rates follow from the step, and are not stored."""
         self.layer.zero_grad()
         for _ in range(state["step"]):
             self._advance()
@@ -75,7 +75,7 @@ class Optimisers:
             optimiser.load_state_dict({**optimiser.state_dict(), "state": state[key]["state"]})
 
     def _advance(self) -> None:
-        """A parameter with no gradient stays as it is."""
+        """Step the optimisers and their rates. A parameter with no gradient stays as it is."""
         for scheduler in self.schedulers:
             scheduler.optimizer.step()
             scheduler.step()

@@ -95,7 +95,7 @@ def supply_of(layer: ADMM, recipe: Recipe, sources: list[Source], *, held_out: b
 
 
 def _as_deblur_takes_it(psf: Tensor) -> Tensor:
-    """A file's values are on any scale, which would change what σ means."""
+    """Normalise a PSF, for a file's own scale would change what σ means."""
     if not is_blur(psf[None]):
         return psf
     psf = without_background(psf[None], True)[0]

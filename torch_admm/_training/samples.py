@@ -9,7 +9,7 @@ PHOTOGRAPHS = ("astronaut", "coffee", "chelsea", "rocket", "coins", "text", "bri
 
 
 def photograph(name: str) -> Tensor:
-    """(C, H, W) in [0, 1]."""
+    """Load a sample photograph, as (C, H, W) in [0, 1]."""
     from skimage import data
 
     return torch.from_numpy(np.atleast_3d(getattr(data, name)()) / np.float32(255)).permute(2, 0, 1)

@@ -10,7 +10,7 @@ _ZOOM = 2
 
 
 def scan(size: int, photograph: Tensor, rng: np.random.Generator) -> Tensor:
-    """(1, size, size) in [0, 1]. The grey `photograph`, of that shape, lends it real texture."""
+    """Generate a (1, size, size) scan in [0, 1], with the texture of a grey `photograph`."""
     fine = _ZOOM * size
     texture = ndimage.zoom(photograph[0].numpy(), _ZOOM, order=1)
     kind = rng.choice(4, p=(0.52, 0.22, 0.16, 0.1))
@@ -33,7 +33,7 @@ def scan(size: int, photograph: Tensor, rng: np.random.Generator) -> Tensor:
 def field(
     size: int, width: float, rng: np.random.Generator, slope: float | None = None
 ) -> np.ndarray:
-    """Noise of unit variance, smooth over `width`. With a `slope` it has finer detail too."""
+    """Draw noise of unit variance, smooth over `width`, and with finer detail by a `slope`."""
     radius = 2 * np.pi * width * np.hypot(np.fft.fftfreq(size)[:, None], np.fft.rfftfreq(size))
     gain = np.exp(-(radius**2) / 2) if slope is None else (1 + radius**2) ** (-slope / 2)
     gain[0, 0] = 0
@@ -42,7 +42,7 @@ def field(
 
 
 def _as_body(inside: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Within a rounded outline, under a few layers of skin, on black. It may overflow the frame."""
+    """Put tissue in a rounded outline under layers of skin, on black. It may overflow."""
     size = len(inside)
     radius = size * 0.36 * 4 ** (rng.random() ** 1.5)
     centre = size / 2 + max(radius - 0.36 * size, 0.04 * size) * rng.uniform(-1, 1, 2)
@@ -59,7 +59,7 @@ def _as_body(inside: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def _tissue(size: int, texture: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Winding bands, veins and islands, each of one brightness."""
+    """Draw winding bands, veins and islands, each of one brightness."""
     width = _ZOOM * 1.7 * 4 ** rng.random()
     height = field(size, width, rng, rng.uniform(2.6, 5))
     if rng.random() < 0.35:
@@ -89,7 +89,7 @@ def _ellipses(size: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def _glow(size: int, rng: np.random.Generator) -> np.ndarray:
-    """Clouds and spots."""
+    """Draw clouds and spots."""
     clouds = field(size, size / 4 * 8 ** -rng.random(), rng, rng.uniform(2, 6))
     spots = np.zeros((size, size))
     count = int(rng.integers(40))
@@ -101,7 +101,7 @@ def _glow(size: int, rng: np.random.Generator) -> np.ndarray:
 def _ellipse(
     size: int, centre: np.ndarray, radii: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """The distance from its centre, which is 1 on its outline."""
+    """Return the distance from an ellipse's centre, which is 1 on its outline."""
     rows, columns = np.ogrid[:size, :size]
     turned = (rows - centre[0] + 1j * (columns - centre[1])) * np.exp(2j * np.pi * rng.random())
     return np.hypot(turned.real / radii[0], turned.imag / radii[1])

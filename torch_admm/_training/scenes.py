@@ -14,7 +14,7 @@ _LETTERS = np.array(
 
 
 def generated(size: int, rng: np.random.Generator) -> Tensor:
-    """(3, size, size) in [0, 1]."""
+    """Generate a scene of (3, size, size) in [0, 1]."""
     draw: Callable = (_text, _shapes, _dead_leaves)[rng.choice(3, p=(0.45, 0.43, 0.12))]
     # Drawn at full size, edges are hard steps, as in a phantom or a screenshot.
     zoom = int(rng.choice((1, 2), p=(0.6, 0.4)))
@@ -73,7 +73,7 @@ def _shapes(canvas: Image.Image, zoom: int, rng: np.random.Generator) -> None:
 
 
 def _dead_leaves(canvas: Image.Image, zoom: int, rng: np.random.Generator) -> None:
-    """Disks that hide each other. Radii of density 1/r³ give the statistics of a photograph."""
+    """Draw disks that hide each other. Radii of density 1/r³ give a photograph's statistics."""
     draw, palette = ImageDraw.Draw(canvas), [_colour(rng) for _ in range(24)]
     count, least = 600, zoom * rng.uniform(1.5, 4)
     radii = (least / np.sqrt(1 - rng.random((count, 1)))).clip(max=canvas.width / 3)

@@ -23,7 +23,7 @@ _cache: dict[tuple[Source, "FileLayout | None", int], Tensor] = {}
 def split_sources(
     folder: Path | None, held_out: float, seed: int, resumed: Sequence[str] | None = None
 ) -> tuple[list[Source], ...]:
-    """The images to train on, and those held out: at least one of each.
+    """Return the images to train on, and those held out: at least one of each.
 
     `resumed` names those of a run that is to go on.
     """
@@ -51,7 +51,7 @@ class FileLayout(NamedTuple):
 
 
 def pixels_of(source: Source, layout: FileLayout | None = None) -> Tensor:
-    """(1 or 3, H, W) with white at 1, or with a `layout` the file's own (C, *spatial)."""
+    """Read (1 or 3, H, W) with white at 1, or with a `layout` the file's own (C, *spatial)."""
     key = source, layout, 0 if isinstance(source, str) else source.stat().st_mtime_ns
     if (pixels := _cache.get(key)) is None:
         pixels = (
@@ -71,7 +71,7 @@ def pixels_of(source: Source, layout: FileLayout | None = None) -> Tensor:
 
 
 def window_of(pixels: Tensor, shape: Sequence[int], rng: np.random.Generator) -> Tensor:
-    """From somewhere in (C, *spatial), which goes on in its mirror image if it is too small."""
+    """Cut a random window from (C, *spatial), which is mirrored if it is too small."""
     for axis, side in enumerate(shape, start=1):
         length = pixels.shape[axis]
         start = int(rng.integers(min(0, length - side), max(0, length - side) + 1))

@@ -11,7 +11,7 @@ from .._priors.unet import Filter
 
 @torch.no_grad()
 def stretched(network: NetworkPrior, steps: int) -> NetworkPrior:
-    """A trainable copy whose `steps` steps are spread evenly over those of `network`."""
+    """Return a trainable copy whose `steps` steps are spread evenly over those of `network`."""
     # x never uses the last y-update, so the last step is unlike the others, and stays last.
     last = torch.tensor([network.steps - 1.0])
     places = torch.cat([torch.linspace(0, max(network.steps - 2, 0), steps - 1), last])
@@ -34,7 +34,7 @@ def stretched(network: NetworkPrior, steps: int) -> NetworkPrior:
 
 @torch.no_grad()
 def generalised(network: NetworkPrior) -> GeneralPrior:
-    """A wider network for any operator, which under a blur begins by computing the same.
+    """Widen a network for any operator, so that under a blur it begins by computing the same.
 
     Its new channels and inputs are there, but the old channels do not yet listen to them.
     """
@@ -52,7 +52,7 @@ def generalised(network: NetworkPrior) -> GeneralPrior:
 
 @torch.no_grad()
 def for_bands(network: NetworkPrior, channels: int) -> NetworkPrior:
-    """From a network for RGB. It takes the first three planes for luminance and chroma."""
+    """Adapt a network for RGB to bands, whose first three planes pass for luminance and chroma."""
     result, shared = NetworkPrior(network.steps, network.width, channels=channels), min(channels, 3)
     for name, old in network.named_parameters():
         new = result.get_parameter(name)

@@ -16,7 +16,7 @@ _DEGREE = 15
 
 @torch.no_grad()
 def balanced(residual: Tensor, experiment: Experiment, scored: Tensor) -> Tensor:
-    """About (AAᵀ + ε‖A‖²)⁻¹ times a residual, by Chebyshev's iteration.
+    """Apply about (AAᵀ + ε‖A‖²)⁻¹ to a residual, by Chebyshev's iteration.
 
     Unlike conjugate gradients, that is a fixed linear map, as an unbiased estimate needs.
     """

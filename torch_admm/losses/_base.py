@@ -44,4 +44,4 @@ class Loss(nn.Module, ABC):
 
     @abstractmethod
     def _of(self, experiment: Experiment, answer: Answer | None) -> Tensor:
-        """(B,). `answer` is the model's to b, if that is known already."""
+        """Compute each sample's loss. `answer` is the model's to b, if that is known already."""

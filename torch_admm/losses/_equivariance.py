@@ -84,7 +84,7 @@ def _moved(scene: Tensor, A: Properties) -> Tensor:
 
 
 def _window(scene: Tensor, stride: Tensor) -> Tensor:
-    """From anywhere in the scene's endless mirror images, which have no seams."""
+    """Cut a window from anywhere in the scene's endless mirror images, which have no seams."""
     for axis in fourier.axes(scene):
         period = 2 * scene.shape[axis]
         start = torch.randint(period, (), device=scene.device)
@@ -99,7 +99,7 @@ def _window(scene: Tensor, stride: Tensor) -> Tensor:
 
 
 def _turned(scene: Tensor) -> Tensor:
-    """In the plane of the last two axes, each sample by its own angle."""
+    """Turn each sample by its own angle, in the plane of the last two axes."""
     planes = torch.stack([scene.real, scene.imag], 1) if scene.is_complex() else scene[:, None]
     images, (height, width) = planes.flatten(1, -3), scene.shape[-2:]
     angle = 2 * math.pi * torch.rand(len(scene), dtype=images.dtype, device=scene.device)

@@ -81,7 +81,7 @@ class Experiment(NamedTuple):
             return Experiment(model, operator, b, sigma, noise, usable, A.norm(), A)  # type: ignore[arg-type]
 
     def answer(self, b: Tensor) -> Answer:
-        """The model's, to these measurements."""
+        """Run the model on these measurements."""
         told: dict[str, Any] = {"sigma": self.sigma}
         told |= {} if self.noise is None else {"noise": self.noise}
         if isinstance(self.model, ADMM):
@@ -107,14 +107,14 @@ class Experiment(NamedTuple):
         return zero if self.noise is None else -self.noise.remove_offset(zero + 0 * self.b).detach()
 
     def deviation(self, mean: Tensor) -> Tensor:
-        """The noise of each value, whose expectation without the offset is `mean`."""
+        """Return the noise of each value, whose expectation without the offset is `mean`."""
         if self.sigma is not None:
             return per_sample(self.sigma, mean)
         assert self.noise is not None
         return torch.as_tensor(self.noise.variance(mean)).sqrt().detach()
 
     def noisier(self, factor: float) -> "Experiment":
-        """With the model told of so many times the variance."""
+        """Tell the model of so many times the variance."""
         if self.sigma is not None:
             return self._replace(sigma=factor**0.5 * self.sigma)
         assert self.noise is not None
@@ -136,14 +136,14 @@ class Experiment(NamedTuple):
         return scored
 
     def _places(self, zeros: Tensor) -> Tensor:
-        """Where each pixel of the frame lies in the flattened scene."""
+        """Find where each pixel of the frame lies in the flattened scene."""
         numbers = torch.arange(zeros.shape[2:].numel(), device=zeros.device)
         return self.operator.crop_to_frame(
             numbers.view(zeros.shape[2:]).expand(zeros.shape), self.b
         )[0, 0]
 
     def _continued(self, frame: Tensor, zeros: Tensor) -> Tensor:
-        """By its outermost values, to the size of the scene."""
+        """Extend a frame by its outermost values, to the size of the scene."""
         first = int(self._places(zeros).flatten()[0])
         for axis in reversed(range(2, zeros.ndim)):
             first, start = divmod(first, zeros.shape[axis])

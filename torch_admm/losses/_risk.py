@@ -25,7 +25,7 @@ class _Risk(Loss):
     def _mean(
         self, experiment: Experiment, scored: Tensor, residual: Tensor, left: Tensor, right: Tensor
     ) -> Tensor:
-        """⟨residual, residual⟩ + ⟨left, right⟩ for each scored value. `left` has no gradient."""
+        """Average ⟨residual, residual⟩ + ⟨left, right⟩ where scored. `left` has no gradient."""
         residual, left, right = (scored * part for part in (residual, left, right))
         weighted = residual.detach()
         if self.balanced:
@@ -115,7 +115,7 @@ class Recorrupted(_Risk):
 
 
 def _signs(like: Tensor) -> Tensor:
-    """Of all noise with unit variance, this estimates a trace best."""
+    """Draw random signs, which of all noise with unit variance estimate a trace best."""
     if like.is_complex():
         return torch.complex(_signs(like.real), _signs(like.real)) / 2**0.5
     return 2 * torch.randint_like(like, 2) - 1

@@ -22,7 +22,7 @@ def device_of(*parameters: Any) -> torch.device:
 
 
 def numbers(name: str, value: Any, device: torch.device, *, positive: bool = True) -> Tensor:
-    """A parameter in float64, on the CPU if `device` has none."""
+    """Return a parameter in float64, on the CPU if `device` has none."""
     device = device if best_dtype(torch.float64, device) == torch.float64 else torch.device("cpu")
     check = functools.partial(checks.number, name, above=0 if positive else -math.inf)
     if not isinstance(value, Tensor):
@@ -39,7 +39,7 @@ def numbers(name: str, value: Any, device: torch.device, *, positive: bool = Tru
 
 
 def per_kernel(name: str, value: Any, device: torch.device, *, positive: bool = True) -> Tensor:
-    """One number, or a batch of them as (B, 1, 1, 1)."""
+    """Return one number, or a batch of them as (B, 1, 1, 1)."""
     values = numbers(name, value, device, positive=positive)
     if values.shape[1:] not in ((), (1,)) or not values.numel():
         raise ValueError(

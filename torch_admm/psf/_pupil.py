@@ -22,7 +22,7 @@ _ABSORPTION = 1e-6j
 
 
 class Lens(NamedTuple):
-    """Lengths are in µm. Each tensor is one number."""
+    """This describes an objective. Lengths are in µm, and each tensor is one number."""
 
     na: Tensor
     immersion: Tensor
@@ -32,7 +32,7 @@ class Lens(NamedTuple):
     zernike: Mapping[tuple[int, int], Tensor]
 
     def intensity(self, wavelength: Tensor, z: Tensor, y: Tensor, x: Tensor) -> Tensor:
-        """At these distances from the best focus, as (planes, rows, columns), on any scale."""
+        """Compute the light at these distances from the best focus, as (planes, rows, columns)."""
         count = self._points(
             wavelength, z, max(float(each.detach().abs().max()) for each in (y, x))
         )
@@ -59,7 +59,7 @@ class Lens(NamedTuple):
     def _polarisations(
         self, across: Tensor, azimuth: Tensor, in_immersion: Tensor, in_sample: Tensor
     ) -> Tensor:
-        """Both of the pupil's, for a dipole along each axis, with Fresnel's transmissions."""
+        """Compute both polarisations in the pupil, for a dipole along each axis, after Fresnel."""
         ratio = self.sample / self.immersion
         s = 2 * in_immersion / (in_immersion + in_sample)
         p = 2 * in_immersion / (ratio * in_immersion + in_sample / ratio)
@@ -72,7 +72,7 @@ class Lens(NamedTuple):
 
     @torch.no_grad()
     def _points(self, wavelength: Tensor, z: Tensor, reach: float) -> int:
-        """So many that the repeats of a sampled pupil's image lie outside the picture."""
+        """Choose so many samples of the pupil that its image repeats outside the picture."""
         slope = min(float(self.na / (self.immersion.square() - self.na.square()).sqrt()), _STEEPEST)
         mismatch = float(self.depth * (1 - self.sample / self.immersion).abs())
         errors = sum(2 * n**1.5 * float(c.abs()) for (n, _), c in self.zernike.items())
@@ -88,7 +88,7 @@ class Lens(NamedTuple):
 
 
 def _less_defocus(path: Tensor, defocus: Tensor, inside: Tensor) -> Tensor:
-    """Without the part that turning the focus knob would remove."""
+    """Subtract from a path difference the part that turning the focus knob would remove."""
     # Past the critical angle the light dies out with depth, and has no say.
     weights = inside * path.real / path.abs()
     defocus = defocus - (weights * defocus).sum() / weights.sum()
@@ -96,7 +96,7 @@ def _less_defocus(path: Tensor, defocus: Tensor, inside: Tensor) -> Tensor:
 
 
 def _zernike(n: int, m: int, radius: Tensor, azimuth: Tensor) -> Tensor:
-    """Of unit RMS over the pupil. A negative m takes the sine."""
+    """Evaluate a Zernike polynomial of unit RMS over the pupil. A negative m takes the sine."""
     half = (n - abs(m)) // 2
     radial = sum(
         (-1) ** k * math.comb(n - k, k) * math.comb(n - 2 * k, half - k) * radius ** (n - 2 * k)

@@ -69,7 +69,7 @@ def random_psf(
     kind: str | None = None,
     generator: torch.Generator | None = None,
 ) -> Tensor:
-    """(size, size), for an odd size."""
+    """Draw a PSF of (size, size), for an odd size."""
     kind = kind or random_kind(rng)
     if kind == "shake":
         kernel = random_shake(2 * int(rng.integers(4, size // 2 + 1)) + 1, generator)
@@ -93,7 +93,7 @@ def random_psf(
 
 
 def random_shake(size: int, generator: torch.Generator | None = None) -> Tensor:
-    """The trace of a smooth random path, like that of a shaking hand."""
+    """Return the trace of a smooth random path, like that of a shaking hand."""
     # Velocity is a few slow sinusoids, so the path bends and its speed varies.
     time = torch.linspace(0, 1, 256)[:, None, None]
     cycles = torch.arange(5.0)[:, None]

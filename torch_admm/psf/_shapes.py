@@ -135,7 +135,7 @@ def disk(
 
 
 def _grid(size: Size | None, reaches: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-    """Each row's and column's distance from the centre, which is at `size // 2` as for `Blur`."""
+    """Return each row's and column's distance from the centre, which is at `size // 2`."""
     sides = None if size is None else sides_of(size)
     if sides is None or readable(reaches[0]):
         least = [2 * int(reach.max()) + 1 for reach in reaches]

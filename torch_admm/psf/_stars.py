@@ -69,7 +69,7 @@ def airy(size: Size, radius: float | Tensor, *, dtype: torch.dtype = torch.float
 
 
 def jinc(v: Tensor, most: float) -> Tensor:
-    """2·J₁(v)/v, for v up to `most`, by quadrature, since torch's J₁ has no gradient."""
+    """Compute 2·J₁(v)/v for v up to `most`, by quadrature, since torch's J₁ has no gradient."""
     count, total = math.ceil(most / 3) + 8, torch.zeros_like(v)
     for angle in (math.pi * (n + 0.5) / (2 * count) for n in range(count)):
         total = total + math.sin(angle) ** 2 * (v * math.cos(angle)).cos()
@@ -77,6 +77,6 @@ def jinc(v: Tensor, most: float) -> Tensor:
 
 
 def _distances(size: Size, like: Tensor) -> Tensor:
-    """From the centre, which is at `size // 2` as for `Blur`."""
+    """Return each pixel's distance from the centre, which is at `size // 2`."""
     rows, columns = (indices(n, like) - n // 2 for n in checks.shape("size", sides_of(size), 2))
     return torch.hypot(rows[:, None], columns)

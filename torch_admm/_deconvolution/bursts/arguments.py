@@ -14,7 +14,7 @@ from ..options import Options
 
 
 class Given(NamedTuple):
-    """What `deconvolve` would be given for this frame alone."""
+    """These are the arguments that `deconvolve` would be given for one frame alone."""
 
     image: Any
     psf: Any
@@ -22,7 +22,7 @@ class Given(NamedTuple):
 
 
 def taken_apart(images: Any, psfs: Any, options: Options) -> list[Given]:
-    """An image with no `frame_axis` is a burst of one."""
+    """Split the arguments by frame. An image with no `frame_axis` is a burst of one."""
     if isinstance(psfs, VaryingBlur) or (_is_list(psfs) and isinstance(psfs[0], VaryingBlur)):
         raise TypeError(
             "psf must be one PSF for each frame, with frame_axis or factor, got a VaryingBlur; "
@@ -78,7 +78,7 @@ def _alone(options: Options, index: int, count: int, mask: Any) -> Options:
 
 
 def _per_frame(values: Any, count: int, places: dict[int, int]) -> list | None:
-    """`places` holds the axis of the frames for each number of axes."""
+    """Split values by frame. `places` holds the frames' axis for each number of axes."""
     if values is None or (ndim := _rank_of(values)) not in places:
         return None
     if _is_list(values):
@@ -113,7 +113,7 @@ def _is_list(values: Any) -> bool:
 
 
 def _rank_of(values: Any) -> int:
-    """The items of a list may differ in size."""
+    """Count the axes of an array, or of a list whose items may differ in size."""
     return 1 + _rank_of(values[0]) if _is_list(values) else getattr(values, "ndim", 0)
 
 

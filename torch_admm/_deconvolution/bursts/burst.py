@@ -17,7 +17,7 @@ _SINC_RADIUS, _KAISER = 6, 6.0
 
 
 class Burst(NamedTuple):
-    """It reads as a `Frame` does, with the frames in place of the batch.
+    """A burst reads as a `Frame` does, with the frames in place of the batch.
 
     Whole pixels of a shift are undone in reading. The rest of it goes into the frame's PSF.
     """
@@ -39,7 +39,7 @@ class Burst(NamedTuple):
 
     @property
     def psfs(self) -> Tensor:
-        """Those on the frames' own pixels."""
+        """Return the PSFs on the frames' own pixels."""
         return torch.stack([shot.psf for shot in self.shots])
 
     @property
@@ -51,24 +51,24 @@ class Burst(NamedTuple):
 
     @property
     def errors(self) -> list[float]:
-        """Each frame's noise, with whatever else sets it apart from the first."""
+        """Return each frame's noise, with whatever else sets it apart from the first."""
         pairs = zip(self.noises, self.placements, strict=True)
         return [(noise**2 + at.brightness.excess) ** 0.5 for noise, at in pairs]
 
     @property
     def weights(self) -> list[float]:
-        """The best frame has 1."""
+        """Weight the frames by their errors, with 1 for the best."""
         least = min(errors := self.errors)
         return [least / error for error in errors]
 
     @property
     def worth(self) -> float:
-        """How many times less noise the frames have together than the best has."""
+        """Find how many times less noise the frames have together than the best has."""
         return math.hypot(*self.weights)
 
     @property
     def saturation(self) -> list[float] | None:
-        """Of each frame's channels in turn, if any has one."""
+        """List the levels of each frame's channels in turn, if any is clipped."""
         levels = [
             (level - at.brightness.offset) / at.brightness.gain
             for shot, at in zip(self.shots, self.placements, strict=True)
@@ -110,7 +110,7 @@ class Burst(NamedTuple):
         return None if measured.all() else measured
 
     def shifted(self, psfs: Tensor, factor: int = 1) -> Tensor:
-        """(frames, C or 1, *size), each moved by what reading leaves of its frame's shift."""
+        """Move each frame's PSFs, (C or 1, *size), by the fraction of a pixel in its shift."""
         rests = psfs.new_tensor(
             [[factor * (v - round(v)) for v in at.shift] for at in self.placements]
         )
@@ -126,7 +126,7 @@ class Burst(NamedTuple):
         return psfs
 
     def operator(self, boundary: str, *, enlarging: bool) -> Stack:
-        """From a piece of the scene to the same piece of each frame."""
+        """Build the operator from a piece of the scene to the same piece of each frame."""
         factor = self.factor if enlarging else 1
         psfs = self.fine_psfs if enlarging else self.psfs
         psfs = self.shifted(psfs, factor)
@@ -140,7 +140,7 @@ class Burst(NamedTuple):
 
 
 def coarser(psfs: Tensor, factor: int) -> Tensor:
-    """The same PSFs, as (count, *size), on the frames' own pixels, less what would alias."""
+    """Resample PSFs of (count, *size) to the frames' own pixels, without aliasing."""
     for axis in range(1, psfs.ndim) if factor > 1 else ():
         size = psfs.shape[axis]
         reach = size // (2 * factor) + 2

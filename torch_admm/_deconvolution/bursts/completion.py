@@ -19,7 +19,7 @@ _MOST_IN_STRIPS = 0.7
 
 
 def completed(b: Tensor, seen: Tensor | None, burst: Burst, noise: float, *, wraps: bool) -> Tensor:
-    """b and `seen` are (frames, C, *size). `noise` is the best frame's, over the contrast."""
+    """Fill what is not `seen` of (frames, C, *size). `noise` is the best's, over the contrast."""
     if seen is None and wraps:
         return b
     psfs = burst.shifted(burst.psfs).expand(-1, b.shape[1], *[-1] * (b.ndim - 2))

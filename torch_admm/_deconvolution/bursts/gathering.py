@@ -35,7 +35,7 @@ class Gathered(NamedTuple):
 
 
 def optics_for(given: Sequence[Given], frames: Sequence[Frame]) -> Optics:
-    """Its kernel is (frames, C or 1, *size)."""
+    """Prepare the frames' PSFs, as one kernel of (frames, C or 1, *size)."""
     options = given[0].options
     kernels = [channels_first(each.psf, frames[0])[None] for each in given]
     channels = max(kernel.shape[1] for kernel in kernels)
@@ -76,7 +76,7 @@ def gathered(given: Sequence[Given], frames: Sequence[Frame], optics: Optics) ->
 
 
 def _noise(frame: Frame, optics: Optics, scale: Scale, saturation: Sequence[float]) -> float:
-    """It only weighs one frame against another, so a few windows along the diagonal are enough."""
+    """Estimate a frame's noise from a few windows, which is enough to weigh it against others."""
     sizes = list(zip(frame.shape, window_sides(frame.shape), strict=True))
     count = min(max(length // side for length, side in sizes), 3)
     starts = ([(n - side) * (2 * i + 1) // (2 * count) for n, side in sizes] for i in range(count))

@@ -91,7 +91,7 @@ class Pair:
         ]
 
     def shift(self, *, finely: bool) -> Tensor:
-        """How far the scene has moved from the first frame to the other; 0 if nothing shows it."""
+        """Find how far the scene has moved between two frames, or 0 if nothing shows it."""
         variance = float(self.u.var(correction=0)) + estimate.TINY
         scene = _GRADIENT_POWER * variance / (self.roughness + _LEAK**1.5)
         doubt = (_LEAK + _ALIASING * (self.roughness / 2).square()) * (self.passed + _LEAK**1.5)
@@ -113,7 +113,7 @@ class Pair:
         return self._refined(shift, U, V) if finely else shift
 
     def _refined(self, shift: Tensor, U: Tensor, V: Tensor) -> Tensor:
-        """To where the difference of the two has nothing in common with the first's slopes."""
+        """Move a shift to where the frames' difference is orthogonal to the first's slopes."""
         slopes = torch.stack([self._tapered(1j * angle * U).conj() for angle in self.angles])
         own, cross = (slopes * U).flatten(1).sum(1).real, (slopes * V).sum(1).flatten(1)
         angles = torch.stack([angle.expand_as(U[0, 0]).flatten() for angle in self.angles], 1)
@@ -131,14 +131,14 @@ class Pair:
         return self._spectrum(torch.fft.ifftn(spectrum, dim=self.axes).real * self.taper)
 
     def _turn(self, shift: Tensor) -> Tensor:
-        """The spectrum that undoes a shift."""
+        """Return the spectrum that undoes a shift."""
         first, *others = (
             (1j * at * angle).exp() for at, angle in zip(shift, self.angles, strict=True)
         )
         return math.prod(others, start=first)
 
     def brightness(self, shift: Tensor) -> Brightness:
-        """Given what is left of the shift."""
+        """Compare the brightness of the two frames, given what is left of their shift."""
         soft, half = (-self.roughness * _SOFTNESS**2 / 2).exp(), self.u.shape[-1] // 2 + 1
         turn = self._turn(shift)
         u, v = (

@@ -38,7 +38,7 @@ class Merged(NamedTuple):
 
 
 def merged(burst: Burst, norm: float | None, options: Options, *, with_lights: bool) -> Merged:
-    """`norm` is that of `Optics`."""
+    """Merge a burst into one picture with one PSF. `norm` is that of `Optics`."""
     first = burst.shots[0].frame
     mean, contrast = (each.detach() for each in first.moments())
     scale = Scale(mean * (norm is None), float(contrast))
@@ -92,7 +92,7 @@ def merged(burst: Burst, norm: float | None, options: Options, *, with_lights: b
 def _split_off_glare(
     b: Tensor, seen: Tensor | None, stack: Stack, levels: Tensor, noise: float, with_lights: bool
 ) -> tuple[Tensor, Tensor]:
-    """A clipped value would spoil its neighbours in the picture, so it is restored first."""
+    """Restore the clipped values first, for they would spoil their neighbours in the picture."""
     flat, measured = (None if v is None else v.flatten(0, 1)[None] for v in (b, seen))
     assert flat is not None
     levels = levels.flatten(0, 1).reshape(-1, *[1] * (b.ndim - 2))
@@ -106,7 +106,7 @@ def _split_off_glare(
 
 
 class _Filters(NamedTuple):
-    """One for each frame, as (frames, C or 1, *size). Their results add up to the picture."""
+    """Each frame has a filter, (C or 1, *size), and their results add up to the picture."""
 
     taps: Tensor
     # The PSF of that sum. It is exact however short the filters are, and only the noise feels that.
@@ -120,7 +120,7 @@ class _Filters(NamedTuple):
 
 
 def _best_filters(burst: Burst, harmless: float, *, is_blur: bool) -> tuple[_Filters, bool]:
-    """The picture's phase is free. With none, the filters are short if the PSFs differ.
+    """Design the merging filters, with zero phase so that they are short if the PSFs differ.
 
     If the PSFs are alike, the filters are short with the phase of one of them. Also returns
     whether they were unlike.
@@ -153,7 +153,7 @@ def _filters(
 
 
 def _trimmed(psf: Tensor, harmless: float) -> Tensor:
-    """Without tails whose norm is `harmless`. Its sizes are odd."""
+    """Cut a PSF to odd sizes, without tails whose norm is `harmless`."""
     sizes = []
     for axis in fourier.axes(psf):
         energy = psf.detach().square().movedim(axis, 0).flatten(1).sum(1).cpu()

@@ -39,7 +39,7 @@ class Placement(NamedTuple):
 
 @torch.no_grad()
 def placements(shots: Sequence[Shot]) -> list[Placement]:
-    """Against the first."""
+    """Register each frame against the first."""
     first, shape = shots[0], shots[0].frame.shape
     found = [Placement((0.0,) * len(shape), Brightness(1.0, 0.0, 0.0))]
     if len(shots) == 1:
@@ -71,13 +71,13 @@ def placements(shots: Sequence[Shot]) -> list[Placement]:
 
 
 def shifted_spans(spans: Sequence[range], shift: Sequence[float]) -> list[range]:
-    """By the whole pixels of a shift."""
+    """Move a window by the whole pixels of a shift."""
     pairs = zip(spans, map(round, shift), strict=True)
     return [range(span.start + at, span.stop + at) for span, at in pairs]
 
 
 def window_sides(shape: Sequence[int]) -> list[int]:
-    """What a short axis cannot use goes to the others."""
+    """Choose the sides of a window, giving to the other axes what a short one cannot use."""
     sides, left = list(shape), float(_PIXELS)
     for done, axis in enumerate(sorted(range(len(shape)), key=shape.__getitem__)):
         sides[axis] = min(shape[axis], round(left ** (1 / (len(shape) - done))))
@@ -86,7 +86,7 @@ def window_sides(shape: Sequence[int]) -> list[int]:
 
 
 def _grey(shot: Shot, spans: Sequence[range]) -> tuple[Tensor, Tensor, Tensor]:
-    """Zero in its holes; where it was measured; and where it is not clipped either."""
+    """Read a grey window with zeros in its holes, where it is measured, and where unclipped too."""
     b, measured = shot.frame.read(spans).detach(), shot.frame.read_measured(spans)
     clipped = (b >= b.new_tensor(shot.saturation).reshape(-1, *[1] * len(spans))).any(1, True).cpu()
     b = ((b.mean(1, keepdim=True) - shot.mean) / shot.contrast).cpu().float()
@@ -110,7 +110,7 @@ def _filled(b: Tensor, seen: Tensor, trusted: Tensor, psf: Tensor, noise: float)
 
 
 def _reduced(shot: Shot, steps: Sequence[int]) -> View:
-    """The means of blocks, which are taken as sharp."""
+    """Reduce a frame to the means of blocks, which are taken as sharp."""
     length, *others = shot.frame.shape
     if max(steps) == 1:
         return _view(shot, [[range(n) for n in shot.frame.shape]])
@@ -137,7 +137,7 @@ def _liveliest(
     sides: Sequence[int],
     shift: Sequence[int],
 ) -> list[Window]:
-    """Windows of one size, in the part of the first frame that the other shows too."""
+    """Choose windows of one size, in the part of the first frame that the other shows too."""
     cuts = []
     for length, side, at in zip(shape, sides, shift, strict=True):
         start, common = max(0, -at), length - abs(at)

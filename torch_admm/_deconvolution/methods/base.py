@@ -79,7 +79,7 @@ class Piece(NamedTuple):
 
 
 class TileOutcome(NamedTuple):
-    """As in `Report`."""
+    """These are the figures of a `Report` for one tile."""
 
     iterations: int
     converged: bool
@@ -112,14 +112,14 @@ class Method:
 
     @property
     def tile_factor(self) -> float:
-        """How many times less memory it holds than a network does, and so how large a tile is."""
+        """Return how many times larger than a network's its tiles may be in the same memory."""
         if len(self.frame.shape) == 1 and not self.can_stop:
             return 1 / 32  # An FFT along one axis is several times faster within the cache.
         return 1 if len(self.frame.shape) == 2 else 2
 
     @property
     def reach(self) -> Sequence[int]:
-        """How far past its core a tile must see along each axis."""
+        """Find how far past its core a tile must see along each axis."""
         return self.optics.reach()
 
     @property
@@ -127,14 +127,14 @@ class Method:
         return self.optics.size
 
     def values_held(self, sides: Sequence[int]) -> float:
-        """At least, for one channel of a tile."""
+        """Estimate the fewest values that a solve holds, for one channel of a tile."""
         unknown = self.options.boundary == "unknown"
         pairs = zip(sides, self.optics.size, strict=True)
         return _LEAST_ARRAYS * math.prod(side + unknown * (size - 1) for side, size in pairs)
 
     @property
     def saturation(self) -> Tensor | None:
-        """Each channel's level, as the solver sees it."""
+        """Return each channel's saturation level, as the solver sees it."""
         if all(channel.saturation is None for channel in self.channels):
             return None
         levels = [
@@ -145,13 +145,13 @@ class Method:
 
     @property
     def noise_share(self) -> float | None:
-        """The noise over σ, if there are lights."""
+        """Return the noise over σ, if there are lights."""
         if not any(channel.lights for channel in self.channels):
             return None
         return float(self._appraised_noise().detach() / self.sigma.detach().clamp(min=NOISE_FLOOR))
 
     def solve_tile(self, spans: Sequence[range], boundary: str) -> tuple[Tensor, TileOutcome]:
-        """x as (C, *size), on the image's scale."""
+        """Solve one tile, and return x as (C, *size) on the image's scale."""
         scale, callback = self.scale, self.options.callback
 
         def report(progress: Progress) -> None:
@@ -216,7 +216,7 @@ class Method:
         return bounds and (self.scale.bound(bounds[0]), self.scale.bound(bounds[1]))
 
     def _turn_to_frames(self, burst: Burst) -> None:
-        """From the levels of the merged picture to those of the best frame."""
+        """Convert the levels of the merged picture to those of the best frame."""
         self.sigma, self.noise = burst.worth * self.sigma, burst.worth * self.noise
         self.contrast = self.contrast * burst.worth / len(burst.shots) ** 0.5
         self.layer.cg = _ENLARGING
@@ -225,7 +225,7 @@ class Method:
             self.layer.noise = GaussianNoise(saturation=saturation)
 
     def _set_levels(self, *, overall: bool) -> None:
-        """A rule that holds the residual against the noise needs the `overall` noise as its σ."""
+        """Set σ and the noise. A rule that watches the residual needs the `overall` noise."""
         (level, sigmas), unit, least = self.stated, self.scale.unit, NOISE_FLOOR * self.contrast
         if sigmas is not None:
             noise = level_of_map(sigmas, self.frame, unit, least.detach())
@@ -248,7 +248,7 @@ class Method:
         return sigma
 
     def _estimated(self, *, overall: bool) -> tuple[Tensor, Tensor]:
-        """The noise, and σ."""
+        """Estimate the true noise, and the σ to solve with."""
         noise = self._appraised_noise()
         return noise, noise if overall else self._appraised_sigma()
 
@@ -262,7 +262,7 @@ class Method:
         return self._in_steps([channel.appraisal.sigmas[name] for channel in self.channels])
 
     def _in_steps(self, found: Sequence[float]) -> Tensor:
-        """One level for all channels, in steps of about 2% of a multiple of the contrast.
+        """Pool the channels' levels, and round to about 2% of a multiple of the contrast.
 
         A small change of the image then changes it only through the contrast, as gradients assume.
         """
@@ -271,7 +271,7 @@ class Method:
         return self.contrast * 2 ** (round(32 * statistics.fmean(logs)) / 32)
 
     def _misfit(self, solution: Solution, piece: Piece) -> float:
-        """The residual's norm over the noise."""
+        """Return the residual's norm over the noise."""
         noise = self.noise / self.scale.unit
         if states_level(self.layer.noise, piece.b):
             noise = float(solution.sigma)
@@ -306,5 +306,5 @@ class Method:
         return ADMM.solve(layer, b, blur, sigma=sigma, contrast=self.contrast, **how)
 
     def _shown(self, x: Tensor) -> Tensor:
-        """An iterate as a callback sees it."""
+        """Convert an iterate to what a callback sees."""
         return x

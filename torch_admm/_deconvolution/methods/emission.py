@@ -61,7 +61,7 @@ class EmissionMethod(Method):
         return model.EmissionNoise(gain, shift, self.psf, self.tuned.knee, **faults)
 
     def _misfit(self, solution: Solution, piece: Piece) -> float:
-        """Its residual is in units of each value's own noise."""
+        """Return the residual's norm, which here is in units of each value's own noise."""
         sigma = torch.maximum(solution.sigma, NOISE_FLOOR * self.contrast)
         return self.raised * float(solution.history.data_residual[-1] / sigma)
 

@@ -34,7 +34,7 @@ _FAINT = 0.05
 
 
 class Traits(NamedTuple):
-    """Of one channel. The solver sees (b − floor) / unit, as `Poisson(gain, shift)`."""
+    """These describe one channel. The solver sees (b − floor) / unit, as `Poisson(gain, shift)`."""
 
     floor: float
     unit: float
@@ -46,7 +46,7 @@ class Traits(NamedTuple):
 
 
 def traits(windows: list[Tensor], psf: Tensor, curve: NoiseCurve, lowest: float) -> Traits:
-    """From some pieces of the channel, each (1, 1, *size). The floor is no lower than `lowest`."""
+    """Measure a channel from windows, each (1, 1, *size). The floor is at least `lowest`."""
     blurred = [convolved(b, psf) for b in windows]
     dark, hazy = (darkest(_joined(map(block_means, each))) for each in (windows, blurred))
     dark_sigma = curve.variance_at(dark) ** 0.5
@@ -63,7 +63,7 @@ def traits(windows: list[Tensor], psf: Tensor, curve: NoiseCurve, lowest: float)
     psf_power, core_power = (estimate.blur_power(each, grid) for each in (kernel, core_of(kernel)))
 
     def pointedness(detail: Tensor, passed: Tensor) -> float:
-        """Detail that a filter has passed, less the noise, over that of a scene of points."""
+        """Compare the detail that a filter passed, less the noise, with that of points."""
         found = (detail.square().mean() - noise * passed.mean()) / (mean.var(correction=0) + TINY)
         return float(found / ((psf_power * passed).sum() / psf_power.square().sum() + TINY))
 
@@ -92,7 +92,7 @@ def _joined(pieces: Iterable[Tensor]) -> Tensor:
 
 
 def core_of(psf: Tensor) -> Tensor:
-    """The square leaves out a wide halo."""
+    """Return the square of a PSF, normalised, which leaves out a wide halo."""
     squared = psf.detach().square()
     return squared / per_sample(total(squared), squared)
 
@@ -102,7 +102,7 @@ def fitted_table() -> dict[str, Tensor]:
 
 
 class Tuning(NamedTuple):
-    """For a batch. The first four are (B,)."""
+    """These are the prior's numbers for a batch. The first four are (B,)."""
 
     # Values keep their full weight up to this multiple of the variance at the level 1.
     knee: Tensor
@@ -117,7 +117,7 @@ class Tuning(NamedTuple):
 
 
 def tuning(table: dict[str, Tensor], features: Tensor) -> Tuning:
-    """For features of (B, traits), by a network of one hidden layer."""
+    """Predict the prior's numbers from features of (B, traits), by one hidden layer."""
     least, usual, spread, limit = table["ranges"].T
     logs = ((features[:, :-1].maximum(least) / usual).log() / spread).minimum(limit)
     inputs = torch.cat([logs, features[:, -1:], torch.ones_like(features[:, :1])], 1)
@@ -136,7 +136,7 @@ def tuning(table: dict[str, Tensor], features: Tensor) -> Tuning:
 
 
 class EmissionPrior(AdaptivePrior):
-    """W = [∇; I], for one solve of one batch."""
+    """This prior has W = [∇; I], and serves one solve of one batch."""
 
     starts_from = "adjoint"
 

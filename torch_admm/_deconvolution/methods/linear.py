@@ -26,7 +26,7 @@ _IF_VARYING = ConjugateGradient(max_iter=40, truncate=True)
 
 
 class _Penalty(Prior):
-    """f(y) = ½‖y‖², for the W of a given symbol."""
+    """This prior has f(y) = ½‖y‖², for the W of a given symbol."""
 
     def __init__(self, ratio: Tensor) -> None:
         super().__init__()
@@ -119,7 +119,7 @@ def _wiener_ratio(z: Tensor, psf_power: Tensor, ratio: Tensor, noise: Tensor) ->
 
 
 def _smoothed(spectrum: Tensor, width: int) -> Tensor:
-    """Each frequency with some tens of its neighbours, whatever the number of axes."""
+    """Average each frequency with some tens of its neighbours, whatever the number of axes."""
     whole = fourier.unfolded(spectrum, width)
     for axis in fourier.axes(whole):
         for _ in range({3: 27, 4: 3, 5: 1}[whole.ndim]):

@@ -26,7 +26,7 @@ _MOST_CHANGE = 0.2
 def final_estimate(
     whole: Tensor, b: Tensor, blur: Convolution, usable: Tensor | None, noise: Poisson
 ) -> Tensor:
-    """x in the frame, from the iteration's whole domain. Zero is the floor."""
+    """Make the result from the iteration's whole x, in which zero is the floor."""
     size, whole = b.shape[2:], whole.clamp(min=0)
     psf = blur._typical_psf(b)
     seen = torch.ones_like(b) if usable is None else usable.to(b.dtype)
@@ -51,7 +51,7 @@ def final_estimate(
 
 
 def _blank(b: Tensor, x: Tensor, psf: Tensor, noise: Poisson) -> Tensor:
-    """From 1 where the ground is dark and shows nothing but noise, to 0 on an object."""
+    """Weight each pixel from 1, where the ground shows nothing but noise, to 0 on an object."""
     core, blank = core_of(psf), torch.ones_like(b)
     (matched, found), share = convolved(torch.cat([b, x]), core).chunk(2), core.square().sum()
     # Bright objects raise the ground until they are found, and so hide faint ones.
@@ -68,7 +68,7 @@ def _blank(b: Tensor, x: Tensor, psf: Tensor, noise: Poisson) -> Tensor:
 
 
 def _without_specks(objects: Tensor, psf: Tensor, variance: Tensor) -> Tensor:
-    """Beside a star, noise breaks up into points too. Their light is spread out again."""
+    """Spread out the light of the points into which noise breaks up beside a star."""
     # Summed over the nearest pixels, which share a point's light.
     flux = objects.detach().abs()
     for axis in fourier.axes(flux):
@@ -86,7 +86,7 @@ def _mean_nearby(values: Tensor, weights: Tensor, psf: Tensor) -> Tensor:
 
 
 def _spread(values: Tensor, psf: Tensor) -> Tensor:
-    """Under a Gaussian that is a few pixels wider than the PSF's core."""
+    """Smooth values by a Gaussian that is a few pixels wider than the PSF's core."""
     core, kernel = core_of(psf), psf.new_ones((1, 1))
     for axis in fourier.axes(values):
         profile = core.movedim(axis, 0).flatten(1).sum(1)

@@ -44,7 +44,7 @@ class Candidate(NamedTuple):
 def layer(
     name: str, psf: Tensor, sigma: Tensor, bounds: tuple[float, float] | None, depth: int
 ) -> ADMM:
-    """For a batch of widened PSFs. A weight is the noise in what it zeroes."""
+    """Build a shape's layer for a batch of widened PSFs. Its weight is the noise that it zeroes."""
     norm = psf.detach().flatten(1, -2).square().sum(2).mean(1).sqrt()
     prior: Prior = TotalVariation(couple_channels=True)
     if name == "smooth":
@@ -59,7 +59,7 @@ def layer(
 
 
 def under_atoms(psf: Tensor, atoms: Tensor) -> Tensor:
-    """(1, ..., n) under Gaussians of (B, 1, m), for an odd m. Its centre stays the centre."""
+    """Convolve a PSF of (1, ..., n) with Gaussians of (B, 1, m), for an odd m."""
     reach = atoms.shape[-1] // 2
     padded = torch.nn.functional.pad(psf.flatten(1, -2), (reach, reach))
     wide = fourier.multiply(padded, fourier.transfer(atoms, padded.shape[2:]))
@@ -77,7 +77,7 @@ class Stretch(NamedTuple):
     bounds: tuple[float, float] | None
 
     def candidates(self, name: str, tried: list[tuple[float, float]]) -> list[Candidate]:
-        """For each width and strength, all in one batch."""
+        """Score a shape at each width and strength, all in one batch."""
         b, sigma = self.b, self.sigma
         nudge = probe(b).sign() * (1 if self.measured is None else self.measured)
         strengths = b.new_tensor([strength for _, strength in tried] * 2)

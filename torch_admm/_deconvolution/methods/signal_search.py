@@ -41,7 +41,7 @@ def best_model(
     bounds: tuple[float, float] | None,
     names: Sequence[str],
 ) -> Model:
-    """b is (1, C, length), and roughly filled where it was not measured."""
+    """Try the named shapes on a b of (1, C, length), whose holes are roughly filled."""
     baseline = _baseline(b, sigma)
     baseline = baseline if bounds is None else baseline.clamp(min=bounds[0])
     few, span = slice(_TRIED_CHANNELS), _liveliest(b, _TRIED_LENGTH)
@@ -59,7 +59,7 @@ def best_model(
 
 
 def _baseline(b: Tensor, sigma: Tensor) -> Tensor:
-    """The darkest blocks are dark by chance. All within the noise of them are the ground."""
+    """Find the ground's level, from all blocks within the noise of the darkest."""
     ground = [means[means <= darkest(means) + sigma].median() for means in block_means(b)[0]]
     return torch.stack(ground).reshape(1, -1, 1)
 
@@ -80,6 +80,6 @@ def _liveliest(b: Tensor, length: int) -> slice:
 
 
 def _widest(found: list[Candidate]) -> Candidate:
-    """Too narrow a width fits as well, so the widest wins if it is within chance of the best."""
+    """Choose the widest within chance of the best, for too narrow a width fits as well."""
     limit = min(found).risk + min(found).scatter
     return max((each for each in found if each.risk <= limit), key=lambda each: each.width)

@@ -87,7 +87,7 @@ class WidefieldMethod(Method):
         self.layer = ADMM(stop=Fixed(len(tuned.schedule)))
 
     def _misfit(self, solution: Solution, piece: Piece) -> float:
-        """Its residual is in units of each value's own noise."""
+        """Return the residual's norm, which here is in units of each value's own noise."""
         return float(solution.history.data_residual[-1] / solution.sigma)
 
     def _solve(self, piece: Piece, callback: Callback) -> Solution:
@@ -104,7 +104,7 @@ class WidefieldMethod(Method):
 
 
 def noise_of(b: Tensor, curve: NoiseCurve) -> Tensor:
-    """A value's own count would favour those that happened to be low."""
+    """Estimate each value's σ from its neighbours, for its own count would favour low ones."""
     if not curve.gain:
         return b.new_full([1] * b.ndim, curve.dark_variance**0.5)
     # Plane by plane, which stays in the cache.

@@ -32,7 +32,7 @@ _MOST_SPREADS = 3.0
 
 
 class Traits(NamedTuple):
-    """Of one channel. `sigma` is the noise at the `mean`, and `sharpness` is Σ psf²."""
+    """These describe one channel. `sigma` is the noise at the `mean`, and `sharpness` Σ psf²."""
 
     dark: float
     mean: float
@@ -47,7 +47,7 @@ class Traits(NamedTuple):
 
 
 def traits(windows: list[Tensor], psf: Tensor, core: Tensor, curve: NoiseCurve) -> Traits:
-    """From some pieces of the channel, each (1, 1, *size). `core` is the PSF's, and sums to one."""
+    """Measure a channel from windows, each (1, 1, *size). The PSF's `core` sums to one."""
     mean = float(torch.stack([b.mean() for b in windows]).mean())
     dark = darkest(torch.cat([block_means(b).flatten() for b in windows]))
     noise, sharpness = curve.variance_at(mean), float(psf.square().sum())
@@ -65,7 +65,7 @@ def traits(windows: list[Tensor], psf: Tensor, core: Tensor, curve: NoiseCurve) 
     at_most = _mean(rest, 2) / (float((1 - passed).square().mean()) + TINY) + TINY
 
     def power(details: list[Tensor], response: Tensor) -> float:
-        """Of the scene, in the band of that response, if it were made of points."""
+        """Estimate the scene's power in the band of that response, if it were made of points."""
         band = float(response.square().mean()) + TINY
         excess = max(_mean(details, 2) / band / min(noise, at_most) - 1, _LEAST_DETAIL)
         return excess * sharpness * band / (float((response * psf_power).square().mean()) + TINY)
@@ -121,7 +121,7 @@ def fitted_table() -> dict[str, Tensor]:
 
 
 def tuning(table: dict[str, Tensor], found: Traits) -> Tuning:
-    """By a network of one hidden layer."""
+    """Predict the prior's numbers from a channel's traits, by one hidden layer."""
     inputs = torch.tensor([*found.features, 1.0], device="cpu")
     outputs = table["output"] @ torch.cat([inputs, torch.tanh(table["hidden"] @ inputs)])
     sigmas, hazes, knee, smoothing, beyond, fall = outputs[:6]
@@ -136,7 +136,7 @@ def tuning(table: dict[str, Tensor], found: Traits) -> Tuning:
 
 
 class WidefieldPrior(AdaptivePrior):
-    """For one solve of one stack, with `depth` planes at the origin of a grid of `planes`."""
+    """This serves one solve of one stack, with `depth` planes at the origin of its grid."""
 
     def __init__(self, tuned: Tuning, depth: int, planes: int, ceiling: float = math.inf) -> None:
         super().__init__()
@@ -146,7 +146,7 @@ class WidefieldPrior(AdaptivePrior):
         self.kept = torch.where(index < depth, 1, (tuned.beyond - tuned.fall * distance).sigmoid())
 
     def symbol(self, x: Tensor) -> Tensor:
-        """As if W also had the rows of ∇, with a y that is always zero."""
+        """Return the symbol as if W also had the rows of ∇, with a y that is always zero."""
         down, *across = (4 * (math.pi * f).sin().square() for f in fourier.frequencies(x))
         c = self.tuned.smoothing
         return (1 + c * down / self.tuned.depth_step.square()) + c * (across[0] + across[1])
@@ -155,7 +155,7 @@ class WidefieldPrior(AdaptivePrior):
         return self._positive(v, step.Wx, step.k - 1) * self.kept, ()
 
     def finished(self, x: Tensor) -> Tensor:
-        """The result, from the last x."""
+        """Make the result from the last x."""
         planes = []
         for plane in x.split(1, 2):
             plane = self._positive(plane, plane, -1)

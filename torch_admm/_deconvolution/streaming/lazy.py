@@ -21,7 +21,7 @@ from .volumes import Volume, volumes_of
 def restored(
     image: da.Array, psf: Any, options: Options, further: Sequence[int]
 ) -> tuple[Any, Any]:
-    """The result, and a delayed report."""
+    """Return a lazy result, and a delayed report."""
     results, reports = [], []
     for volume in volumes_of(image, psf, options, further):
         result, pieces = _of_volume(volume._replace(image=image[volume.place]))
@@ -62,7 +62,7 @@ def _of_volume(volume: Volume) -> tuple[da.Array, list[Any]]:
 
 
 def _task(function: Callable, name: str) -> Any:
-    """Hidden in a closure, for Dask would search and copy a partial function's arguments."""
+    """Delay a function inside a closure, for Dask would copy a partial function's arguments."""
 
     def run(*arguments: Any) -> Any:
         return function(*arguments)
@@ -72,7 +72,7 @@ def _task(function: Callable, name: str) -> Any:
 
 
 def _blended(spans: Sequence[range], tiles: Sequence[Tile], *pieces: SolvedTile) -> np.ndarray:
-    """The last tile is the chunk's own."""
+    """Blend the tiles that reach into a chunk, of which the last is the chunk's own."""
     for complaint in pieces[-1].complaints:
         checks.warn(complaint, UserWarning)
     like = pieces[-1].values
@@ -83,7 +83,7 @@ def _blended(spans: Sequence[range], tiles: Sequence[Tile], *pieces: SolvedTile)
 
 
 def _within(span: Span, chunk: range) -> Span:
-    """Counted from the chunk's start, for a piece that has only what it writes."""
+    """Count a span from the chunk's start, for a piece that has only what it writes."""
     start, stop = max(span.write.start, chunk.start), min(span.write.stop, chunk.stop)
     read = range(span.write.start - chunk.start, span.write.stop - chunk.start)
     weights = span.weights[start - span.write.start : stop - span.write.start]

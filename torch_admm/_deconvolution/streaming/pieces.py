@@ -39,7 +39,7 @@ class Findings:
     def __init__(
         self, optics: Optics, options: Options, seams: Sequence[list[range]], image: Any
     ) -> None:
-        """The `seams` of a sample, along each axis, are no edges of the scene."""
+        """Inspect an image, or a sample whose `seams` along each axis are no true edges."""
         frame = Frame(image, options.channel_axis, options.device, options.linear)
         for axis, spans in enumerate(seams):
             for span in spans:
@@ -85,7 +85,7 @@ class TileGrid:
         self.sampled = is_plain and math.prod(self.image.shape) > MOST_INSPECTED
 
     def finder(self) -> Callable[[Any], Findings]:
-        """It takes the `sample`."""
+        """Return the function that makes the findings from the `sample`."""
         seams = [
             _seams(*cut, size)
             for cut, size in zip(self._cuts(), self.optics.core().size, strict=True)
@@ -93,7 +93,7 @@ class TileGrid:
         return functools.partial(Findings, self.optics, self.options, seams if self.sampled else [])
 
     def sample(self, join: Callable[..., Any]) -> Any:
-        """The image, or pieces from all over it side by side. `join` concatenates."""
+        """Return the image, or pieces from all over it side by side. `join` concatenates."""
         if not self.sampled:
             return self.image
         cuts = self._cuts()
@@ -108,7 +108,7 @@ class TileGrid:
         return gathered([])
 
     def _cuts(self) -> list[tuple[int, int]]:
-        """How many pieces the sample has along each axis, and their length."""
+        """Count the sample's pieces along each axis, and give their length."""
         sizes = list(self.frame.shape)
         while math.prod(sizes) * self.frame.channels > _SAMPLE_SHARE * MOST_INSPECTED:
             sizes[sizes.index(max(sizes))] //= 2
@@ -118,17 +118,17 @@ class TileGrid:
     def solver(
         self, tile: Tile, *, first: bool, meter: Meter = no_meter
     ) -> Callable[..., SolvedTile]:
-        """It takes the findings, and the `pixels`. The `first` piece reports the findings."""
+        """Return a tile's function of the findings and its `pixels`. The `first` reports."""
         boundary = self.options.boundary if len(self.tiles) == 1 else "unknown"
         return functools.partial(_solved, tile, boundary, first, meter)
 
     def pixels(self, tile: Tile) -> Any:
-        """None if the findings hold them."""
+        """Read a tile's pixels, or return `None` if the findings hold them."""
         return self.image[self.place([span.read for span in tile])] if self.sampled else None
 
     @property
     def axes(self) -> list[int]:
-        """The spatial ones, in the image's own order."""
+        """List the spatial axes, in the image's own order."""
         return [a for a in range(len(self.image.shape)) if a != self.frame.source.channel_axis]
 
     def place(self, spans: Sequence[range]) -> tuple[slice, ...]:
@@ -144,7 +144,7 @@ def _seams(count: int, length: int, psf_size: int) -> list[range]:
 def _with_own_faults(
     findings: Findings, tile: Tile, pixels: Any
 ) -> tuple[Frame, Any, dict[str, int]]:
-    """A tile as a frame, its margin, and the counts in the part that is more its own than not."""
+    """Inspect one tile, for its frame, its margin and the counts in its own core."""
     options, optics, margin = findings.methods[0].options, findings.group.optics, findings.margin
     frame = Frame(pixels, options.channel_axis, options.device, options.linear)
     owned = [span.kept.start + (span.weights >= 0.5).nonzero()[[0, -1], 0] for span in tile]

@@ -19,7 +19,7 @@ from .volumes import Volume, as_array, further_axes, volumes_of
 
 
 def routed(image: Any, psf: Any, options: Options, out: Any) -> tuple[Any, Any]:
-    """The result and its report."""
+    """Restore an image by the route that suits it and `out`, and report."""
     refuse_unfinished(image)
     is_tiled = options.frame_axis is None and options.factor == 1
     if options.frame_axis is None:  # Frames may come as a list.
@@ -53,7 +53,7 @@ def routed(image: Any, psf: Any, options: Options, out: Any) -> tuple[Any, Any]:
 def in_memory(
     volumes: Iterable[Volume], count: int, shape: Sequence[int], meter: Meter
 ) -> tuple[Any, list[Report]]:
-    """So many `volumes`, put together. `shape` gives the lengths of the axes that part them."""
+    """Restore so many volumes into one array. `shape` has the lengths of the axes between."""
     result: Any = None
     reports = []
     for number, (pixels, psf, options, place) in enumerate(volumes):

@@ -58,7 +58,7 @@ def as_array(image: Any) -> Any:
 
 
 def further_axes(shape: Sequence[int], psf: Any, options: Options) -> list[int]:
-    """Those before the ones that the PSF has. What is in doubt is left for `restore` to refuse."""
+    """List the axes before the PSF's. What is in doubt is left for `restore` to refuse."""
     channel_axis = options.channel_axis
     if options.frame_axis is not None or not _is_axis(channel_axis, len(shape)):
         return []
@@ -74,7 +74,7 @@ def further_axes(shape: Sequence[int], psf: Any, options: Options) -> list[int]:
 
 
 def places(shape: Sequence[int], further: Sequence[int]) -> Iterator[Index]:
-    """Every index that fixes the `further` axes."""
+    """Return every index that fixes the `further` axes."""
     for position in np.ndindex(*(shape[axis] for axis in further)):
         chosen = dict(zip(further, position, strict=True))
         yield tuple(chosen.get(axis, slice(None)) for axis in range(len(shape)))
@@ -96,7 +96,7 @@ def volumes_of(image: Any, psf: Any, options: Options, further: Sequence[int]) -
 
 
 def _own(name: str, values: Any, shape: Sequence[int], index: Index, channels: int | None) -> Any:
-    """One volume's part of a map that has the further axes. Any other serves all volumes."""
+    """Return one volume's part of a map that has the further axes. Any other serves all volumes."""
     if values is None or isinstance(values, (int, float, str)):
         return values
     values, axes = as_array(values), list(range(len(shape)))
@@ -125,7 +125,7 @@ def _is_axis(axis: Any, count: int) -> bool:
 
 
 def _rank(psf: Any, has_channels: bool) -> int:
-    """How many axes it blurs, or 0 if that is not clear."""
+    """Count the axes that a PSF blurs, or return 0 if that is not clear."""
     if isinstance(psf, VaryingBlur):
         count = psf.psfs.ndim
         return count // 2 if count <= 4 else 0

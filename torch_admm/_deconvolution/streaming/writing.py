@@ -55,7 +55,7 @@ class _Checkpoint:
 def write_tiles(
     volumes: Iterable[Volume], count: int, out: Any, meter: Meter, client: Any = None
 ) -> Report:
-    """With a Dask `client`, its workers solve the tiles. It reports on those that it solved."""
+    """Solve the tiles that are due into `out`, on the workers of any Dask `client`."""
     # Enough to keep every worker busy, and no more in memory than that.
     ahead = 0 if client is None else 2 * max(1, sum(client.nthreads().values()))
     pending: deque[tuple[Callable[[SolvedTile], None], Any]] = deque()
@@ -122,7 +122,7 @@ def _joined(parts: list[Any], axis: int) -> np.ndarray:
 
 
 def _blend_into(out: Any, grid: TileGrid, tile: Tile, values: Tensor) -> None:
-    """A running mean over the tiles so far, which ends as the same blend as one in memory.
+    """Keep a running mean over the tiles so far, which ends as the blend in memory does.
 
     It needs no zeros to start from, and a tile that is written twice does no harm.
     """
@@ -159,7 +159,7 @@ def _as(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 
 def _fingerprint(grid: TileGrid, shape: tuple[int, ...]) -> str:
-    """Of the settings, the PSF and a glimpse of the image. All of it would take too long."""
+    """Hash the settings, the PSF and a small part of the image, for all would take too long."""
     options = dataclasses.replace(grid.options, callback=None, device=None)
     middle = [range(n // 2, min(n // 2 + _FINGERPRINT_SIDE, n)) for n in grid.frame.shape]
     arrays = [grid.optics.kernel, grid.image[grid.place(middle)]]

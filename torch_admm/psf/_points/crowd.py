@@ -61,7 +61,7 @@ class Crowd:
         return np.rint(self.places).astype(int).clip(0, np.array(self.light.shape) - 1)
 
     def _explain(self) -> np.ndarray:
-        """Renews the residual, and returns each point's PSF around its centre."""
+        """Renew the residual, and return each point's PSF around its centre."""
         own = self.psfs
         if len(own) > 1:
             own = np.tensordot(self.terms(self.places).astype(np.float32), own, 1)
@@ -73,7 +73,7 @@ class Crowd:
         return shapes
 
     def _search(self, apart: float) -> None:
-        """New points are the highest within so many widths, and a width away from known ones."""
+        """Add the points that are highest within so many widths, and a width from known ones."""
         core = self.psfs[0] - self.psfs[0].mean()
         norm, flip = float(np.linalg.norm(core)), (slice(None, None, -1),) * core.ndim
         strength = signal.fftconvolve(self.residual, core[flip] / norm, "same")
@@ -93,7 +93,7 @@ class Crowd:
         self.fluxes = np.concatenate([self.fluxes, fluxes[new][order]])
 
     def _correct_points(self, shapes: np.ndarray) -> None:
-        """One step of Gauss and Newton for each, on its flux, its place and a local ground."""
+        """Take a Gauss-Newton step on each point's flux, place and local ground."""
         rank, count = len(self.size), len(shapes)
         near = (slice(None), *self._core())
         valid, left = (
@@ -158,7 +158,7 @@ class Crowd:
         self.psfs[0] = _on_zero(self.psfs[0])
 
     def _judge(self, shapes: np.ndarray) -> None:
-        """Which points are bright, whole, alone and of the PSF's shape."""
+        """Find which points are bright, whole, alone and of the PSF's shape."""
         count, near = len(shapes), (slice(None), *self._core())
         left, clipped = (
             cut_outs(v, self.centres, self.size)[near].reshape(count, -1)
@@ -184,6 +184,6 @@ class Crowd:
 
 
 def _on_zero(psf: np.ndarray) -> np.ndarray:
-    """Less the level at its rim. In a stack, light leaves by the sides of all but the middle."""
+    """Subtract the level at a PSF's rim. In a stack, only the middle plane's rim is dark."""
     plane = psf[len(psf) // 2] if psf.ndim == 3 else psf
     return psf - np.median(np.concatenate([plane[0], plane[-1], plane[:, 0], plane[:, -1]]))

@@ -14,7 +14,7 @@ _FAINT = 1e-3
 
 
 def clean_psf(psf: np.ndarray, diameters: np.ndarray | None) -> np.ndarray:
-    """`diameters` are the bead's, in pixels along each axis."""
+    """Clean and centre a measured PSF. `diameters` are the bead's, in pixels along each axis."""
     psf = psf.astype(float)
     psf = _cleaned(shifted(psf[None], (np.array(psf.shape) // 2 - _centre(_cleaned(psf)))[None])[0])
     psf = psf if diameters is None else _without_bead(psf, diameters)
@@ -22,7 +22,7 @@ def clean_psf(psf: np.ndarray, diameters: np.ndarray | None) -> np.ndarray:
 
 
 def _cleaned(psf: np.ndarray) -> np.ndarray:
-    """Faint parts are smoothed first, or cutting off the noise under zero would leave a haze."""
+    """Cut off the noise under zero, after smoothing faint parts so that no haze is left."""
     smooth = ndimage.gaussian_filter(psf, 1.2)
     noise = np.median(np.abs(psf - smooth)) / MEDIAN_MODULUS
     trust = (np.maximum(smooth, 0) / (4 * noise + np.finfo(float).eps * psf.max())).clip(max=1) ** 2
@@ -30,7 +30,7 @@ def _cleaned(psf: np.ndarray) -> np.ndarray:
 
 
 def _centre(psf: np.ndarray) -> np.ndarray:
-    """The centroid, so that stars stay in place, unless a halo pulls that far from the core."""
+    """Find the centroid, which keeps stars in place, unless a halo pulls it off the core."""
     core, whole = (
         np.array(ndimage.center_of_mass(v)) for v in ((psf - psf.max() / 2).clip(0), psf)
     )

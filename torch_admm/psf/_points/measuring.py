@@ -23,7 +23,7 @@ class Measured(NamedTuple):
 
     @property
     def number(self) -> int:
-        """Of the points that the PSF comes from."""
+        """Count the points that the PSF comes from."""
         return int(self.crowd.good.sum())
 
     def psf_at(self, place: Sequence[float], diameters: np.ndarray | None) -> np.ndarray:
@@ -34,7 +34,7 @@ class Measured(NamedTuple):
 def measured(
     sky: Sky, size: Sequence[int] | None, degree: int, axes: Sequence[int]
 ) -> Measured | None:
-    """The PSF changes along `axes` as a polynomial of that `degree`. `None` means no points."""
+    """Fit a PSF that is a polynomial of that `degree` along `axes`, if there are points."""
     if (spots := brightest_spots(sky)) is None:
         return None
     shape = np.array(sky.light.shape)

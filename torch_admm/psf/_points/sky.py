@@ -47,7 +47,7 @@ def sky_of(image: np.ndarray, measured: np.ndarray) -> Sky:
 
 
 def ground_of(image: np.ndarray) -> np.ndarray:
-    """The medians of blocks, joined by straight lines."""
+    """Return the medians of blocks, joined by straight lines."""
     blocks = [_PLANES] * (image.ndim - 2) + [_BLOCK] * 2
     counts = [
         max(round(length / block), 1) for length, block in zip(image.shape, blocks, strict=True)
@@ -66,7 +66,7 @@ def ground_of(image: np.ndarray) -> np.ndarray:
 
 
 def cut_outs(image: np.ndarray, centres: np.ndarray, size: Sequence[int]) -> np.ndarray:
-    """Around whole-numbered places, as (places, *size), with zeros outside the picture."""
+    """Cut (places, *size) around whole-numbered places, with zeros outside the picture."""
     found = np.zeros((len(centres), *size), image.dtype)
     for piece, centre in zip(found, centres, strict=True):
         in_image, in_piece = overlap(centre, size, image.shape)
@@ -77,7 +77,7 @@ def cut_outs(image: np.ndarray, centres: np.ndarray, size: Sequence[int]) -> np.
 def overlap(
     centre: np.ndarray, size: Sequence[int], shape: Sequence[int]
 ) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
-    """Of a box around a pixel with the picture: where it lies in the picture, and in the box."""
+    """Find where a box around a pixel overlaps the picture: in the picture, and in the box."""
     starts = [at - n // 2 for at, n in zip(centre.tolist(), size, strict=True)]
     ends = [(max(s, 0), min(s + n, whole)) for s, n, whole in zip(starts, size, shape, strict=True)]
     in_box = (slice(low - s, high - s) for s, (low, high) in zip(starts, ends, strict=True))

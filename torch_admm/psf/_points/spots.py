@@ -21,7 +21,7 @@ class Spots(NamedTuple):
 
 
 def brightest_spots(sky: Sky) -> Spots | None:
-    """A spot is all that hangs together at half its height, so a ring or a streak is one."""
+    """Find the brightest spots, each of which is all that hangs together at half its height."""
     smooth = ndimage.gaussian_filter(sky.light, 0.7)
     peaks = np.argwhere((smooth == ndimage.maximum_filter(smooth, 3)) & (smooth > _LEAST_PEAK))
     taken, box = np.zeros(smooth.shape, bool), [_BOX] * smooth.ndim
@@ -46,7 +46,7 @@ def brightest_spots(sky: Sky) -> Spots | None:
 
 
 def common_shape(sky: Sky, spots: Spots, size: Sequence[int]) -> np.ndarray:
-    """The median of the spots, each centred and over its height."""
+    """Return the median of the spots, each centred and over its height."""
     centres = np.rint(spots.places).astype(int)
     pieces = shifted(cut_outs(sky.light, centres, size), centres - spots.places)
     core = tuple(
@@ -58,7 +58,7 @@ def common_shape(sky: Sky, spots: Spots, size: Sequence[int]) -> np.ndarray:
 
 
 def shifted(pieces: np.ndarray, by: np.ndarray) -> np.ndarray:
-    """(count or 1, *size), each moved by its row of `by`, as if it were periodic."""
+    """Move each of (count or 1, *size) by its row of `by`, as if it were periodic."""
     size, axes = pieces.shape[1:], tuple(range(1, pieces.ndim))
     spectra = fft.rfftn(pieces, axes=axes)
     for axis, length in enumerate(size):
