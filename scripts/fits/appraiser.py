@@ -4,7 +4,6 @@ With `--held-out` it is kept from some families of scenes, blurs and noise, and 
 those with a linear model and with the layer's own estimate. Nothing is written.
 """
 
-import argparse
 import functools
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -18,7 +17,7 @@ from torch import Tensor
 
 from scripts.cases.generated import draws, scenes
 from scripts.fits.error_curves import DESIGN, HIGHEST, LOWEST, records
-from scripts.fits.storing import WEIGHTS
+from scripts.fits.storing import parser_with_output
 from torch_admm._deconvolution import appraiser
 from torch_admm._deconvolution.appraiser import Appraiser
 from torch_admm._deconvolution.evidence import Evidence
@@ -214,7 +213,7 @@ def layers_level(seed):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_with_output(__doc__)
     parser.add_argument("files", type=Path, nargs="+")
     parser.add_argument("--steps", type=int, default=18000)
     parser.add_argument("--width", type=int, default=48)
@@ -264,7 +263,7 @@ def main():
         )
         return
     weights = {name: values.half() for name, values in network.state_dict().items()}
-    path = WEIGHTS / "appraiser.pt"
+    path = options.output / "appraiser.pt"
     torch.save({"settings": settings, "weights": weights}, path)
 
 

@@ -1,19 +1,18 @@
 """From photographs, learn the colour framelet's scales, to print, and its ρ schedule, to store."""
 
-import argparse
 from pathlib import Path
 
 import torch
 from torchvision.transforms import v2
 
 import torch_admm as ta
-from scripts.fits.storing import write_table
+from scripts.fits.storing import parser_with_output, write_table
 from torch_admm._deconvolution.layers import default_layer
 from torch_admm._files.folders import images_in
 from torch_admm._priors.scaled_framelet import PHOTO_SCALES, ScaledFramelet
 from torch_admm._training.sources import pixels_of
 
-STEPS, BATCH = 200, 4
+BATCH = 4
 
 
 def random_batch(images):
@@ -26,16 +25,18 @@ def random_batch(images):
     return sharp, ta.Blur(psf)(sharp) + noise, psf, sigma
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+def main():
+    parser = parser_with_output(__doc__)
     parser.add_argument("folder", type=Path)
-    images = [pixels_of(path).expand(3, -1, -1) for path in images_in(parser.parse_args().folder)]
+    parser.add_argument("--steps", type=int, default=200)
+    options = parser.parse_args()
+    images = [pixels_of(path).expand(3, -1, -1) for path in images_in(options.folder)]
     torch.manual_seed(0)
     layer, logs = default_layer("colour", 2), torch.zeros(len(PHOTO_SCALES), requires_grad=True)
     layer.log_rho, layer.backend = default_layer("framelet", 2).log_rho.requires_grad_(), "torch"
     optimiser = torch.optim.Adam([{"params": logs}, {"params": layer.log_rho, "lr": 0.02}], 0.04)
-    annealing = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0, STEPS)
-    for step in range(STEPS):
+    annealing = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0, options.steps)
+    for step in range(options.steps):
         sharp, blurred, psf, sigma = random_batch(images)
         scales = dict(zip(PHOTO_SCALES, logs.exp(), strict=True))
         layer.prior = ScaledFramelet("linear", (1, 1), scales, opponent=True)
@@ -55,4 +56,8 @@ if __name__ == "__main__":
         "PHOTO_SCALES =",
         {k: round(v, 2) for k, v in zip(PHOTO_SCALES, logs.exp().tolist(), strict=True)},
     )
-    write_table("colour-schedule", layer.log_rho)
+    write_table(options.output / "colour-schedule.json", layer.log_rho)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,16 +1,14 @@
-"""Learn the ρ schedule of `deconvolve`, and write it into the package.
+"""Learn the ρ schedule of `deconvolve`, and store it.
 
 It trains on scikit-image's samples, which no benchmark scores, under the conditions that users
 have: an unknown boundary, an estimated noise level, and at times JPEG or a slightly wrong PSF.
 """
 
-import argparse
-
 import torch
 from torchvision.transforms import v2
 
 import torch_admm as ta
-from scripts.fits.storing import write_table
+from scripts.fits.storing import parser_with_output, write_table
 from torch_admm._deconvolution.layers import default_layer
 from torch_admm._training.samples import photograph
 
@@ -36,9 +34,10 @@ def random_batch(images):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_with_output(__doc__)
     parser.add_argument("--steps", type=int, default=1500)
-    steps = parser.parse_args().steps
+    options = parser.parse_args()
+    steps = options.steps
     torch.manual_seed(0)
     images = [photograph(name).mean(0, keepdim=True) for name in NAMES]
     layer = default_layer("framelet", 2)
@@ -58,7 +57,7 @@ def main():
         torch.nn.utils.clip_grad_norm_(layer.log_rho, 1.0)
         optimiser.step()
         annealing.step()
-    write_table("framelet-schedule", layer.log_rho)
+    write_table(options.output / "framelet-schedule.json", layer.log_rho)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
-"""Fit the emission prior's table on generated scenes, and write it into the package."""
+"""Fit the emission prior's table on generated scenes, and store it."""
 
-import argparse
 import math
 
 import numpy as np
@@ -9,7 +8,7 @@ from scipy import ndimage, signal
 
 import torch_admm as ta
 from scripts.cases import glowing_scenes
-from scripts.fits.storing import write_table
+from scripts.fits.storing import parser_with_output, write_table
 from torch_admm._deconvolution.methods import emission_prior as emission
 from torch_admm._noise.levels import NoiseCurve, block_means
 
@@ -104,9 +103,10 @@ def losses(table, batch, boundary):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_with_output(__doc__)
     parser.add_argument("--steps", type=int, default=1600)
-    steps = parser.parse_args().steps
+    options = parser.parse_args()
+    steps = options.steps
     torch.manual_seed(0)
     rng = np.random.default_rng(0)
     table = {name: values.requires_grad_() for name, values in first_table().items()}
@@ -127,7 +127,7 @@ def main():
             print(
                 step, "error {:.2f} dB, flux {:.2%}".format(*np.mean(scores[-80:], 0)), flush=True
             )
-            write_table("emission", table)
+            write_table(options.output / "emission.json", table)
 
 
 if __name__ == "__main__":

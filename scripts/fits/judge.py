@@ -3,7 +3,6 @@
 Each candidate PSF is tried with `deconvolve`, and its true gain is what the judge learns.
 """
 
-import argparse
 import math
 import warnings
 from pathlib import Path
@@ -15,6 +14,7 @@ import torch.nn.functional as F
 
 import torch_admm as ta
 from scripts.cases.blind import KINDS, SHAKES, aligned_psnr, random_case
+from scripts.fits.storing import SHIPPED, parser_with_output
 from torch_admm._blind import errors, estimate, pyramid, streaks, windows
 from torch_admm._blind.judge import HARM, Judge
 from torch_admm._blind.refiner import Refiner
@@ -22,7 +22,6 @@ from torch_admm._deconvolution.frames import Frame
 from torch_admm._files.folders import images_in
 from torch_admm._training.sources import pixels_of
 
-WEIGHTS = Path("torch_admm/weights")
 SIDES = {128: 0.27, 176: 0.35, 256: 0.32, 360: 0.06}
 SCENES = {"photograph": 0.55, "night": 0.25, "graphic": 0.2}
 # The chances that a scene of each kind is sharp, and that its blur varies.
@@ -111,7 +110,7 @@ def shares(each):
     return (each.gains / np.maximum(each.true_gain, 1.0)).clamp(0, 1)
 
 
-def fitted(trials):
+def fitted(trials, steps):
     evidence = torch.cat([each.evidence for each in trials]).nan_to_num(0.0, 0.0, 0.0)
     gain, share = (torch.cat([get(each) for each in trials]) for get in (lambda t: t.gains, shares))
     sharp, varying = (
@@ -124,8 +123,8 @@ def fitted(trials):
     judge = Judge(evidence.shape[1])
     judge.mean, judge.scale = evidence.mean(0), evidence.std(0) + 1e-3
     optimiser = torch.optim.AdamW(judge.parameters(), 0.01, weight_decay=0.3)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.01, total_steps=1200)
-    for _ in range(schedule.total_steps):
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.01, total_steps=steps)
+    for _ in range(steps):
         rows = torch.randint(len(gain), (256,))
         said = judge(evidence[rows] + 0.2 * judge.scale * torch.randn(256, evidence.shape[1]))
         # Among ruinous candidates, which is the worst does not matter.
@@ -148,10 +147,10 @@ def groups_of(each):
     return ["all blurs", f"blurred {each.scene}", *shake]
 
 
-def validate(trials):
+def validate(trials, steps):
     rows = {}
     for fold in range(FOLDS):
-        judge = fitted([each for each in trials if each.seed % FOLDS != fold])
+        judge = fitted([each for each in trials if each.seed % FOLDS != fold], steps)
         for each in (each for each in trials if each.seed % FOLDS == fold):
             scores = judge.scores(each.evidence)
             best = scores.choice()
@@ -168,15 +167,16 @@ def validate(trials):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_with_output(__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--cases", type=int, default=1240)
+    parser.add_argument("--steps", type=int, default=1200)
     parser.add_argument("--special", type=int, default=135, help="edgeless cases, and lit ones")
     parser.add_argument("--cache", type=Path, help="keep the trials in this folder, and go on")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     refiner = Refiner()
-    refiner.load_state_dict(torch.load(WEIGHTS / "refiner.pt"))
+    refiner.load_state_dict(torch.load(SHIPPED / "refiner.pt"))
     images = [pixels_of(path).mean(0) for path in images_in(options.folder)]
     trials = []
     special = [first + n for first in (FIRST_EDGELESS, FIRST_LIT) for n in range(options.special)]
@@ -189,8 +189,8 @@ def main():
             if kept:
                 torch.save(found, kept)
         trials += [Trial(*found)] if found else []
-    validate(trials)
-    torch.save(fitted(trials).state_dict(), WEIGHTS / "judge.pt")
+    validate(trials, options.steps)
+    torch.save(fitted(trials, options.steps).state_dict(), options.output / "judge.pt")
 
 
 if __name__ == "__main__":

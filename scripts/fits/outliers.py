@@ -1,13 +1,12 @@
 """Fit the judge of `torch_admm._noise.outliers` on generated faults, and write its weights."""
 
-import argparse
 from pathlib import Path
 
 import numpy as np
 import torch
 
 from scripts.cases.generated import draws, faults, scenes, sensors
-from scripts.fits.storing import WEIGHTS
+from scripts.fits.storing import parser_with_output
 from torch_admm._noise import levels
 from torch_admm._noise.outlier_features import Design, OutlierFeatures
 from torch_admm._noise.outliers import new_judge
@@ -81,7 +80,7 @@ def fit(told, guilty, weights, steps):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_with_output(__doc__)
     parser.add_argument("folder", type=Path, help="sharp photographs")
     parser.add_argument("--cases", type=int, default=5000)
     parser.add_argument("--steps", type=int, default=10000)
@@ -101,7 +100,7 @@ def main():
         shares = weights * (guilty == verdict)
         print(f"{shares @ (judge(told) > 0).float() / shares.sum():.2%} of {name} are condemned")
     settings = {"design": list(DESIGN), "inputs": told.shape[1], "width": WIDTH}
-    path = WEIGHTS / "outliers.pt"
+    path = options.output / "outliers.pt"
     torch.save({"settings": settings, "weights": judge.state_dict()}, path)
 
 

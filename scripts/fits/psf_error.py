@@ -28,7 +28,7 @@ def gains(case, psf, model):
     return np.array(scores) - aligned_psnr(case.b, case.sharp)
 
 
-if __name__ == "__main__":
+def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--cases", type=int, default=110)
@@ -45,3 +45,7 @@ if __name__ == "__main__":
     for (name, kind), some in sorted(rows.items()):
         label = f"{name}, {len(some)} {kind}"
         print(f"{label:<32}" + "".join(f"{gain:7.2f}" for gain in np.mean(some, 0)))
+
+
+if __name__ == "__main__":
+    main()

@@ -4,7 +4,6 @@ Batches go from coarse to fine on the networks' own guesses, and each step is tr
 error of a restoration with its PSF. Several batches take turns, so that the scales are mixed.
 """
 
-import argparse
 import math
 from pathlib import Path
 
@@ -13,6 +12,7 @@ import torch
 import torch.nn.functional as F
 
 from scripts.cases.blind import random_case
+from scripts.fits.storing import parser_with_output
 from torch_admm._blind import errors, latent, pyramid
 from torch_admm._blind.refiner import Refiner, central_lags, gradients
 from torch_admm._common import fourier
@@ -84,9 +84,8 @@ def endless(refiner, images, rng):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_with_output(__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("-o", "--output", type=Path, default=Path("torch_admm/weights/refiner.pt"))
     parser.add_argument("--steps", type=int, default=25000)
     parser.add_argument("--bfloat16", action="store_true", help="faster where the hardware has it")
     parser.add_argument("--checkpoint", type=Path, help="keep the state here, and go on from it")
@@ -125,7 +124,7 @@ def main():
             refiner.zero_grad()
         if step % 500 == 0 or step == options.steps:
             print(f"{step}: {4.343 * np.mean(seen):.2f} dB under the true PSF", flush=True)
-            torch.save(refiner.state_dict(), options.output)
+            torch.save(refiner.state_dict(), options.output / "refiner.pt")
             if options.checkpoint:
                 torch.save((step, [part.state_dict() for part in stateful]), options.checkpoint)
             seen.clear()

@@ -12,6 +12,7 @@ import torch
 import torch.nn.functional as F
 
 from scripts.cases.blind import SHAKES, random_case
+from scripts.fits.storing import SHIPPED
 from torch_admm._blind import free_form, pyramid, windows
 from torch_admm._blind.refiner import Refiner
 from torch_admm._deconvolution.frames import Frame
@@ -62,16 +63,20 @@ def in_order(table, weights):
     return float((loss.abs() * (table[:, :-1] @ weights * loss > 0)).sum() / loss.abs().sum())
 
 
-if __name__ == "__main__":
+def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--cases", type=int, default=100)
     options = parser.parse_args()
     refiner = Refiner()
-    refiner.load_state_dict(torch.load("torch_admm/weights/refiner.pt"))
+    refiner.load_state_dict(torch.load(SHIPPED / "refiner.pt"))
     images = [pixels_of(path).mean(0) for path in images_in(options.folder)]
     table = torch.cat([t for seed in range(options.cases) for t in pairs(refiner, images, seed)])
     table = table[table.isfinite().all(1)]
     weights = fitted(table)
     print("in order by each mark:", [round(in_order(table, w), 2) for w in torch.eye(len(weights))])
     print(f"by all: {in_order(table, weights):.2f}, with", (weights / weights[0]).numpy().round(3))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,18 +1,17 @@
-"""Learn the ρ schedule of `deconvolve` under a blur that varies, and write it into the package.
+"""Learn the ρ schedule of `deconvolve` under a blur that varies, and store it.
 
 The schedule for one PSF swings ρ₁/ρ₂ over four decades, and its steps cancel only if each x-update
 is exact. This one is learned through the few steps of conjugate gradients that are really taken,
 also on fields that change abruptly.
 """
 
-import argparse
 from pathlib import Path
 
 import torch
 from torchvision.transforms import v2
 
 import torch_admm as ta
-from scripts.fits.storing import write_table
+from scripts.fits.storing import parser_with_output, write_table
 from torch_admm._deconvolution.appraisal import appraise_windows
 from torch_admm._deconvolution.layers import default_layer
 from torch_admm._files.folders import images_in
@@ -63,7 +62,7 @@ def random_batch(images, channels):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_with_output(__doc__)
     parser.add_argument("folder", type=Path, help="of sharp photographs")
     parser.add_argument("--steps", type=int, default=700)
     options = parser.parse_args()
@@ -94,7 +93,7 @@ def main():
         torch.nn.utils.clip_grad_norm_([schedule], 0.5)
         optimiser.step()
         annealing.step()
-    write_table("varying-schedule", schedule)
+    write_table(options.output / "varying-schedule.json", schedule)
 
 
 if __name__ == "__main__":

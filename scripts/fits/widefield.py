@@ -1,6 +1,5 @@
-"""Fit the widefield prior's table on generated stacks, and write it into the package."""
+"""Fit the widefield prior's table on generated stacks, and store it."""
 
-import argparse
 import math
 
 import numpy as np
@@ -8,7 +7,7 @@ import torch
 
 import torch_admm as ta
 from scripts.cases import glowing_scenes
-from scripts.fits.storing import write_table
+from scripts.fits.storing import parser_with_output, write_table
 from torch_admm._common import fourier
 from torch_admm._deconvolution.methods import widefield_prior as model
 from torch_admm._deconvolution.methods.emission_prior import core_of
@@ -75,7 +74,7 @@ def restored(table, b, psf, curve, found):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_with_output(__doc__)
     parser.add_argument("--steps", type=int, default=1200)
     parser.add_argument("--again", action="store_true", help="go on from the package's table")
     options = parser.parse_args()
@@ -104,7 +103,7 @@ def main():
             print(
                 step, "error {:.2f} dB, flux {:.1%}".format(*np.mean(scores[-100:], 0)), flush=True
             )
-            write_table("widefield", table)
+            write_table(options.output / "widefield.json", table)
 
 
 if __name__ == "__main__":
