@@ -60,7 +60,16 @@ def test_deconvolve_gives_it_white_at_one():
 def test_deepinverses_drunet_trains_through_it():
     models = pytest.importorskip("deepinv.models")
     _, blur, b = blurred_photo(32, 32)
-    b = torch.cat([b, 2 * b])
-    network = models.DRUNet(1, 1, nc=(4, 4, 4, 4), nb=1, pretrained=None)
-    ta.ADMM(blur, network, stop=ta.Fixed(3))(b).square().mean().backward()
-    assert all(parameter.grad is not None for parameter in network.parameters())
+    b = torch.cat([b, 2 * b]).double()
+    network = models.DRUNet(1, 1, nc=(4, 4, 4, 4), nb=1, pretrained=None).double()
+    layer = ta.ADMM(blur, network, stop=ta.Fixed(3))
+    layer(b).square().mean().backward()
+    assert all(0 < parameter.grad.norm() < torch.inf for parameter in network.parameters())
+
+    weight, losses = next(network.parameters()), []
+    direction = torch.randn_like(weight)
+    with torch.no_grad():
+        for step in (1e-6, -2e-6):
+            weight += step * direction
+            losses.append(layer(b).square().mean())
+    assert_close((weight.grad * direction).sum(), (losses[0] - losses[1]) / 2e-6, rtol=1e-4, atol=0)
