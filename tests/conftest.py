@@ -2,6 +2,7 @@ import os
 import socket
 import subprocess
 import sys
+from importlib import metadata
 from pathlib import Path
 
 import accelerator
@@ -9,11 +10,10 @@ import pytest
 import torch
 from hypothesis import settings
 
-from torch_admm._cli import main
-from torch_admm._files.models import write_archive
 from torch_admm._kernels import waiting
 
 ROOT = Path(__file__).resolve().parents[1]
+main = metadata.entry_points(group="console_scripts")["torch-admm"].load()
 REAL_DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
@@ -115,13 +115,18 @@ def command(tmp_path, monkeypatch, capsys):
 def interrupted(command, monkeypatch):
     """Like `command`, for a training run that is stopped just after its first checkpoint."""
 
-    def write_and_stop(*arguments, **options):
-        write_archive(*arguments, **options)
-        raise KeyboardInterrupt
+    def and_stop(publish):
+        def stopping(partial, target):
+            publish(partial, target)
+            if Path(target).suffix == ".pt":
+                raise KeyboardInterrupt
+
+        return stopping
 
     def run(line):
         with monkeypatch.context() as patch:
-            patch.setattr("torch_admm._training.loop.write_archive", write_and_stop)
+            for name in ("link", "replace"):
+                patch.setattr(os, name, and_stop(getattr(os, name)))
             return command(line)
 
     return run

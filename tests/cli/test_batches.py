@@ -16,8 +16,6 @@ from scipy import ndimage
 from skimage import data
 
 import torch_admm as ta
-from torch_admm._deconvolution.streaming import routes
-from torch_admm._files import atomic
 
 DEBLUR = "deblur --psf gaussian:1 --stop 2"
 PHOTO = ndimage.gaussian_filter(data.astronaut()[:128:4, 160:320:4], (1, 1, 0))
@@ -32,8 +30,8 @@ def photos(tmp_path):
 
 @pytest.fixture
 def solves(monkeypatch):
-    seen, restore = [], routes.restore
-    monkeypatch.setattr(routes, "restore", lambda *given: seen.append(1) or restore(*given))
+    seen, solve = [], ta.ADMM.solve
+    monkeypatch.setattr(ta.ADMM, "solve", lambda *a, **k: seen.append(1) or solve(*a, **k))
     return seen
 
 
@@ -85,13 +83,13 @@ def test_floats_are_scored_on_the_inputs_scale(command):
 
 
 def test_running_out_of_memory_fails_one_file(command, monkeypatch):
-    sizes, restore = [0, 2**60, 0], routes.restore
+    sizes, solve = [0, 2**60, 0], ta.ADMM.solve
 
-    def greedy(*given):
+    def greedy(*given, **options):
         torch.empty(sizes.pop(), dtype=torch.uint8)
-        return restore(*given)
+        return solve(*given, **options)
 
-    monkeypatch.setattr(routes, "restore", greedy)
+    monkeypatch.setattr(ta.ADMM, "solve", greedy)
     status, out, err = command(f"{DEBLUR} in -o out --json")
     assert (status, [record["status"] for record in records(out)]) == (
         1,
@@ -103,7 +101,7 @@ def test_running_out_of_memory_fails_one_file(command, monkeypatch):
 @pytest.mark.parametrize(
     ("module", "name", "fault", "solved"),
     [
-        (atomic, "scratch_in", errno.EACCES, 0),
+        (os, "open", errno.EACCES, 0),
         (shutil, "disk_usage", None, 0),
         (os, "fsync", errno.ENOSPC, 1),
     ],

@@ -18,7 +18,6 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.utils.tensorboard import SummaryWriter
 
 import torch_admm as ta
-from torch_admm._cli import deblur as deblur_command
 
 PSF = ta.psf.motion(9, 30).numpy()
 DEBLUR = "deblur --psf motion:9,30"
@@ -120,13 +119,12 @@ def test_a_damaged_file_does_not_stop_the_others(command):
 
 
 def test_an_interrupted_run_goes_on(command, monkeypatch):
-    def write_once(path, picture, **options):
-        if Path("in/out").exists():
+    def stop_at_the_second_file(_):
+        if any(Path("in/out").glob("[!.]*.*")):
             raise KeyboardInterrupt
-        ta.write_image(path, picture, **options)
 
     with monkeypatch.context() as patch:
-        patch.setattr(deblur_command, "write_image", write_once)
+        patch.setattr("os.fsync", stop_at_the_second_file)
         assert command(f"{DEBLUR} in -o in/out")[0] == 130
     status, out, _ = command(f"{DEBLUR} in -o in/out --resume --json")
     assert status == 0

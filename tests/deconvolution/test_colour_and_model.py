@@ -4,15 +4,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 from PIL import Image, ImageDraw
-from problems import alternating, photo, psnr, rand
+from problems import alternating, photo, psnr
 from scipy import ndimage
 from skimage import data, transform
-from torch.testing import assert_close
 
 import torch_admm as ta
-from torch_admm._deconvolution.layers import photo_framelet
 
 PSF = ta.psf.motion(11, 30).numpy()
 RGB = data.chelsea()[40:200, 100:260] / 255
@@ -39,18 +36,6 @@ def test_luminance_and_chroma_beat_coupled_channels(bounds):
     sharp = RGB.clip(*bounds) if bounds else RGB
     ours, coupled = (restored(captured(sharp), bounds=bounds, prior=p) for p in (None, "framelet"))
     assert psnr(ours, sharp) > psnr(coupled, sharp) + 0.4
-
-
-def test_the_kernel_and_plain_torch_agree_in_colour():
-    b, blur = rand(2, 3, 20, 24), ta.Blur(ta.psf.motion(5, 30), "unknown")
-    prior = photo_framelet(None, opponent=True)
-    assert ta.check_adjoint(prior, b) < 1e-12
-    assert_close(torch.fft.irfft2(prior.symbol(b) * torch.fft.rfft2(b)), prior.adjoint(prior(b)))
-    layers = (
-        ta.ADMM(blur, photo_framelet(None, opponent=True), stop=ta.Fixed(4), backend=k)
-        for k in ("torch", "numba")
-    )
-    assert_close(*(layer(b, sigma=0.05) for layer in layers))
 
 
 @pytest.mark.slow

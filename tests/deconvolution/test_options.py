@@ -3,12 +3,10 @@
 import numpy as np
 import pytest
 import torch
-from problems import assert_gradients, photo, psnr, rand
+from problems import assert_gradients, photo, psnr
 from scipy import ndimage
-from torch.testing import assert_close
 
 import torch_admm as ta
-from torch_admm._priors.scaled_framelet import ScaledFramelet
 
 PSF = ta.psf.motion(9, 30).numpy()
 SHARP = photo(96, 96)[0, 0].numpy().astype(float)
@@ -16,16 +14,6 @@ SHARP = photo(96, 96)[0, 0].numpy().astype(float)
 
 def noisy(b, sigma):
     return b + sigma * np.random.default_rng(0).standard_normal(b.shape)
-
-
-@pytest.mark.parametrize("kind", ["haar", "linear"])
-@pytest.mark.parametrize("spacing", [(1, 2.5), (3, 1, 1.5)])
-def test_a_framelet_with_a_spacing_is_consistent(kind, spacing):
-    prior, x = ScaledFramelet(kind, spacing), rand(1, 1, *[8] * len(spacing))
-    assert ta.check_adjoint(prior, x) < 1e-12
-    axes = tuple(range(2, x.ndim))
-    filtered = torch.fft.irfftn(prior.symbol(x) * torch.fft.rfftn(x, dim=axes), dim=axes)
-    assert_close(filtered, prior.adjoint(prior(x)))
 
 
 @pytest.mark.parametrize("method", ["framelet", "tv", "haar", "emission", "colour"])

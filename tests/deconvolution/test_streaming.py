@@ -12,7 +12,6 @@ from scipy import ndimage
 from skimage import data
 
 import torch_admm as ta
-from torch_admm._deconvolution.methods.base import Method
 from torch_admm._deconvolution.streaming import pieces
 
 PSF = ta.psf.gaussian(7, 1.2).numpy()
@@ -34,14 +33,14 @@ def solves(monkeypatch):
     class Solves(list):
         most = np.inf
 
-    def counted(method, spans, boundary, solve=Method.solve_tile):
+    def counted(*arguments, solve=ta.ADMM.solve, **options):
         if len(seen) >= seen.most:
             raise KeyboardInterrupt
-        seen.append(spans)
-        return solve(method, spans, boundary)
+        seen.append(1)
+        return solve(*arguments, **options)
 
     seen = Solves()
-    monkeypatch.setattr(Method, "solve_tile", counted)
+    monkeypatch.setattr(ta.ADMM, "solve", counted)
     return seen
 
 

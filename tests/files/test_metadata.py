@@ -17,7 +17,7 @@ from PIL import ExifTags, Image, PngImagePlugin
 from scipy import ndimage
 
 import torch_admm as ta
-from torch_admm._files import atomic, cameras, images
+from torch_admm._files import images
 
 GREY = (ndimage.gaussian_filter(np.random.default_rng(0).random((40, 48)), 1) * 255).astype("u1")
 RGB = np.stack([GREY, GREY[::-1], GREY[:, ::-1]], -1)
@@ -60,13 +60,14 @@ def test_a_raw_psf_is_in_linear_light(tmp_path, monkeypatch):
     np.testing.assert_allclose(ta.read_psf(tmp_path / "a.nef"), light, atol=1e-7)
 
 
-def test_an_unknown_camera_is_not_called_damaged(monkeypatch):
+def test_an_unknown_camera_is_not_called_damaged(tmp_path, monkeypatch):
     def refuse(_):
         raise rawpy.LibRawFileUnsupportedError
 
     monkeypatch.setattr(rawpy, "imread", refuse)
+    (tmp_path / "a.nef").write_bytes(b"II*\0" + bytes(99))
     with pytest.raises(ValueError, match="LibRaw does not know this camera"):
-        cameras.read_raw(io.BytesIO(), 1)
+        ta.read_image(tmp_path / "a.nef")
 
 
 @pytest.mark.parametrize(
@@ -213,13 +214,13 @@ def test_a_latin_1_name_with_tensorboard(command, tmp_path):
     assert any((tmp_path / "logs/caf%E9.png").iterdir())
 
 
-def test_a_protected_folder_is_tried_once(tmp_path, monkeypatch):
+def test_a_protected_folder_is_tried_once(command, monkeypatch):
     def refuse(*arguments):
         tries.append(arguments)
         raise PermissionError(errno.EACCES, "Access is denied")
 
     tries = []
+    Image.fromarray(RGB).save("a.png")
     monkeypatch.setattr(os, "open", refuse)
-    with pytest.raises(PermissionError, match=r"a\.png"):
-        atomic.check_writable(tmp_path / "a.png")
-    assert len(tries) == 1
+    status, _, errors = command("deblur a.png --psf disk:1 -o x.png")
+    assert (status, "x.png: Access is denied" in errors, len(tries)) == (1, True, 1)

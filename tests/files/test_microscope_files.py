@@ -14,7 +14,6 @@ from scipy import ndimage
 
 import torch_admm as ta
 from torch_admm._cli import bursts
-from torch_admm._deconvolution.methods.base import Method
 
 RNG = np.random.default_rng(0)
 STACKS = ndimage.gaussian_filter(RNG.random((2, 2, 5, 24, 28)), (0, 0, 1, 1, 1)) * 4000
@@ -142,16 +141,16 @@ def test_any_stack_becomes_ome_zarr_with_its_axes_in_order(tmp_path):
 
 
 def test_a_stopped_command_leaves_no_output_and_resumes(command, monkeypatch, tmp_path):
-    def counted(*arguments, solve=Method.solve_tile):
+    def counted(*arguments, solve=ta.ADMM.solve, **options):
         calls.append(1)
         if len(calls) == 4:
             raise KeyboardInterrupt
-        return solve(*arguments)
+        return solve(*arguments, **options)
 
     tifffile.imwrite("a.ome.tif", STACKS, metadata=OME)
     assert command(f"deblur a.ome.tif {QUICK} -o whole.zarr")[0] == 0
     calls = []
-    monkeypatch.setattr(Method, "solve_tile", counted)
+    monkeypatch.setattr(ta.ADMM, "solve", counted)
     assert command(f"deblur a.ome.tif {QUICK} -o b.zarr")[0] == 130
     assert not (tmp_path / "b.zarr").exists()
     assert command(f"deblur a.ome.tif {QUICK} -o b.zarr --resume")[0] == 0

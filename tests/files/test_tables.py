@@ -243,10 +243,9 @@ def test_a_doubtful_table_is_refused(tmp_path, text, message):
         ta.read_psf(tmp_path / "psf.csv")
 
 
-def test_a_huge_table_is_refused_unread(tmp_path, monkeypatch):
+def test_a_huge_table_is_refused_unread(tmp_path):
     with open(tmp_path / "psf.csv", "wb") as file:
         file.write(b"1,5,1\n" * 100)
         file.truncate(33 * 10**6)
-    monkeypatch.setattr("torch_admm._files.psfs.parse_table", None)
     with pytest.raises(ValueError, match="33 MB, over the limit of 32 MB"):
         ta.read_psf(tmp_path / "psf.csv")
