@@ -34,6 +34,10 @@ def pytest_xdist_setupnodes():
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+    # What one test has compiled would make the next one's sizes symbolic, which is far slower.
+    if "torch._dynamo" in sys.modules and torch._dynamo.utils.counters:
+        torch._dynamo.reset()
+        torch._dynamo.utils.counters.clear()
 
 
 @pytest.fixture
