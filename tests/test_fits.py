@@ -18,7 +18,7 @@ STORING = {
     "colour": ("photos --steps 2", "colour-schedule.json"),
     "defaults": ("--steps 1", "framelet-schedule.json"),
     "emission": ("--steps 1", "emission.json"),
-    "judge": ("photos --cases 2 --special 0 --steps 3", "judge.pt"),
+    "scorer": ("photos --cases 2 --special 0 --steps 3", "scorer.pt"),
     "outliers": ("photos --cases 12 --steps 3", "outliers.pt"),
     "refiner": ("photos --steps 2", "refiner.pt"),
     "varying": ("photos --steps 1", "varying-schedule.json"),
@@ -67,7 +67,7 @@ def assert_replaces_the_shipped_file(path):
 
 def test_no_script_is_left_out():
     scripts = {path.stem for path in (ROOT / "scripts/fits").glob("*.py")}
-    assert scripts == {*STORING, *PRINTING, "error_curves", "appraiser", "storing"}
+    assert scripts == {*STORING, *PRINTING, "error_curves", "predictor", "storing"}
 
 
 @pytest.mark.slow
@@ -89,9 +89,9 @@ def test_a_fit_that_is_printed(script, fit):
 def test_the_noise_and_method_network_is_fitted_to_error_curves(fit, run_script):
     fit("error_curves", "photos curves --seeds 11 15")
     # In a process of its own, for it forks.
-    printed = run_script("scripts/fits/appraiser.py", "curves", "--steps", "2", "-o", ".")
+    printed = run_script("scripts/fits/predictor.py", "curves", "--steps", "2", "-o", ".")
     assert "fitted on 3 cases" in printed
-    assert_replaces_the_shipped_file(Path("appraiser.pt"))
+    assert_replaces_the_shipped_file(Path("predictor.pt"))
 
 
 def test_the_list_of_training_photographs_is_whole(reference_data):

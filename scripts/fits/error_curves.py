@@ -1,4 +1,4 @@
-"""What the appraiser is fitted to: each method's true error against its σ, on generated cases.
+"""What the predictor is fitted to: each method's true error against its σ, on generated cases.
 
 It appends to a file, and goes on where that ends. Run one for each core, on seeds of its own.
 """
@@ -16,12 +16,12 @@ from scipy import ndimage
 from scripts.cases.generated import draws, scenes
 from torch_admm._common import fourier
 from torch_admm._deconvolution import evidence
-from torch_admm._deconvolution.appraisal import Appraisal
 from torch_admm._deconvolution.frames import Frame
 from torch_admm._deconvolution.inspection import Channel
 from torch_admm._deconvolution.methods.base import Group
 from torch_admm._deconvolution.methods.choice import CANDIDATES, method_for, suits
 from torch_admm._deconvolution.options import Options
+from torch_admm._deconvolution.prediction import NoisePrediction
 from torch_admm._deconvolution.psfs import optics_of
 from torch_admm._deconvolution.sigma import Stated
 from torch_admm._noise import NOISE_FLOOR, levels
@@ -107,10 +107,10 @@ def curves(case, group, options, guess, count):
     for kind in suited[:count]:
 
         def error_at(level, kind=kind):
-            sigma = channel.appraisal.contrast * 2**level
-            appraisal = channel.appraisal._replace(sigmas={kind: sigma})
+            sigma = channel.prediction.contrast * 2**level
+            prediction = channel.prediction._replace(sigmas={kind: sigma})
             method = method_for(
-                kind, group._replace(channels=[channel._replace(appraisal=appraisal)]), options
+                kind, group._replace(channels=[channel._replace(prediction=prediction)]), options
             )
             x = method.solve_tile(spans, case.boundary)[0][0].numpy().clip(max=case.saturation)
             error = np.mean((x - truth)[scored] ** 2) / truth.var() + INVISIBLE**2
@@ -173,12 +173,12 @@ def record(seed, noise_only=False):
     if seed >= sorted(draws.MIXES)[1] and case.kinds[0] != "scan":
         count = max(count, 1) if case.kinds[0] in ("photograph", "night") else len(CANDIDATES)
     if count := max(count, case.kinds[1] == "slight" and seed % 3 == 0):
-        appraisal = Appraisal(contrast, float(np.median(values)), noise, curve, {}, {})
+        prediction = NoisePrediction(contrast, float(np.median(values)), noise, curve, {}, {})
         faults, extremes = (
             (0, case.saturation, case.lights),
             map(float, (values.min(), case.b.max())),
         )
-        channel = Channel(*faults, *extremes, appraisal, curve if curve.gain else None)
+        channel = Channel(*faults, *extremes, prediction, curve if curve.gain else None)
         # The noise that counts is that of the bands where it rivals the scene.
         guess = float((-3 * (shown.bands[:, 0] - in_bands - 0.7).abs()).softmax(0) @ in_bands)
         group = Group(frame, optics, [channel], Stated())

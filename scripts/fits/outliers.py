@@ -1,4 +1,4 @@
-"""Fit the judge of `torch_admm._noise.outliers` on generated faults, and write its weights."""
+"""Fit the classifier of `torch_admm._noise.outliers` on generated faults, and write its weights."""
 
 from pathlib import Path
 
@@ -9,7 +9,7 @@ from scripts.cases.generated import draws, faults, scenes, sensors
 from scripts.fits.storing import parser_with_output
 from torch_admm._noise import levels
 from torch_admm._noise.outlier_features import Design, OutlierFeatures
-from torch_admm._noise.outliers import new_judge
+from torch_admm._noise.outliers import new_classifier
 
 DESIGN = Design(caution=30.0, sigmas=5.5, rounds=5, taps=12)
 WIDTH, MOST_SUSPECTS = 96, 120
@@ -19,7 +19,7 @@ FIRST_SEED = 5 * 10**6
 
 
 def examples(seed):
-    """What the judge is told of each suspect, whether it is a fault, and how much it counts."""
+    """Yield the features of each suspect, whether it is a fault, and how much it counts."""
     rng = np.random.default_rng([seed, 2])
     case = draws.awkward(seed) if seed % 15 == 0 else draws.draw(seed)
     b, wrong = case.b, np.zeros(case.b.shape, bool)
@@ -41,17 +41,17 @@ def examples(seed):
     features = OutlierFeatures(b, psf.float(), None, DESIGN)
     for _ in range(3):
         places, middle, told = features.suspects(b, trusted)
-        guilty, vague = (each[0, 0][places.unbind(1)] for each in (wrong, faint))
-        for verdict in (False, True):
-            rows = told[(guilty == verdict) & ~vague]
-            # The judge errs on those that stand out most, so keep them before the rest.
+        is_fault, vague = (each[0, 0][places.unbind(1)] for each in (wrong, faint))
+        for label in (False, True):
+            rows = told[(is_fault == label) & ~vague]
+            # The classifier errs on those that stand out most, so keep them before the rest.
             kept = rows[(rows[:, 7] + 2 * torch.randn(len(rows))).argsort()[:MOST_SUSPECTS]]
             yield (
                 kept,
-                torch.full((len(kept),), float(verdict)),
+                torch.full((len(kept),), float(label)),
                 torch.full((len(kept),), max(len(kept), 1) ** -0.5),
             )
-        found = guilty & (torch.rand(len(guilty)) < 0.85)
+        found = is_fault & (torch.rand(len(is_fault)) < 0.85)
         if not found.any():
             return
         index = places[found].unbind(1)
@@ -59,24 +59,24 @@ def examples(seed):
         b = features.mended(b, trusted)
 
 
-def fit(told, guilty, weights, steps):
+def fit(told, is_fault, weights, steps):
     mean, spread = told.mean(0), told.std(0) + 0.01
-    judge = new_judge(told.shape[1], WIDTH)
-    optimiser = torch.optim.AdamW(judge.parameters(), weight_decay=0.05)
+    classifier = new_classifier(told.shape[1], WIDTH)
+    optimiser = torch.optim.AdamW(classifier.parameters(), weight_decay=0.05)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.01, total_steps=steps)
     for rows in torch.multinomial(weights, 512 * steps, replacement=True).split(512):
         loss = torch.nn.functional.binary_cross_entropy_with_logits(
-            judge((told[rows] - mean) / spread), guilty[rows]
+            classifier((told[rows] - mean) / spread), is_fault[rows]
         )
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()
         schedule.step()
-    judge.requires_grad_(False)
-    judge[0].weight /= spread
-    judge[0].bias -= judge[0].weight @ mean
-    judge[-2].bias -= np.log(FALSE_ALARM)
-    return judge
+    classifier.requires_grad_(False)
+    classifier[0].weight /= spread
+    classifier[0].bias -= classifier[0].weight @ mean
+    classifier[-2].bias -= np.log(FALSE_ALARM)
+    return classifier
 
 
 def main():
@@ -94,14 +94,14 @@ def main():
         ]
         for some in (seeds[len(seeds) // 12 :], seeds[: len(seeds) // 12])
     )
-    judge = fit(*fitted, options.steps)
-    told, guilty, weights = checked
-    for verdict, name in ((0, "innocent suspects"), (1, "faults")):
-        shares = weights * (guilty == verdict)
-        print(f"{shares @ (judge(told) > 0).float() / shares.sum():.2%} of {name} are condemned")
+    classifier = fit(*fitted, options.steps)
+    told, is_fault, weights = checked
+    for label, name in ((0, "sound suspects"), (1, "faults")):
+        shares = weights * (is_fault == label)
+        print(f"{shares @ (classifier(told) > 0).float() / shares.sum():.2%} of {name} are flagged")
     settings = {"design": list(DESIGN), "inputs": told.shape[1], "width": WIDTH}
     path = options.output / "outliers.pt"
-    torch.save({"settings": settings, "weights": judge.state_dict()}, path)
+    torch.save({"settings": settings, "weights": classifier.state_dict()}, path)
 
 
 if __name__ == "__main__":

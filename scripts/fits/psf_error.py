@@ -11,14 +11,14 @@ import numpy as np
 
 import torch_admm as ta
 from scripts.cases.blind import aligned_psnr
-from scripts.fits.judge import case_of
+from scripts.fits.scorer import case_of
 from torch_admm._blind.estimate import find
 from torch_admm._deconvolution.frames import Frame
 from torch_admm._files.folders import images_in
 from torch_admm._training.sources import pixels_of
 
 ERRORS = (0, 0.005, 0.01, 0.02, 0.04)
-# Beyond the seeds that the judge was fitted on.
+# Beyond the seeds that the scorer was fitted on.
 FIRST_SEED = 10**6
 
 

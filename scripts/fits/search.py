@@ -1,6 +1,6 @@
-"""Fit the weights by which `estimate_psf` ranks its rival PSFs, on generated shakes.
+"""Fit the weights by which `estimate_psf` ranks its guesses at the PSF, on generated shakes.
 
-Of each pair of rivals, the one that is more like the true PSF should have the lower weighted sum.
+Of each pair of guesses, the one that is more like the true PSF should have the lower weighted sum.
 """
 
 import argparse
@@ -21,7 +21,7 @@ from torch_admm._training.sources import pixels_of
 
 KINDS = {**SHAKES, "motion": 0.05, "disk": 0.05}
 KINDS = {kind: share / sum(KINDS.values()) for kind, share in KINDS.items()}
-# At coarser scales all rivals go on, so that their order does not matter.
+# At coarser scales all guesses go on, so that their order does not matter.
 COARSEST = 0.2
 
 

@@ -12,8 +12,8 @@ from torchvision.transforms import v2
 
 import torch_admm as ta
 from scripts.fits.storing import parser_with_output, write_table
-from torch_admm._deconvolution.appraisal import appraise_windows
 from torch_admm._deconvolution.layers import default_layer
+from torch_admm._deconvolution.prediction import predict_windows
 from torch_admm._files.folders import images_in
 from torch_admm._training.sources import pixels_of
 
@@ -56,7 +56,7 @@ def random_batch(images, channels):
     b += sigma.view(-1, 1, 1, 1) * torch.randn_like(b)
     told = []
     for one, psf in zip(b[:, :1].split(1), blur._typical_psf(b).split(1), strict=True):
-        found = appraise_windows(one, one.isfinite(), psf, boundary == "periodic", (SIZE, SIZE))
+        found = predict_windows(one, one.isfinite(), psf, boundary == "periodic", (SIZE, SIZE))
         told.append(found.sigmas["framelet"])
     return v2.CenterCrop(b.shape[2:])(scenes), b, blur, torch.tensor(told)
 

@@ -13,7 +13,7 @@ from skimage import data
 
 import torch_admm as ta
 from torch_admm._blind import estimate, streaks, windows
-from torch_admm._deconvolution import appraiser
+from torch_admm._deconvolution import predictor
 from torch_admm._deconvolution.frames import Frame
 from torch_admm._noise import outliers
 
@@ -216,7 +216,7 @@ def test_a_real_capture(reference_data):
 
 @pytest.mark.slow
 def test_a_first_call_in_inference_mode_leaves_later_ones_working():
-    for cached in (estimate._stored, appraiser.shipped_appraiser, outliers._fitted):
+    for cached in (estimate._stored, predictor.shipped_predictor, outliers._fitted):
         cached.cache_clear()
     image = ta.Blur(ta.psf.motion(7, 30))(photo(96, 96))[0, 0]
     with torch.inference_mode():

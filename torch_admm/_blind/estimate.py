@@ -1,4 +1,4 @@
-"""`estimate_psf`: find candidates, judge them, and return the best or no blur."""
+"""`estimate_psf`: find candidates, score them, and return the best or no blur."""
 
 import functools
 from importlib import resources
@@ -12,9 +12,9 @@ from .._common.tensors import without_autocast
 from .._deconvolution.frames import Frame
 from . import evidence, free_form, parametric, pyramid, streaks, windows
 from .evidence import KINDS
-from .judge import MOST_VARYING, Judge, Scores
 from .pyramid import PyramidLevel
 from .refiner import Refiner
+from .scorer import MOST_VARYING, Scorer, Scores
 from .spectra import Spectrum
 
 # An estimate's error acts like noise of this share of the contrast. By `scripts/fits/psf_error.py`,
@@ -124,7 +124,7 @@ def _is_sharp(scores: Scores) -> bool:
 
 
 def _best_view(
-    views: dict[str, PyramidLevel], lamps: streaks.Drawn | None, refiner: Refiner, judge: Judge
+    views: dict[str, PyramidLevel], lamps: streaks.Drawn | None, refiner: Refiner, scorer: Scorer
 ) -> tuple[list[Tensor], Scores]:
     """Score the candidates of the best view, which is the plain one if none has a choice."""
     best = None
@@ -133,7 +133,7 @@ def _best_view(
         if name == "linear" and best and (best[1].removed() or _is_sharp(best[1])):
             break
         psfs, signs = candidates(refiner, view, name, lamps)
-        scores = judge.scores(signs)
+        scores = scorer.scores(signs)
         least = best[1].removed() if best else 0.0
         if scores.removed() > least + _LEAD or (not least and name != "linear"):
             best = psfs, scores
@@ -183,10 +183,10 @@ def _stored(name: str) -> dict[str, Tensor]:
         return torch.load(path, map_location="cpu", weights_only=True)
 
 
-def _networks(device: torch.device) -> tuple[Refiner, Judge]:
+def _networks(device: torch.device) -> tuple[Refiner, Scorer]:
     # On the meta device they draw no random numbers.
     with torch.device("meta"):
-        refiner, judge = Refiner(), Judge(len(_stored("judge")["mean"]))
-    for network, name in ((refiner, "refiner"), (judge, "judge")):
+        refiner, scorer = Refiner(), Scorer(len(_stored("scorer")["mean"]))
+    for network, name in ((refiner, "refiner"), (scorer, "scorer")):
         network.load_state_dict({k: v.to(device) for k, v in _stored(name).items()}, assign=True)
-    return refiner, judge
+    return refiner, scorer

@@ -1,4 +1,4 @@
-"""What an image says for and against each candidate PSF, as numbers for the judge.
+"""What an image says for and against each candidate PSF, as numbers for the scorer.
 
 The refiner's network bets on the scene's true gradients. With a right PSF a linear restoration is
 near that bet and the blurred image is far from it; with a wrong one the restoration rings.
@@ -18,9 +18,9 @@ from .streaks import Drawn
 from .windows import VIEWS
 
 KINDS = ("free-form", "defocus", "motion", "gaussian", "lamps")
-# Beyond this many pixels, more say nothing that the judge was fitted on.
+# Beyond this many pixels, more say nothing that the scorer was fitted on.
 _MOST_PIXELS = 384**2
-# A longer PSF is judged at a coarser scale, where it is like those that the judge knows best.
+# A longer PSF is judged at a coarser scale, where it is like those that the scorer knows best.
 _LONGEST = 44
 # A blur that is larger than all candidates shows this many steps further up.
 _FAR = 3

@@ -1,7 +1,7 @@
 """A PSF of any shape, grown from the coarsest scale to the finest.
 
 A long shake has many wrong shapes that no small change improves, such as its half turn, or its
-pieces joined in another order. So several rivals grow at once, and fewer go on as the scales get
+pieces joined in another order. So several guesses grow at once, and fewer go on as the scales get
 costly.
 """
 
@@ -19,8 +19,8 @@ from .spectra import Spectrum
 
 # Calls of the refiner at each scale. From `_CHEAP` steps above the finest, there are more.
 _CALLS, _MORE_CALLS, _CHEAP = 3, 5, 4
-# The rivals that go on from one step above the finest scale, from two, and so on.
-_RIVALS = (1, 2, 3, 4, 6)
+# The guesses that go on from one step above the finest scale, from two, and so on.
+_GUESSES = (1, 2, 3, 4, 6)
 # A hint joins them so many steps above it.
 _HINTED = 2
 # PSFs that correlate so well are one.
@@ -61,7 +61,7 @@ def grown(
         if watch is not None:
             watch(level, psfs, signs)
         costs = (signs * signs.new_tensor(_WEIGHTS)).sum(1).nan_to_num(math.inf)
-        psfs = _survivors(psfs, costs, _RIVALS[min(steps, len(_RIVALS)) - 1])
+        psfs = _survivors(psfs, costs, _GUESSES[min(steps, len(_GUESSES)) - 1])
         psfs = pyramid.at_finer_scale(psfs, top.coarser_limit(steps - 1))
     averaged = _AVERAGED // 2 if top.b.numel() > _MANY_PIXELS else _AVERAGED
     # After many scales the PSF is nearly there, and further calls only let it drift.
@@ -91,9 +91,9 @@ def _survivors(psfs: Tensor, costs: Tensor, count: int) -> Tensor:
     if count == 1:
         return best
     kept = psfs[:1]
-    for rival in (best, best.flip(2, 3), *psfs[order[1:], None]):
-        if len(kept) <= count and pyramid.likeness(kept, rival).max() < _SAME:
-            kept = torch.cat([kept, rival])
+    for guess in (best, best.flip(2, 3), *psfs[order[1:], None]):
+        if len(kept) <= count and pyramid.likeness(kept, guess).max() < _SAME:
+            kept = torch.cat([kept, guess])
     return kept
 
 

@@ -16,10 +16,10 @@ _LEAST_CORRELATION = 0.3
 
 def are_alike(channels: Sequence[Channel], *, colours: bool = False) -> bool:
     """Compare the channels' contrast and noise. `colours` may differ more, as a camera's do."""
-    contrasts = [channel.appraisal.contrast for channel in channels]
+    contrasts = [channel.prediction.contrast for channel in channels]
     # Noise that is too faint to see may differ as it likes.
     faint = (10 * NOISE_FLOOR * max(contrasts)) ** 2
-    variances = [channel.appraisal.noise**2 + faint for channel in channels]
+    variances = [channel.prediction.noise**2 + faint for channel in channels]
     noises = [variance**0.5 for variance in variances] if colours else variances
     return all(max(each) <= _UNLIKE * min(each) for each in (contrasts, noises))
 

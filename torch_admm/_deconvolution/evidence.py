@@ -5,7 +5,7 @@ linear restoration of one strength is just beginning to trust, since that is whe
 The others are plain octaves. Noise fills a band evenly, or in step with the brightness. A scene
 gathers at its edges, and JPEG or a wrong PSF lie in between.
 
-All of it is independent of the scale and the offset of the data. The appraiser's weights depend on
+All of it is independent of the scale and the offset of the data. The predictor's weights depend on
 every line here, so fit them again after any change.
 """
 

@@ -12,10 +12,10 @@ from .._noise import levels
 from .._noise.levels import NoiseCurve
 from .._noise.outliers import outliers_in
 from . import gaps
-from .appraisal import Appraisal, appraise
 from .frames import Frame
 from .optics import Optics
 from .options import Options
+from .prediction import NoisePrediction, predict
 from .trials import Trial, is_better
 from .windows import slices
 
@@ -36,7 +36,7 @@ class Channel(NamedTuple):
     lights: bool
     lowest: float
     highest: float
-    appraisal: Appraisal
+    prediction: NoisePrediction
     # How its noise grows with the signal, if it does and that is to be heeded.
     curve: NoiseCurve | None
 
@@ -74,8 +74,8 @@ def leave_out_margins(
         # It may be a burnt-out sky.
         top = margin.fill if margin.fill >= _extremes(channel)[1] else None
         trial = Trial(channel, optics.some_channels(middle), margin.tainted, top)
-        rivals = [trial.cost()] if top is None else [trial.cost(), trial.cost(clipped=True)]
-        if not is_better(trial.cost(left_out=True), than=min(rivals)):
+        others = [trial.cost()] if top is None else [trial.cost(), trial.cost(clipped=True)]
+        if not is_better(trial.cost(left_out=True), than=min(others)):
             return None
     frame.leave_out(margin.tainted)
     return margin.filled, margin.fill
@@ -112,28 +112,28 @@ def leave_out_outliers(frame: Frame, optics: Optics, channel: int, meter: Meter 
 def inspect_channels(frame: Frame, optics: Optics, options: Options) -> list[Channel]:
     """Find the `faults` of each channel, and then its noise."""
     channels, periodic = [], options.boundary == "periodic"
-    # Other methods take their σ from the appraisal, for which it must know the whole PSF.
+    # Other methods take their σ from the prediction, for which it must know the whole PSF.
     optics = optics.core() if options.calls_for_widefield(optics) else optics
     for index, found in enumerate(faults(frame, optics, options)):
         one = slice(index, index + 1)
-        appraisal = appraise(
+        prediction = predict(
             frame.some_channels(one), optics.some_channels(one), found.saturation, periodic
         )
         if found.night:
             least = _RIPPLE / 2 * (found.highest - found.lowest)
-            sigmas = {name: max(sigma, least) for name, sigma in appraisal.sigmas.items()}
-            appraisal = appraisal._replace(sigmas=sigmas, noise=max(appraisal.noise, least / 2))
-        channels.append(Channel(*found[:5], appraisal, _curve(appraisal, options.gain)))
+            sigmas = {name: max(sigma, least) for name, sigma in prediction.sigmas.items()}
+            prediction = prediction._replace(sigmas=sigmas, noise=max(prediction.noise, least / 2))
+        channels.append(Channel(*found[:5], prediction, _curve(prediction, options.gain)))
     return channels
 
 
-def _curve(appraisal: Appraisal, gain: bool | float | None) -> NoiseCurve | None:
-    curve = appraisal.curve
+def _curve(prediction: NoisePrediction, gain: bool | float | None) -> NoiseCurve | None:
+    curve = prediction.curve
     if not isinstance(gain, float):
         return curve if gain and curve.gain else None
     if curve.gain:
         return curve._replace(gain=gain)
-    at_dark = appraisal.noise**2 - gain * max(appraisal.median - curve.dark, 0)
+    at_dark = prediction.noise**2 - gain * max(prediction.median - curve.dark, 0)
     return NoiseCurve(curve.dark, max(at_dark, 0.0), gain)
 
 

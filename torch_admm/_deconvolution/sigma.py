@@ -1,4 +1,4 @@
-"""Noise levels that do not come from the appraiser: the user's, and the layer's own estimate."""
+"""Noise levels that do not come from the predictor: the user's, and the layer's own estimate."""
 
 import math
 from collections.abc import Sequence

@@ -61,7 +61,7 @@ def report_of(whole: Group, methods: list[Method], outcomes: list[TileOutcome]) 
 def unexplained(misfit: float, method: Method) -> str | None:
     """Word the warning that the result does not explain the data, if it is due."""
     residual = misfit * method.noise
-    contrast = max(channel.appraisal.contrast for channel in method.channels)
+    contrast = max(channel.prediction.contrast for channel in method.channels)
     if not (misfit > _MOST_MISFIT and residual > NOMINAL_NOISE * contrast):
         return None
     return (

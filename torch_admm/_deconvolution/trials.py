@@ -4,7 +4,7 @@ A finding says that some values are not what they seem: a fill, outliers, or cli
 is solved with the finding and without it, and both times some values beside the disputed ones are
 held out. The finding stays only if it describes the undisputed values more briefly: with a smaller
 misfit, and by a calmer picture. Both are counted in logarithms, so that a ripple over the whole
-window outweighs a large error in one place. `scripts/benchmarks/findings.py` compares that verdict
+window outweighs a large error in one place. `scripts/benchmarks/findings.py` compares that choice
 with the true error of the result.
 """
 
@@ -19,10 +19,10 @@ from .._common.tensors import altered, probe
 from .._noise import NOISE_FLOOR, GaussianNoise, levels, repair
 from .._noise.observations import without
 from . import lights
-from .appraisal import appraise_windows
 from .frames import Frame
 from .layers import default_layer
 from .optics import Optics, reblurred
+from .prediction import predict_windows
 from .scale import Scale
 from .windows import moved_inside, slices
 
@@ -58,7 +58,7 @@ class Trial:
         # About a third of them, which leaves enough for the solver to go by.
         self.held = trusted & (near > 0) & (probe(near) > 0.5)
 
-        found = appraise_windows(b, trusted, psf, periodic=False, size=optics.size)
+        found = predict_windows(b, trusted, psf, periodic=False, size=optics.size)
         self.zero, self.unit = found.median, found.contrast or 1.0
         self.top = None if top is None else psf.new_tensor((top - self.zero) / self.unit)
         self.b = ((b - self.zero) / self.unit).clamp(-levels.HIGHEST, levels.HIGHEST).float()

@@ -1,7 +1,7 @@
 """What the surroundings of a suspect value show, as numbers for the network that judges it.
 
 A value is suspect if its neighbours fail to predict it under the blur. Stars, highlights and the
-ends of streaks are suspect too, but the PSF fits under them. The judge's weights depend on every
+ends of streaks are suspect too, but the PSF fits under them. That network depends on every
 line here, so fit them again after any change.
 """
 

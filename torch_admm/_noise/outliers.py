@@ -15,7 +15,7 @@ from .outlier_features import Design, OutlierFeatures
 _LINE = 48
 
 
-def new_judge(inputs: int, width: int) -> nn.Module:
+def new_classifier(inputs: int, width: int) -> nn.Module:
     """Build the classifier, whose output is positive for an outlier. `scripts/fits` fits it."""
     hidden = nn.Linear(inputs, width), nn.GELU(), nn.Linear(width, width), nn.GELU()
     return nn.Sequential(*hidden, nn.Linear(width, 1), nn.Flatten(0))
@@ -23,8 +23,8 @@ def new_judge(inputs: int, width: int) -> nn.Module:
 
 @functools.cache
 def _fitted() -> tuple[nn.Module, Design]:
-    judge, settings = weights_of("outliers", lambda design, **sizes: new_judge(**sizes))
-    return judge, Design(*settings["design"])
+    classifier, settings = weights_of("outliers", lambda design, **sizes: new_classifier(**sizes))
+    return classifier, Design(*settings["design"])
 
 
 def outliers_in(b: Tensor, psf: Tensor, measured: Tensor | None) -> Tensor | None:
@@ -34,7 +34,7 @@ def outliers_in(b: Tensor, psf: Tensor, measured: Tensor | None) -> Tensor | Non
 
 def _screen(b: Tensor, psf: Tensor, measured: Tensor | None) -> tuple[Tensor | None, Tensor]:
     """Find where the outliers are, if anywhere, and return b without them too."""
-    judge, design = _fitted()
+    classifier, design = _fitted()
     features = OutlierFeatures(b, psf, measured, design)
     seen = torch.ones_like(b, dtype=torch.bool) if measured is None else measured
     b, trusted = b if measured is None else repair.filled(b, seen), seen.clone()
@@ -46,11 +46,11 @@ def _screen(b: Tensor, psf: Tensor, measured: Tensor | None) -> tuple[Tensor | N
     for _ in range(design.rounds):
         places, middle, told = features.suspects(b, trusted)
         with without_autocast(told := told.float().cpu()):
-            guilty = (judge(told) > 0).to(b.device)
-        if not guilty.any():
+            is_fault = (classifier(told) > 0).to(b.device)
+        if not is_fault.any():
             break
-        b, index = b.clone(), places[guilty].unbind(1)
-        trusted[0, 0][index], b[0, 0][index] = trusted.new_zeros(()), middle[guilty]
+        b, index = b.clone(), places[is_fault].unbind(1)
+        trusted[0, 0][index], b[0, 0][index] = trusted.new_zeros(()), middle[is_fault]
         b = features.mended(b, trusted)
     outliers = seen & ~trusted
     return outliers if outliers.any() else None, b

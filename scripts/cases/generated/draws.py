@@ -363,6 +363,6 @@ MIXES = {
 
 
 def numbered(seed):
-    """What the appraiser is fitted on."""
+    """What the predictor is fitted on."""
     sorts = MIXES[max(first for first in MIXES if first <= seed)]
     return one_of(sorts, np.random.default_rng([seed, 5]))(seed)

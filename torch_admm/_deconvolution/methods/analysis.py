@@ -19,11 +19,11 @@ class AnalysisMethod(Method):
     def tile_factor(self) -> float:
         return 2 if self.options.stop is None else super().tile_factor
 
-    def _appraised_sigma(self) -> Tensor:
-        sigma = super()._appraised_sigma()
+    def _predicted_sigma(self) -> Tensor:
+        sigma = super()._predicted_sigma()
         if self.optics.pooled and self.name != "tv":
-            # The appraiser has seen no pooled PSF. Going under the noise costs up to 0.7 dB there.
-            return torch.maximum(sigma, self._appraised_noise())
+            # The predictor has seen no pooled PSF. Going under the noise costs up to 0.7 dB there.
+            return torch.maximum(sigma, self._predicted_noise())
         return sigma
 
     def _layer(self) -> ADMM:

@@ -39,7 +39,7 @@ _OWN_SIGMA = ("spikes", "tikhonov")
 _AT_THE_NOISE = ("sparsity", "signal", "steps", "peaks", "smooth")
 
 
-def appraised_as(name: str, rank: int) -> str:
+def predicted_as(name: str, rank: int) -> str:
     """Name the method whose predicted σ and error stand for those of this one."""
     if name in ("framelet", "colour", "haar"):
         return "tv" if rank == 3 else "framelet"
@@ -148,7 +148,7 @@ class Method:
         """Return the noise over σ, if there are lights."""
         if not any(channel.lights for channel in self.channels):
             return None
-        return float(self._appraised_noise().detach() / self.sigma.detach().clamp(min=NOISE_FLOOR))
+        return float(self._predicted_noise().detach() / self.sigma.detach().clamp(min=NOISE_FLOOR))
 
     def solve_tile(self, spans: Sequence[range], boundary: str) -> tuple[Tensor, TileOutcome]:
         """Solve one tile, and return x as (C, *size) on the image's scale."""
@@ -244,22 +244,22 @@ class Method:
     def _stated_sigma(self, sigma: Tensor) -> Tensor:
         """Return σ for a noise level that the user states."""
         if self.name in _OWN_SIGMA:
-            return sigma * self._appraised_sigma() / self._appraised_noise()
+            return sigma * self._predicted_sigma() / self._predicted_noise()
         return sigma
 
     def _estimated(self, *, overall: bool) -> tuple[Tensor, Tensor]:
         """Estimate the true noise, and the σ to solve with."""
-        noise = self._appraised_noise()
-        return noise, noise if overall else self._appraised_sigma()
+        noise = self._predicted_noise()
+        return noise, noise if overall else self._predicted_sigma()
 
-    def _appraised_noise(self) -> Tensor:
-        return self._in_steps([channel.appraisal.noise for channel in self.channels])
+    def _predicted_noise(self) -> Tensor:
+        return self._in_steps([channel.prediction.noise for channel in self.channels])
 
-    def _appraised_sigma(self) -> Tensor:
-        name = appraised_as(self.name, len(self.frame.shape))
+    def _predicted_sigma(self) -> Tensor:
+        name = predicted_as(self.name, len(self.frame.shape))
         if self.name in _AT_THE_NOISE:
-            return self._appraised_noise()
-        return self._in_steps([channel.appraisal.sigmas[name] for channel in self.channels])
+            return self._predicted_noise()
+        return self._in_steps([channel.prediction.sigmas[name] for channel in self.channels])
 
     def _in_steps(self, found: Sequence[float]) -> Tensor:
         """Pool the channels' levels, and round to about 2% of a multiple of the contrast.

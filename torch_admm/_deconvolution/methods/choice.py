@@ -6,12 +6,12 @@ import torch
 
 from ... import NetworkPrior
 from ..._common import checks
-from .. import appraiser
+from .. import predictor
 from ..channels import are_alike, is_rgb
 from ..frames import Frame
 from ..options import Options
 from .analysis import AnalysisMethod
-from .base import STOPPABLE, Group, Method, appraised_as
+from .base import STOPPABLE, Group, Method, predicted_as
 from .colour import ColourMethod
 from .emission import EmissionMethod
 from .linear import LinearMethod
@@ -21,7 +21,7 @@ from .signals import SignalMethod
 from .sparse import SparseMethod
 from .widefield import WidefieldMethod
 
-# The appraiser predicts the errors of these, and the first that suits the data is the plain one.
+# The predictor gives the errors of these, and the first that suits the data is the plain one.
 CANDIDATES = "framelet", "tv", "emission", "wiener", "tikhonov", "spikes", "signal"
 # `prior=` may name these.
 NAMES = *CANDIDATES[:-1], "colour", "haar", "sparsity", *MODELS, "widefield"
@@ -49,7 +49,7 @@ def choose(group: Group, options: Options) -> list[tuple[str, slice]]:
     It is the one that the options ask for, if they do, and "widefield" under a deep PSF. Otherwise
     it is the plain one: the framelet, on luminance and chroma for RGB; TV for a volume; the best of
     three shapes for a signal. Each other that suits the data, in turn, takes the place if the
-    appraiser expects a clearly smaller error from it. If the method will not take all channels
+    predictor expects a clearly smaller error from it. If the method will not take all channels
     together, each gets a choice of its own.
     """
     name, count = asked_for(group.frame, options) or _best(group, options), group.frame.channels
@@ -100,14 +100,14 @@ def _best(group: Group, options: Options) -> str:
 
     def error(name: str) -> float:
         return statistics.fmean(
-            c.appraisal.errors[appraised_as(name, rank)] for c in group.channels
+            c.prediction.errors[predicted_as(name, rank)] for c in group.channels
         )
 
     best = "signal" if "signal" in suited else next(iter(suited), "framelet")
     best = "colour" if is_rgb(group.frame) else best
     for name in suited:
-        # The appraiser sees one channel at a time, and so nothing of what colour gains from three.
-        lead = appraiser.shipped_appraiser().lead * (5 if best == "colour" else 1)
+        # The predictor sees one channel at a time, and so nothing of what colour gains from three.
+        lead = predictor.shipped_predictor().lead * (5 if best == "colour" else 1)
         best = name if error(name) < error(best) - lead else best
     return best
 

@@ -26,7 +26,7 @@ class EmissionMethod(Method):
         raised = (float(self.sigma.detach()) * rough.unit / self.noise) ** 2 if self.noise else 1.0
         curve = channel.curve or NoiseCurve(0.0, self.noise**2, 0.0)
         if self.stated.level is None:
-            self.noise = curve.variance_at(channel.appraisal.median) ** 0.5
+            self.noise = curve.variance_at(channel.prediction.median) ** 0.5
         curve = NoiseCurve(curve.dark, raised * curve.dark_variance, raised * curve.gain)
         self.raised = raised**0.5
         low, high = checks.bounds(self.options.bounds) or (-math.inf, math.inf)
@@ -50,7 +50,7 @@ class EmissionMethod(Method):
             self.tuned, (high - self.floor) / self.scale.unit, self.options.spacing
         )
         self.layer = ADMM(prior=prior, stop=Fixed(len(tuned.schedule)))
-        sigma = curve.variance_at((channel.appraisal.median - offset) / unit) ** 0.5 / traits.unit
+        sigma = curve.variance_at((channel.prediction.median - offset) / unit) ** 0.5 / traits.unit
         self.contrast, self.sigma = (self.psf.new_full((1,), v) for v in (traits.contrast, sigma))
 
     def _noise_model(self, piece: Piece) -> Noise:

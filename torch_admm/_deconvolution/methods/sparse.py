@@ -13,7 +13,7 @@ class SparseMethod(Method):
     """Spikes have a fixed depth and a σ of their own. Plain sparsity stops at the noise."""
 
     def _scale(self, mean: Tensor, contrast: Tensor) -> Scale:
-        ground = 0.0 if self.can_stop else self.channels[0].appraisal.median
+        ground = 0.0 if self.can_stop else self.channels[0].prediction.median
         return super()._scale(torch.full_like(mean, ground), contrast)
 
     def _layer(self) -> ADMM:

@@ -1,6 +1,6 @@
-"""Fit the judge of `estimate_psf` on generated captures, and validate it on photographs held out.
+"""Fit the scorer of `estimate_psf` on generated captures, and validate it on photographs held out.
 
-Each candidate PSF is tried with `deconvolve`, and its true gain is what the judge learns.
+Each candidate PSF is tried with `deconvolve`, and its true gain is what the scorer learns.
 """
 
 import math
@@ -16,8 +16,8 @@ import torch_admm as ta
 from scripts.cases.blind import KINDS, SHAKES, aligned_psnr, random_case
 from scripts.fits.storing import SHIPPED, parser_with_output
 from torch_admm._blind import errors, estimate, pyramid, streaks, windows
-from torch_admm._blind.judge import HARM, Judge
 from torch_admm._blind.refiner import Refiner
+from torch_admm._blind.scorer import HARM, Scorer
 from torch_admm._deconvolution.frames import Frame
 from torch_admm._files.folders import images_in
 from torch_admm._training.sources import pixels_of
@@ -120,13 +120,13 @@ def fitted(trials, steps):
     chances = torch.stack([gain < -HARM, share, sharp, varying], 1).float()
     known, chances = chances.isfinite().float(), chances.nan_to_num(0.0)
     torch.manual_seed(0)
-    judge = Judge(evidence.shape[1])
-    judge.mean, judge.scale = evidence.mean(0), evidence.std(0) + 1e-3
-    optimiser = torch.optim.AdamW(judge.parameters(), 0.01, weight_decay=0.3)
+    scorer = Scorer(evidence.shape[1])
+    scorer.mean, scorer.scale = evidence.mean(0), evidence.std(0) + 1e-3
+    optimiser = torch.optim.AdamW(scorer.parameters(), 0.01, weight_decay=0.3)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.01, total_steps=steps)
     for _ in range(steps):
         rows = torch.randint(len(gain), (256,))
-        said = judge(evidence[rows] + 0.2 * judge.scale * torch.randn(256, evidence.shape[1]))
+        said = scorer(evidence[rows] + 0.2 * scorer.scale * torch.randn(256, evidence.shape[1]))
         # Among ruinous candidates, which is the worst does not matter.
         target = gain[rows].clamp(min=-4).asinh().expand_as(said[..., 0])
         loss = F.smooth_l1_loss(said[..., 0], target, beta=0.3)
@@ -137,7 +137,7 @@ def fitted(trials, steps):
         optimiser.step()
         schedule.step()
         optimiser.zero_grad()
-    return judge.requires_grad_(False)
+    return scorer.requires_grad_(False)
 
 
 def groups_of(each):
@@ -150,9 +150,9 @@ def groups_of(each):
 def validate(trials, steps):
     rows = {}
     for fold in range(FOLDS):
-        judge = fitted([each for each in trials if each.seed % FOLDS != fold], steps)
+        scorer = fitted([each for each in trials if each.seed % FOLDS != fold], steps)
         for each in (each for each in trials if each.seed % FOLDS == fold):
-            scores = judge.scores(each.evidence)
+            scores = scorer.scores(each.evidence)
             best = scores.choice()
             gain, share = (0, 0) if best is None else (each.gains[best], shares(each)[best])
             row = [gain, each.gains.max().clamp(min=0), each.true_gain, gain < -HARM, best is None]
@@ -190,7 +190,7 @@ def main():
                 torch.save(found, kept)
         trials += [Trial(*found)] if found else []
     validate(trials, options.steps)
-    torch.save(fitted(trials, options.steps).state_dict(), options.output / "judge.pt")
+    torch.save(fitted(trials, options.steps).state_dict(), options.output / "scorer.pt")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Predicts what each candidate PSF would gain. `scripts/fits/judge.py` fits and validates it."""
+"""Predicts what each candidate PSF would gain. `scripts/fits/scorer.py` fits and validates it."""
 
 from typing import NamedTuple
 
@@ -49,7 +49,7 @@ class Scores(NamedTuple):
         return 0.0 if best is None else float(self.share[best])
 
 
-class Judge(nn.Module):
+class Scorer(nn.Module):
     mean: Tensor
     scale: Tensor
 

@@ -2,7 +2,7 @@
 
 They say how much noise there is and how that grows with the signal. For each method they predict
 the σ at which the result is best, and that result's error. The best σ is far above the plain noise
-if that is coloured, comes from a codec or stands for a wrong PSF. See `scripts/fits/appraiser.py`.
+if that is coloured, comes from a codec or stands for a wrong PSF. See `scripts/fits/predictor.py`.
 """
 
 import functools
@@ -32,7 +32,7 @@ class Prediction(NamedTuple):
     errors: Tensor
 
 
-class Appraiser(nn.Module):
+class NoisePredictor(nn.Module):
     """This ensemble averages its members, for one alone is erratic on rare inputs."""
 
     def __init__(
@@ -46,8 +46,8 @@ class Appraiser(nn.Module):
         self.members = nn.ModuleList(Member(bands, len(methods), **sizes) for _ in range(members))
 
     def forward(self, evidence: Evidence) -> Prediction:
-        verdicts = [member(evidence) for member in self.members]
-        return Prediction(*(torch.stack(parts).mean(0) for parts in zip(*verdicts, strict=True)))
+        outputs = [member(evidence) for member in self.members]
+        return Prediction(*(torch.stack(parts).mean(0) for parts in zip(*outputs, strict=True)))
 
 
 class Member(nn.Module):
@@ -137,5 +137,5 @@ def _standardised(values: Tensor, ranges: Tensor) -> Tensor:
 
 
 @functools.cache
-def shipped_appraiser() -> Appraiser:
-    return weights_of("appraiser", Appraiser)[0]
+def shipped_predictor() -> NoisePredictor:
+    return weights_of("predictor", NoisePredictor)[0]

@@ -1,4 +1,4 @@
-"""Fit the appraiser to files from `error_curves.py`, and write its weights.
+"""Fit the predictor to files from `error_curves.py`, and write its weights.
 
 With `--held-out` it is kept from some families of scenes, blurs and noise, and is then compared on
 those with a linear model and with the layer's own estimate. Nothing is written.
@@ -18,10 +18,10 @@ from torch import Tensor
 from scripts.cases.generated import draws, scenes
 from scripts.fits.error_curves import DESIGN, HIGHEST, LOWEST, records
 from scripts.fits.storing import parser_with_output
-from torch_admm._deconvolution import appraiser
-from torch_admm._deconvolution.appraiser import Appraiser
+from torch_admm._deconvolution import predictor
 from torch_admm._deconvolution.evidence import Evidence
 from torch_admm._deconvolution.methods.choice import CANDIDATES
+from torch_admm._deconvolution.predictor import NoisePredictor
 from torch_admm._noise import estimate
 
 METHODS = list(CANDIDATES)
@@ -88,34 +88,34 @@ def mean_where(values, weights):
     return (values * weights).sum() / (weights.sum() + 1e-3)
 
 
-def loss_of(verdict, cases):
+def loss_of(predicted, cases):
     known, least = cases.tried > 0, cases.curves.amin(2)
     best = least.where(known, torch.inf).amin(1, keepdim=True).nan_to_num(posinf=0)
-    errors, compared = errors_at(verdict.levels, cases), known.sum(1, keepdim=True) > 1
+    errors, compared = errors_at(predicted.levels, cases), known.sum(1, keepdim=True) > 1
     # A method's σ matters as far as it may be chosen.
     matters = (cases.tried > 1) * (0.03 + ((best - least) / 1.5).clamp(max=0).exp())
     optimum = torch.tensor(GRID).float()[cases.curves.argmin(2)]
     regret = (
-        8 * ((errors - least).clamp(min=0) / 8).log1p() + 0.1 * (verdict.levels - optimum).abs()
+        8 * ((errors - least).clamp(min=0) / 8).log1p() + 0.1 * (predicted.levels - optimum).abs()
     )
 
     errors = errors.detach()
     lead = (errors - plain_of(errors, cases)).clamp(-6, 4)
-    expected = verdict.errors - plain_of(verdict.errors, cases)
+    expected = predicted.errors - plain_of(predicted.errors, cases)
     expected = torch.where(lead == 4, expected.clamp(max=4), expected)
-    shares = (-2 * verdict.errors).masked_fill(~known, -1e4).softmax(1)
+    shares = (-2 * predicted.errors).masked_fill(~known, -1e4).softmax(1)
     lost = (shares * (errors - best).clamp(0, 8)).sum(1, keepdim=True)
 
-    levels = torch.stack(verdict[:3], 1)
+    levels = torch.stack(predicted[:3], 1)
     counted = torch.stack([torch.ones_like(cases.grows), cases.grows / 2, cases.grows], 1)
-    grows = F.binary_cross_entropy_with_logits(verdict.grows, cases.grows)
+    grows = F.binary_cross_entropy_with_logits(predicted.grows, cases.grows)
     return (
         1.5 * mean_where(regret, matters)
         + 0.4
         * mean_where(F.smooth_l1_loss(expected, lead, reduction="none", beta=0.3), known * compared)
         + 0.4 * mean_where(lost, compared)
         + mean_where(F.smooth_l1_loss(levels, cases.noise, reduction="none", beta=0.03), counted)
-        + 2 * F.smooth_l1_loss(verdict.in_bands, cases.in_bands, beta=0.1)
+        + 2 * F.smooth_l1_loss(predicted.in_bands, cases.in_bands, beta=0.1)
         + 0.4 * grows
     )
 
@@ -129,7 +129,7 @@ def fit(cases, settings, steps, resume, seed):
     """One member's weights."""
     torch.set_num_threads(1)
     torch.manual_seed(seed)
-    network = Appraiser(**settings).members[0]
+    network = NoisePredictor(**settings).members[0]
     for block in (*network.blocks, network.last_block):
         add_dropout(block.outer, 0.15)
     add_dropout(network.level_head, 0.08)
@@ -138,7 +138,7 @@ def fit(cases, settings, steps, resume, seed):
         ends = torch.tensor(np.quantile(values, (0.0002, 0.9998), axis=0))
         ranges.copy_(torch.stack([ends[0], values.mean(0), ends[1], values.std(0) + 0.02]))
     if resume:
-        network.load_state_dict(appraiser.shipped_appraiser().members[seed].state_dict())
+        network.load_state_dict(predictor.shipped_predictor().members[seed].state_dict())
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.15, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(
         optimiser, 0.002 if resume else 0.005, total_steps=steps, pct_start=0.1
@@ -166,11 +166,14 @@ def show(name, regret):
     print(f"{name:<44}{regret.mean():6.2f} dB lost; over 1 dB in {(regret > 1).float().mean():.1%}")
 
 
-def results(verdict, cases, lead):
+def results(predicted, cases, lead):
     """The error of the chosen method, of the plain one and the least, where there was a choice."""
-    errors, known = errors_at(verdict.levels, cases), cases.tried > 0
+    errors, known = errors_at(predicted.levels, cases), cases.tried > 0
     best = cases.curves.amin(2).where(known, torch.inf).amin(1)
-    expected, choice = verdict.errors.where(known, torch.inf), known.float().argmax(1, keepdim=True)
+    expected, choice = (
+        predicted.errors.where(known, torch.inf),
+        known.float().argmax(1, keepdim=True),
+    )
     for rival, column in enumerate(expected.split(1, 1)):
         choice = torch.where(column < expected.gather(1, choice) - lead, rival, choice)
     chosen, plain = errors.gather(1, choice)[:, 0], plain_of(errors, cases)[:, 0]
@@ -178,16 +181,16 @@ def results(verdict, cases, lead):
 
 
 def report(network, cases):
-    verdict, known = network(Evidence(cases.bands, cases.whole)), cases.tried > 0
+    predicted, known = network(Evidence(cases.bands, cases.whole)), cases.tried > 0
     show(
         f"the plain method's σ, {int(known.any(1).sum())} cases",
-        plain_regret(verdict.levels, cases)[known.any(1)],
+        plain_regret(predicted.levels, cases)[known.any(1)],
     )
-    chosen, plain, best = results(verdict, cases, network.lead)
+    chosen, plain, best = results(predicted, cases, network.lead)
     show(f"σ and method, {len(best)} cases, lead {network.lead} dB", chosen - best)
     show("… always the plain method", plain - best)
     show("… the choice, where it does worse than that", (chosen - plain).relu())
-    off = 2 ** (verdict.noise - cases.noise[:, 0]).abs().median() - 1
+    off = 2 ** (predicted.noise - cases.noise[:, 0]).abs().median() - 1
     print(f"the noise is off by a median of {off:.1%}")
 
 
@@ -238,7 +241,7 @@ def main():
         "width": options.width,
         "depth": 2,
     }
-    network = Appraiser(**settings).requires_grad_(False)
+    network = NoisePredictor(**settings).requires_grad_(False)
     with ProcessPoolExecutor() as pool:
         fit_one = functools.partial(
             fit, cases.rows(~apart), settings, options.steps, options.resume
@@ -263,7 +266,7 @@ def main():
         )
         return
     weights = {name: values.half() for name, values in network.state_dict().items()}
-    path = options.output / "appraiser.pt"
+    path = options.output / "predictor.pt"
     torch.save({"settings": settings, "weights": weights}, path)
 
 

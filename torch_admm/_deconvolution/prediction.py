@@ -13,14 +13,14 @@ from .._common.field import of_power
 from .._common.tensors import without_autocast
 from .._noise import levels
 from .._noise.levels import NoiseCurve
-from . import appraiser
+from . import predictor
 from .evidence import Evidence, gather
 from .frames import SOME_WINDOWS, Frame
 from .optics import Optics
 from .windows import liveliest_first, partition, sampled
 
 
-class Appraisal(NamedTuple):
+class NoisePrediction(NamedTuple):
     contrast: float
     median: float
     # The noise's standard deviation over the whole channel, and its variance at each level.
@@ -31,46 +31,48 @@ class Appraisal(NamedTuple):
     errors: dict[str, float]
 
 
-def appraise(frame: Frame, optics: Optics, saturation: float | None, periodic: bool) -> Appraisal:
+def predict(
+    frame: Frame, optics: Optics, saturation: float | None, periodic: bool
+) -> NoisePrediction:
     """Estimate the noise of a frame with one channel. Clipped values count as holes."""
     places = _places(frame, optics, saturation)
     b, trusted = map(torch.cat, zip(*(_read(frame, at, saturation) for at in places), strict=True))
-    return appraise_windows(b, trusted, _psf_of(optics, places), periodic, optics.size)
+    return predict_windows(b, trusted, _psf_of(optics, places), periodic, optics.size)
 
 
 @torch.no_grad()
-def appraise_windows(
+def predict_windows(
     b: Tensor, trusted: Tensor, psf: Tensor, periodic: bool, size: Sequence[int] | None = None
-) -> Appraisal:
+) -> NoisePrediction:
     """Estimate the noise of windows, as (windows, 1, *size). See `gather` for the rest."""
-    network = appraiser.shipped_appraiser()
+    network = predictor.shipped_predictor()
     b, trusted, psf = b.detach().cpu().double(), trusted.cpu(), psf.detach().cpu().float()
     values = b[trusted]
     mean = float(values.mean().nan_to_num(0.0))
     contrast = float(values.std(correction=0)) if len(values) > 1 else 0.0
     if not contrast > 0:
         zeros = dict.fromkeys(network.methods, 0.0)
-        return Appraisal(0.0, mean, 0.0, NoiseCurve(mean, 0.0, 0.0), zeros, zeros)
+        return NoisePrediction(0.0, mean, 0.0, NoiseCurve(mean, 0.0, 0.0), zeros, zeros)
     b = torch.where(trusted, (b - mean) / contrast, 0).float()
     with without_autocast(b):
         evidence = gather(
             b, None if trusted.all() else trusted, psf, periodic, network.design, size
         )
-        verdict = network(Evidence(*(part[None] for part in evidence)))
-    noise, dark_noise, root_gain = (contrast * 2 ** float(level) for level in verdict[:3])
+        predicted = network(Evidence(*(part[None] for part in evidence)))
+    noise, dark_noise, root_gain = (contrast * 2 ** float(level) for level in predicted[:3])
     ground = torch.where(trusted, b, b.max())
     dark = mean + contrast * levels.darkest(levels.block_means(ground))
     curve = NoiseCurve(dark, noise**2, 0.0)
-    if verdict.grows > 0:
+    if predicted.grows > 0:
         curve = NoiseCurve(dark, dark_noise**2, root_gain**2 / contrast)
         # On a ground that was clipped to zero, the two answers can be far apart.
         if noise < (implied := curve.variance_at(mean) ** 0.5) / 2:
             noise = implied
     sigmas, errors = (
         dict(zip(network.methods, row[0].tolist(), strict=True))
-        for row in (contrast * verdict.levels.double().exp2(), verdict.errors)
+        for row in (contrast * predicted.levels.double().exp2(), predicted.errors)
     )
-    return Appraisal(contrast, float(values.median()), noise, curve, sigmas, errors)
+    return NoisePrediction(contrast, float(values.median()), noise, curve, sigmas, errors)
 
 
 def _psf_of(optics: Optics, places: Sequence[Sequence[range]]) -> Tensor:
@@ -89,7 +91,7 @@ def _read(frame: Frame, spans: Sequence[range], saturation: float | None) -> tup
 
 def _places(frame: Frame, optics: Optics, saturation: float | None) -> list[Sequence[range]]:
     """Choose windows of one size, and of every liveliness if there are many."""
-    side = appraiser.shipped_appraiser().design.window ** (1 / len(frame.shape))
+    side = predictor.shipped_predictor().design.window ** (1 / len(frame.shape))
     pairs = zip(frame.shape, optics.size, strict=True)
     counts = (max(1, round(length / max(side, 4 * size))) for length, size in pairs)
     places = partition(frame.shape, counts, equal=True)
