@@ -69,6 +69,11 @@ def _checked(convert: Callable[[str], Any], holds: Callable[[Any], bool], wanted
     return parse
 
 
+def _switch(convert: Callable[[str], Any], holds: Callable[[Any], bool], others: str) -> Callable:
+    checked = _checked(convert, holds, f"auto, off{others}")
+    return lambda text: _SWITCH[text] if text in _SWITCH else checked(text)
+
+
 def _to_level(text: str) -> PixelLevel:
     return PixelLevel(float(text.removesuffix("%")), text.endswith("%"))
 
@@ -106,22 +111,9 @@ _noise = _checked(
     lambda v: isinstance(v, Path) or 0 <= v.value < _LARGEST,
     "a number or percentage of 0 or more on the image's scale, or an existing file",
 )
-_place = _checked(int, lambda value: value >= 0, "a whole number from 0")
-_finding = _checked(
-    lambda text: _SWITCH[text] if text in _SWITCH else _to_level(text),
-    lambda v: isinstance(v, bool) or math.isfinite(v.value),
-    "auto, off, a number or a percentage",
-)
-_background = _checked(
-    lambda text: _SWITCH[text] if text in _SWITCH else float(text),
-    math.isfinite,
-    "auto, off or a number",
-)
-_gain = _checked(
-    lambda text: _SWITCH[text] if text in _SWITCH else float(text),
-    lambda v: isinstance(v, bool) or 0 < v < math.inf,
-    "auto, off or a number above 0",
-)
+_finding = _switch(_to_level, lambda v: math.isfinite(v.value), ", a number or a percentage")
+_background = _switch(float, math.isfinite, " or a number")
+_gain = _switch(float, lambda v: 0 < v < math.inf, " or a number above 0")
 _origin = _checked(
     lambda text: text if text.isalpha() else tuple(map(int, text.split(","))),
     lambda v: v in ("centre", "corner", "peak", "centroid") or isinstance(v, tuple),
@@ -188,7 +180,10 @@ def _deblur(command: argparse.ArgumentParser) -> None:
     )
     add("--planes", action="store_true", help="the inputs are the planes of one stack")
     add(
-        "--series", type=_place, metavar="INDEX", help="of several images in a file, counted from 0"
+        "--series",
+        type=_natural,
+        metavar="INDEX",
+        help="of several images in a file, counted from 0",
     )
     add("--every-extension", action="store_true", help="restore all the images of a FITS file")
     add("--factor", type=_count, default=1, help="also enlarge; the PSF is that of the result")

@@ -1,6 +1,7 @@
 """Deblurring one image or volume with nothing to tune."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import fields
 from typing import Any
 
 import torch
@@ -108,29 +109,7 @@ def deconvolve(
         >>> ta.deconvolve(photo, psf, channel_axis=-1).shape
         (100, 120, 3)
     """
-    options = Options(
-        sigma=sigma,
-        boundary=boundary,
-        channel_axis=channel_axis,
-        prior=prior,
-        stop=stop,
-        bounds=bounds,
-        model=model,
-        tile=tile,
-        device=device,
-        callback=callback,
-        mask=mask,
-        outliers=outliers,
-        margins=margins,
-        saturation=saturation,
-        gain=gain,
-        psf_origin=psf_origin,
-        psf_background=psf_background,
-        spacing=spacing,
-        linear=linear,
-        psf_error=psf_error,
-        frame_axis=frame_axis,
-        factor=factor,
-    )
+    given = dict(locals())
+    options = Options(**{f.name: given[f.name] for f in fields(Options) if f.name in given})
     result, report = routed(image, psf, options, out)
     return (result, report) if full_output else result

@@ -53,10 +53,7 @@ class Frame:
             self.measured = torch.ones(
                 (self.channels, *self.shape), dtype=torch.bool, device=self.home
             )
-        place = (
-            slice(None) if channel is None else channel,
-            *slices(spans),
-        )
+        place = (slice(None) if channel is None else channel, *slices(spans))
         count = int((self.measured[place] & wrong.to(self.home)).count_nonzero())
         self.measured[place] &= ~wrong.to(self.home)
         return count
