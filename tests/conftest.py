@@ -1,3 +1,4 @@
+import gc
 import os
 import socket
 import subprocess
@@ -31,8 +32,14 @@ def pytest_xdist_setupnodes():
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", OMP_WAIT_POLICY="passive")
 
 
+def pytest_collection_finish():
+    """Looking for cycles among the objects of torch and of every test takes a sixth of the time."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
+
+
 @pytest.fixture(autouse=True)
-def _seeded():
+def _fresh():
     torch.manual_seed(0)
     # What one test has compiled would make the next one's sizes symbolic, which is far slower.
     if "torch._dynamo" in sys.modules and torch._dynamo.utils.counters:
