@@ -25,6 +25,13 @@ def restored(b, **options):
     return ta.deconvolve(b, PSF, channel_axis=-1 if b.ndim == 3 else None, **options)
 
 
+def test_a_model_with_its_own_noise_leaves_out_what_is_masked():
+    b, measured = captured(GREY[:64, :64]), np.random.default_rng(1).random((64, 64)) > 0.1
+    own, plain = (ta.ADMM(stop=ta.Fixed(12), noise=n) for n in (ta.GaussianNoise(0.01), None))
+    x = restored(np.where(measured, b, 9), model=own, mask=measured)
+    assert psnr(x, restored(b, model=plain, mask=measured, sigma=0.01)) > 50
+
+
 @pytest.fixture(scope="module")
 def model():
     return ta.pretrained("photo")

@@ -35,6 +35,15 @@ def test_each_group_is_its_scene_under_its_operator_with_the_stated_noise(family
     assert torch.cat(ratios).median().item() == pytest.approx(1, abs=0.03)
 
 
+def test_a_group_with_a_noise_model_has_the_variance_that_it_states():
+    ratios = []
+    for index in range(12):
+        sharp, call, noise, _ = mixture().of_family("photons", index)
+        mean = call.operator(sharp).clamp(min=0)
+        ratios.append((call.b - mean).square().sum() / noise.variance(mean).expand_as(mean).sum())
+    assert_close(torch.stack(ratios), torch.ones(12), atol=0.15, rtol=0)
+
+
 def test_groups_repeat_and_keep_the_shares(monkeypatch):
     assert_close(*(mixture().groups([7])[0].call.b for _ in range(2)), atol=0, rtol=0)
     monkeypatch.setattr(Mixture, "of_family", lambda _, family, index: family)
