@@ -39,6 +39,8 @@ def test_training_on_a_folder_learns_and_logs(command):
 @pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_result(command):
     line = f"{TRAIN} --steps 60 --save-every 5"
+    # This comes first, so that the other process finds the kernels and rounds alike.
+    assert command(f"{line} -o whole.pt --workers 1")[0] == 0
     with subprocess.Popen(
         [sys.executable, "-m", "torch_admm", *line.split(), "-o", "killed.pt"]
     ) as process:
@@ -53,11 +55,7 @@ def test_a_killed_run_resumes_to_the_same_result(command):
     assert torch.load("killed.pt", weights_only=True)["training"]["step"] < 60
     assert "--resume" in command(f"{line} -o killed.pt")[2]
     assert "other seed" in command(f"{line} -o killed.pt --resume --seed 1")[2]
-    assert (
-        command(f"{line} -o killed.pt --resume")[0]
-        == command(f"{line} -o whole.pt --workers 1")[0]
-        == 0
-    )
+    assert command(f"{line} -o killed.pt --resume")[0] == 0
     assert torch.equal(ta.load("killed.pt").log_rho, ta.load("whole.pt").log_rho)
 
 
