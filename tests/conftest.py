@@ -24,6 +24,11 @@ waiting.allow()
 
 # Dozens of tests start a Python of their own, which would compile the package each time.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    filter(None, (str(ROOT), str(ROOT / "tests/startup"), os.environ.get("PYTHONPATH")))
+)
+# Inductor would start a Python for each instruction set, to see whether it works.
+os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "1")
 
 
 @pytest.hookimpl(optionalhook=True)
@@ -96,7 +101,6 @@ def run_script(tmp_path):
         result = subprocess.run(
             [sys.executable, ROOT / script, *arguments],
             cwd=tmp_path,
-            env={**os.environ, "PYTHONPATH": str(ROOT)},
             capture_output=True,
             text=True,
             timeout=280,
