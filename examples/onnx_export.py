@@ -19,7 +19,7 @@ class Deblur(torch.nn.Module):
 
 
 torch.manual_seed(0)
-blur = ta.Blur(ta.psf.motion(11, 30).float())
+blur = ta.Blur(ta.psf.motion(11, 30).float(), "periodic")
 model, path = Deblur(blur, 0.01).eval(), RESULTS / "deblur.onnx"
 RESULTS.mkdir(exist_ok=True)
 any_size = {2: torch.export.Dim("height", min=16), 3: torch.export.Dim("width", min=16)}

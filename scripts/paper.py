@@ -29,7 +29,7 @@ def standard_image(name, folder):
 
 def solve(sharp, psf, prior=None, callback=None, **options):
     b, delta = degrade(sharp, psf, SIGMA)
-    layer = ta.ADMM(ta.Blur(psf), prior, **options)
+    layer = ta.ADMM(ta.Blur(psf, "periodic"), prior, **options)
     return b, layer.solve(batch(b), delta=delta, callback=callback)
 
 

@@ -32,7 +32,7 @@ def megabytes(field):
 
 def unrolled(steps, train, options):
     """A pass of `steps` steps on 8×256², as a function."""
-    layer = ta.ADMM(ta.Blur(PSF), stop=ta.Fixed(steps), learn_rho=train, **options)
+    layer = ta.ADMM(ta.Blur(PSF, "periodic"), stop=ta.Fixed(steps), learn_rho=train, **options)
     b = torch.rand(8, 1, 256, 256)
     if train:
         return lambda: layer(b, sigma=0.01).square().mean().backward()

@@ -76,7 +76,10 @@ def scores(folder, model):
 def speed(model):
     """On a megapixel of RGB."""
     warm_up()
-    blur, drunet = ta.Blur(ta.psf.motion(15, 30).float()), DRUNet(pretrained=None).eval()
+    blur, drunet = (
+        ta.Blur(ta.psf.motion(15, 30).float(), "periodic"),
+        DRUNet(pretrained=None).eval(),
+    )
     b = blur(
         torch.tensor(np.tile(data.astronaut(), (2, 2, 1)) / 300 + 0.05)
         .float()

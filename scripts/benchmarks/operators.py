@@ -32,7 +32,7 @@ def best_tv(case):
 
 def costs():
     general, photo = ta.pretrained("general"), ta.pretrained("photo")
-    blur = ta.Blur(ta.psf.motion(15, 30).float())
+    blur = ta.Blur(ta.psf.motion(15, 30).float(), "periodic")
     for size in (256, 512):
         b = blur(torch.rand(1, 3, size, size))
         times = race({m: lambda m=m, b=b: m(b, blur, sigma=0.01) for m in (general, photo)}, 5)

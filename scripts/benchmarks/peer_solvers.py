@@ -22,7 +22,11 @@ sporco.fft.pyfftw_threads = torch.get_num_threads()
 
 def ours(b, psf, weight, rho=None):
     """It is given no ρ. Each call starts afresh."""
-    blur, prior, data = ta.Blur(psf), ta.TotalVariation(nu=0), torch.from_numpy(b)[None, None]
+    blur, prior, data = (
+        ta.Blur(psf, "periodic"),
+        ta.TotalVariation(nu=0),
+        torch.from_numpy(b)[None, None],
+    )
 
     def advance(n):
         # A tolerance that is never met keeps the stopping test in the cost.

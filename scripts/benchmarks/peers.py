@@ -96,7 +96,7 @@ def to_a_good_image():
 
 def training_step():
     b, psf = torch.rand(8, 3, 128, 128), ta.psf.motion(15, 30).numpy()
-    layer = ta.ADMM(ta.Blur(psf), stop=ta.Fixed(10), learn_rho=True)
+    layer = ta.ADMM(ta.Blur(psf, "periodic"), stop=ta.Fixed(10), learn_rho=True)
     steps = {OURS: lambda: layer(b, sigma=0.01).square().mean().backward()}
     for inner in (5, 20):
         options = {"unfold": True, "trainable_params": ["stepsize", "lambda"]}

@@ -74,7 +74,7 @@ def noise_models():
 
 @torch.no_grad()
 def compiled():
-    b, blur, extra = torch.rand(SQUARE), ta.Blur(ta.psf.gaussian(9, 2).float()), 16
+    b, blur, extra = torch.rand(SQUARE), ta.Blur(ta.psf.gaussian(9, 2).float(), "periodic"), 16
     short, long = (
         torch.compile(ta.ADMM(blur, rho1=100, rho2=10, stop=ta.Fixed(2 + n)), fullgraph=True)
         for n in (0, extra)
@@ -133,7 +133,7 @@ def training_with_a_border():
 
 
 def training():
-    b, blur = torch.rand(8, 3, 128, 128), ta.Blur(ta.psf.motion(15, 30))
+    b, blur = torch.rand(8, 3, 128, 128), ta.Blur(ta.psf.motion(15, 30), "periodic")
     steps, saved = {}, {}
     for backend in ("torch", "numba"):
         layer, storages = ta.ADMM(blur, stop=ta.Fixed(10), learn_rho=True, backend=backend), {}
@@ -165,7 +165,7 @@ def whole_solves():
 
     sigma = torch.tensor([0.001] + [0.006] * 7)
     noisy = torch.cat([batch(degrade(sharp, psf, level.item())[0]) for level in sigma])
-    layer = ta.ADMM(ta.Blur(psf), rho1=200, rho2=10)
+    layer = ta.ADMM(ta.Blur(psf, "periodic"), rho1=200, rho2=10)
     counts = layer.solve(noisy, sigma=sigma).iterations.tolist()
     times = race(
         {
@@ -186,7 +186,7 @@ def preconditioning():
             for precondition in (False, True):
                 # With the usual settings, the mask would move into the noise model and need no CG.
                 cg = ta.ConjugateGradient(max_iter=2000, precondition=precondition)
-                layer = ta.ADMM(mask @ ta.Blur(psf), stop=ta.Fixed(10), cg=cg)
+                layer = ta.ADMM(mask @ ta.Blur(psf, "periodic"), stop=ta.Fixed(10), cg=cg)
                 counts.append(layer.solve(b, sigma=sigma).history.cg_iterations.sum().item())
             name = f"CG iterations, {kind} blur, σ = {sigma}: plain / preconditioned"
             report(name, counts[0] / counts[1], 3, at_least=True)
@@ -216,7 +216,7 @@ def onnx_export():
 FIRST_CALL = """
 import sys, time; marks = [time.perf_counter()]
 import torch; marks.append(time.perf_counter())
-import torch_admm as ta; layer = ta.ADMM(ta.Blur(ta.psf.disk(3)), backend=sys.argv[1])
+import torch_admm as ta; layer = ta.ADMM(ta.Blur(ta.psf.disk(3), "periodic"), backend=sys.argv[1])
 marks.append(time.perf_counter())
 layer(torch.rand(1, 1, 512, 512), sigma=0.27); marks.append(time.perf_counter())
 print(*(end - start for start, end in zip(marks, marks[1:])))
@@ -240,7 +240,8 @@ def start_up():
 
 SHORT_SCRIPT = """
 import time, torch, torch_admm as ta
-layer, b = ta.ADMM(ta.Blur(ta.psf.disk(3)), stop=ta.Fixed(50)), torch.rand(4, 3, 512, 512)
+layer = ta.ADMM(ta.Blur(ta.psf.disk(3), "periodic"), stop=ta.Fixed(50))
+b = torch.rand(4, 3, 512, 512)
 began = time.perf_counter(); layer(b, sigma=0.1); print(time.perf_counter() - began)
 """
 

@@ -40,7 +40,7 @@ def main():
         sharp, blurred, psf, sigma = random_batch(images)
         scales = dict(zip(PHOTO_SCALES, logs.exp(), strict=True))
         layer.prior = ScaledFramelet("linear", (1, 1), scales, opponent=True)
-        blur = ta.Blur(psf)
+        blur = ta.Blur(psf, "periodic")
         if step % 3 == 0:  # The middle of the crop has an unknown boundary.
             inner = v2.CenterCrop(sharp.shape[-1] - psf.shape[-1] + 1)
             sharp, blurred, blur = inner(sharp), inner(blurred), ta.Blur(psf, "unknown")

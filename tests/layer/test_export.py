@@ -54,11 +54,12 @@ def general_model():
 def assert_same_at(sizes, model, other, device="cpu"):
     for size in sizes:
         b = ta.Blur(ta.psf.disk(2))(torch.rand(2, 3, *size, device=device))
+        b[0] += torch.linspace(0, 1, size[1], device=device)  # This one is a real frame.
         assert_close(other(b), model(b), atol=1e-4, rtol=0)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("boundary", ["periodic", "unknown"])
+@pytest.mark.parametrize("boundary", ["periodic", None])
 @pytest.mark.usefixtures("short_first_guess")
 def test_one_compiled_graph_serves_all_sizes(boundary, real_device):
     model, counter = Model(fixed(), boundary).to(real_device), CompileCounter()
@@ -71,7 +72,7 @@ def test_one_compiled_graph_serves_all_sizes(boundary, real_device):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "boundary", "sigma"),
-    [({}, "periodic", None), ({"prior": ta.Framelet("haar"), "bounds": (0, 1)}, "unknown", 0.01)],
+    [({}, "periodic", None), ({"prior": ta.Framelet("haar"), "bounds": (0, 1)}, None, 0.01)],
 )
 @pytest.mark.usefixtures("short_first_guess")
 def test_export_takes_a_range_of_sizes(options, boundary, sigma, real_device):
@@ -104,7 +105,7 @@ def test_the_general_model_compiles_to_one_graph_under_a_mask(real_device):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("layer", "boundary"),
-    [(fixed, "unknown"), (photo_model, "periodic"), (general_model, "periodic")],
+    [(fixed, None), (photo_model, "periodic"), (general_model, "periodic")],
 )
 @pytest.mark.usefixtures("short_first_guess")
 def test_onnx_runtime_matches_eager(layer, boundary, tmp_path):

@@ -209,7 +209,7 @@ def test_its_levels_can_be_learned():
 def test_one_graph_and_export(model):
     b = photo(16, 20) + 0.1 * rand(2, 1, 16, 20).float()
     layer = ta.ADMM(
-        ta.Blur(ta.psf.motion(5, 30)), stop=ta.Fixed(2), noise=MODELS[model](b.double())
+        ta.Blur(ta.psf.motion(5, 30), "periodic"), stop=ta.Fixed(2), noise=MODELS[model](b.double())
     )
     assert_close(
         torch.compile(layer, fullgraph=True, backend="eager")(b), layer(b), atol=1e-4, rtol=0

@@ -58,6 +58,9 @@ def reopened(stored, form, build, folder):
 def test_every_call_that_was_valid_still_is(release):
     today = programs.signatures()
     for name, parameters in recorded(release, "signatures").items():
+        if name in ("Blur", "Downsample", "VaryingBlur"):
+            # Leaving it out still simulates periodically, which `test_real_frames` checks.
+            parameters = [[n, kind, "None" if n == "boundary" else d] for n, kind, d in parameters]
         positional = [p for p in parameters if p[1].startswith("POSITIONAL")]
         assert today[name][: len(positional)] == positional, name
         assert all(p in today[name] for p in parameters), name
@@ -81,7 +84,9 @@ def test_a_stored_layer_gives_its_numbers(name, form, tmp_path):
     layer = reopened(stored, form, lambda: programs.build(*names), tmp_path)
     assert_close(programs.outputs(layer, stored["b"], names[2]), stored["x"], atol=1e-6, rtol=0)
     assert_close(layer.state_dict(), stored["state_dict"], atol=0, rtol=0)
-    assert repr(layer) == repr(programs.build(*names))
+    # A stored boundary counts as stated.
+    shown = {repr(each).replace("'periodic'", "None") for each in (layer, programs.build(*names))}
+    assert len(shown) == 1
 
 
 @pytest.mark.parametrize("names", ADDED_1_2["layers"], ids=", ".join)

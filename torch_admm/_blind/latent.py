@@ -53,7 +53,7 @@ def restorations(level: PyramidLevel, b: Tensor, psf: Tensor) -> Latent:
     layer = ADMM(prior=_Edges(nu=0), weight=price, rho2=1.0, stop=Fixed(_STEPS), backend="torch")
     growth = _LOG_GROWTH * torch.arange(_STEPS, dtype=b.dtype, device=b.device)
     layer.log_rho = nn.Parameter(torch.stack([torch.zeros_like(growth), growth], 1))
-    cartoon, H = layer(b, Blur(psf)), fourier.transfer(psf, b.shape[2:])
+    cartoon, H = layer(b, Blur(psf, "periodic")), fourier.transfer(psf, b.shape[2:])
     # Going on with the residual too leaves no step at the frame's edge.
     fit = fourier.multiply(cartoon, H)
     b = fit + fourier.blended(level.b - fourier.crop(fit, level.b.shape[2:]), b.shape[2:])

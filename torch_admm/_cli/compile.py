@@ -60,4 +60,4 @@ def _rehearse(dtype: torch.dtype) -> None:
                 layer.solve(b, sigma=0.1)
     deconvolve(b[0, 0], kernel, prior="emission")
     # A pretrained network is in float32, whatever the image is.
-    pretrained("photo")(b, Blur(kernel), sigma=0.1)
+    pretrained("photo")(b, Blur(kernel, "periodic"), sigma=0.1)

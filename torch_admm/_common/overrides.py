@@ -32,6 +32,12 @@ def derive_stale_adjoint(cls: Any) -> None:
     cls.adjoint = adjoint
 
 
+def is_unchanged(operator: Any, kind: Any) -> bool:
+    """Tell whether an operator is of that kind, and applies the map that the kind defines."""
+    own = type(operator)
+    return issubclass(own, kind) and own.forward is kind.forward and own.adjoint is kind.adjoint
+
+
 def with_its_hooks(module: Module, b: Tensor, zeros: Callable[[], Tensor]) -> Module:
     """Treat hooks that change a linear map's output, for x like `zeros()`, as an override."""
     if not (any(map(_is_hooked, module.modules())) and readable(b)):

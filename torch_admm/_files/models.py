@@ -34,8 +34,8 @@ from .atomic import atomic_write
 
 FORMAT = "torch_admm"
 # Later versions add classes, arguments with defaults and the mark of a network's start, whose
-# absence means the earlier start. So no file needs a migration.
-VERSION = 3
+# absence means the earlier start, and a boundary of `None`. So no file needs a migration.
+VERSION = 4
 
 # Each class with its constructor's arguments, which are also its attributes. Files hold these
 # names, so renaming one needs a new version and a migration.

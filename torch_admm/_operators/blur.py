@@ -12,7 +12,7 @@ from .._common.tensors import in_working_precision, per_sample, total
 from .._systems import BorderSystem, Eigenbasis, PeriodicSystem, System
 from .base import Operator, Structure, holds_no_batch
 from .boundaries import Periodic, Zero
-from .convolution import BOUNDARIES, Convolution, check_values, like_scene
+from .convolution import Convolution, check_values, checked_boundary, like_scene
 
 
 class Blur(Convolution):
@@ -24,7 +24,9 @@ class Blur(Convolution):
         boundary: With "periodic" the scene wraps around. With "unknown" it goes on past the
             frame: `blur(x)` keeps only the outputs that need nothing outside x, so it is smaller
             by `size - 1`, and the layer's result lines up with `b` and has its shape. With "zero"
-            it ends with the frame, and there is nothing but darkness around it.
+            it ends with the frame, and there is nothing but darkness around it. With `None`,
+            `blur(x)` is periodic, and the layer solves each sample as "periodic" or as "unknown",
+            whichever its edges show.
         extent: With "zero", the spatial shape of the scene, if that is not the frame's. The two
             have the same middle, and the layer's result is the scene.
         sensor: With `extent`, the spatial shape of b. The default is that of the PSF, as in a
@@ -44,13 +46,13 @@ class Blur(Convolution):
     def __init__(
         self,
         psf: Any,
-        boundary: str = "periodic",
+        boundary: str | None = None,
         *,
         extent: Sequence[int] | None = None,
         sensor: Sequence[int] | None = None,
     ) -> None:
         super().__init__()
-        self.boundary = checks.choice("boundary", boundary, (*BOUNDARIES, "zero"))
+        self.boundary = checked_boundary(boundary, "zero")
         if (extent is not None and boundary != "zero") or (sensor is not None and extent is None):
             raise ValueError(
                 f"extent needs boundary='zero', and sensor needs extent, got {boundary=}, "
@@ -113,7 +115,7 @@ class Blur(Convolution):
     def x_update(self, b: Tensor, x: Tensor, symbol: Tensor | None) -> System | None:
         if symbol is None:
             return None
-        if self.boundary == "periodic":
+        if self._wraps:
             return PeriodicSystem(b, self._kernel(b), symbol)
         psf = self._boundary(b, "b").placed(self._kernel(b))
         return BorderSystem(b, psf, symbol, x.shape[2:])

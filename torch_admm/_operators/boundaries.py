@@ -87,7 +87,8 @@ class Periodic:
         if any(size > length for size, length in zip(self.psf_size, x.shape[2:], strict=True)):
             raise ValueError(
                 f"psf of shape {self.psf_size} is larger than the data, of spatial shape "
-                f"{tuple(x.shape[2:])}; crop the PSF or pass more of the image"
+                f"{tuple(x.shape[2:])}; crop the PSF, pass more of the image, or for a real frame "
+                "pass boundary='unknown'"
             )
 
 

@@ -16,13 +16,14 @@ BOUNDARIES = ("periodic", "unknown")
 class Convolution(Operator):
     """A blur, whose boundary decides how its frame lies in its scene."""
 
-    boundary: str
+    # `None` is periodic here. The layer puts "unknown" in its place for a real frame.
+    boundary: str | None
     is_image = True
 
     def estimate_noise(
         self, b: Tensor, measured: Tensor | None = None, *, overall: bool = False
     ) -> Tensor:
-        periodic, psf = self.boundary == "periodic", self._typical_psf(b)
+        periodic, psf = self._wraps, self._typical_psf(b)
         if measured is None:
             return estimate.under_blur(b, psf, periodic=periodic, overall=overall)
         return repair.noise_around_holes(b, measured, psf, periodic=periodic, overall=overall)
@@ -33,6 +34,10 @@ class Convolution(Operator):
     def _grid(self, b: Tensor) -> Grid | None:
         return self._boundary(b, "b").grid(b)
 
+    @property
+    def _wraps(self) -> bool:
+        return self.boundary in (None, "periodic")
+
     @abstractmethod
     def _psf_size(self, rank: int) -> tuple[int, ...]: ...
 
@@ -41,12 +46,15 @@ class Convolution(Operator):
         """Return one PSF, as (B or 1, C or 1, *size), that stands for this blur in statistics."""
 
     def _overhang(self, rank: int) -> list[int]:
-        return [(size - 1) * (self.boundary == "unknown") for size in self._psf_size(rank)]
+        return [(size - 1) * int(self.boundary == "unknown") for size in self._psf_size(rank)]
 
     def _boundary(self, values: Tensor, name: str) -> Periodic:
         """Return the boundary for these values, which `name` says are those of "x" or of "b"."""
-        kind = Periodic if self.boundary == "periodic" else Unknown
-        return kind(self._psf_size(values.ndim - 2))
+        return (Periodic if self._wraps else Unknown)(self._psf_size(values.ndim - 2))
+
+
+def checked_boundary(boundary: str | None, *others: str) -> str | None:
+    return None if boundary is None else checks.choice("boundary", boundary, (*BOUNDARIES, *others))
 
 
 def like_scene(b: Tensor, boundary: Periodic) -> Tensor:

@@ -11,7 +11,7 @@ from .._systems import AliasedBorderSystem, AliasedSystem, System
 from .base import Operator, Properties, Structure
 from .blur import Blur
 from .boundaries import Grid, scene_shape
-from .convolution import BOUNDARIES
+from .convolution import checked_boundary
 
 # In pixels of b. It keeps the prior from tying the opposite ends of the scene together.
 _GAP = 3
@@ -25,7 +25,8 @@ class Downsample(Operator):
     Args:
         psf: On the fine grid, as for `Blur`.
         factor: A whole number.
-        boundary: "periodic" or "unknown", as for `Blur`. With "unknown", x may have any size.
+        boundary: `None`, "periodic" or "unknown", as for `Blur`. With "unknown", x may have any
+            size.
         size: The spatial shape of the layer's result, if that is not `factor` times b's. It may be
             up to `factor − 1` less. A periodic x of such a size needs conjugate gradients.
 
@@ -39,10 +40,10 @@ class Downsample(Operator):
     is_image = True
 
     def __init__(
-        self, psf: Any, factor: int, boundary: str = "periodic", size: Sequence[int] | None = None
+        self, psf: Any, factor: int, boundary: str | None = None, size: Sequence[int] | None = None
     ) -> None:
         super().__init__()
-        self.blur = Blur(psf, checks.choice("boundary", boundary, BOUNDARIES))
+        self.blur = Blur(psf, checked_boundary(boundary))
         self.factor = checks.count("factor", factor)
         self.size = None if size is None else checks.shape("size", size)
 
@@ -51,8 +52,12 @@ class Downsample(Operator):
         return self.blur.psf
 
     @property
-    def boundary(self) -> str:
+    def boundary(self) -> str | None:
         return self.blur.boundary
+
+    @boundary.setter
+    def boundary(self, boundary: str | None) -> None:
+        self.blur.boundary = checked_boundary(boundary)
 
     def forward(self, x: Tensor) -> Tensor:
         blurred = self.blur(x)
@@ -63,7 +68,7 @@ class Downsample(Operator):
                 f"size={shape}"
             )
         uneven = self.size is None and any(length % self.factor for length in shape)
-        if uneven and self.boundary == "periodic":
+        if uneven and self.blur._wraps:
             raise ValueError(
                 f"x must have spatial sizes that are multiples of factor={self.factor}, got "
                 f"{shape}, or b would not tell its period; pass size={shape}, or "
@@ -120,7 +125,7 @@ class Downsample(Operator):
         return self.blur.crop_to_frame(x, b)
 
     def _grid(self, b: Tensor) -> Grid | None:
-        if self.boundary == "periodic":
+        if self.blur._wraps:
             return None
         frame, overhang = self._enlarged(b).shape[2:], self.blur._overhang(b.ndim - 2)
         coarse = [fast_length(-(-n // self.factor) + _GAP) for n in scene_shape(frame, overhang)]

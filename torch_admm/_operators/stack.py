@@ -250,7 +250,7 @@ class Stack(Operator):
     def _convolves(self, b: Tensor) -> bool:
         """Tell whether this is a stack of convolutions with one boundary."""
         kinds = {type(part) for part in self.operators}
-        boundaries = {part.boundary for part in self.operators if type(part) is Blur}
+        boundaries = {part.boundary or "periodic" for part in self.operators if type(part) is Blur}
         alike = kinds <= {Blur, Identity} and len(boundaries) <= 1 and "zero" not in boundaries
         return alike and not self.shapes and not b.is_complex()
 

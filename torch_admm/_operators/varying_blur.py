@@ -14,7 +14,7 @@ from .._systems.varying import USUAL_BUDGET
 from . import scattered
 from .base import Operator, Structure
 from .blur import Blur
-from .convolution import BOUNDARIES, Convolution, check_values, like_scene
+from .convolution import Convolution, check_values, checked_boundary, like_scene
 
 # Along each axis of a grid that is built from scattered places, by the number of axes.
 _USUAL_NODES = {1: 17, 2: 9, 3: 5}
@@ -32,7 +32,7 @@ class VaryingBlur(Convolution):
             (B or 1, C or 1). One node along an axis means no change along it, so a PSF that
             varies with depth alone is (planes, 1, 1, *size). They are used as given, each with
             its centre at `size // 2`. Pass an `nn.Parameter` to learn them.
-        boundary: "periodic" or "unknown", as for `Blur`. `deconvolve` goes by its own.
+        boundary: `None`, "periodic" or "unknown", as for `Blur`. `deconvolve` goes by its own.
 
     Examples:
         >>> import torch, torch_admm as ta
@@ -46,9 +46,9 @@ class VaryingBlur(Convolution):
     # For a tile of a larger frame: where the nodes of that frame lie.
     _nodes: Sequence[Nodes] | None = None
 
-    def __init__(self, psfs: Any, boundary: str = "periodic") -> None:
+    def __init__(self, psfs: Any, boundary: str | None = None) -> None:
         super().__init__()
-        self.boundary = checks.choice("boundary", boundary, BOUNDARIES)
+        self.boundary = checked_boundary(boundary)
         checks.hold(self, "psfs", checks.real_tensor("psfs", psfs))
         if self.psfs.ndim not in (2, 4, 6, 8) or 0 in self.psfs.shape[1:]:
             raise ValueError(
@@ -67,7 +67,7 @@ class VaryingBlur(Convolution):
         *,
         nodes: int | Sequence[int] | None = None,
         degree: int | None = None,
-        boundary: str = "periodic",
+        boundary: str | None = None,
     ) -> "VaryingBlur":
         """Make the grid that PSFs at scattered places imply, such as those of stars.
 

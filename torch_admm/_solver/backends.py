@@ -84,13 +84,14 @@ class Backend:
 
         return with_fast_transforms(problem)
 
-    def iteration(self, problem: Problem, k: int) -> Iteration:
-        """Make the iteration that takes the steps after the k-th."""
+    def iteration(self, problem: Problem, k: int, *, unbroken: bool = True) -> Iteration:
+        """Make the iteration for the steps after the k-th, which may be left unless `unbroken`."""
         if not self.has_kernels:
             return (Planewise if self.by_planes else Iteration)(problem, k)
         from .._kernels.steps.in_place import InPlace
 
-        problem, whole = self.prepared(problem), k == 0 and self.from_zero and not self.replayed
+        problem = self.prepared(problem)
+        whole = k == 0 and unbroken and self.from_zero and not self.replayed
         if self.for_network:
             from .._kernels.steps import network
 

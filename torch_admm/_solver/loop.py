@@ -39,8 +39,9 @@ class _Run:
     Its attributes are replaced and never changed in place, so a shallow copy can be replayed.
     """
 
-    def __init__(self, plan: Plan, recorder: Recorder | None) -> None:
-        self.plan, self.recorder = plan, recorder
+    def __init__(self, plan: Plan, recorder: Recorder | None, idle: Tensor | None) -> None:
+        # Another plan serves the `idle` samples, so they leave after the first step.
+        self.plan, self.recorder, self.idle = plan, recorder, idle
         self.problem, self.stop, self.backend = plan._problem, plan.stop, plan._backend
         goal, norm = self.stop.goal(plan), self.problem.norm
         self.goal = None if goal is None else _one_for_each("goal", goal, norm)
@@ -57,7 +58,9 @@ class _Run:
         """Take steps up to the `until`-th, unless every sample stops before it."""
         iteration = None
         while self.k < until and not self.over:
-            iteration = iteration or self.backend.iteration(self.problem, self.k)
+            iteration = iteration or self.backend.iteration(
+                self.problem, self.k, unbroken=self.idle is None
+            )
             self.k += 1
             self.now, residuals, rho = iteration.step(self.now)
             if residuals.cg_failed is not None:
@@ -96,13 +99,15 @@ class _Run:
     def _test(self, now: Residuals, rho: Rho) -> Tensor | None:
         """Find the samples that have met the rule, or `None` if all go on, and set `over`."""
         self.over = self.k == self.stop.max_iter
-        if not self.over and self.stop.watches == "nothing":
+        idle = self.idle if self.k == 1 else None
+        if not self.over and self.stop.watches == "nothing" and idle is None:
             return None
         if self.tested_rho is None or rho is not self.tested_rho:
             self.tested_rho, self.cache = rho, {}
         norms, norm = (now.misfit, now.r, now.s, now.dz, now.dy), self.problem.norm
         status = Status(self.k, self.now.x, *norms, *rho, norm, self.goal, self.plan, self.cache)
         reached = _one_for_each("reached", self.stop.reached(status), norm, torch.bool)
+        reached = reached if idle is None else reached | idle
         if self.over:
             return reached
         flags = reached.tolist()
@@ -128,7 +133,7 @@ class _Run:
         self.cg_failed, self.rows = self.cg_failed[stay], rows[stay]
 
 
-def run(plan: Plan, recorder: Recorder | None) -> Outcome:
+def run(plan: Plan, recorder: Recorder | None, wanted: list[bool] | None) -> Outcome:
     """Iterate to the end. The outcome's state is (x, y, λ, μ, z, *memory), or if enough, (x,)."""
     system, stop = plan._problem.system, plan.stop
     watches = stop.watches != "nothing"
@@ -140,7 +145,8 @@ def run(plan: Plan, recorder: Recorder | None) -> Outcome:
         )
     if watches and readable(plan.b):
         checks.squarable("b", plan.b)
-    state = _Run(plan, recorder)
+    idle = None if wanted is None or all(wanted) else ~torch.tensor(wanted, device=plan.b.device)
+    state = _Run(plan, recorder, idle)
     if recorder is not None and stop.goal_is_residual:
         recorder.threshold = state.goal
     # A compiler chooses for itself what to recompute, and torch.func cannot checkpoint.
@@ -154,7 +160,7 @@ def run(plan: Plan, recorder: Recorder | None) -> Outcome:
     outcome = _merge(state.stopped)._replace(iterates=_held(state.trail))
     if readable(plan._problem.norm):
         _warn_if_unfinished(outcome, plan)
-        outcome = _void_if_not_finite(_void_if_cut_too_short(outcome, plan))
+        outcome = _void_if_not_finite(_void_if_cut_too_short(outcome, plan, idle))
     return outcome
 
 
@@ -216,13 +222,14 @@ def _warn_if_unfinished(outcome: Outcome, plan: Plan) -> None:
 
 
 @torch.no_grad()
-def _void_if_cut_too_short(outcome: Outcome, plan: Plan) -> Outcome:
+def _void_if_cut_too_short(outcome: Outcome, plan: Plan, idle: Tensor | None) -> Outcome:
     """Hold the result against b, for truncated conjugate gradients cannot fail one by one."""
     system, data = plan._problem.system, plan._data
     if not system.truncated or plan._problem.term is not None or data.contrast is None:
         return outcome
     misfit = (squared_norm(system.forward(outcome.state[0]) - data.b) / data.number).sqrt()
     unexplained = misfit > _MOST_NOISES * data.sigma + system.tolerated * data.contrast
+    unexplained = unexplained if idle is None else unexplained & ~idle
     if count := int(unexplained.sum()):
         checks.warn(
             f"the result is far from explaining b in {count} of {len(misfit)} sample(s); check "

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,13 +19,13 @@ from .._iteration.problem import Outputs, Problem
 from .._iteration.schedule import Schedule
 from .._iteration.step import Iterate
 from .._noise import NOMINAL_NOISE
-from .._operators import Properties
+from .._operators import Properties, real_frames
 from .._operators.base import zeros_of_x
 from .._operators.boundaries import Grid
 from .._priors import AdaptivePrior, Denoiser, Split
 from .._priors.adaptive import ImagePrior, Levels
 from .._systems import ConjugateGradient, System
-from . import network_setup, penalties, rewrites, x_updates
+from . import boundaries, network_setup, penalties, rewrites, x_updates
 from .backends import Backend
 from .measuring import Measurements, data_term, measure
 from .network_setup import NetworkSetup
@@ -52,10 +51,12 @@ class Plan:
         automatic: Whether either ρ is chosen from the data.
         small_steps: Whether it is chosen smaller, because one step could fit the noise.
         holds_lambda: Whether λ stays 0, as with a `weight`.
+        real_frames: Which samples are solved with the unknown boundary because their edges ask for
+            it, (B,); `None` if the operator leaves no boundary open.
 
     Examples:
         >>> import torch, torch_admm as ta
-        >>> layer = ta.ADMM(ta.Blur(ta.psf.disk(2)), rho1=100, rho2=10, backend="torch")
+        >>> layer = ta.ADMM(ta.Identity(), rho1=100, rho2=10, backend="torch")
         >>> print(layer.plan(torch.rand(2, 1, 32, 32), sigma=0.01))
         sigma     0.01, 0.01 (given)
         rho1      100, 100 (given)
@@ -80,11 +81,14 @@ class Plan:
     _with_bounds: "tuple[tuple[float, float], Callable[[], Plan]] | None" = None
     # Some samples may be better served by a plan that has the operator's mask in its noise model.
     _for_some: "tuple[list[bool], Plan] | None" = None
+    # If no boundary was stated: the samples that are real frames, and their plan if others are not.
+    _real: list[bool] | Tensor | None = None
+    _for_real: "Plan | None" = None
 
-    sigma = property(lambda self: self._data.sigma)
-    delta = property(lambda self: self._data.noise_norm())
-    rho1 = property(lambda self: self._problem.schedule.at(1).rho1)
-    rho2 = property(lambda self: self._problem.schedule.at(1).rho2)
+    sigma = property(lambda self: self._each(lambda plan: plan._data.sigma))
+    delta = property(lambda self: self._each(lambda plan: plan._data.noise_norm()))
+    rho1 = property(lambda self: self._each(lambda plan: plan._problem.schedule.at(1).rho1))
+    rho2 = property(lambda self: self._each(lambda plan: plan._problem.schedule.at(1).rho2))
     b = property(lambda self: self._data.b)
     x_update = property(lambda self: self._problem.system.name)
     start = property(lambda self: self._start.name)
@@ -96,6 +100,10 @@ class Plan:
     @property
     def stop(self) -> Stop:
         return self._settings.stop
+
+    @property
+    def real_frames(self) -> Tensor | None:
+        return None if self._real is None else torch.as_tensor(self._real, device=self.b.device)
 
     def __repr__(self) -> str:
         settings = self._settings
@@ -115,12 +123,21 @@ class Plan:
         }
         if readable(self.sigma) and self.sigma.isnan().all():
             rows["sigma"] = "not known" if self._data.estimated else "not needed"
+        if isinstance(self._real, list):
+            kinds = ["unknown" if is_real else "periodic" for is_real in self._real]
+            rows["boundary"] = f"{_shortened(kinds)} (from the edges of b)"
         if self._with_bounds is not None:
             rows["bounds"] = f"{self._with_bounds[0]}, once a solve without them has broken them"
         if self._for_some is not None:
             samples = [index for index, moves in enumerate(self._for_some[0]) if moves]
             rows["except"] = f"samples {samples}, whose mask moves into the noise model"
         return "\n".join(f"{name:<10}{value}" for name, value in rows.items())
+
+    def _each(self, of: "Callable[[Plan], Tensor]") -> Tensor:
+        """Take each sample's value from the plan that serves it."""
+        if self._for_real is None:
+            return of(self)
+        return torch.where(torch.as_tensor(self.real_frames), of(self._for_real), of(self))
 
     def _first_iterate(self, problem: Problem, data: Measurements) -> Iterate:
         reads_y = isinstance(problem.split.prior, AdaptivePrior) and not self._backend.by_planes
@@ -161,6 +178,22 @@ def make_plan(settings: Settings, call: Call) -> Plan:
         settings.prior, call.b, lambda: zeros_of_x(call.operator, call.b)
     )
     settings = settings._replace(prior=prior)
+    if not real_frames.is_unstated(call.operator):
+        return _with_its_masks(settings, call)
+    real = boundaries.real_samples(settings, call)
+    if isinstance(real, list) and not any(real):
+        return replace(_with_its_masks(settings, call), _real=real)
+    mixed = getattr(call.start, "real_frames", None)
+    operator = real_frames.as_real_frame(call.operator, in_working_precision(call.b))
+    opened = call._replace(operator=operator, start=mixed[1] if mixed else call.start)
+    if isinstance(real, list) and all(real):
+        return replace(_with_its_masks(settings, opened), _real=real)
+    for_real = _with_its_masks(settings, opened)
+    return replace(_with_its_masks(settings, call), _real=real, _for_real=for_real)
+
+
+def _with_its_masks(settings: Settings, call: Call) -> Plan:
+    """Plan to move the operator's mask into the noise model, for the samples that gain by it."""
     movable = rewrites.masks_that_move(settings, call)
     if all(movable):
         return _without_idle_bounds(*rewrites.with_mask_moved(settings, call))
@@ -308,8 +341,11 @@ def _warn_if_sigma_is_unknown(settings: Settings, call: Call, data: Measurements
         )
 
 
-def _listed(values: Tensor, most: int = 6) -> Any:
+def _listed(values: Tensor) -> str:
     if not readable(values):
         return f"tensor{tuple(values.shape)}"
-    shown = ", ".join(f"{value:.4g}" for value in values[:most].tolist())
-    return shown + ", ..." * (len(values) > most)
+    return _shortened([f"{value:.4g}" for value in values.tolist()])
+
+
+def _shortened(words: list[str], most: int = 6) -> str:
+    return ", ".join(words[:most]) + ", ..." * (len(words) > most)

@@ -22,7 +22,7 @@ _LEAST_MEASURED = 0.6
 def simplified(operator: Operator, b: Tensor) -> Operator:
     """Return the plainest operator that is truly the same map."""
     operator = overrides.with_its_hooks(operator, b, lambda: zeros_of_x(operator, b))
-    is_grid = _is_unchanged(operator, VaryingBlur)
+    is_grid = overrides.is_unchanged(operator, VaryingBlur)
     return cast(VaryingBlur, operator)._simplified(b) if is_grid else operator
 
 
@@ -33,7 +33,7 @@ def whitened(settings: Settings, call: Call) -> tuple[Settings, Call]:
         return settings, call
     operator: Operator
     operator, weights, sigma = stack._whitened(b)
-    if not _is_unchanged(stack, Stack):
+    if not overrides.is_unchanged(stack, Stack):
         operator = Mask(weights) @ stack
     if states_level(noise, b):
         raise ValueError(
@@ -74,9 +74,3 @@ def with_mask_moved(settings: Settings, call: Call) -> tuple[Settings, Call]:
     measured = operator.outer._fitted(call.b) != 0
     noise = with_mask(settings.noise or GaussianNoise(), call.b, measured)
     return settings._replace(noise=noise), call._replace(operator=operator.inner)
-
-
-def _is_unchanged(operator: Operator, kind: type[Operator]) -> bool:
-    """Tell whether an operator is of that kind, and applies the map that the kind defines."""
-    own = type(operator)
-    return issubclass(own, kind) and own.forward is kind.forward and own.adjoint is kind.adjoint

@@ -13,9 +13,10 @@ from .._iteration.problem import Outputs
 from .._kernels.health import KernelError
 from .._noise import GaussianNoise
 from .._noise.observations import residual
-from .._operators import Composition
+from .._operators import Composition, real_frames
 from .._priors.split import BOUND_SCALE
 from . import loop
+from .merging import in_turn, merged, pick
 from .plan import Plan, checked, frame_of, make_plan
 from .recorder import Recorder
 from .settings import Call, Callback, Settings
@@ -25,8 +26,9 @@ from .solution import History, Solution, State
 def solve(settings: Settings, call: Call) -> Solution:
     """Plan a call and run it. Only the `outputs` that the call asks for are filled in."""
     composed = isinstance(call.operator, Composition) and not settings.cg.truncate
-    if torch.compiler.is_compiling() and composed:
-        # Both the plan and conjugate gradients depend on values.
+    looks = settings.stop.watches != "nothing" and real_frames.is_unstated(call.operator)
+    if torch.compiler.is_compiling() and (composed or looks or settings.stops_itself):
+        # Both the plan and the number of steps depend on values.
         return torch.compiler.disable(solve)(settings, call)
     settings, call = checked(settings, call)
     return _empty(settings, call) if call.b.shape[0] == 0 else run(make_plan(settings, call))
@@ -34,26 +36,53 @@ def solve(settings: Settings, call: Call) -> Solution:
 
 def run(plan: Plan) -> Solution:
     """Carry out a plan, so that each sample gets what it would get alone."""
-    callback = plan._call.callback
+    real, for_real, callback = plan._real, plan._for_real, plan._call.callback
+    if real is None:
+        return _run_all(plan, None, callback)
+    if for_real is None:
+        solution = _run_all(plan, None, callback)
+        return _as_frame(solution) if any(real) else solution
+    # A graph cannot leave samples out, so it solves each under both boundaries.
+    wanted = (real, [not each for each in real]) if isinstance(real, list) else (None, None)
+    first = functools.partial(_run_all, for_real, wanted[0])
+    opened, periodic = in_turn(real, first, functools.partial(_run_all, plan, wanted[1]), callback)
+    solution = merged(real, _as_frame(opened), periodic)
+    if plan._call.outputs < Outputs.EVERYTHING:
+        return solution
+    x = periodic.state.x
+    assert x is not None
+    state = solution.state._replace(x=pick(real, opened.x.to(x), x))
+    state.real_frames = real, opened.state
+    return dataclasses.replace(solution, state=state)
+
+
+def _as_frame(solution: Solution) -> Solution:
+    """Leave out the surroundings, for the caller's operator takes only the frame."""
+    return solution if solution.scene is None else dataclasses.replace(solution, scene=solution.x)
+
+
+def _run_all(plan: Plan, wanted: list[bool] | None, callback: Callback) -> Solution:
+    """Run a plan and those that it holds. Samples that are not `wanted` get no valid result."""
     if plan._with_bounds is None:
-        solution = _run_once(plan, callback)
+        solution = _run_once(plan, wanted, callback)
     else:
-        (bounds, plan_bounded), attempt = plan._with_bounds, functools.partial(_run_once, plan)
+        bounds, plan_bounded = plan._with_bounds
+        attempt = functools.partial(_run_once, plan, wanted)
         solution, idle = tried_without_bounds(
             attempt, lambda s: (s.x, s.converged), bounds, callback
         )
         if not all(idle):
-            bounded = _run_once(plan_bounded(), callback)
-            solution = _merged(idle, solution, bounded) if any(idle) else bounded
+            bounded = _run_once(plan_bounded(), wanted, callback)
+            solution = merged(idle, solution, bounded) if any(idle) else bounded
         elif plan._call.outputs == Outputs.EVERYTHING:
             solution = dataclasses.replace(solution, state=_with_idle_bounds(solution.state))
     if plan._for_some is None:
         return solution
     samples, other = plan._for_some
-    return _merged(samples, run(other), solution)
+    return merged(samples, _run_all(other, wanted, None), solution)
 
 
-def _run_once(plan: Plan, callback: Callback) -> Solution:
+def _run_once(plan: Plan, wanted: list[bool] | None, callback: Callback) -> Solution:
     settings, call, problem = plan._settings, plan._call, plan._problem
 
     def present(x: Tensor) -> Tensor:
@@ -64,16 +93,16 @@ def _run_once(plan: Plan, callback: Callback) -> Solution:
         recorder = Recorder(problem.classical, callback, present, call.meter)
     with without_autocast(call.b):
         try:
-            outcome = loop.run(plan, recorder)
+            outcome = loop.run(plan, recorder, wanted)
         except KernelError:
             # The kernels are now known to fail or to be missing, so this run is in plain torch.
             plan._backend.look_for_kernels()
-            outcome = loop.run(plan, recorder)
+            outcome = loop.run(plan, recorder, wanted)
         x = present(outcome.state[0])
         iterates = torch.stack(list(map(present, outcome.iterates))) if call.iterates else None
         if recorder is None:
             return Solution(x, None, None, None, None, None, iterates=iterates)  # type: ignore[arg-type]
-        converged, sigma = outcome.reached & ~outcome.cg_failed, plan.sigma.detach().clone()
+        converged, sigma = outcome.reached & ~outcome.cg_failed, plan._data.sigma.detach().clone()
         history = recorder.history(whole=call.outputs == Outputs.EVERYTHING)
         state, scene, misfit = _details(plan, outcome)
     return Solution(
@@ -125,30 +154,3 @@ def _with_idle_bounds(state: State) -> State:
     assert x is not None
     y, mu = (torch.cat([v.flatten(1), c * x.flatten(1)], 1) for v, c in ((y, BOUND_SCALE), (mu, 0)))
     return state._replace(y=y, mu=mu)
-
-
-def _merged(samples: list[bool], first: Solution, second: Solution) -> Solution:
-    """Take the first for the chosen `samples`, and else the second, whose state suits all."""
-    chosen = torch.tensor(samples, device=first.x.device)
-
-    def pick(one: Tensor, other: Tensor) -> Tensor:
-        return torch.where(chosen.reshape(-1, *[1] * (one.ndim - 1)), one, other)
-
-    iterations = pick(first.iterations, second.iterations)
-
-    def pick_steps(one: Tensor, other: Tensor) -> Tensor:
-        count = min(int(iterations.max()), max(len(one), len(other)))
-        steps = torch.arange(count, device=chosen.device)
-        one, other = (t[steps.clamp(max=len(t) - 1)].transpose(0, 1) for t in (one, other))
-        return pick(one, other).transpose(0, 1)
-
-    tables = map(pick_steps, vars(first.history).values(), vars(second.history).values())
-    names = "x", "converged", "sigma", "scene", "residual"
-    picked: dict[str, Any] = {
-        name: pick(getattr(first, name), getattr(second, name))
-        for name in names
-        if getattr(first, name) is not None
-    }
-    if first.iterates is not None and second.iterates is not None:
-        picked["iterates"] = pick_steps(first.iterates, second.iterates)
-    return dataclasses.replace(second, iterations=iterations, history=History(*tables), **picked)

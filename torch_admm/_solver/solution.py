@@ -27,6 +27,7 @@ class State(_Variables):
         steps: With an `AdaptivePrior`, the steps so far, (B,).
         memory: What that prior remembers.
         departure: With a noise model, how far the iteration has moved its stand-in for b.
+        real_frames: If only some samples were real frames: which they are, and their own state.
 
     Examples:
         >>> import torch, torch_admm as ta
@@ -40,6 +41,7 @@ class State(_Variables):
     steps: Tensor | None = None
     memory: tuple[Tensor, ...] = ()
     departure: Tensor | None = None
+    real_frames: "tuple[list[bool] | Tensor, State] | None" = None
 
     def _after(
         self, steps: Tensor | None, memory: Sequence[Tensor], departure: Tensor | None
@@ -51,7 +53,9 @@ class State(_Variables):
         return self
 
     def _replace(self, **changes: Any) -> Self:
-        return super()._replace(**changes)._after(self.steps, self.memory, self.departure)
+        changed = super()._replace(**changes)
+        vars(changed).update(vars(self))
+        return changed
 
 
 @dataclass(frozen=True)
@@ -100,9 +104,9 @@ class Solution:
         history: E_k and the residuals along the way.
         state: Where to start again from.
         scene: x with whatever the operator sees outside the frame, so that `operator(scene)` has
-            the shape of b. It differs from x only with an unknown boundary.
-        residual: `operator(scene) − b`, less any offset of the noise model. It is 0 where nothing
-            was measured, and where both are saturated. Both have gradients.
+            the shape of b. It differs from x only where the unknown boundary was stated.
+        residual: Ax − b under the boundary that was solved for, less any offset of the noise model.
+            It is 0 where nothing was measured, and where both are saturated. Both have gradients.
         iterates: x after each step, as (K, B, C, *spatial) with gradients, if they were asked for.
 
     Examples:

@@ -51,13 +51,13 @@ def smoothest(
             return grid.filtering((eigenvalue + stiffness * weight * laplacian + _FAINT) ** -1)
 
         if not rgb:
-            return lambda x: normal(x) + weight * _laplacian(x), inverse(eigenvalue, 1.0)
+            return lambda x: normal(x) + weight * free_laplacian(x), inverse(eigenvalue, 1.0)
         shared = eigenvalue.mean(1, keepdim=True)
         in_grey, in_chroma = inverse(shared, 1.0), inverse(shared, _CHROMA_STIFFNESS)
 
         def matrix(x: Tensor) -> Tensor:
             stiffened = x.mean(1, keepdim=True).lerp(x, _CHROMA_STIFFNESS)
-            return normal(x) + weight * _laplacian(stiffened)
+            return normal(x) + weight * free_laplacian(stiffened)
 
         def preconditioner(r: Tensor) -> Tensor:
             grey = r.mean(1, keepdim=True)
@@ -109,7 +109,7 @@ def roughness(x: Tensor) -> Tensor:
     return fourier.unfolded(symbol, x.shape[-1]) if x.is_complex() else symbol
 
 
-def _laplacian(x: Tensor) -> Tensor:
+def free_laplacian(x: Tensor) -> Tensor:
     """Return ∇ᵀ∇x, with nothing that ties opposite edges together."""
     result = torch.zeros_like(x)
     for axis in fourier.axes(x):

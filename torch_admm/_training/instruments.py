@@ -146,7 +146,7 @@ def random_combination(shape: Sequence[int], rng: Rng) -> Operator:
     size = shape[-1]
 
     def blur() -> Blur:
-        return Blur(random_psf(19, rng))
+        return Blur(random_psf(19, rng), "periodic")
 
     def scattered(side: int) -> Mask:
         return Mask(rng.random((side, side)) < rng.uniform(0.2, 0.9))

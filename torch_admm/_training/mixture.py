@@ -175,7 +175,7 @@ class Mixture:
         kind = rng.choice(5, p=(0.3, 0.3, 0.1, 0.1, 0.2))
         operator: Operator = Identity()
         if kind in (1, 4):
-            operator = Blur(random_psf(19, rng))
+            operator = Blur(random_psf(19, rng), "periodic")
         elif kind:
             make = instruments.random_mask if kind == 2 else instruments.random_decimation
             operator = make(x.shape, rng)

@@ -12,6 +12,7 @@ from .._common.tensors import (
     in_working_precision,
     per_sample,
     probe,
+    readable,
     total,
     without_autocast,
 )
@@ -19,12 +20,14 @@ from .._layer import ADMM, checked_operator
 from .._noise import GaussianNoise, Noise, PoissonNoise
 from .._noise.base import huber_threshold, setting
 from .._noise.observations import measured_under, states_level
-from .._operators import Operator, Properties, Stack
+from .._operators import Operator, Properties, Stack, real_frames
 from .._solver.settings import Level, checked_noise
 
 Model = Callable[..., Tensor]
 # Against ‖A‖. A measurement that takes less than this from outside the frame takes nothing.
 _NEGLIGIBLE = 1e-4
+# A batch is of real frames if this share shows it. Of periodic samples about 1% seem real.
+_REAL_SHARE = 0.2
 # The settings of photon noise grow as these powers of its variance.
 _POISSON_POWERS = {"read_noise": 0.5, "gain": 1.0}
 
@@ -67,8 +70,11 @@ class Experiment(NamedTuple):
                 "operator must not state its own noise for a loss, got a Stack with sigmas; leave "
                 "them out, and pass noise=GaussianNoise(sigma) with a level for each channel of b"
             )
+        described = noise or GaussianNoise()
+        with without_autocast(b):
+            operator = _with_boundary(operator, b, measured_under(described, b, None))
         with torch.no_grad(), without_autocast(b):
-            described, A = noise or GaussianNoise(), Properties(operator, b)
+            A = Properties(operator, b)
             measured = measured_under(described, b, A.measured)
             usable = torch.ones_like(b, dtype=torch.bool) & (True if measured is None else measured)
             b = torch.where(usable, b, 0)
@@ -150,6 +156,16 @@ class Experiment(NamedTuple):
             index = torch.arange(zeros.shape[axis], device=zeros.device) - start
             frame = frame.index_select(axis, index.clamp(0, frame.shape[axis] - 1))
         return frame
+
+
+def _with_boundary(operator: Operator, b: Tensor, measured: Tensor | None) -> Operator:
+    """State one boundary for the batch, since the loss and the model must mean the same A."""
+    if not real_frames.is_unstated(operator):
+        return operator
+    shown = real_frames.shows_real_frame(operator, b, measured)
+    if readable(b) and shown.sum() < _REAL_SHARE * len(b):
+        return real_frames.as_periodic(operator)
+    return real_frames.as_real_frame(operator, b)
 
 
 def _checked(noise: Noise, sigma: Level, b: Tensor) -> Noise:

@@ -98,7 +98,8 @@ class LinearMethod(Method):
         layer = altered(self.layer, prior=_Penalty(torch.maximum(ratio, floor)), bounds=None)
         z = filled(z, ratio)
         is_grid = not isinstance(piece.blur, Blur)
-        z, blur = (fourier.crop(z, size), piece.blur) if is_grid else (z, Blur(piece.blur.psf))
+        z = fourier.crop(z, size) if is_grid else z
+        blur = piece.blur if is_grid else Blur(piece.blur.psf, "periodic")
 
         def report(progress: Progress) -> None:
             if callback is not None:

@@ -1,0 +1,66 @@
+"""Decides which samples of a call are real frames, where no boundary is stated."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._common import checks
+from .._common.sizes import is_fixed
+from .._common.tensors import in_working_precision, readable, without_autocast
+from .._noise.observations import measured_under
+from .._operators import Operator, real_frames
+from .._operators.base import zeros_of_x
+from .._operators.seams import FEWEST_LINES
+from .settings import Call, Settings
+
+
+def real_samples(settings: Settings, call: Call) -> list[bool] | Tensor:
+    """Tell for each sample. Where values cannot be read, the answer stays in a tensor."""
+    operator, b = call.operator, in_working_precision(call.b.detach())
+    if (mixed := getattr(call.start, "real_frames", None)) is not None and len(mixed[0]) == len(b):
+        return mixed[0]
+    if _is_too_small(operator, b):
+        return [False] * len(b)
+    with without_autocast(b):
+        fits = _start_fits_frame(settings, call, b)
+        if fits is False:
+            return [True] * len(b)
+        measured = None if settings.noise is None else measured_under(settings.noise, b, None)
+        shown = real_frames.shows_real_frame(operator, b, measured)
+        if fits and _grows(operator, b):
+            if readable(shown) and shown.any():
+                checks.warn(
+                    "b is a real frame, but start is that of a periodic solve, so this one is "
+                    "periodic too; state the operator's boundary in both calls",
+                    UserWarning,
+                )
+            return [False] * len(b)
+    return shown.tolist() if readable(shown) else shown
+
+
+def _is_too_small(operator: Operator, b: Tensor) -> bool:
+    """Tell whether no seam could show, also at any other size that a graph may be given."""
+    if torch.jit.is_tracing() or not operator.is_image:
+        return False
+    is_compiling = torch.compiler.is_compiling()
+    return all((not is_compiling or is_fixed(n)) and n < FEWEST_LINES for n in b.shape[2:])
+
+
+def _grows(operator: Operator, b: Tensor) -> bool:
+    return (
+        zeros_of_x(real_frames.as_real_frame(operator, b), b).shape != zeros_of_x(operator, b).shape
+    )
+
+
+def _start_fits_frame(settings: Settings, call: Call, b: Tensor) -> bool | None:
+    """Tell whether a given start is no larger than a periodic solve's, if it shows its size."""
+    start = call.start
+    if not isinstance(start, (tuple, list)):
+        return None
+    given = [part for part in start[::2] if isinstance(part, Tensor)]
+    if not given:
+        return None
+    x = zeros_of_x(call.operator, b)
+    size = math.prod(settings.prior.coefficient_shape(x))
+    return math.prod(given[0].shape[1:]) in (size, size + math.prod(x.shape[1:]))
