@@ -131,3 +131,36 @@ def test_a_complex_matrix_is_saved(tmp_path):
 def test_errors(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+class Phases(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.turn = torch.nn.Parameter(torch.exp(1j * rand(6, 8)))
+
+    def forward(self, x):
+        return self.turn * x
+
+
+@pytest.mark.parametrize(
+    ("convert", "dtype"),
+    [
+        (lambda layer: layer.to(torch.float32), torch.complex64),
+        (lambda layer: layer.to("cpu", torch.bfloat16).float(), torch.complex64),
+        (lambda layer: torch.nn.Sequential(layer).type(torch.float32)[0], torch.complex64),
+        (lambda layer: layer.float().to(torch.float64), torch.complex128),
+    ],
+)
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: ta.FourierSampling(rand(6, 8) > 0.3, torch.exp(3j * rand(2, 6, 8))),
+        lambda: ta.Matrix(torch.exp(3j * rand(9, 8)), domain="complex"),
+        lambda: ta.Matrix(torch.exp(3j * rand(9, 8)).to_sparse(), domain="complex"),
+        lambda: ta.LinearOperator(Phases(), domain="complex"),
+    ],
+)
+def test_a_real_dtype_sets_the_precision_of_complex_tensors(make, convert, dtype):
+    x, layer = torch.exp(1j * rand(1, 1, 6, 8)), convert(ta.ADMM(make()))
+    assert {each.dtype for each in layer.state_dict().values() if each.is_complex()} == {dtype}
+    assert_close(layer.operator(x.to(dtype)), make()(x).to(dtype), atol=1e-5, rtol=0)

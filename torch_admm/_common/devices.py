@@ -1,6 +1,7 @@
 """Moving between devices, and allowing for what some of them lack."""
 
 import copy
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, Self
@@ -41,24 +42,37 @@ def copy_on(module: Module, device: torch.device) -> Module:
     return twin
 
 
+def _keeping_complex(convert: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+    """Convert a tensor, but take a real dtype as the precision of a complex one."""
+    if not values.is_complex():
+        return convert(values)
+    kinds = (torch.float16, torch.float32)
+    first, second = (convert(torch.empty(0, dtype=kind, device=values.device)) for kind in kinds)
+    if first.dtype != second.dtype or first.is_complex():
+        return convert(values)
+    return values.to(first.device, torch.promote_types(first.dtype, torch.complex64))
+
+
 class Portable(nn.Module):
-    """A module whose own float64 tensors become float32 on a device that needs that."""
+    """A module whose complex tensors stay complex, and whose doubles suit the device."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         complete_unpickled(self)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        whole = functools.partial(_keeping_complex, fn)
+
         def convert(values: Tensor) -> Tensor:
             try:
-                return fn(values)
+                return whole(values)
             except (TypeError, RuntimeError) as error:
                 if values.dtype not in _SINGLE or "float64" not in str(error):
                     raise
-                return fn(values.to(_SINGLE[values.dtype]))
+                return whole(values.to(_SINGLE[values.dtype]))
 
         for child in self.children() if recurse else ():
-            child._apply(fn)
+            child._apply(whole)
         return super()._apply(convert, recurse=False)
 
     def _on(self, device: torch.device) -> Self:
