@@ -158,10 +158,6 @@ def test_it_is_saved(tmp_path):
         (lambda: ta.ADMM(scanner(coils=3))(complex_rand(1, 2, 5, 6)), "for b of shape"),
         (lambda: ta.FourierSampling([1.0], [torch.nan]), "maps must be finite"),
         (lambda: scanner(domain="imaginary"), "domain must be one of"),
-        (
-            lambda: ta.ADMM(ta.FourierSampling([1, 1, 0, 1]))(torch.zeros(1, 1, 4) + 0j, sigma=1),
-            "singular",
-        ),
     ],
 )
 def test_errors(call, message):

@@ -9,6 +9,10 @@ from torch import Tensor
 from .tensors import inner, probe, squared_norm, transformed
 
 Map = Callable[[Tensor], Tensor]
+ADJOINT_REMEDY = (
+    "check its scale, flips and conjugates, or leave it out of a LinearOperator to get it from "
+    "autograd"
+)
 
 
 def adjoint_by_autograd(

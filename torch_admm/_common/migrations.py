@@ -1,5 +1,6 @@
 """Everything that lets what an earlier release stored open in this one."""
 
+import copy
 import importlib
 import sys
 from collections.abc import Callable
@@ -24,7 +25,7 @@ _ADDED_ATTRIBUTES: dict[str, dict[str, Any]] = {
     "ADMM": {"noise": None},
     "Blur": {"extent": None, "sensor": None},
     "Downsample": {"size": None},
-    "LinearOperator": {"domain": None},
+    "LinearOperator": {"domain": None, "_opaque": {}},
     "Matrix": {"domain": None},
     "NetworkPrior": {"dimensions": 2, "channels": None},
 }
@@ -56,7 +57,7 @@ def complete_unpickled(module: Any) -> None:
         if kind.__module__.startswith("torch_admm."):
             for name, default in _ADDED_ATTRIBUTES.get(kind.__name__, {}).items():
                 if not hasattr(module, name):
-                    setattr(module, name, default)
+                    setattr(module, name, copy.copy(default))
             if kind.__name__ == "ImagePrior":
                 module._buffers.setdefault("smooth_start", None)
 

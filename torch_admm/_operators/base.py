@@ -11,7 +11,8 @@ from torch import Tensor
 from .._common import checks, fourier, overrides
 from .._common.adjoints import checked_forward
 from .._common.devices import Portable
-from .._common.tensors import inner, per_sample, probe, readable, squared_norm
+from .._common.sizes import same
+from .._common.tensors import inner, per_sample, probe, readable, squared_norm, total
 from .._noise import estimate
 from .._systems import ConjugateGradient
 from . import probing
@@ -25,6 +26,8 @@ class Structure:
     Attributes:
         x: Any tensor with the shape and dtype of x. Its values are not read.
         measured: Where b depends on x, as booleans that broadcast against b, or `True` for all.
+        support: Where x may differ from zero, as booleans that broadcast against it, or `True` for
+            everywhere. The result is zero elsewhere, and no prior fills that in.
         norm: ‖A‖, as a number or (B,). Within 20% is near enough.
         sharpness: The mean eigenvalue of AᵀA over its largest, likewise: 1 for the identity.
         dc_gain: The factor by which A multiplies a constant x, if that stays constant.
@@ -42,6 +45,7 @@ class Structure:
 
     x: Tensor | None = None
     measured: Tensor | bool | None = None
+    support: Tensor | bool | None = None
     norm: Tensor | float | None = None
     sharpness: Tensor | float | None = None
     dc_gain: Tensor | float | None = None
@@ -151,9 +155,13 @@ class Properties:
     def __init__(self, operator: Operator, b: Tensor) -> None:
         self.operator, self.stated = operator, operator.structure(b)
         self.x = zeros_of_x(operator, b) if self.stated.x is None else self.stated.x
-        measured = self._support(b) if self.stated.measured is None else self.stated.measured
+        measured = self._measured(b) if self.stated.measured is None else self.stated.measured
         # `None` means that every value is.
         self.measured = measured if isinstance(measured, Tensor) else None
+        support = self.stated.support
+        if support is None and self.stated.measured is None:
+            support = self._seen_by_coils(b)
+        self.support = support if isinstance(support, Tensor) else None
 
     def zeros(self) -> Tensor:
         return self.x.new_zeros(self.x.shape)
@@ -185,7 +193,21 @@ class Properties:
         value = value.to(like.dtype) if isinstance(value, Tensor) else like.new_full((), value)
         return value.expand(like.shape[0])
 
-    def _support(self, b: Tensor) -> Tensor | None:
+    @torch.no_grad()
+    def _seen_by_coils(self, b: Tensor) -> Tensor | None:
+        """Find what a user's scanner sees of a complex x, if that is not all of it."""
+        if not (self.x.is_complex() and readable(b)):
+            return None
+        seen = probing.support(self.operator.adjoint, b)
+        if seen.all():
+            return None
+        # A mask has one value for each pixel that it keeps, and the others are holes to be filled.
+        measured = torch.ones_like(b, dtype=torch.bool) & (
+            True if self.measured is None else self.measured
+        )
+        return seen | per_sample(total(seen) == total(measured), seen)
+
+    def _measured(self, b: Tensor) -> Tensor | None:
         Ax = checked_forward(self.operator, self.zeros(), b, "check adjoint")
         if Ax.is_complex() != b.is_complex():
             raise TypeError(f"b must have the dtype of forward's result, {Ax.dtype}, got {b.dtype}")
@@ -233,9 +255,12 @@ class Composition(Operator):
         outer = Properties(self.outer, b)
         inner = Properties(self.inner, outer.zeros())
         measured = outer.measured if inner.measured is None else probing.support(self, inner.x)
+        is_alike = self.inner.is_image and inner.x.ndim == outer.x.ndim
+        is_alike = is_alike and same(inner.x.shape, outer.x.shape)
         return Structure(
             x=inner.x,
             measured=True if measured is None else measured,
+            support=outer.support if inner.support is None and is_alike else inner.support,
             norm=outer.norm() * inner.norm() if self.is_image else None,
             shared=outer.stated.shared and inner.stated.shared,
         )

@@ -23,8 +23,8 @@ class FourierSampling(Operator):
         mask: Non-zero where k-space was measured. It broadcasts against b, whose other values are
             ignored. Pass an `nn.Parameter` to learn its weights.
         maps: The sensitivity of each coil, (coils, *spatial) or (B or 1, coils, *spatial). x is
-            then (B, 1, *spatial), and b is (B, coils, *spatial). Without them the x-update is a
-            division.
+            then (B, 1, *spatial), and b is (B, coils, *spatial). Where all are zero, so is the
+            result. Without them the x-update is a division.
         domain: Whether x is "complex" or "real".
         centred: Whether the origins of k-space and of x are in the middle, as in fastMRI's files.
             With `False` they are at index 0, as for `torch.fft.fftn`.
@@ -143,10 +143,13 @@ class FourierSampling(Operator):
     def structure(self, b: Tensor) -> Structure:
         mask, x = self._mask_for(b), b.real if self.domain == "real" else b
         norm = mask.abs().flatten(1).amax(1)
+        support = None
         if self.maps is not None:
-            norm = norm * fourier.power(self._maps_for("b", b)).sum(1).flatten(1).amax(1).sqrt()
-            x = x[:, :1]
-        return Structure(x=x, measured=mask != 0, norm=norm, shared=holds_no_batch(self))
+            sensitivity = fourier.power(maps := self._maps_for("b", b)).sum(1)
+            norm, x = norm * sensitivity.flatten(1).amax(1).sqrt(), x[:, :1]
+            support = (maps != 0).any(1, keepdim=True)
+        shared = holds_no_batch(self)
+        return Structure(x=x, measured=mask != 0, support=support, norm=norm, shared=shared)
 
     def x_update(self, b: Tensor, x: Tensor, symbol: Tensor | None) -> System | None:
         if self.maps is not None or symbol is None:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._common import checks
+from .._common import checks, opaque
 from .._common.adjoints import adjoint_by_autograd, adjoint_mismatch
 from .._common.tensors import probe, readable, squared_norm
 from .base import Operator, checked_domain, zeros_of_x
@@ -20,7 +20,8 @@ class LinearOperator(Operator):
 
     Args:
         forward: x ↦ Ax. If it is an `nn.Module`, its parameters belong to the layer.
-        adjoint: y ↦ Aᵀy, the conjugate transpose. The default comes from autograd.
+        adjoint: y ↦ Aᵀy, the conjugate transpose. The default comes from autograd. With both
+            given, they may leave autograd, as NumPy code does: each is the other's derivative.
         input_shape: (C, *spatial) of x. Needed only with no `adjoint`, if Ax has another shape.
         domain: Whether x is "real" or "complex". A real x takes the real part of the adjoint.
             `None` is "real", with a warning if that drops an imaginary part.
@@ -47,20 +48,27 @@ class LinearOperator(Operator):
                 f"{type(adjoint).__name__}; for a matrix use Matrix"
             )
         self.function, self.adjoint_function = forward, adjoint
+        # Which of the two autograd cannot follow, once a gradient has been asked for.
+        self._opaque: dict[str, bool] = {}
         self.input_shape, self.domain = None, checked_domain(domain)
         if input_shape is not None:
             self.input_shape = tuple(checks.count("input_shape", size) for size in input_shape)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.function(x)
+        if self.adjoint_function is None:
+            return self.function(x)
+        return opaque.applied(self.function, self._given_adjoint, x, self._opaque, "forward")
 
     def adjoint(self, y: Tensor) -> Tensor:
         if self.adjoint_function is not None:
-            x = self.adjoint_function(y)
-            return x.to(x.dtype.to_complex()) if self.domain == "complex" else x.real
+            return opaque.applied(self._given_adjoint, self.function, y, self._opaque, "adjoint")
         dtype = y.dtype.to_complex() if self.domain == "complex" else y.real.dtype
         shape = (y.shape[0], *(self.input_shape or y.shape[1:]))
         return adjoint_by_autograd(self.function, y, shape, dtype, "pass input_shape=(C, *spatial)")
+
+    def _given_adjoint(self, y: Tensor) -> Tensor:
+        x = self.adjoint_function(y)  # type: ignore[misc]
+        return x.to(x.dtype.to_complex()) if self.domain == "complex" else x.real
 
     def check_measurements(self, b: Any) -> None:
         super().check_measurements(b)

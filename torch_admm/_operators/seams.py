@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._common import fourier, spectra
-from .._common.sizes import elements, smaller
+from .._common.sizes import elements, is_fixed, smaller
 from .._common.tensors import per_sample, total
 
 # The lines that are looked at on each side of the seam, unless the PSF is longer.
@@ -90,7 +90,7 @@ def in_image(b: Tensor, psf: Tensor, axis: int) -> Evidence:
         unit = (weights / ((precision * gain).sum(2, True) + _TINY)).sqrt()
         fit = grid.decode(values * grid.factor(precision * unit))
         fits.append(fit.square().transpose(1, 2).flatten(2).sum(2))
-    independent = 2 * total(weights[:, :1]).square() / total(weights[:, :1].square())
+    independent = 2 * weights[:, :1].sum(axes).square() / weights[:, :1].square().sum(axes)
     return _verdict(fits[0], fits[0] - fits[1], independent).unless_short(b.shape[2])
 
 
@@ -116,7 +116,9 @@ def in_residual(left: Tensor) -> Evidence:
 def _differences_around_seam(b: Tensor, reach: int) -> Tensor:
     """Subtract from each line the one before it, with the seam first and at most 1 in modulus."""
     length = b.shape[2]
-    count = smaller(length, 2 * reach)
+    # An exporter cannot prove enough about the smaller of two sizes, so it looks at all the lines.
+    is_open = torch.compiler.is_exporting() and not is_fixed(length)
+    count = length if is_open else smaller(length, 2 * reach)
     lines = torch.arange(count, device=b.device)
     lines = torch.where(2 * lines < count, lines, lines + (length - count))
     before = torch.where(lines > 0, lines - 1, lines + (length - 1))

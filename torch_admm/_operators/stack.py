@@ -1,5 +1,6 @@
 """Several measurements of one scene."""
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
@@ -216,9 +217,12 @@ class Stack(Operator):
             power = fourier.power(fourier.rfft(psfs)).unflatten(1, (len(parts), -1)).sum(1)
             norm = power.flatten(1).amax(1).sqrt()
             sharpness = total(psfs.square()) * len(parts) / psfs.shape[1] / norm.square()
+        supports = [part.support for part in parts if part.support is not None]
+        is_confined = len(supports) == len(parts) and not any(_overhang(self, parts[0].x.ndim - 2))
         alike = self._weights is None or len(self._weights) == 1
         return Structure(
             measured=measured,
+            support=functools.reduce(torch.logical_or, supports) if is_confined else None,
             norm=norm,
             sharpness=sharpness,
             ill_conditioned=all(part.stated.ill_conditioned for part in parts),

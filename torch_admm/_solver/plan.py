@@ -32,6 +32,7 @@ from .network_setup import NetworkSetup
 from .settings import Call, Settings
 from .starts import Start, choose_start, first_iterate
 from .stopping import WATCHED, Stop, likely_steps
+from .unseen import Means, unseen_means
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -79,6 +80,8 @@ class Plan:
     _backend: Backend
     # If this plan leaves the bounds out, another serves the samples that then break them.
     _with_bounds: "tuple[tuple[float, float], Callable[[], Plan]] | None" = None
+    # These bounds alone decide those means.
+    _floating: tuple[Means, tuple[float, float]] | None = None
     # Some samples may be better served by a plan that has the operator's mask in its noise model.
     _for_some: "tuple[list[bool], Plan] | None" = None
     # If no boundary was stated: the samples that are real frames, and their plan if others are not.
@@ -132,6 +135,12 @@ class Plan:
             samples = [index for index, moves in enumerate(self._for_some[0]) if moves]
             rows["except"] = f"samples {samples}, whose mask moves into the noise model"
         return "\n".join(f"{name:<10}{value}" for name, value in rows.items())
+
+    @property
+    def _support(self) -> Tensor | None:
+        """Return where the result may differ from zero, if not everywhere."""
+        support, x = self._operator.support, self._operator.x
+        return None if support is None else frame_of(support.expand(x.shape), self._call, None)
 
     def _each(self, of: "Callable[[Plan], Tensor]") -> Tensor:
         """Take each sample's value from the plan that serves it."""
@@ -212,11 +221,24 @@ def _without_idle_bounds(settings: Settings, call: Call) -> Plan:
     grid, bounds = call.operator._grid(call.b), settings.bounds
     may_drop = bounds is not None and settings.prior.is_convex and settings.stops_itself
     if not (may_drop and bounds and readable(call.b)) or call.start or (grid and grid.ends):
-        return _decide(settings, call, grid)
+        return _with_floating_means(_decide(settings, call, grid), settings)
     call = call._replace(outputs=max(call.outputs, Outputs.LAST_MISFIT))
-    bounded = functools.partial(_decide, settings, call, grid)
-    free = _decide(settings._replace(bounds=None), call, grid)
+    free = _with_floating_means(_decide(settings._replace(bounds=None), call, grid), settings)
+
+    def bounded() -> Plan:
+        return replace(_decide(settings, call, grid), _floating=free._floating)
+
     return replace(free, _with_bounds=(bounds, bounded))
+
+
+def _with_floating_means(plan: Plan, settings: Settings) -> Plan:
+    """Leave it to the bounds to place any mean that nothing else sees."""
+    A, prior, bounds = plan._operator, settings.prior, settings.bounds
+    if bounds is None or not prior.ignores_offset or A.x.is_complex():
+        return plan
+    with without_autocast(plan.b):
+        means = unseen_means(A, prior, A.x, plan._problem.norm, faintly=settings.stops_itself)
+    return plan if means is None else replace(plan, _floating=(means, bounds))
 
 
 def _decide(settings: Settings, given: Call, offered: Grid | None) -> Plan:

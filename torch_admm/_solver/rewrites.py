@@ -10,7 +10,7 @@ from .._common.tensors import altered, total
 from .._noise import GaussianNoise
 from .._noise.base import setting
 from .._noise.observations import states_level, with_mask
-from .._operators import Blur, Composition, Mask, Operator, Stack, VaryingBlur
+from .._operators import Blur, Composition, Mask, Operator, Stack, VaryingBlur, own_code
 from .._operators.base import zeros_of_x
 from .._systems import ConjugateGradient
 from .settings import Call, Settings
@@ -22,6 +22,7 @@ _LEAST_MEASURED = 0.6
 def simplified(operator: Operator, b: Tensor) -> Operator:
     """Return the plainest operator that is truly the same map."""
     operator = overrides.with_its_hooks(operator, b, lambda: zeros_of_x(operator, b))
+    operator = own_code.with_gradients(operator)
     is_grid = overrides.is_unchanged(operator, VaryingBlur)
     return cast(VaryingBlur, operator)._simplified(b) if is_grid else operator
 

@@ -21,6 +21,7 @@ from .plan import Plan, checked, frame_of, make_plan
 from .recorder import Recorder
 from .settings import Call, Callback, Settings
 from .solution import History, Solution, State
+from .unseen import least_offset
 
 
 def solve(settings: Settings, call: Call) -> Solution:
@@ -86,7 +87,9 @@ def _run_once(plan: Plan, wanted: list[bool] | None, callback: Callback) -> Solu
     settings, call, problem = plan._settings, plan._call, plan._problem
 
     def present(x: Tensor) -> Tensor:
-        return _finished(frame_of(x, call, plan._grid), settings, call)
+        return _finished(
+            frame_of(_placed(x, plan), call, plan._grid), settings, call, plan._support
+        )
 
     recorder = None
     if call.outputs > Outputs.X:
@@ -122,15 +125,25 @@ def _details(plan: Plan, outcome: loop.Outcome) -> tuple[State, Any, Any]:
         memory=memory,
         departure=None if term is None or term.spread is None else z - term.b,
     )
-    scene = _finished(x if grid is None else grid.scene_of(x), settings, call)
+    placed = _placed(x, plan)
+    scene = _finished(
+        placed if grid is None else grid.scene_of(placed), settings, call, plan._operator.support
+    )
     Ax, b = call.operator(in_working_precision(scene)), in_working_precision(call.b)
     difference = residual(settings.noise or GaussianNoise(), Ax, b, plan._operator.measured)
     return state, scene, difference.to(call.b.dtype)
 
 
-def _finished(x: Tensor, settings: Settings, call: Call) -> Tensor:
+def _placed(x: Tensor, plan: Plan) -> Tensor:
+    if plan._floating is None:
+        return x
+    return x + least_offset(frame_of(x, plan._call, plan._grid), *plan._floating)
+
+
+def _finished(x: Tensor, settings: Settings, call: Call, support: Tensor | None = None) -> Tensor:
     if settings.bounds is not None:
         x = x.clamp(*settings.bounds)  # An early x has not quite reached the box.
+    x = x if support is None else x * support
     return (x if x.is_complex() else x.to(call.b.real.dtype)).contiguous()
 
 

@@ -1,30 +1,34 @@
 """Chooses where x lives during a solve, and the solver of its update."""
 
-import torch
-from torch import Tensor, nn
+import dataclasses
 
-from .._common import checks, fourier
-from .._common.adjoints import adjoint_mismatch
+import torch
+from torch import Tensor
+
+from .._common import fourier
 from .._common.field import Field
 from .._common.tensors import per_sample, probe, readable, snapshot, squared_norm
-from .._operators import LinearOperator, Properties, probing
+from .._operators import Properties, own_code, probing
 from .._operators.boundaries import Grid
 from .._priors import Prior, Split
 from .._priors.adaptive import ImagePrior
 from .._systems import ConjugateGradient, Eigenbasis, PeriodicSystem, System
-from .._systems.base import is_null, require_regular
+from .._systems.base import is_null
 from .._systems.general import GeneralSystem
 from .._systems.inverses import Diagonal, OwnInverse
 from .._systems.response import probed
 from .._systems.varying import VaryingSystem
+from .unseen import unseen_means
 
-# A user's adjoint or x-update may be off by this share, which is far over any rounding.
+# A user's x-update may be off by this share, which is far over any rounding.
 _MOST_MISMATCH = 0.01
 # A kernel is band-pass if it passes a constant at under this share of its largest gain.
 _BAND_PASS = 0.05
 # Against the gradient's symbol, so it acts on periods of over 20 samples. On sound in a room, any
 # value from 0.01 to 1 is within 5 dB of this one.
 _ANCHOR = 0.1
+# With an adjoint that is a little wrong, conjugate gradients converge within this many or never.
+_WITH_WRONG_ADJOINT = 100
 
 
 def can_use(grid: Grid, prior: Prior, x: Tensor) -> bool:
@@ -71,9 +75,15 @@ def system_for(
         start = [(size - 1) // 2 * off_grid for size in offer.size]
         return VaryingSystem(b, x, offer, start, split, (WtW, symbol is not None), norm, cg)
 
-    if readable(x):
-        _check(A, x, split, norm)
+    adjoint_is_off = readable(x) and not own_code.checked_adjoint(operator, x)
+    if adjoint_is_off:
+        cg = dataclasses.replace(cg, max_iter=min(cg.max_iter, _WITH_WRONG_ADJOINT))
+    is_tight = symbol is not None and WtW.ndim == 0
+    means = None if is_tight else unseen_means(A, split.W, x, norm, faintly=may_anchor)
     WtW = fourier.unfolded(WtW, x.shape[-1]) if x.is_complex() else WtW
+    if means is not None and readable(x):
+        # An x-update that the operator offers knows nothing of the pull on the mean.
+        offer, WtW = None, WtW + (means.of_channels + means.of_sample) * is_null(WtW)
     inverse: Diagonal | OwnInverse
     response = None
     if isinstance(offer, Eigenbasis) and offer.multiply is not None:
@@ -82,7 +92,7 @@ def system_for(
     elif isinstance(offer, Eigenbasis):
         inverse = Diagonal(offer.eigenvalues, WtW, fourier.multiply, exact=symbol is not None)
     elif offer is not None:
-        inverse = _checked_inverse(OwnInverse(offer), A, x, split, norm)
+        inverse = _checked_inverse(OwnInverse(offer, {}), A, x, split, norm)
     elif cg.truncate and WtW.ndim == 0:
         # The diagonal would mix what A sees with what it does not, for too many steps.
         response = probed(operator, operator.adjoint, b, norm)
@@ -92,7 +102,10 @@ def system_for(
         inverse = Diagonal(operator.symbol(x), WtW, fourier.multiply)
     split, shared = split._replace(prior=snapshot(split.prior)), A.stated.shared
     operator = snapshot(operator)
-    return GeneralSystem(b, operator, split, inverse, norm, cg, shared=shared, response=response)
+    system = GeneralSystem(b, operator, split, inverse, norm, cg, shared=shared, response=response)
+    system.adjoint_is_off = adjoint_is_off
+    system.unseen_means, system.unseen_mean = means or (None, None)
+    return system
 
 
 def _anchor(system: PeriodicSystem) -> Tensor | None:
@@ -105,30 +118,6 @@ def _anchor(system: PeriodicSystem) -> Tensor | None:
     peak = system.AtA.detach().amax(fourier.axes(system.AtA), keepdim=True)
     unseen = (system.AtA[origin] < _BAND_PASS**2 * peak) & is_null(system.WtW)[origin]
     return unseen * peak.new_tensor(_ANCHOR) if readable(peak) and unseen.any() else None
-
-
-def _check(A: Properties, x: Tensor, split: Split, norm: Tensor) -> None:
-    """Warn of a wrong adjoint, and refuse a system that is singular."""
-    operator = A.operator
-    if any(map(_runs_users_code, operator.modules())) and (
-        (mismatch := adjoint_mismatch(operator, x)) > _MOST_MISMATCH
-    ):
-        checks.warn(
-            f"adjoint differs from the adjoint of forward by {mismatch:.2g}, relative, so the "
-            "result is unreliable; correct it, or leave it out of a LinearOperator to get it from "
-            "autograd",
-            UserWarning,
-        )
-    # Constants are what derivatives miss, so they are what makes a system singular.
-    ones = torch.ones_like(x)
-    seen_by_prior = (squared_norm(split.W(ones)) > 1e-10 * squared_norm(ones)).to(norm)
-    require_regular(squared_norm(operator(ones)) / squared_norm(ones), norm**2, seen_by_prior)
-
-
-def _runs_users_code(module: nn.Module) -> bool:
-    adjoint = getattr(module, "adjoint", None)
-    own = adjoint is not None and not adjoint.__module__.startswith("torch_admm.")
-    return own or isinstance(module, LinearOperator)
 
 
 def _checked_inverse(

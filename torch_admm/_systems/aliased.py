@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._common import fourier
 from .._common.tensors import per_sample, squared_norm
-from .base import Padded, Solve, Solved, System, is_null, require_regular
+from .base import Padded, Solve, Solved, System, is_null, regular
 from .response import Response
 from .smoothest import smoothest
 
@@ -26,7 +26,7 @@ class AliasedSystem(System):
         self.H = torch.fft.fftn(fourier.centred(psf, fine), dim=self.axes)
         symbol = fourier.unfolded(symbol, fine[-1])
         gram = fourier.power(self.H)
-        require_regular(gram, gram.amax(self.axes, keepdim=True), symbol)
+        symbol = regular(gram, gram.amax(self.axes, keepdim=True), symbol)
         # Where W is blind, q is zero but for rounding, and the formula has a finite limit.
         self.seen = (~is_null(symbol)).to(b.dtype)
         self.WtW = torch.where(is_null(symbol), 1e-13 * symbol.max(), symbol)

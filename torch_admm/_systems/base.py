@@ -13,6 +13,9 @@ from .._common.tensors import per_sample, readable, rows_of, squared_norm
 from .response import Response
 from .rim import Rim
 
+# Against ‖A‖. A PSF that was rounded to float32 sums to zero only within this much.
+UNSEEN = 8 * torch.finfo(torch.float32).eps
+
 
 class Solved(NamedTuple):
     x: Tensor
@@ -140,18 +143,13 @@ class Padded:
         return fourier.crop(values, self.frame)
 
 
-def require_regular(gram: Tensor, peak: Tensor, symbol: Tensor) -> None:
-    """Refuse a frequency at which both AᵀA, whose largest value is `peak`, and WᵀW vanish."""
-    if not readable(gram):
-        return
-    # A PSF that was rounded to float32 sums to zero only within this much.
-    noise = (8 * torch.finfo(torch.float32).eps) ** 2
-    if ((gram <= noise * peak) & is_null(symbol)).any():
-        raise ValueError(
-            "the x-update is singular: operator and prior both map some x to zero, as a zero-sum "
-            "PSF or an empty mask does with TotalVariation (the paper's assumption A4); use "
-            "Sparsity or Framelet, or an operator that keeps constants"
-        )
+def regular(gram: Tensor, peak: Tensor, symbol: Tensor) -> Tensor:
+    """Raise the symbol of WᵀW to 1 where both it and AᵀA, whose largest value is `peak`, vanish.
+
+    Nothing decides such a frequency, and it then stays zero: x is the solution of least norm.
+    """
+    unseen = (gram <= UNSEEN**2 * peak) & is_null(symbol)
+    return symbol if readable(unseen) and not unseen.any() else symbol + unseen
 
 
 def is_null(symbol: Tensor) -> Tensor:

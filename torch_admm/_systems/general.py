@@ -5,7 +5,8 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor
 
-from .._common import checks
+from .._common import checks, fourier
+from .._common.adjoints import ADJOINT_REMEDY
 from .._common.cg import Map, Polling, Result, conjugate_gradient
 from .._common.derivatives import exact_to_order
 from .._common.tensors import among, per_sample, readable, squared_norm
@@ -26,6 +27,11 @@ class GeneralSystem(System):
     """This corrects the previous x: directly if its inverse is exact, and otherwise by CG."""
 
     opaque = True
+    adjoint_is_off = False
+    # These are 1 where neither A nor W sees a mean, which is then held at zero: that of each
+    # channel, as (B, C, 1, ...), or only that of the whole sample, as (B, 1, ...).
+    unseen_means: Tensor | None = None
+    unseen_mean: Tensor | None = None
 
     def __init__(
         self,
@@ -55,6 +61,15 @@ class GeneralSystem(System):
     def adjoint(self, measurements: Tensor) -> Tensor:
         return self.At(measurements)
 
+    def stiffness(self, x: Tensor) -> Tensor:
+        """Return WᵀWx, with the pull on any mean that nothing sees."""
+        result = self.split.Wt(self.split.W(x))
+        if self.unseen_means is not None:
+            result = result + self.unseen_means * x.mean(fourier.axes(x), keepdim=True)
+        if self.unseen_mean is not None:
+            result = result + self.unseen_mean * x.mean((1, *fourier.axes(x)), keepdim=True)
+        return result
+
     def response(self, norm: Tensor) -> Response:
         return self.known_response or probed(self.A, self.At, self.b, norm)
 
@@ -64,7 +79,7 @@ class GeneralSystem(System):
         def residual(h: Tensor, q: Tensor, x: Tensor) -> Tensor:
             # Subtracting before Aᵀ keeps the rounding of the large ρ₁ term out of A's null space.
             misfit = h - per_sample(rho1, self.b) * self.A(x)
-            return self.At(misfit) + q - per_sample(rho2, x) * self.split.Wt(self.split.W(x))
+            return self.At(misfit) + q - per_sample(rho2, x) * self.stiffness(x)
 
         def directly(h: Tensor, q: Tensor, x: Tensor) -> Solved:
             # The second pass removes rounding. With a frozen basis, each pass after the first also
@@ -79,7 +94,7 @@ class GeneralSystem(System):
         def run_cg(rhs: Tensor, reference: Tensor) -> Result:
             of_b, of_x = per_sample(rho1, self.b), per_sample(rho2, rhs)
             return conjugate_gradient(
-                lambda p: self.At(of_b * self.A(p)) + of_x * self.split.Wt(self.split.W(p)),
+                lambda p: self.At(of_b * self.A(p)) + of_x * self.stiffness(p),
                 inverse if self.cg.precondition else lambda r: r,
                 rhs,
                 max_iter=self.cg.max_iter,
@@ -102,8 +117,11 @@ class GeneralSystem(System):
                 # Where A is blind only ρ₂ holds x, so the residual must be small on that scale.
                 share = (rho2 / (rho1 * self.norm.square())).clamp(max=1)
                 reference = squared_norm(self.At(h) + q) * share.square()
-                correction, iterations, failed, _ = run_cg(residual(h, q, x), reference)
+                before = residual(h, q, x)
+                correction, iterations, failed, _ = run_cg(before, reference)
                 x = x + correction
+                if self.adjoint_is_off and failed.any():
+                    _require_progress(before, residual(h, q, x))
             if torch.is_grad_enabled() and (left := residual(h, q, x)).requires_grad:
                 x = x + exact_to_order(ImplicitGradient.apply(left, backward), 1, _CG_ORDER)
             return Solved(x, self.A(x), iterations, failed)
@@ -131,3 +149,11 @@ class GeneralSystem(System):
         if not self.shared:
             chosen.A, chosen.At = (among(each, rows, batch) for each in (self.A, self.At))
         return chosen
+
+
+def _require_progress(before: Tensor, after: Tensor) -> None:
+    if not (squared_norm(after) <= squared_norm(before)).all():
+        raise ValueError(
+            "adjoint differs so much from the adjoint of forward that conjugate gradients "
+            f"diverge; {ADJOINT_REMEDY}"
+        )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from .._common import opaque
 from .._common.cg import Map
 from .._common.tensors import among, per_sample, rows_of
 
@@ -37,18 +38,23 @@ class Diagonal(NamedTuple):
         return lambda values: self.multiply(values, reciprocal)
 
     def select(self, rows: Tensor, batch: int) -> "Diagonal":
-        return self._replace(AtA=rows_of(self.AtA, rows))
+        return self._replace(AtA=rows_of(self.AtA, rows), WtW=rows_of(self.WtW, rows))
 
 
 class OwnInverse(NamedTuple):
     """The function that an operator's `x_update` returned."""
 
     solve: Callable[[Tensor, Tensor, Tensor], Tensor]
+    is_opaque: dict[str, bool]
     exact: bool = True
     frozen: bool = False
 
     def at(self, rho1: Tensor, rho2: Tensor) -> Map:
-        return lambda rhs: self.solve(rhs, per_sample(rho1, rhs), per_sample(rho2, rhs))
+        def solve(rhs: Tensor) -> Tensor:
+            return self.solve(rhs, per_sample(rho1, rhs), per_sample(rho2, rhs))
+
+        # The matrix is its own transpose.
+        return lambda rhs: opaque.applied(solve, solve, rhs, self.is_opaque, "x_update")
 
     def select(self, rows: Tensor, batch: int) -> "OwnInverse":
-        return OwnInverse(among(self.solve, rows, batch))
+        return self._replace(solve=among(self.solve, rows, batch))

@@ -9,7 +9,7 @@ from .._common import fourier, spectra
 from .._common.cg import Map
 from .._common.tensors import per_sample
 from .._noise import repair
-from .base import Solve, Solved, System, require_regular
+from .base import Solve, Solved, System, regular
 from .response import Response
 
 # Against one step's ρ₁/ρ₂. It is what gradients of a quarter of the contrast call for at 1% noise.
@@ -33,8 +33,9 @@ class PeriodicSystem(System):
         self.H = self.spectra.transfer(psf)
         self.AtA = self.summed(self.spectra.power(self.H))
         self.WtW = symbol.expand(1, 1, *self.AtA.shape[2:]) if symbol.ndim == 0 else symbol
+        if symbol.ndim:
+            self.WtW = regular(self.AtA, self.AtA.amax(fourier.axes(b), keepdim=True), self.WtW)
         self.WtW = self.WtW.contiguous()
-        require_regular(self.AtA, self.AtA.amax(fourier.axes(b), keepdim=True), self.WtW)
         self.for_compiler = not self.H.is_complex()
         # The kernels take one frame, and one WᵀW for the whole batch.
         self.fuses = not self.for_compiler and frames == 1 and len(self.WtW) == 1

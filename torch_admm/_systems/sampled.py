@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._common import fourier
 from .._common.tensors import per_sample
-from .base import Solve, Solved, System, require_regular
+from .base import Solve, Solved, System, regular
 from .response import Response
 
 
@@ -25,8 +25,8 @@ class SampledSystem(System):
         if real:
             # A sample of a real x tells its mirror image too.
             self.AtA = (self.AtA + self._mirrored(self.AtA)) / 2
-        self.WtW = fourier.unfolded(symbol, b.shape[-1])
-        require_regular(self.AtA, self.AtA.amax(self.axes, keepdim=True), self.WtW)
+        symbol = fourier.unfolded(symbol, b.shape[-1])
+        self.WtW = regular(self.AtA, self.AtA.amax(self.axes, keepdim=True), symbol)
         super().__init__(b)
 
     def factor(self, rho1: Tensor, rho2: Tensor) -> Solve:

@@ -15,7 +15,7 @@ from .._common.cg import Map, Product, conjugate_gradient
 from .._common.field import Field, FieldFilter
 from .._common.tensors import inner, per_sample, readable
 from .._priors import Split
-from .base import Solve, Solved, require_regular
+from .base import Solve, Solved, regular
 from .cg import ConjugateGradient
 from .general import GeneralSystem
 from .inverses import Diagonal
@@ -75,10 +75,10 @@ class VaryingSystem(GeneralSystem):
         norm: Tensor,
         cg: ConjugateGradient,
     ) -> None:
-        self.WtW, self.known = symbol
+        WtW, self.known = symbol
         self.mean_power = field.mean_power(b.shape[2:], x.shape[2:])
         peak = self.mean_power.amax(fourier.axes(b), keepdim=True)
-        require_regular(self.mean_power, peak, self.WtW)
+        self.WtW = regular(self.mean_power, peak, WtW) if WtW.ndim else WtW
         axes = zip(field.nodes, field.size, b.shape[2:], x.shape[2:], strict=True)
         is_gradual = all(
             nodes.number == 1
@@ -95,6 +95,10 @@ class VaryingSystem(GeneralSystem):
         self.local = LocalSpectra(field, b.shape[2:], x.shape[2:], start)
         diagonal = Diagonal(self.local.AtA, self.local.sampled(self.WtW), self.local)
         super().__init__(b, operator, split, diagonal, norm, cg, shared=len(field.psfs) == 1)
+        if self.WtW is not WtW:
+            self.unseen_means = (
+                (self.WtW - WtW).flatten(2)[..., :1].unflatten(2, [1] * (b.ndim - 2))
+            )
         self.opaque = field.psfs.requires_grad or not self.known
         mass = field.psfs.flatten(b.ndim).sum(-1).flatten(2).mean(2)
         scale = (mass / norm.square()[:, None]).reshape(len(b), -1, *[1] * (b.ndim - 2))
@@ -133,7 +137,7 @@ class VaryingSystem(GeneralSystem):
 
         def stiffness(x: Tensor) -> Tensor:
             if not self.known:
-                return per_sample(rho2, x) * self.split.Wt(self.split.W(x))
+                return per_sample(rho2, x) * self.stiffness(x)
             symbol = per_sample(rho2, x) * self.WtW
             return fourier.multiply(x, symbol) if self.WtW.ndim else symbol * x
 

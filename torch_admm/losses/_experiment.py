@@ -20,7 +20,7 @@ from .._layer import ADMM, checked_operator
 from .._noise import GaussianNoise, Noise, PoissonNoise
 from .._noise.base import huber_threshold, setting
 from .._noise.observations import measured_under, states_level
-from .._operators import Operator, Properties, Stack, real_frames
+from .._operators import Operator, Properties, Stack, own_code, real_frames
 from .._solver.settings import Level, checked_noise
 
 Model = Callable[..., Tensor]
@@ -70,7 +70,7 @@ class Experiment(NamedTuple):
                 "operator must not state its own noise for a loss, got a Stack with sigmas; leave "
                 "them out, and pass noise=GaussianNoise(sigma) with a level for each channel of b"
             )
-        described = noise or GaussianNoise()
+        operator, described = own_code.with_gradients(operator), noise or GaussianNoise()
         with without_autocast(b):
             operator = _with_boundary(operator, b, measured_under(described, b, None))
         with torch.no_grad(), without_autocast(b):
