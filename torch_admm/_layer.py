@@ -8,13 +8,15 @@ from torch import Tensor, nn
 
 from ._common import checks
 from ._common.devices import Portable
+from ._common.migrations import LAYER_VERSION
 from ._common.progress import no_meter
 from ._iteration.problem import Outputs
 from ._noise import Noise
 from ._operators import Operator
 from ._priors import TotalVariation
 from ._priors.denoiser import with_its_sigma
-from ._solver.plan import Plan, checked, make_plan
+from ._solver.plan import Plan
+from ._solver.planner import checked, make_plan
 from ._solver.run import solve
 from ._solver.settings import Call, Level, settings_of
 from ._solver.solution import Progress, Solution
@@ -99,6 +101,8 @@ class ADMM(Portable):
         self.checkpoint, self.backend = bool(checkpoint), backend
         self.cg = ConjugateGradient() if cg is None else cg
         self.noise = noise
+        # On the instance, so that it is pickled. A state dict holds it too, as torch's own do.
+        self._version = LAYER_VERSION
         self.register_parameter("log_rho", None)
         settings_of(self)
         if learn_rho:
@@ -191,6 +195,12 @@ class ADMM(Portable):
         if b.shape[0] == 0:
             raise ValueError(f"b must hold a sample to plan for, got shape {tuple(b.shape)}")
         return make_plan(settings, call)
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, metadata: Any, *rest: Any
+    ) -> None:
+        self._version = metadata.get("version", self._version)
+        super()._load_from_state_dict(state_dict, prefix, metadata, *rest)
 
     def reset_parameters(self) -> None:
         """Forget the learned factors on ρ."""

@@ -111,3 +111,29 @@ def test_a_negative_weight_that_is_not_a_parameter_is_still_an_error():
     layer.weight = -torch.ones(1, requires_grad=True)
     with pytest.raises(ValueError, match="weight must be finite and greater"):
         layer(rand(*SHAPE))
+
+
+def largest_gradient(operator, b, sigma=None):
+    b = b.clone().requires_grad_()
+    x = ta.ADMM(operator, stop=ta.Fixed(8))(b, sigma=sigma)
+    assert x.dtype == b.dtype
+    (x * rand(*x.shape).to(x)).sum().backward()
+    return b.grad.abs().max().item()
+
+
+@pytest.mark.parametrize("sigma", [None, 0.01])
+def test_a_constant_sample_under_a_varying_blur_has_a_modest_gradient(sigma):
+    psfs = ta.psf.gaussian(5, torch.tensor([[0.8], [1.0], [1.3], [1.6]])).reshape(2, 2, 5, 5)
+    b = torch.full((1, 1, 32, 32), 0.7)
+    assert largest_gradient(ta.VaryingBlur(psfs, "periodic"), b, sigma) < 15
+
+
+@pytest.mark.parametrize("scale", [2.0**-100, 2.0**70])
+@pytest.mark.parametrize("boundary", ["periodic", "unknown"])
+def test_the_gradient_is_the_same_at_any_scale(boundary, scale):
+    blur, b = ta.Blur(ta.psf.disk(2), boundary), rand(1, 1, 12, 12).float()
+    assert largest_gradient(blur, scale * b) == pytest.approx(largest_gradient(blur, b), rel=1e-2)
+
+
+def test_one_pixel_has_a_gradient():
+    assert 0 < largest_gradient(ta.Blur(ta.psf.disk(2), "unknown"), torch.ones(1, 1, 1, 1) / 3) < 2

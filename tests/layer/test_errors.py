@@ -44,7 +44,6 @@ CASES = [
     (lambda: LAYER(B, ta.Mask(torch.zeros(8, 10)), sigma=0.1), "empty mask"),
     (lambda: LAYER(B, ta.Mask(torch.ones(2, 8, 10))), r"mask must broadcast.*\(2, 8, 10\)"),
     (lambda: LAYER(B, ta.Matrix(rand(4, 10))), "b must have 4 values"),
-    (lambda: LAYER(B, ta.Matrix(rand(10, 12))), "cannot be estimated.*pass sigma"),
     (lambda: ta.Matrix(rand(3)), r"matrix must have shape \(m, n\)"),
     (lambda: ta.Downsample(EDGE, 3)(B), "multiples of factor=3"),
     (lambda: ta.Downsample(EDGE, 1.5), "factor must be a whole number"),

@@ -21,7 +21,7 @@ LAYERS = {
 def test_the_plan_is_what_the_solve_does(layer, operator):
     layer, A = LAYERS[layer](), OPERATORS[operator]()
     b = A(rand(*SHAPE)).float()
-    plan, solution = (f(b, A, sigma=torch.tensor([0.05, 0.1])) for f in (layer.plan, layer.solve))
+    plan, solution = (f(b, A, sigma=torch.tensor([0.3, 0.4])) for f in (layer.plan, layer.solve))
     history = solution.history
     assert_close(
         [plan.rho1, plan.rho2, plan.sigma], [history.rho1[0], history.rho2[0], solution.sigma]

@@ -91,10 +91,14 @@ def test_gradients_reach_the_psf_and_b():
     assert_gradients(solve, [(rand(5, 5) / 12).requires_grad_(), rand(1, 1, 5, 5).requires_grad_()])
 
 
+@pytest.mark.slow
+def test_it_needs_no_sigma():
+    scene, camera, b = lensless(32)
+    given, found = (ta.ADMM(camera)(b, sigma=sigma) for sigma in (5e-4, None))
+    assert psnr(found, scene.numpy()) > psnr(given, scene.numpy()) - 1
+
+
 def test_mistakes_are_named():
-    _, camera, b = lensless()
-    with pytest.raises(ValueError, match="pass sigma"):
-        ta.ADMM(camera)(b)
     with pytest.raises(ValueError, match="extent needs boundary='zero'"):
         ta.Blur(rand(3, 3), extent=(8, 8))
     with pytest.raises(ValueError, match=r"pass sensor=\(8, 9\)"):

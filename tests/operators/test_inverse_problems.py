@@ -52,11 +52,11 @@ def test_masked_values_are_ignored_and_delta_counts_the_rest(blurred):
     assert not gradient[~keep].any()
 
 
-def test_too_few_neighbours_ask_for_sigma():
+def test_a_mask_with_no_neighbours_needs_no_sigma():
     keep = torch.zeros(16, 16)
     keep[::2, ::2] = 1
-    with pytest.raises(ValueError, match="pass sigma"):
-        ta.ADMM(ta.Mask(keep))(photo(16, 16))
+    x = photo(16, 16)
+    assert psnr(ta.ADMM(ta.Mask(keep))(x), x) > psnr(ta.ADMM(ta.Mask(keep))(x, sigma=0.01), x) - 1
 
 
 def test_a_mask_after_a_blur_with_an_unknown_boundary():

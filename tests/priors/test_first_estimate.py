@@ -132,5 +132,5 @@ def test_it_says_when_sigma_cannot_be_told():
         def update(self, v, step):
             return v, ()
 
-    with pytest.warns(UserWarning, match="Own is told 2% of their contrast; pass sigma"):
+    with pytest.warns(UserWarning, match="cannot be told from the signal.*pass sigma"):
         ta.ADMM(A, Own(), stop=ta.Fixed(1))(b)

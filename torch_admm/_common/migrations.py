@@ -29,6 +29,9 @@ _ADDED_ATTRIBUTES: dict[str, dict[str, Any]] = {
     "Matrix": {"domain": None},
     "NetworkPrior": {"dimensions": 2, "channels": None},
 }
+# That of `ADMM`. Up to release 1.2.0 it was 1, and a noise level that b did not show was taken as
+# 2% of its contrast. What such a layer learned builds on that, so it keeps its version.
+LAYER_VERSION = 2
 # The settings that older training checkpoints lack.
 ADDED_TRAINING_SETTINGS = {"operators": None, "bands": None, "blurred": False}
 # Release 1.0.0 trained on these files alone, so a run that it began must go on without others.

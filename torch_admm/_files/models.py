@@ -34,7 +34,7 @@ from .atomic import atomic_write
 
 FORMAT = "torch_admm"
 # Later versions add classes, arguments with defaults and the mark of a network's start, whose
-# absence means the earlier start, and a boundary of `None`. So no file needs a migration.
+# absence means the earlier start, a boundary of `None`, and the layer's own version.
 VERSION = 4
 
 # Each class with its constructor's arguments, which are also its attributes. Files hold these
@@ -110,6 +110,7 @@ def write_archive(path: str | os.PathLike, layer: ADMM, **extras: Any) -> None:
         )
     settings_of(layer)
     described = {"layer": _describe(layer), "log_rho": _describe(layer.log_rho)}
+    described["layer_version"] = layer._version
     _rebuild(described["layer"])  # What could not be loaded is refused now.
     checksums = config.patch("save.compute_crc32", True)  # type: ignore[attr-defined]
     # In memory first, for torch reports a full disk as an obscure RuntimeError.
@@ -149,6 +150,7 @@ def read_archive(path: str | os.PathLike) -> tuple[ADMM, dict[str, Any]]:
     try:
         layer = _rebuild(contents["layer"])
         layer.log_rho = _rebuild(contents["log_rho"])
+        layer._version = contents.get("layer_version", 1)
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(f"{damaged} ({error!r})") from error
     return layer, contents

@@ -106,7 +106,7 @@ def under_blur(
     spectra = _spectra(b, psf, periodic, weights)
     floor = _floor(spectra, _ALL_FREQUENCIES)
     # A mild blur leaves no silent frequency. Flat regions then tell how much of it was signal.
-    in_flat = torch.minimum(in_flat_regions(b).square().nan_to_num(1.0), floor.power)
+    in_flat = torch.minimum(flattest_blocks(b)[0].nan_to_num(1.0), floor.power)
     variance = torch.maximum(in_flat, floor.power - _LEAK_MARGIN * floor.leak) * (1 + floor.error)
     if b.ndim > 3:  # A signal has too few frequencies to a band.
         variance = _with_middle_bands(variance, spectra, b, overall)
@@ -138,7 +138,12 @@ def flattest_blocks(b: Tensor) -> tuple[Tensor, Tensor]:
     kept = smaller(count, larger(count // _BLOCKS_PER_FLAT_ONE, _LEAST_FLAT_VALUES // values))
     roughness, flattest = matmul(energy, coarse).topk(kept, largest=False)
     detail = matmul(energy, fine).gather(1, flattest)
-    return detail.mean(1) / fine.sum(), roughness.mean(1) / coarse.sum()
+    return _mean(detail, fine.sum()), _mean(roughness, coarse.sum())
+
+
+def _mean(sums: Tensor, terms: Tensor) -> Tensor:
+    """Average sums of so many terms. With none it is NaN, but its gradient is not."""
+    return sums.mean(1) / terms.clamp(min=1) + 0 / terms
 
 
 def between_gaps(b: Tensor, observed: Tensor) -> Tensor:

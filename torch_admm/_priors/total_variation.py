@@ -91,3 +91,10 @@ class TotalVariation(BandPrior):
             f"isotropic={self.isotropic}, couple_channels={self.couple_channels}, "
             f"spacing={self.spacing}, nu={self.nu}"
         )
+
+
+class FreeTotalVariation(TotalVariation):
+    """For a signal, this gives no weight to the difference between its two ends."""
+
+    def prox(self, v: Tensor, rho: Tensor) -> Tensor:
+        return torch.cat([super().prox(v[..., :-1], rho), v[..., -1:]], -1)

@@ -48,10 +48,10 @@ class Backend:
             return
         if (obstacle := _setting_obstacle(problem)) is None:
             # Decided once, because overwriting in one step would spoil the graph of another.
-            has_gradients, term = _has_gradients(problem, start), problem.term
+            is_tracked, term = has_gradients(problem, start), problem.term
             calls_user = term is not None and isinstance(term.likelihood, OwnLikelihood)
-            self.needs_graph = has_gradients or problem.system.opaque or calls_user
-            keeps_graph = has_gradients and torch.is_grad_enabled()
+            self.needs_graph = is_tracked or problem.system.opaque or calls_user
+            keeps_graph = is_tracked and torch.is_grad_enabled()
             self.for_network = not keeps_graph and _has_convolutions(problem)
             obstacle = None if self.for_network else _problem_obstacle(problem)
         if obstacle is None:
@@ -125,7 +125,7 @@ class Backend:
         return waiting.STEP_OVERHEAD + len(problem.norm) * math.prod(split.y_shape) * per_value
 
 
-def _has_gradients(problem: Problem, start: State | None) -> bool:
+def has_gradients(problem: Problem, start: State | None) -> bool:
     prior, nu = problem.split.prior, problem.split.nu
     inputs = [*prior.parameters(), *prior.buffers(), nu, *problem.schedule.at(1), *(start or ())]
     inputs += [*vars(problem.system).values(), *(problem.term.tensors() if problem.term else ())]

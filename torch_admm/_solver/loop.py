@@ -98,7 +98,7 @@ class _Run:
 
     def _test(self, now: Residuals, rho: Rho) -> Tensor | None:
         """Find the samples that have met the rule, or `None` if all go on, and set `over`."""
-        self.over = self.k == self.stop.max_iter
+        self.over = self.k == self.problem.last_step
         idle = self.idle if self.k == 1 else None
         if not self.over and self.stop.watches == "nothing" and idle is None:
             return None
@@ -106,7 +106,12 @@ class _Run:
             self.tested_rho, self.cache = rho, {}
         norms, norm = (now.misfit, now.r, now.s, now.dz, now.dy), self.problem.norm
         status = Status(self.k, self.now.x, *norms, *rho, norm, self.goal, self.plan, self.cache)
-        reached = _one_for_each("reached", self.stop.reached(status), norm, torch.bool)
+        if (last_steps := self.plan._last_steps) is not None:
+            reached = self.k >= (last_steps if self.rows is None else last_steps[self.rows])
+        else:
+            reached = _one_for_each("reached", self.stop.reached(status), norm, torch.bool)
+        if self.k < self.plan._fewest_steps and not self.over:
+            reached = torch.zeros_like(reached)
         reached = reached if idle is None else reached | idle
         if self.over:
             return reached
@@ -208,7 +213,8 @@ def _held(trail: tuple[tuple[Tensor | None, Tensor], ...]) -> tuple[Tensor, ...]
 
 def _warn_if_unfinished(outcome: Outcome, plan: Plan) -> None:
     batch, stop, problem = outcome.rows.shape[0], plan.stop, plan._problem
-    if stop.watches != "nothing" and (late := int((~outcome.reached).sum())):
+    may_go_on = problem.last_step < stop.max_iter
+    if stop.watches != "nothing" and not may_go_on and (late := int((~outcome.reached).sum())):
         checks.warn(
             f"{late} of {batch} sample(s) did not converge within max_iter={stop.max_iter} of "
             f"{type(stop).__name__}; {stop.advice}"

@@ -157,13 +157,13 @@ def _read(settings: Settings, A: Properties, b: Tensor) -> Measurements:
 def _needs_sigma(settings: Settings) -> bool:
     automatic_rho1 = settings.rho1 is None and settings.weight is None
     return (
-        _cannot_do_without_sigma(settings)
+        cannot_do_without_sigma(settings)
         or isinstance(settings.prior, AdaptivePrior)
         or (automatic_rho1 and not settings.stop.to_convergence)
     )
 
 
-def _cannot_do_without_sigma(settings: Settings) -> bool:
+def cannot_do_without_sigma(settings: Settings) -> bool:
     if (noise := settings.noise) is None:
         return settings.stop.needs_noise
     # Without a weight, a user's likelihood is smoothed on the scale of σ.
@@ -174,11 +174,4 @@ def _cannot_do_without_sigma(settings: Settings) -> bool:
 def _estimate(settings: Settings, operator: Operator, data: Measurements) -> Tensor:
     assert data.contrast is not None
     found = operator.estimate_noise(data.b, data.trusted, overall=settings.stop.needs_noise)
-    level = torch.maximum(found, NOISE_FLOOR * data.contrast)
-    if _cannot_do_without_sigma(settings) and readable(level) and level.isnan().any():
-        others = ", or use stop=GCV(), or stop=Tolerance() for exact data"
-        raise ValueError(
-            f"the noise level cannot be estimated from these measurements of "
-            f"{type(operator).__name__}; pass sigma or delta{others * settings.stop.needs_noise}"
-        )
-    return level
+    return torch.maximum(found, NOISE_FLOOR * data.contrast)

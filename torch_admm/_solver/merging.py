@@ -35,8 +35,10 @@ def in_turn(
     return solution, second(report)
 
 
-def merged(samples: Samples, first: Solution, second: Solution) -> Solution:
-    """Take the first for the chosen `samples`, and else the second, whose state is kept."""
+def merged(
+    samples: Samples, first: Solution, second: Solution, *, whole_state: bool = False
+) -> Solution:
+    """Take the first for the chosen `samples`, and else the second, whose state may serve all."""
     values = _picked(samples, first, second, "x", "iterations", "converged", "sigma")
     values |= _picked(samples, first, second, "scene", "residual")
 
@@ -48,6 +50,12 @@ def merged(samples: Samples, first: Solution, second: Solution) -> Solution:
         one, other = (t[steps.clamp(max=len(t) - 1)].transpose(0, 1) for t in (one, other))
         return pick(samples, one, other).transpose(0, 1)
 
+    if whole_state and first.state is not None:
+        names = ("y", "lam", "mu", "x") if first.scene is not None else ("x",)
+        values["state"] = second.state._replace(
+            **_picked(samples, first.state, second.state, *names)
+        )
+        vars(values["state"]).update(_picked(samples, first.state, second.state, "departure"))
     if first.history is not None:
         tables = map(pick_steps, vars(first.history).values(), vars(second.history).values())
         values["history"] = History(*tables)

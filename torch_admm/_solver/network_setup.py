@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._common import checks, spectra
+from .._common import spectra
 from .._common.cg import Map
 from .._common.sizes import elements
 from .._common.tensors import inner, per_sample, readable, safe_sqrt, squared_modulus, total
@@ -38,10 +38,6 @@ _FAINT = 1e-4
 _PHASE_ROUGHNESS = 0.15
 # Far under any visible value, yet safe to square in float32.
 _NOTHING = 1e-8
-# Noise under this share of the contrast costs little, if there is in truth none.
-_HARMLESS_NOISE = 0.03
-# A real scene can leave this many times as much in the residual as a plain box does.
-_DETAIL_OVER_BOX = 4.0
 
 
 class FirstEstimate(NamedTuple):
@@ -129,21 +125,8 @@ def _started(
         rounding = NOISE_FLOOR * x.abs().flatten(1).amax(1)
         scale = spread_of(x, torch.maximum(data.sigma / norm, rounding))
     if estimator is not None and readable(norm):
-        _warn_if_signal_passes_for_noise(estimator, zeros, data.sigma, norm, scale)
+        estimator.warn_if_signal(data.sigma, zeros, scale)
     return data, FirstEstimate(x, estimate_of), scale
-
-
-@torch.no_grad()
-def _warn_if_signal_passes_for_noise(
-    estimator: ResidualNoise, zeros: Tensor, sigma: Tensor, norm: Tensor, scale: Tensor
-) -> None:
-    floor = estimator.floor(zeros) / norm
-    if ((floor > _HARMLESS_NOISE) & (sigma / norm < _DETAIL_OVER_BOX * floor * scale)).any():
-        checks.warn(
-            "the noise level cannot be told from the signal in these measurements, so the network "
-            f"is told its upper limit of {sigma.max():.2g}, and may smooth too much; pass sigma",
-            UserWarning,
-        )
 
 
 def _in_bands(response: Response, x: Tensor) -> tuple[Tensor, Tensor]:

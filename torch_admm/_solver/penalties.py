@@ -45,24 +45,33 @@ class Scales(NamedTuple):
         unknowns = elements(frame)
         # In a tensor, for an exporter cannot always follow a ratio of two sizes.
         share = torch.ones_like(norm) * elements(data.b) / unknowns
-        known = ~data.sigma.isnan()
-        noise = torch.where(known, data.sigma, 0) / data.contrast
-        if A.stated.repeats:
-            noise = noise / (data.number / unknowns).clamp(min=1).sqrt()
-        stand_in = _EXACT_NOISE if settings.stop.to_convergence else NOMINAL_NOISE
         return Scales(
             data.contrast / norm * share.sqrt(),
             norm,
             settings.prior.relative_strength(frame),
-            torch.where(known, noise, stand_in).clamp(min=NOISE_FLOOR),
+            _relative_noise(settings, A, data, unknowns),
             A.sharpness(norm).clamp(min=1e-6),
             unknowns,
         )
+
+    def told(self, settings: Settings, A: Properties, data: Measurements) -> "Scales":
+        """Return these for data that have another σ."""
+        return self._replace(noise=_relative_noise(settings, A, data, self.unknowns))
 
     def restore(self, rho1: Tensor, rho2: Tensor | float) -> Rho:
         """Convert from the ρ for unit contrast, norm and strength."""
         unit = self.strength / self.contrast
         return Rho(rho1 * (unit / self.norm) / self.norm, rho2 * unit)
+
+
+def _relative_noise(settings: Settings, A: Properties, data: Measurements, unknowns: int) -> Tensor:
+    assert data.contrast is not None
+    known = ~data.sigma.isnan()
+    noise = torch.where(known, data.sigma, 0) / data.contrast
+    if A.stated.repeats:
+        noise = noise / (data.number / unknowns).clamp(min=1).sqrt()
+    stand_in = _EXACT_NOISE if settings.stop.to_convergence else NOMINAL_NOISE
+    return torch.where(known, noise, stand_in).clamp(min=NOISE_FLOOR)
 
 
 def base_rho(

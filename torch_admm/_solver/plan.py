@@ -1,38 +1,34 @@
-"""Decides everything for one call: σ, ρ, the x-update, the start and the backend."""
+"""What has been decided for one call."""
 
-import functools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .._common import checks, fourier, overrides
+from .._common import fourier
 from .._common.tensors import (
-    autocast_dtype,
     in_working_precision,
+    inner,
+    per_sample,
+    probe,
     readable,
-    snapshot,
-    without_autocast,
 )
-from .._iteration.problem import Outputs, Problem
-from .._iteration.schedule import Schedule
-from .._iteration.step import Iterate
-from .._noise import NOMINAL_NOISE
-from .._operators import Properties, real_frames
-from .._operators.base import zeros_of_x
+from .._iteration.problem import Problem
+from .._iteration.schedule import Rho
+from .._iteration.step import Iterate, Residuals
+from .._operators import Properties
 from .._operators.boundaries import Grid
-from .._priors import AdaptivePrior, Denoiser, Split
-from .._priors.adaptive import ImagePrior, Levels
-from .._systems import ConjugateGradient, System
-from . import boundaries, network_setup, penalties, rewrites, x_updates
+from .._priors import AdaptivePrior
+from .._systems import System
+from . import penalties
 from .backends import Backend
-from .measuring import Measurements, data_term, measure
-from .network_setup import NetworkSetup
+from .measuring import Measurements
+from .search import Search
 from .settings import Call, Settings
-from .starts import Start, choose_start, first_iterate
-from .stopping import WATCHED, Stop, likely_steps
-from .unseen import Means, unseen_means
+from .starts import Start, first_iterate
+from .stopping import Stop
+from .unseen import Means
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -42,7 +38,7 @@ class Plan:
     Attributes:
         sigma: The noise level of each sample, given or estimated, (B,); NaN if nothing needs one.
         delta: The norm of each sample's noise, which is the paper's δ, (B,).
-        rho1: The penalty ρ₁ of the first step, (B,).
+        rho1: The penalty ρ₁ of the first step, (B,). A search may overrule it.
         rho2: The penalty ρ₂ of the first step, (B,).
         b: The measurements as the iteration sees them, with no offset and their holes mended.
         stop: The stopping rule.
@@ -75,9 +71,17 @@ class Plan:
     _grid: Grid | None
     _data: Measurements
     _problem: Problem
-    _system_for: Callable[[Tensor], System]
+    _system_for: Callable[..., System]
     _start: Start
     _backend: Backend
+    # Whether the scales of b and A are far enough from the limits of their dtype.
+    _fits_precision: bool = True
+    # What an untuned layer does where the paper's rule cannot be trusted.
+    _search: Search | None = None
+    # No sample stops sooner.
+    _fewest_steps: int = 1
+    # If cross-validation has chosen them, these steps take the place of the rule.
+    _last_steps: Tensor | None = None
     # If this plan leaves the bounds out, another serves the samples that then break them.
     _with_bounds: "tuple[tuple[float, float], Callable[[], Plan]] | None" = None
     # These bounds alone decide those means.
@@ -90,7 +94,7 @@ class Plan:
 
     sigma = property(lambda self: self._each(lambda plan: plan._data.sigma))
     delta = property(lambda self: self._each(lambda plan: plan._data.noise_norm()))
-    rho1 = property(lambda self: self._each(lambda plan: plan._problem.schedule.at(1).rho1))
+    rho1 = property(lambda self: self._each(Plan._first_rho1))
     rho2 = property(lambda self: self._each(lambda plan: plan._problem.schedule.at(1).rho2))
     b = property(lambda self: self._data.b)
     x_update = property(lambda self: self._problem.system.name)
@@ -126,6 +130,12 @@ class Plan:
         }
         if readable(self.sigma) and self.sigma.isnan().all():
             rows["sigma"] = "not known" if self._data.estimated else "not needed"
+        if self._search is not None:
+            doubted = [index for index, each in enumerate(self._search.doubted) if each]
+            late = f"any sample that is not done in {self._search.late} steps"
+            rows["search"] = (
+                f"by cross-validation, for {f'samples {doubted} and ' * bool(doubted)}{late}"
+            )
         if isinstance(self._real, list):
             kinds = ["unknown" if is_real else "periodic" for is_real in self._real]
             rows["boundary"] = f"{_shortened(kinds)} (from the edges of b)"
@@ -136,11 +146,30 @@ class Plan:
             rows["except"] = f"samples {samples}, whose mask moves into the noise model"
         return "\n".join(f"{name:<10}{value}" for name, value in rows.items())
 
-    @property
-    def _support(self) -> Tensor | None:
-        """Return where the result may differ from zero, if not everywhere."""
+    def _frame(self, x: Tensor) -> Tensor:
+        """Crop the iteration's x to what the user gets, with zeros where nothing can be."""
+        return self._confined(frame_of(x, self._call, self._grid))
+
+    def _confined(self, frame: Tensor) -> Tensor:
         support, x = self._operator.support, self._operator.x
-        return None if support is None else frame_of(support.expand(x.shape), self._call, None)
+        return (
+            frame
+            if support is None
+            else frame * frame_of(support.expand(x.shape), self._call, None)
+        )
+
+    def _first_rho1(self) -> Tensor:
+        rho1, search = self._problem.schedule.at(1).rho1, self._search
+        if (
+            search is None
+            or (search.defers and not self._data.estimated)
+            or not any(search.doubted)
+        ):
+            return rho1
+        doubted = torch.tensor(search.doubted, device=rho1.device)
+        return torch.where(
+            doubted, search.first_factor * search.rho_for(search.levels.high).rho1, rho1
+        )
 
     def _each(self, of: "Callable[[Plan], Tensor]") -> Tensor:
         """Take each sample's value from the plan that serves it."""
@@ -153,8 +182,8 @@ class Plan:
         lean = not (reads_y or problem.keeps_y)
         return first_iterate(self._backend.prepared(problem), data, self._start, lean=lean)
 
-    def _iterates(self, change: Tensor | None = None) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield x_k and ‖Ax_k − b‖² without end. A `change` to b changes no decision."""
+    def _iterates(self, change: Tensor | None = None) -> Iterator[tuple[Tensor, Residuals, Rho]]:
+        """Yield x_k with its residuals and ρ, without end. A `change` to b changes no decision."""
         problem, data, backend = self._problem, self._data, self._backend
         if change is not None:
             data, term = data._replace(b=data.b + change), problem.term
@@ -162,156 +191,22 @@ class Plan:
             problem = problem._replace(system=self._system_for(data.b), term=term)
         iteration, now = backend.iteration(problem, 0), self._first_iterate(problem, data)
         while True:
-            now, residuals, _ = iteration.step(now)
-            yield now.x, residuals.misfit
+            now, residuals, rho = iteration.step(now)
+            yield now.x, residuals, rho
             backend.count(problem, now)
 
-
-def checked(settings: Settings, call: Call) -> tuple[Settings, Call]:
-    """Refuse a bad call, and move the tensors of its operator, prior and noise to b's device."""
-    if isinstance(call.b, Tensor):
-        prior, noise, device = settings.prior, settings.noise, call.b.device
-        call = call._replace(operator=call.operator._on(device))
-        prior = prior._on(device) if prior.is_convex else prior
-        settings = settings._replace(prior=prior, noise=noise and noise._on(device))
-    call.operator.check_measurements(call.b)
-    if not (call.callback is None or callable(call.callback)):
-        raise TypeError(f"callback must be a function of one Progress, got {call.callback!r}")
-    return settings, call
-
-
-def make_plan(settings: Settings, call: Call) -> Plan:
-    """Decide everything for a call that has been `checked`."""
-    call = call._replace(operator=rewrites.simplified(call.operator, call.b))
-    prior = overrides.with_its_hooks(
-        settings.prior, call.b, lambda: zeros_of_x(call.operator, call.b)
-    )
-    settings = settings._replace(prior=prior)
-    if not real_frames.is_unstated(call.operator):
-        return _with_its_masks(settings, call)
-    real = boundaries.real_samples(settings, call)
-    if isinstance(real, list) and not any(real):
-        return replace(_with_its_masks(settings, call), _real=real)
-    mixed = getattr(call.start, "real_frames", None)
-    operator = real_frames.as_real_frame(call.operator, in_working_precision(call.b))
-    opened = call._replace(operator=operator, start=mixed[1] if mixed else call.start)
-    if isinstance(real, list) and all(real):
-        return replace(_with_its_masks(settings, opened), _real=real)
-    for_real = _with_its_masks(settings, opened)
-    return replace(_with_its_masks(settings, call), _real=real, _for_real=for_real)
-
-
-def _with_its_masks(settings: Settings, call: Call) -> Plan:
-    """Plan to move the operator's mask into the noise model, for the samples that gain by it."""
-    movable = rewrites.masks_that_move(settings, call)
-    if all(movable):
-        return _without_idle_bounds(*rewrites.with_mask_moved(settings, call))
-    if not any(movable):
-        return _without_idle_bounds(settings, call)
-    call = call._replace(outputs=max(call.outputs, Outputs.LAST_MISFIT))
-    moved = _without_idle_bounds(*rewrites.with_mask_moved(settings, call._replace(callback=None)))
-    return replace(_without_idle_bounds(settings, call), _for_some=(movable, moved))
-
-
-def _without_idle_bounds(settings: Settings, call: Call) -> Plan:
-    """Plan to do without bounds at first, for they change the iterates even where they do not act.
-
-    `Fixed` keeps them, for its result should be continuous in b, and the same when compiled.
-    """
-    grid, bounds = call.operator._grid(call.b), settings.bounds
-    may_drop = bounds is not None and settings.prior.is_convex and settings.stops_itself
-    if not (may_drop and bounds and readable(call.b)) or call.start or (grid and grid.ends):
-        return _with_floating_means(_decide(settings, call, grid), settings)
-    call = call._replace(outputs=max(call.outputs, Outputs.LAST_MISFIT))
-    free = _with_floating_means(_decide(settings._replace(bounds=None), call, grid), settings)
-
-    def bounded() -> Plan:
-        return replace(_decide(settings, call, grid), _floating=free._floating)
-
-    return replace(free, _with_bounds=(bounds, bounded))
-
-
-def _with_floating_means(plan: Plan, settings: Settings) -> Plan:
-    """Leave it to the bounds to place any mean that nothing else sees."""
-    A, prior, bounds = plan._operator, settings.prior, settings.bounds
-    if bounds is None or not prior.ignores_offset or A.x.is_complex():
-        return plan
-    with without_autocast(plan.b):
-        means = unseen_means(A, prior, A.x, plan._problem.norm, faintly=settings.stops_itself)
-    return plan if means is None else replace(plan, _floating=(means, bounds))
-
-
-def _decide(settings: Settings, given: Call, offered: Grid | None) -> Plan:
-    """Plan one run of the iteration. The operator has `offered` a grid, or none."""
-    prior = snapshot(settings.prior) if settings.checkpoint else settings.prior
-    as_given = settings
-    # Only a prior with weights follows the caller's autocast.
-    autocast = autocast_dtype(given.b) if list(prior.parameters()) else None
-    with without_autocast(given.b):
-        call = given._replace(b=in_working_precision(given.b))
-        settings, call = rewrites.whitened(settings._replace(prior=prior), call)
-        A, stop = Properties(call.operator, call.b), settings.stop
-        data = measure(settings, A, call)
-        checks.signal("x, the adjoint of b,", A.x, complex_allowed=True)
-        norm = _checked_norm(A)
-        grid = offered if offered and x_updates.can_use(offered, prior, A.x) else None
-        zeros, support = x_updates.domain(A, grid)
-
-        scales = None
-        if settings.automatic or isinstance(prior, AdaptivePrior):
-            scales = penalties.Scales.of(settings, A, data, norm, frame_of(zeros, call, grid))
-        rho = penalties.base_rho(settings, A, data, scales, zeros, scene_ends=support is not None)
-        factors = penalties.learned_factors(settings, norm)
-        is_relaxed = settings.weight is not None and settings.rho2 is None
-        relaxation = penalties.RELAXATION if is_relaxed else 1.0
-        classical = settings.weight is not None and settings.noise is None
-
-        nu = penalties.quadratic_weight(settings, scales, norm)
-        split = Split.of(prior, zeros, nu, settings.bounds, support)
-        system_for = functools.partial(
-            x_updates.system_for,
-            A=A,
-            x=zeros,
-            split=split,
-            norm=norm,
-            cg=_cg(settings, A),
-            off_grid=offered is not None and grid is None,
-            may_anchor=settings.stops_itself,
-        )
-        system = system_for(data.b)
-        term = data_term(settings, system, data, relaxation)
-
-        levels = estimate = None
-        if isinstance(prior, AdaptivePrior) and scales is not None:
-            done = _steps_done(settings, call, norm)
-            levels = Levels(done, scales.noise * scales.contrast, scales.contrast, scales.sharpness)
-            setup = NetworkSetup(data, levels, scales)
-            if isinstance(prior, ImagePrior) and network_setup.is_needed(settings, system):
-                setup = network_setup.refined(setup, prior, system, term, zeros, call.scale)
-            data, levels, scales, estimate = setup
-            _warn_if_sigma_is_unknown(settings, call, data)
-            own = penalties.priors_factors(settings, rho, scales, levels)
-            if tables := [table for table in (factors, own) if table is not None]:
-                factors = penalties.continued(tables, done)
-            classical = classical or (prior.holds_lambda and own is not None)
-
-        outputs = Outputs.EVERYTHING if call.callback is not None else call.outputs
-        problem = Problem(
-            system=system,
-            term=term,
-            split=split._replace(levels=levels, autocast=autocast),
-            schedule=Schedule(rho, factors),
-            classical=classical,
-            relaxation=relaxation,
-            norm=norm.detach(),
-            zeros=zeros,
-            last_step=stop.max_iter,
-            outputs=outputs if outputs > WATCHED[stop.watches] else WATCHED[stop.watches],
-        )
-        start = choose_start(settings, call, A, data, problem, estimate)
-        how = {"replayed": settings.checkpoint, "by_planes": grid is not None and grid.by_planes}
-        backend = Backend(settings.backend, problem, start.state, likely_steps(stop), **how)
-    return Plan(as_given, given, A, grid, data, problem, system_for, start, backend)
+    def _probed(self, size: Tensor) -> Iterator[tuple[Tensor, Residuals, Rho, Tensor]]:
+        """Yield each step with 1 − dof/m, from a second run on b plus a probe of that `size`."""
+        data, problem = self._data, self._problem
+        noise = probe(data.b).real.sign().to(data.b.dtype)
+        if noise.is_complex():
+            noise = (noise + 1j * probe(data.b, 1).real.sign()) / 2**0.5
+        if data.measured is not None:
+            noise = noise * data.measured
+        pulled_back = problem.system.adjoint(noise) / per_sample(size, problem.zeros)
+        runs = self._iterates(), self._iterates(per_sample(size, noise) * noise)
+        for (x, residuals, rho), (nudged_x, *_) in zip(*runs, strict=True):
+            yield x, residuals, rho, 1 - inner(pulled_back, nudged_x - x) / data.number
 
 
 def frame_of(x: Tensor, call: Call, grid: Grid | None) -> Tensor:
@@ -319,48 +214,6 @@ def frame_of(x: Tensor, call: Call, grid: Grid | None) -> Tensor:
     if grid is not None:
         return fourier.crop(x, grid.frame)
     return call.operator.crop_to_frame(x, in_working_precision(call.b))
-
-
-def _checked_norm(A: Properties) -> Tensor:
-    norm = A.norm()
-    if readable(norm) and not ((norm > 0) & norm.isfinite()).all():
-        raise ValueError(
-            f"operator must be finite and measure something in every sample, got norms of "
-            f"{norm.tolist()}; check for an empty mask or NaN"
-        )
-    return norm
-
-
-def _cg(settings: Settings, A: Properties) -> ConjugateGradient:
-    exact = settings.explicit or settings.stop.to_convergence
-    return (
-        settings.cg if exact or settings.cg != ConjugateGradient() else A.stated.cg or settings.cg
-    )
-
-
-def _steps_done(settings: Settings, call: Call, like: Tensor) -> Tensor:
-    """Count the steps of the solves that this one goes on from, and check the depth."""
-    done, stop = getattr(call.start, "steps", None), settings.stop
-    if done is not None and done.shape != like.shape:
-        raise ValueError(
-            f"start must be of a batch of {len(like)}, got one of {done.shape[0]}; take the state "
-            "from a solve with the same sizes, prior and bounds"
-        )
-    done = torch.zeros_like(like, dtype=torch.long) if done is None else done.to(like.device)
-    if isinstance(settings.prior, ImagePrior):
-        settings.prior._check_depth(done, stop.max_iter, fixed=stop.watches == "nothing")
-    return done
-
-
-def _warn_if_sigma_is_unknown(settings: Settings, call: Call, data: Measurements) -> None:
-    follows_rho_alone = isinstance(settings.prior, Denoiser) and settings.explicit
-    if not follows_rho_alone and readable(data.sigma) and data.sigma.isnan().any():
-        checks.warn(
-            f"the noise level cannot be estimated from these measurements of "
-            f"{type(call.operator).__name__}, so {type(settings.prior).__name__} is told "
-            f"{NOMINAL_NOISE:.0%} of their contrast; pass sigma",
-            UserWarning,
-        )
 
 
 def _listed(values: Tensor) -> str:

@@ -10,8 +10,18 @@ from .._common.tensors import altered, total
 from .._noise import GaussianNoise
 from .._noise.base import setting
 from .._noise.observations import states_level, with_mask
-from .._operators import Blur, Composition, Mask, Operator, Stack, VaryingBlur, own_code
+from .._operators import (
+    Blur,
+    Composition,
+    FourierSampling,
+    Mask,
+    Operator,
+    Stack,
+    VaryingBlur,
+    own_code,
+)
 from .._operators.base import zeros_of_x
+from .._priors.total_variation import FreeTotalVariation, TotalVariation
 from .._systems import ConjugateGradient
 from .settings import Call, Settings
 
@@ -25,6 +35,23 @@ def simplified(operator: Operator, b: Tensor) -> Operator:
     operator = own_code.with_gradients(operator)
     is_grid = overrides.is_unchanged(operator, VaryingBlur)
     return cast(VaryingBlur, operator)._simplified(b) if is_grid else operator
+
+
+def with_free_edges(settings: Settings, call: Call) -> Settings:
+    """Keep an untuned TV from tying a signal's ends together, under a matrix or a function."""
+    prior, operator = settings.prior, call.operator
+    if not (settings.stops_itself and type(prior) is TotalVariation):
+        return settings
+    if (
+        operator.is_image
+        or isinstance(operator, FourierSampling)
+        or zeros_of_x(operator, call.b).ndim != 3
+    ):
+        return settings
+    free = altered(prior)
+    free.__class__ = FreeTotalVariation
+    # It has no kernel, and conjugate gradients take most of the time anyway.
+    return settings._replace(prior=free, backend="torch")
 
 
 def whitened(settings: Settings, call: Call) -> tuple[Settings, Call]:

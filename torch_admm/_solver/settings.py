@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from .._common import checks
 from .._common.derivatives import kept_positive
+from .._common.migrations import LAYER_VERSION
 from .._common.progress import Meter, no_meter
 from .._iteration.problem import Outputs
 from .._noise import GaussianNoise, Noise
@@ -15,7 +16,7 @@ from .._priors import PlugAndPlay, Prior
 from .._systems import ConjugateGradient
 from .backends import BACKENDS
 from .solution import Progress
-from .stopping import WATCHED, Stop
+from .stopping import WATCHED, Discrepancy, Stop
 
 Level = float | Tensor | None
 Callback = Callable[[Progress], object] | None
@@ -51,6 +52,8 @@ class Settings(NamedTuple):
     checkpoint: bool
     backend: str
     noise: Noise | None
+    # Whether a stand-in takes the place of a σ that b does not show, as for a layer of version 1.
+    nominal_noise: bool
 
     @property
     def automatic(self) -> bool:
@@ -71,6 +74,15 @@ class Settings(NamedTuple):
     def stops_itself(self) -> bool:
         """Tell whether the layer is untuned, and a rule that watches the data stops it early."""
         return self.stop.watches != "nothing" and not self.stop.to_convergence and self.untuned
+
+    @property
+    def cross_validates(self) -> bool:
+        """Tell whether cross-validation may stand in for the paper's rule."""
+        is_papers = all(
+            getattr(type(self.stop), name) is getattr(Discrepancy, name)
+            for name in ("goal", "reached")
+        )
+        return is_papers and self.untuned and self.prior.is_convex
 
 
 def settings_of(layer: Any, noise: Any = None) -> Settings:
@@ -100,6 +112,7 @@ def settings_of(layer: Any, noise: Any = None) -> Settings:
         checkpoint=layer.checkpoint,
         backend=checks.choice("backend", layer.backend, BACKENDS),
         noise=None if noise is None or _says_nothing(noise) else noise,
+        nominal_noise=layer._version < LAYER_VERSION,
     )
 
 

@@ -100,7 +100,8 @@ class Solution:
         x: The estimate, (B, C, *spatial).
         iterations: The k at which each sample stopped, (B,).
         converged: Whether its stopping rule held and every x-update was solved, (B,).
-        sigma: Its noise level, given or estimated, (B,); NaN if nothing needed one.
+        sigma: Its noise level, given, estimated or found by cross-validation, (B,); NaN if
+            nothing needed one.
         history: E_k and the residuals along the way.
         state: Where to start again from.
         scene: x with whatever the operator sees outside the frame, so that `operator(scene)` has

@@ -1,5 +1,6 @@
 """Stopping rules. Each decides sample by sample."""
 
+import itertools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._common import checks, overrides
-from .._common.tensors import inner, per_sample, probe, squared_norm
+from .._common.tensors import squared_norm
 from .._iteration.problem import Outputs
 from .._noise.estimate import contrast
 
@@ -128,6 +129,9 @@ class Discrepancy(Stop):
     Where ρ is automatic, the rule is applied with A scaled to unit norm and with ρ₁² on the right.
     That is the same while ρ₁ ≥ ρ₂; otherwise the paper's form accepts a residual far above δ.
 
+    An untuned layer does not rely on σ alone. Where b shows more noise, where σ is not known, or
+    where δ is slow to be reached, it finds the step by cross-validation.
+
     Args:
         tau: The factor τ on the noise level δ, over 1. A larger one stops sooner, with a smoother
             x.
@@ -158,6 +162,11 @@ class Discrepancy(Stop):
         return self.tau * plan.delta
 
     def reached(self, now: Status) -> Tensor:
+        weight, allowed = self._sides(now)
+        return torch.addcmul(now.misfit, weight, now.s) <= allowed
+
+    def _sides(self, now: Status) -> tuple[Tensor, Tensor]:
+        """Return the weight on ‖Wx − y‖² beside the misfit, and the limit of their sum."""
         if "discrepancy" not in now.cache:
             ratio = now.rho2.detach() / now.rho1.detach()
             if now.plan.automatic:
@@ -169,8 +178,7 @@ class Discrepancy(Stop):
                 # ρ₂ can then be many times ρ₁. The terms weigh as in E_k, or it stops late.
                 weight = torch.minimum(weight, ratio * now.norm)
             now.cache["discrepancy"] = weight, allowed * allowed
-        weight, allowed = now.cache["discrepancy"]
-        return torch.addcmul(now.misfit, weight, now.s) <= allowed
+        return now.cache["discrepancy"]
 
 
 @dataclass(frozen=True)
@@ -270,23 +278,17 @@ class GCV(Stop):
     @torch.no_grad()
     def goal(self, plan: "Plan") -> Tensor:
         """Return the best step of each sample, or infinity if the score was still falling."""
-        data, problem = plan._data, plan._problem
-        noise = probe(data.b).real.sign().to(data.b.dtype)
-        if noise.is_complex():
-            noise = (noise + 1j * probe(data.b, 1).real.sign()) / 2**0.5
-        if data.measured is not None:
-            noise = noise * data.measured
+        data = plan._data
         size = torch.fmax(0.1 * data.sigma, 1e-3 * contrast(data.b, data.measured))
-        pulled_back = problem.system.adjoint(noise) / per_sample(size, problem.zeros)
         exact_fit = data._replace(sigma=torch.zeros_like(size)).noise_norm().square()
 
         least, best = torch.full_like(size, torch.inf), torch.ones_like(size)
         searching = torch.ones_like(size, dtype=torch.bool)
         # Small steps swing for longer, on their way to a best x near the twentieth.
         fewest = _LIKELY_STEPS if plan.small_steps else 0
-        runs = plan._iterates(), plan._iterates(per_sample(size, noise) * noise)
-        for k, (x, r), (nudged_x, _) in zip(range(1, self.max_iter + 1), *runs, strict=False):
-            free = 1 - inner(pulled_back, nudged_x - x) / data.number
+        steps = itertools.islice(plan._probed(size), self.max_iter)
+        for k, (_, residuals, _, free) in enumerate(steps, start=1):
+            r = residuals.misfit
             # Once next to nothing is left free, the score is a ratio of rounding errors.
             score = torch.where(free > 0.01, r / free.square(), torch.inf)
             better = searching & (score < least)

@@ -29,6 +29,8 @@ _BAND_PASS = 0.05
 _ANCHOR = 0.1
 # With an adjoint that is a little wrong, conjugate gradients converge within this many or never.
 _WITH_WRONG_ADJOINT = 100
+# A search takes two runs, and each of its x-updates corrects what the one before left.
+_ROUGH = ConjugateGradient(tol=3e-3)
 
 
 def can_use(grid: Grid, prior: Prior, x: Tensor) -> bool:
@@ -61,8 +63,10 @@ def system_for(
     cg: ConjugateGradient,
     off_grid: bool,
     may_anchor: bool,
+    rough: bool = False,
 ) -> System:
     """Take what the operator offers, or else CG. `off_grid` says that x is not on its grid."""
+    cg = _ROUGH if rough and cg == ConjugateGradient() else cg
     operator, symbol = A.operator, split.symbol(x)
     offer = operator.x_update(b, x, None if off_grid else symbol)
     is_blur = isinstance(offer, PeriodicSystem) and offer.frames == 1

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._common import fourier
+from .._common import checks, fourier
 from .._common.tensors import per_sample, safe_sqrt, squared_modulus, total
 from .base import System
 from .response import white_like
@@ -16,6 +16,12 @@ _WEIGHTS = (300.0, 30.0, 4.0, 0.5, 0.1, 0.1, 0.1)
 _BLOCK, _RUN = (12, 8), 96
 # The quietest blocks, up to this share of all, are taken for noise alone.
 _QUIET_SHARE = 0.125
+# Noise under this share of the contrast costs little, if there is in truth none.
+_HARMLESS_NOISE = 0.03
+# A real scene can leave this many times as much in the residual as a plain box does.
+_DETAIL_OVER_BOX = 4.0
+# Spikes leave far more, so that over this share of their contrast is taken for noise.
+_NEARLY_ALL = 0.8
 
 
 class ResidualNoise:
@@ -53,7 +59,19 @@ class ResidualNoise:
         quiet = loudness <= limit
         return unit * safe_sqrt(total(quiet * left) / total(quiet * white).clamp(min=1e-30))
 
-    def floor(self, zeros: Tensor) -> Tensor:
+    @torch.no_grad()
+    def warn_if_signal(self, sigma: Tensor, zeros: Tensor, contrast: Tensor) -> None:
+        """Warn where an x of that contrast could have given this estimate with no noise at all."""
+        floor, share = self._floor(zeros) / self.norm, sigma / self.norm / contrast
+        is_signal = (share < _DETAIL_OVER_BOX * floor) | (share > _NEARLY_ALL)
+        if ((floor > _HARMLESS_NOISE) & is_signal).any():
+            checks.warn(
+                "the noise level cannot be told from the signal in these measurements, so its "
+                f"upper limit of {sigma.max():.2g} is taken, which may smooth too much; pass sigma",
+                UserWarning,
+            )
+
+    def _floor(self, zeros: Tensor) -> Tensor:
         """Find what `of` gives with no noise, for a box on black, over that scene's contrast.
 
         It is large where A spreads every edge over all the measurements.

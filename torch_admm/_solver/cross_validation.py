@@ -1,0 +1,164 @@
+"""Finds each sample's best step, on a path along which ρ₁ grows.
+
+That step has the least score in generalised cross-validation. But an error of the model is not
+white, and fitting it lowers that score for long. So the search also ends where x moves least before
+it moves more again, which is the quasi-optimality criterion of Tikhonov and Glasko.
+`scripts/benchmarks/mismatch.py` scores the constants.
+"""
+
+import itertools
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._common.tensors import per_sample, squared_norm
+from .._iteration.problem import Outputs
+from .._priors import Prior
+from .._priors.total_variation import FreeTotalVariation
+from .plan import Plan
+from .search import Ramp
+from .stopping import Discrepancy, Status
+
+# Against the noise. A smaller probe would drown in the error of conjugate gradients.
+_PROBE = 0.3
+# A minimum stands after so many steps, in which the weight has also fallen by this factor.
+_PATIENCE = 5, 1.3
+# Spikes come in one by one, with long pauses between. So the score must also have risen so far.
+_LONG_PATIENCE, _RISEN = (25, 2.0), 1.1
+# With less of b left unfitted, one probe cannot tell how much, and the data count as exact.
+_LEAST_FREE = 0.15
+# The score is flat near its minimum, and the last step within this factor of it is the best.
+_SLACK = 1.02
+# Where b is no image, x can fit it long before it has its edges. So no earlier step is chosen, and
+# the search goes on until ‖Wx − y‖² is under this share of ‖Wx‖², for at most so many steps.
+_FEWEST_STEPS, _UNFORMED, _MOST_UNFORMED_STEPS = 12, 0.03, 30
+# Until ‖Wx − y‖² is under these shares of the misfit and of ‖Wx‖², x moves in fits and starts.
+_SETTLED_MISFIT, _SETTLED_WX = 0.05, 0.015
+# If the score falls under this share while x moves more, it is the scene that comes in.
+_NEW_DETAIL = 0.64
+
+
+class Found(NamedTuple):
+    """This is each sample's best step, which is infinite if none was found, with its x and σ."""
+
+    step: Tensor
+    x: Tensor
+    sigma: Tensor
+    # Whether the residual fell to δ before any sign of fitting the noise.
+    confirmed: Tensor
+    cg_failed: bool
+    # Those of the schedule that led there.
+    factors: Tensor
+
+
+class _Step(NamedTuple):
+    """This is what is kept of a step, for each sample."""
+
+    k: Tensor
+    x: Tensor
+    sigma: Tensor
+    score: Tensor
+
+    def where(self, chosen: Tensor, other: "_Step") -> "_Step":
+        pairs = zip(self, other, strict=True)
+        return _Step(*(torch.where(per_sample(chosen, one), one, two) for one, two in pairs))
+
+
+class _Least:
+    """This is each sample's least value so far, when that was, and the step that goes with it."""
+
+    def __init__(self, like: Tensor) -> None:
+        self.value = self.k = self.clock = torch.full_like(like, torch.inf)
+        self.kept: _Step | None = None
+
+    def offer(
+        self, value: Tensor, counts: Tensor, step: _Step, ramp: Ramp, slack: float = 1
+    ) -> _Step:
+        is_least = counts & (value < self.value)
+        self.value = torch.where(is_least, value, self.value)
+        self.k = torch.where(is_least, ramp.k, self.k)
+        self.clock = torch.where(is_least, ramp.clock, self.clock)
+        self.kept = step.where(counts & ~(value > slack * self.value), self.kept or step)
+        return self.kept
+
+    def forget(self, samples: Tensor) -> None:
+        self.value, self.k = (torch.where(samples, torch.inf, v) for v in (self.value, self.k))
+
+    def stands(self, ramp: Ramp) -> Tensor:
+        steps, factor = _PATIENCE if ramp.search.is_smooth else _LONG_PATIENCE
+        return (ramp.k >= self.k + steps) & (ramp.clock >= factor * self.clock)
+
+
+@torch.no_grad()
+def cross_validated(plan: Plan, wanted: Tensor) -> Found:
+    """Run a plan that has a search, until each `wanted` sample has passed its best step."""
+    data, problem, stop, search = plan._data, plan._problem, plan.stop, plan._search
+    assert isinstance(stop, Discrepancy)
+    assert search is not None
+    goal = stop.tau * data._replace(sigma=search.levels.low).noise_norm()
+    ramp, fit, calm = Ramp(search, stop.max_iter), _Least(goal), _Least(goal)
+    plan = replace(
+        plan, _problem=problem._replace(schedule=ramp.schedule, outputs=Outputs.RESIDUALS)
+    )
+    is_scan = search.is_smooth and not plan._operator.operator.is_image
+    searching, confirmed, cg_failed = wanted, torch.zeros_like(wanted), torch.zeros_like(wanted)
+    before: Tensor | float = 0.0
+    moved = torch.zeros_like(goal)
+
+    steps = itertools.islice(plan._probed(_PROBE * search.levels.high), stop.max_iter)
+    for k, (x, now, rho, free) in enumerate(steps, start=1):
+        if now.cg_failed is not None:
+            cg_failed = cg_failed | (now.cg_failed & searching)
+        free, whole = free.clamp(_LEAST_FREE, 1), squared_norm(_penalised(problem.split.prior, x))
+        sigma, score = (now.misfit / (free * data.number)).sqrt(), now.misfit / free.square()
+        is_early = is_scan and k < min(_FEWEST_STEPS, stop.max_iter)
+        fit.forget(searching & (is_scan and k <= _FEWEST_STEPS))
+        best = fit.offer(
+            score, searching, _Step(torch.full_like(goal, k), x, sigma, score), ramp, _SLACK
+        )
+
+        norms = now.misfit, now.r, now.s, now.dz, now.dy
+        weight, allowed = stop._sides(Status(k, x, *norms, *rho, problem.norm, goal, plan, {}))
+        is_settled = (weight * now.s < _SETTLED_MISFIT * now.misfit) & (now.s < _SETTLED_WX * whole)
+        frame = plan._frame(x).clone()  # A kernel may reuse the memory of x.
+        earlier, moved, before = moved, squared_norm(frame - before) / ramp.pace().square(), frame
+        calmest = calm.offer(
+            earlier + moved,
+            searching & is_settled & (search.is_smooth and not is_early),
+            best,
+            ramp,
+        )
+        calm.forget(searching & (score < _NEW_DETAIL * calmest.score))
+        is_restless = searching & calm.stands(ramp)
+        fit.kept = best = calmest.where(is_restless, best)
+
+        left = now.misfit + weight * now.s
+        confirmed = confirmed | (searching & (left <= allowed) & (best.k == k))
+        # At its best, a fit has taken up its share of the noise, which matters in a long b.
+        is_fitted = left <= (allowed * free if is_scan else allowed)
+        is_unformed = (now.s > _UNFORMED * whole) & (
+            is_scan and k < min(_MOST_UNFORMED_STEPS, stop.max_iter)
+        )
+        is_past = fit.stands(ramp) & (search.is_smooth | (score > _RISEN * fit.value))
+        is_done = is_fitted | is_past | (confirmed & search.defers)
+        searching = searching & ~(is_restless | (is_done & ~is_unformed & (not is_early)))
+        if not searching.any():
+            break
+        # Along a signal the noise adds up, so a small ρ₁ has to do while its edges form.
+        ramp.advance(sigma, held=is_unformed & (x.ndim == 3))
+
+    is_unfinished = searching & (best.k == stop.max_iter)
+    return Found(
+        torch.where(is_unfinished, torch.inf, best.k),
+        best.x,
+        best.sigma if data.estimated else data.sigma,
+        confirmed & (data.sigma == search.levels.low),
+        bool(cg_failed.any()),
+        ramp.factors[: k + 1],
+    )
+
+
+def _penalised(prior: Prior, x: Tensor) -> Tensor:
+    return prior(x)[..., :-1] if isinstance(prior, FreeTotalVariation) else prior(x)

@@ -1,0 +1,292 @@
+"""Decides everything for one call: σ, ρ, the x-update, the start and the backend."""
+
+import functools
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._common import checks, overrides
+from .._common.tensors import (
+    autocast_dtype,
+    in_working_precision,
+    readable,
+    snapshot,
+    without_autocast,
+)
+from .._iteration.problem import Outputs, Problem
+from .._iteration.schedule import Rho, Schedule
+from .._noise import NOMINAL_NOISE
+from .._operators import Properties, VaryingBlur, real_frames
+from .._operators.base import zeros_of_x
+from .._operators.boundaries import Grid
+from .._priors import AdaptivePrior, Denoiser, Split
+from .._priors.adaptive import ImagePrior, Levels
+from .._systems import ConjugateGradient, System
+from . import boundaries, estimates, network_setup, penalties, rewrites, search, x_updates
+from .backends import Backend
+from .measuring import Measurements, cannot_do_without_sigma, data_term, measure
+from .network_setup import NetworkSetup
+from .plan import Plan, frame_of
+from .settings import Call, Settings
+from .starts import choose_start
+from .stopping import WATCHED, likely_steps
+from .unseen import unseen_means
+
+# Under heavy noise the residual falls to δ in three steps, before x has its edges.
+_FEWEST_FOR_FRAMES = 8
+# Beyond about 10^±12, the derivatives in ρ leave the range of float32.
+_MOST_LOG_SIZE = 28.0
+
+
+def checked(settings: Settings, call: Call) -> tuple[Settings, Call]:
+    """Refuse a bad call, and move the tensors of its operator, prior and noise to b's device."""
+    if isinstance(call.b, Tensor):
+        prior, noise, device = settings.prior, settings.noise, call.b.device
+        call = call._replace(operator=call.operator._on(device))
+        prior = prior._on(device) if prior.is_convex else prior
+        settings = settings._replace(prior=prior, noise=noise and noise._on(device))
+    call.operator.check_measurements(call.b)
+    if not (call.callback is None or callable(call.callback)):
+        raise TypeError(f"callback must be a function of one Progress, got {call.callback!r}")
+    return settings, call
+
+
+def make_plan(settings: Settings, call: Call) -> Plan:
+    """Decide everything for a call that has been `checked`."""
+    call = call._replace(operator=rewrites.simplified(call.operator, call.b))
+    prior = overrides.with_its_hooks(
+        settings.prior, call.b, lambda: zeros_of_x(call.operator, call.b)
+    )
+    settings = rewrites.with_free_edges(settings._replace(prior=prior), call)
+    if not real_frames.is_unstated(call.operator):
+        return _with_its_masks(settings, call)
+    real = boundaries.real_samples(settings, call)
+    if isinstance(real, list) and not any(real):
+        return replace(_with_its_masks(settings, call), _real=real)
+    mixed = getattr(call.start, "real_frames", None)
+    operator = real_frames.as_real_frame(call.operator, in_working_precision(call.b))
+    opened = call._replace(operator=operator, start=mixed[1] if mixed else call.start)
+    if isinstance(real, list) and all(real):
+        return replace(_with_its_masks(settings, opened), _real=real)
+    for_real = _with_its_masks(settings, opened)
+    return replace(_with_its_masks(settings, call), _real=real, _for_real=for_real)
+
+
+def _with_its_masks(settings: Settings, call: Call) -> Plan:
+    """Plan to move the operator's mask into the noise model, for the samples that gain by it."""
+    movable = rewrites.masks_that_move(settings, call)
+    if all(movable):
+        return _without_idle_bounds(*rewrites.with_mask_moved(settings, call))
+    if not any(movable):
+        return _without_idle_bounds(settings, call)
+    call = call._replace(outputs=max(call.outputs, Outputs.LAST_MISFIT))
+    moved = _without_idle_bounds(*rewrites.with_mask_moved(settings, call._replace(callback=None)))
+    return replace(_without_idle_bounds(settings, call), _for_some=(movable, moved))
+
+
+def _without_idle_bounds(settings: Settings, call: Call) -> Plan:
+    """Plan to do without bounds at first, for they change the iterates even where they do not act.
+
+    `Fixed` keeps them, for its result should be continuous in b, and the same when compiled.
+    """
+    grid, bounds = call.operator._grid(call.b), settings.bounds
+    may_drop = bounds is not None and settings.prior.is_convex and settings.stops_itself
+    if not (may_drop and bounds and readable(call.b)) or call.start or (grid and grid.ends):
+        return _with_floating_means(_decide(settings, call, grid), settings)
+    call = call._replace(outputs=max(call.outputs, Outputs.LAST_MISFIT))
+    free = _with_floating_means(_decide(settings._replace(bounds=None), call, grid), settings)
+
+    def bounded() -> Plan:
+        return replace(_decide(settings, call, grid), _floating=free._floating)
+
+    return replace(free, _with_bounds=(bounds, bounded))
+
+
+def _with_floating_means(plan: Plan, settings: Settings) -> Plan:
+    """Leave it to the bounds to place any mean that nothing else sees."""
+    A, prior, bounds = plan._operator, settings.prior, settings.bounds
+    if bounds is None or not prior.ignores_offset or A.x.is_complex():
+        return plan
+    with without_autocast(plan.b):
+        means = unseen_means(A, prior, A.x, plan._problem.norm, faintly=settings.stops_itself)
+    return plan if means is None else replace(plan, _floating=(means, bounds))
+
+
+def _decide(settings: Settings, given: Call, offered: Grid | None) -> Plan:
+    """Plan one run of the iteration. The operator has `offered` a grid, or none."""
+    prior = snapshot(settings.prior) if settings.checkpoint else settings.prior
+    as_given = settings
+    # Only a prior with weights follows the caller's autocast.
+    autocast = autocast_dtype(given.b) if list(prior.parameters()) else None
+    with without_autocast(given.b):
+        call = given._replace(b=in_working_precision(given.b))
+        settings, call = rewrites.whitened(settings._replace(prior=prior), call)
+        A, stop = Properties(call.operator, call.b), settings.stop
+        data = measure(settings, A, call)
+        checks.signal("x, the adjoint of b,", A.x, complex_allowed=True)
+        norm = A.norm()
+        fits = _fits_precision(norm, data.contrast)
+        grid = offered if offered and x_updates.can_use(offered, prior, A.x) else None
+        zeros, support = x_updates.domain(A, grid)
+
+        scales = None
+        if settings.stops_itself and prior.is_convex and not call.operator.is_image:
+            data = estimates.with_contrast_of_x(data, A, norm)
+        if isinstance(call.operator, VaryingBlur) and call.contrast is None and settings.automatic:
+            data = estimates.with_contrast_of_shading(data, A)
+        if settings.automatic or isinstance(prior, AdaptivePrior):
+            scales = penalties.Scales.of(settings, A, data, norm, frame_of(zeros, call, grid))
+        nu = penalties.quadratic_weight(settings, scales, norm)
+        split = Split.of(prior, zeros, nu, settings.bounds, support)
+        system_for = functools.partial(
+            x_updates.system_for,
+            A=A,
+            x=zeros,
+            split=split,
+            norm=norm,
+            cg=_cg(settings, A),
+            off_grid=offered is not None and grid is None,
+            may_anchor=settings.stops_itself,
+        )
+        system = system_for(data.b)
+        noise, as_measured = None, data
+        if settings.cross_validates and readable(data.b):
+            noise = search.levels_of(A, data)
+            data = data._replace(sigma=noise.high) if data.estimated else data
+        else:
+            data = _with_any_sigma(settings, A, data, system, zeros, norm)
+
+        def rho_for(sigma: Tensor) -> Rho:
+            told = scales and scales.told(settings, A, data._replace(sigma=sigma))
+            return penalties.base_rho(
+                settings, A, data, told, zeros, scene_ends=support is not None
+            )
+
+        scales = scales and (scales if data is as_measured else scales.told(settings, A, data))
+        rho = penalties.base_rho(settings, A, data, scales, zeros, scene_ends=support is not None)
+        factors = penalties.learned_factors(settings, norm)
+        is_relaxed = settings.weight is not None and settings.rho2 is None
+        relaxation = penalties.RELAXATION if is_relaxed else 1.0
+        classical = settings.weight is not None and settings.noise is None
+        term = data_term(settings, system, data, relaxation)
+
+        levels = estimate = None
+        if isinstance(prior, AdaptivePrior) and scales is not None:
+            done = _steps_done(settings, call, norm)
+            levels = Levels(done, scales.noise * scales.contrast, scales.contrast, scales.sharpness)
+            setup = NetworkSetup(data, levels, scales)
+            if isinstance(prior, ImagePrior) and network_setup.is_needed(settings, system):
+                setup = network_setup.refined(setup, prior, system, term, zeros, call.scale)
+            data, levels, scales, estimate = setup
+            _warn_if_sigma_is_unknown(settings, call, data)
+            own = penalties.priors_factors(settings, rho, scales, levels)
+            if tables := [table for table in (factors, own) if table is not None]:
+                factors = penalties.continued(tables, done)
+            classical = classical or (prior.holds_lambda and own is not None)
+
+        outputs = Outputs.EVERYTHING if call.callback is not None else call.outputs
+        problem = Problem(
+            system=system,
+            term=term,
+            split=split._replace(levels=levels, autocast=autocast),
+            schedule=Schedule(rho, factors),
+            classical=classical,
+            relaxation=relaxation,
+            norm=norm.detach(),
+            zeros=zeros,
+            last_step=stop.max_iter,
+            outputs=outputs if outputs > WATCHED[stop.watches] else WATCHED[stop.watches],
+        )
+        start = choose_start(settings, call, A, data, problem, estimate)
+        how = {"replayed": settings.checkpoint, "by_planes": grid is not None and grid.by_planes}
+        backend = Backend(settings.backend, problem, start.state, likely_steps(stop), **how)
+    plan = Plan(
+        as_given, given, A, grid, data, problem, system_for, start, backend, _fits_precision=fits
+    )
+    if noise is None:
+        return plan
+    is_smooth = not prior.favours_zeros and support is None
+    fewest = _FEWEST_FOR_FRAMES if is_smooth and offered is not None else 1
+    guard = search.search_for(A, noise, rho_for, is_smooth=is_smooth)
+    return replace(plan, _search=guard, _fewest_steps=fewest)
+
+
+def _with_any_sigma(
+    settings: Settings,
+    A: Properties,
+    data: Measurements,
+    system: System,
+    zeros: Tensor,
+    norm: Tensor,
+) -> Measurements:
+    """Estimate σ from a residual, where it is needed and the operator could not tell it."""
+    is_vital = cannot_do_without_sigma(settings)
+    if not data.estimated or (settings.nominal_noise and not is_vital):
+        return data
+    # A network's own set-up does the same, but only after a noise model's data term is made.
+    has_own = network_setup.is_needed(settings, system) and not system.convolves
+    if has_own and not (settings.noise and is_vital):
+        return data
+    # Asking would wait for the device, and a whole picture always shows its noise.
+    is_lensless = getattr(A.operator, "boundary", None) == "zero"
+    is_shown = (
+        A.operator.is_image and not is_lensless and (system.convolves or data.trusted is None)
+    )
+    if is_shown and not (is_vital and readable(norm)):
+        return data
+    is_missing = data.sigma.isnan()
+    if readable(is_missing) and not is_missing.any():
+        return data
+    # The automatic ρ bears a σ that is too high, but a rule or a network follows it.
+    warns = is_vital or isinstance(settings.prior, AdaptivePrior)
+    sigma = estimates.noise_in_residual(data, system, zeros, norm, warns=warns)
+    return data._replace(sigma=torch.where(is_missing, sigma, data.sigma))
+
+
+def _fits_precision(norm: Tensor, contrast: Tensor | None) -> bool:
+    """Refuse an operator that measures nothing, and tell whether ρ² can be held in its dtype."""
+    if not readable(norm):
+        return True
+    # In one look, for each means waiting for the device.
+    sizes = norm if contrast is None else torch.stack([norm, contrast])
+    if sizes.detach().log().abs().max() < _MOST_LOG_SIZE:
+        return True
+    if not ((norm > 0) & norm.isfinite()).all():
+        raise ValueError(
+            f"operator must be finite and measure something in every sample, got norms of "
+            f"{norm.tolist()}; check for an empty mask or NaN"
+        )
+    return norm.dtype == torch.float64
+
+
+def _cg(settings: Settings, A: Properties) -> ConjugateGradient:
+    exact = settings.explicit or settings.stop.to_convergence
+    return (
+        settings.cg if exact or settings.cg != ConjugateGradient() else A.stated.cg or settings.cg
+    )
+
+
+def _steps_done(settings: Settings, call: Call, like: Tensor) -> Tensor:
+    """Count the steps of the solves that this one goes on from, and check the depth."""
+    done, stop = getattr(call.start, "steps", None), settings.stop
+    if done is not None and done.shape != like.shape:
+        raise ValueError(
+            f"start must be of a batch of {len(like)}, got one of {done.shape[0]}; take the state "
+            "from a solve with the same sizes, prior and bounds"
+        )
+    done = torch.zeros_like(like, dtype=torch.long) if done is None else done.to(like.device)
+    if isinstance(settings.prior, ImagePrior):
+        settings.prior._check_depth(done, stop.max_iter, fixed=stop.watches == "nothing")
+    return done
+
+
+def _warn_if_sigma_is_unknown(settings: Settings, call: Call, data: Measurements) -> None:
+    follows_rho_alone = isinstance(settings.prior, Denoiser) and settings.explicit
+    if not follows_rho_alone and readable(data.sigma) and data.sigma.isnan().any():
+        checks.warn(
+            f"the noise level cannot be estimated from these measurements of "
+            f"{type(call.operator).__name__}, so {type(settings.prior).__name__} is told "
+            f"{NOMINAL_NOISE:.0%} of their contrast; pass sigma",
+            UserWarning,
+        )
