@@ -107,6 +107,13 @@ def test_code_in_the_docs(page, tmp_path, monkeypatch):
     run_page(page)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_the_random_problems_of_a_page_hold_for_a_reader_too(seed):
+    torch.manual_seed(seed)
+    run_page(ROOT / "docs/operators.md")
+
+
 def test_links_lead_somewhere_in_plain_markdown_too():
     links = [
         page.parent / link

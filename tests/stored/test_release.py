@@ -12,6 +12,7 @@ import programs
 import programs_1_1
 import programs_1_2
 import programs_2
+import programs_4
 import pytest
 import torch
 from torch.testing import assert_close
@@ -96,6 +97,14 @@ def test_the_operators_and_networks_of_1_2_give_their_numbers(names, form, tmp_p
     layer = reopened(stored, form, lambda: programs_1_2.build(*names), tmp_path)
     assert_close(programs_1_2.result(layer), stored["x"], atol=1e-6, rtol=0)
     assert_close(layer.state_dict(), stored["state_dict"], atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["real frame", "matrix"])
+@pytest.mark.parametrize("form", ["pickle", "saved", "state_dict"])
+def test_the_layers_of_format_4_give_their_numbers(name, form, tmp_path):
+    stored = torch.load(HERE / "format_4.pt", weights_only=False)[name]
+    layer = reopened(stored, form, lambda: programs_4.build(name), tmp_path)
+    assert_close(programs_4.result(name, layer), stored["x"], atol=1e-6, rtol=0)
 
 
 def test_the_losses_and_the_report_of_1_2_open_whole():
