@@ -76,7 +76,7 @@ def _result(plan: Plan, found: Found, wanted: list[bool], callback: Callback) ->
         is_plain = plan._call.outputs == Outputs.X and not plan._call.iterates
         if is_sound and is_plain and not _needs_graph(plan):
             return only_x(presented(found.x, plan))
-    plan = dataclasses.replace(plan, _last_steps=found.step, _fewest_steps=1)
+    plan = dataclasses.replace(plan, _last_steps=found.step, _fewest_steps=None)
     solution = attempt(plan, wanted, callback)[0]
     return solution if solution.sigma is None else dataclasses.replace(solution, sigma=found.sigma)
 

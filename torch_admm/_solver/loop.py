@@ -107,17 +107,20 @@ class _Run:
         norms, norm = (now.misfit, now.r, now.s, now.dz, now.dy), self.problem.norm
         status = Status(self.k, self.now.x, *norms, *rho, norm, self.goal, self.plan, self.cache)
         if (last_steps := self.plan._last_steps) is not None:
-            reached = self.k >= (last_steps if self.rows is None else last_steps[self.rows])
+            reached = self.k >= self._running(last_steps)
         else:
             reached = _one_for_each("reached", self.stop.reached(status), norm, torch.bool)
-        if self.k < self.plan._fewest_steps and not self.over:
-            reached = torch.zeros_like(reached)
+        if (fewest := self.plan._fewest_steps) is not None and not self.over:
+            reached = reached & (self.k >= self._running(fewest))
         reached = reached if idle is None else reached | idle
         if self.over:
             return reached
         flags = reached.tolist()
         self.over = all(flags)
         return reached if any(flags) else None
+
+    def _running(self, values: Tensor) -> Tensor:
+        return values if self.rows is None else values[self.rows]
 
     def _retire(self, reached: Tensor) -> None:
         """Take the samples that have stopped out of the batch."""

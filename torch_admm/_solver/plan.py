@@ -79,7 +79,7 @@ class Plan:
     # What an untuned layer does where the paper's rule cannot be trusted.
     _search: Search | None = None
     # No sample stops sooner.
-    _fewest_steps: int = 1
+    _fewest_steps: Tensor | None = None
     # If cross-validation has chosen them, these steps take the place of the rule.
     _last_steps: Tensor | None = None
     # If this plan leaves the bounds out, another serves the samples that then break them.

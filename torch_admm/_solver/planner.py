@@ -33,8 +33,9 @@ from .starts import choose_start
 from .stopping import WATCHED, likely_steps
 from .unseen import unseen_means
 
-# Under heavy noise the residual falls to δ in three steps, before x has its edges.
-_FEWEST_FOR_FRAMES = 8
+# Under noise over this share of the contrast, the residual of a real frame can fall to δ in three
+# steps, before x has its edges. Under less, further steps would fit the error of the PSF.
+_HEAVY_NOISE, _FEWEST_FOR_FRAMES = 0.02, 8
 # Beyond about 10^±12, the derivatives in ρ leave the range of float32.
 _MOST_LOG_SIZE = 28.0
 
@@ -131,10 +132,8 @@ def _decide(settings: Settings, given: Call, offered: Grid | None) -> Plan:
         zeros, support = x_updates.domain(A, grid)
 
         scales = None
-        if settings.stops_itself and prior.is_convex and not call.operator.is_image:
-            data = estimates.with_contrast_of_x(data, A, norm)
-        if isinstance(call.operator, VaryingBlur) and call.contrast is None and settings.automatic:
-            data = estimates.with_contrast_of_shading(data, A)
+        if settings.automatic and call.contrast is None:
+            data = _with_true_contrast(settings, A, data, norm)
         if settings.automatic or isinstance(prior, AdaptivePrior):
             scales = penalties.Scales.of(settings, A, data, norm, frame_of(zeros, call, grid))
         nu = penalties.quadratic_weight(settings, scales, norm)
@@ -207,9 +206,22 @@ def _decide(settings: Settings, given: Call, offered: Grid | None) -> Plan:
     if noise is None:
         return plan
     is_smooth = not prior.favours_zeros and support is None
-    fewest = _FEWEST_FOR_FRAMES if is_smooth and offered is not None else 1
+    fewest = None
+    if is_smooth and offered is not None and scales is not None:
+        fewest = torch.where(scales.noise > _HEAVY_NOISE, _FEWEST_FOR_FRAMES, 1)
     guard = search.search_for(A, noise, rho_for, is_smooth=is_smooth)
     return replace(plan, _search=guard, _fewest_steps=fewest)
+
+
+def _with_true_contrast(
+    settings: Settings, A: Properties, data: Measurements, norm: Tensor
+) -> Measurements:
+    """Correct the contrast of b under the operators that make it a poor guide to that of x."""
+    if isinstance(A.operator, VaryingBlur):
+        return estimates.with_contrast_of_shading(data, A)
+    if settings.stops_itself and settings.prior.is_convex and not A.operator.is_image:
+        return estimates.with_contrast_of_x(data, A, norm)
+    return data
 
 
 def _with_any_sigma(
