@@ -27,17 +27,20 @@ _PROBE = 0.3
 _PATIENCE = 5, 1.3
 # Spikes come in one by one, with long pauses between. So the score must also have risen so far.
 _LONG_PATIENCE, _RISEN = (25, 2.0), 1.1
+# A value is a new minimum if it is under this share of the last, or a search could creep for ever.
+_PROGRESS = 0.995
 # With less of b left unfitted, one probe cannot tell how much, and the data count as exact.
 _LEAST_FREE = 0.15
 # The score is flat near its minimum, and the last step within this factor of it is the best.
-_SLACK = 1.02
+_SLACK = 1.017
 # Where b is no image, x can fit it long before it has its edges. So no earlier step is chosen, and
 # the search goes on until ‖Wx − y‖² is under this share of ‖Wx‖², for at most so many steps.
 _FEWEST_STEPS, _UNFORMED, _MOST_UNFORMED_STEPS = 12, 0.03, 30
 # Until ‖Wx − y‖² is under these shares of the misfit and of ‖Wx‖², x moves in fits and starts.
 _SETTLED_MISFIT, _SETTLED_WX = 0.05, 0.015
-# If the score falls under this share while x moves more, it is the scene that comes in.
-_NEW_DETAIL = 0.64
+# If the score falls under this share while x moves more, it is the scene that comes in. To fit an
+# error takes this much more of b's values.
+_NEW_DETAIL, _OVERFIT = 0.64, 0.04
 
 
 class Found(NamedTuple):
@@ -60,6 +63,7 @@ class _Step(NamedTuple):
     x: Tensor
     sigma: Tensor
     score: Tensor
+    free: Tensor
 
     def where(self, chosen: Tensor, other: "_Step") -> "_Step":
         pairs = zip(self, other, strict=True)
@@ -76,7 +80,7 @@ class _Least:
     def offer(
         self, value: Tensor, counts: Tensor, step: _Step, ramp: Ramp, slack: float = 1
     ) -> _Step:
-        is_least = counts & (value < self.value)
+        is_least = counts & (value < _PROGRESS * self.value)
         self.value = torch.where(is_least, value, self.value)
         self.k = torch.where(is_least, ramp.k, self.k)
         self.clock = torch.where(is_least, ramp.clock, self.clock)
@@ -116,7 +120,7 @@ def cross_validated(plan: Plan, wanted: Tensor) -> Found:
         is_early = is_scan and k < min(_FEWEST_STEPS, stop.max_iter)
         fit.forget(searching & (is_scan and k <= _FEWEST_STEPS))
         best = fit.offer(
-            score, searching, _Step(torch.full_like(goal, k), x, sigma, score), ramp, _SLACK
+            score, searching, _Step(torch.full_like(goal, k), x, sigma, score, free), ramp, _SLACK
         )
 
         norms = now.misfit, now.r, now.s, now.dz, now.dy
@@ -131,7 +135,7 @@ def cross_validated(plan: Plan, wanted: Tensor) -> Found:
             ramp,
         )
         calm.forget(searching & (score < _NEW_DETAIL * calmest.score))
-        is_restless = searching & calm.stands(ramp)
+        is_restless = searching & calm.stands(ramp) & (free < calmest.free - _OVERFIT)
         fit.kept = best = calmest.where(is_restless, best)
 
         left = now.misfit + weight * now.s
