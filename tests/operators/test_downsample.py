@@ -39,7 +39,7 @@ def test_an_unknown_boundary_spares_the_edges(factor):
         return psnr(x[..., :63, :72], frame)
 
     A = ta.Downsample(psf, factor, "unknown")
-    assert score(A) > score(ta.Downsample(psf, factor)) + 2
+    assert score(A) > score(ta.Downsample(psf, factor, "periodic")) + 2
     # A product has no closed form, so this is the same problem by conjugate gradients.
     assert score(A) > score(ta.Identity() @ A) - 0.3
 

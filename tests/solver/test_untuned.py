@@ -18,11 +18,12 @@ def test_a_masked_blur_needs_no_conjugate_gradients(boundary, device):
     sharp = sharp if boundary == "periodic" else sharp[..., 3:-3, 3:-3]
     mask = rand(*b.shape) > 0.1
     A, b = (ta.Mask(mask) @ blur).to(device), b.where(mask, torch.nan).to(device)
-    fast, slow = (ta.ADMM(A, cg=cg).solve(b) for cg in (None, BY_CG))
+    # With σ both stop by the same rule.
+    fast, slow = (ta.ADMM(A, cg=cg).solve(b, sigma=0.005) for cg in (None, BY_CG))
     assert not fast.history.cg_iterations.any()
     assert slow.history.cg_iterations.all()
     assert psnr(fast.x, sharp.numpy()) > psnr(slow.x, sharp.numpy())
-    assert_close(ta.ADMM(A)(b), fast.x)
+    assert_close(ta.ADMM(A)(b, sigma=0.005), fast.x)
 
 
 @pytest.mark.slow

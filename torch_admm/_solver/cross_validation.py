@@ -40,7 +40,7 @@ _FEWEST_STEPS, _UNFORMED, _MOST_UNFORMED_STEPS = 12, 0.03, 30
 _SETTLED_MISFIT, _SETTLED_WX = 0.05, 0.015
 # If the score falls under this share while x moves more, it is the scene that comes in. To fit an
 # error takes this much more of b's values.
-_NEW_DETAIL, _OVERFIT = 0.64, 0.04
+_NEW_DETAIL, _OVERFIT = 0.75, 0.04
 
 
 class Found(NamedTuple):
@@ -111,7 +111,7 @@ def cross_validated(plan: Plan, wanted: Tensor) -> Found:
     before: Tensor | float = 0.0
     moved = torch.zeros_like(goal)
 
-    steps = itertools.islice(plan._probed(_PROBE * search.levels.high), stop.max_iter)
+    steps = itertools.islice(plan._probed(_PROBE * search.levels.high, turned=True), stop.max_iter)
     for k, (x, now, rho, free) in enumerate(steps, start=1):
         if now.cg_failed is not None:
             cg_failed = cg_failed | (now.cg_failed & searching)
@@ -154,10 +154,12 @@ def cross_validated(plan: Plan, wanted: Tensor) -> Found:
         ramp.advance(sigma, held=is_unformed & (x.ndim == 3))
 
     is_unfinished = searching & (best.k == stop.max_iter)
+    # In an image the score also counts what the prior cannot predict, and flat regions do not.
+    sigma = best.sigma if is_scan else torch.minimum(best.sigma, search.levels.high)
     return Found(
         torch.where(is_unfinished, torch.inf, best.k),
         best.x,
-        best.sigma if data.estimated else data.sigma,
+        sigma if data.estimated else data.sigma,
         confirmed & (data.sigma == search.levels.low),
         bool(cg_failed.any()),
         ramp.factors[: k + 1],

@@ -195,12 +195,18 @@ class Plan:
             yield now.x, residuals, rho
             backend.count(problem, now)
 
-    def _probed(self, size: Tensor) -> Iterator[tuple[Tensor, Residuals, Rho, Tensor]]:
-        """Yield each step with 1 − dof/m, from a second run on b plus a probe of that `size`."""
+    def _probed(
+        self, size: Tensor, *, turned: bool = False
+    ) -> Iterator[tuple[Tensor, Residuals, Rho, Tensor]]:
+        """Yield each step with 1 − dof/m, from a second run on b plus a probe of that `size`.
+
+        If the probe is `turned` by the phase of b, then a phase on b changes no decision.
+        """
         data, problem = self._data, self._problem
         noise = probe(data.b).real.sign().to(data.b.dtype)
         if noise.is_complex():
             noise = (noise + 1j * probe(data.b, 1).real.sign()) / 2**0.5
+            noise = noise * data.b.sgn().where(data.b != 0, 1) if turned else noise
         if data.measured is not None:
             noise = noise * data.measured
         pulled_back = problem.system.adjoint(noise) / per_sample(size, problem.zeros)

@@ -67,7 +67,10 @@ def levels_of(A: Properties, data: Measurements) -> Levels:
     is_known = ~sigma.isnan() & (is_blur or not data.estimated)
     if data.estimated and is_known.all():
         return Levels(~is_known, sigma, sigma)
-    sigma, shown = sigma.nan_to_num(0.0), noise_at_most(data)
+    shown = noise_at_most(data)
+    if data.estimated:  # Both err upwards.
+        shown = torch.where(sigma < shown, sigma, shown)
+    sigma = sigma.nan_to_num(0.0)
     if is_blur and not data.estimated and (shown > _DOUBT * sigma).any():
         own = A.operator.estimate_noise(data.b, data.trusted, overall=True)
         # A lensless camera's b is all texture, and tells nothing.
