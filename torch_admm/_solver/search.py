@@ -29,8 +29,9 @@ _LAST_NOISE = 0.01
 # ρ₁ begins at this share of the automatic one. It grows by the first factor with each step, and by
 # the second once it is this many times the automatic one for the noise that the residual implies.
 _FIRST_RHO, _GROWTH, _SLOW_GROWTH, _MUCH_RHO = 0.3, 1.15, 1.05, 2.5
-# It ends at this many times that for the lowest noise, for with more the prior acts too slowly.
-_MOST_RHO = 2.0
+# With more than so many times that for the lowest noise, or for the noise that b shows, the prior
+# acts too slowly.
+_MOST_RHO, _MOST_FOR_SHOWN = 2.0, 3.0
 
 
 class Levels(NamedTuple):
@@ -123,5 +124,9 @@ class Ramp:
         much, slow = (_MUCH_RHO, _SLOW_GROWTH) if search.is_smooth else (1.0, 1.0)
         is_low = latest * _GROWTH <= much * automatic / self.schedule.base.rho1
         grown = torch.where(is_low, _GROWTH * latest, slow * latest)
-        self.factors[self.k + 1, 0] = torch.where(held, latest, torch.minimum(grown, self.most))
+        # Neither the flat parts of b nor the residual leave room for a far lower noise.
+        shown = search.rho_for(sigma.clamp(search.levels.low, search.levels.high)).rho1
+        most = torch.minimum(self.most, _MOST_FOR_SHOWN * shown / self.schedule.base.rho1)
+        grown = torch.maximum(torch.minimum(grown, most), latest)
+        self.factors[self.k + 1, 0] = torch.where(held, latest, grown)
         self.k, self.clock = self.k + 1, self.clock + latest
