@@ -54,6 +54,7 @@ nav:
       - A layer in a model: tutorial_layer.md
       - A photograph: tutorial_photograph.md
       - A microscope stack: tutorial_stack.md
+      - CT and MRI: tutorial_scanners.md
       - An operator of your own: tutorial_operator.md
       - Terms and symbols: terms.md
       - gallery.md

@@ -3,7 +3,6 @@
 import torch
 import torch.nn.functional as F
 from common import show_columns
-from deepinv.physics import Tomography
 from skimage import data, transform
 
 import torch_admm as ta
@@ -20,8 +19,7 @@ index = torch.arange(SIZE)
 bayer = index[:, None] % 2 + index % 2 == torch.arange(3).view(3, 1, 1)
 lines = (torch.rand(SIZE) < 0.22) | ((index - SIZE // 2).abs() < 5)
 scanner = ta.FourierSampling(lines, domain="real")
-physics = Tomography(angles=24, img_width=SIZE, normalize=False)
-projector = ta.LinearOperator(physics.A, physics.A_adjoint)
+projector = ta.Radon(torch.arange(24) * 7.5, SIZE)
 # Each task's scene, operator and noise level, and a plain way to look at its measurements.
 tasks = {
     "denoising": (face, ta.Identity(), 0.1, lambda b: b),
@@ -34,7 +32,7 @@ tasks = {
         lambda b: F.interpolate(b, SIZE),
     ),
     "MRI": (phantom, scanner, 0.005, scanner.adjoint),
-    "tomography": (phantom, projector, 0.05, lambda b: physics.A_dagger(b, fbp=True)),
+    "tomography": (phantom, projector, 0.05, projector.filtered_back_projection),
 }
 
 model, columns = ta.pretrained("general"), {}

@@ -1,19 +1,17 @@
-"""Sparse-view tomography with DeepInverse's projector, against filtered back-projection."""
+"""Sparse-view tomography, against filtered back-projection."""
 
 import torch
 from common import show
-from deepinv.physics import Tomography
 from skimage import data, transform
 
 import torch_admm as ta
 
 torch.manual_seed(0)
-phantom = torch.tensor(transform.resize(data.shepp_logan_phantom(), (64, 64)))[None, None].float()
-physics = Tomography(angles=20, img_width=64, normalize=False)
-sinogram = physics.A(phantom)
-sinogram += 0.05 * torch.randn_like(sinogram)
+phantom, angles = transform.resize(data.shepp_logan_phantom(), (128, 128)), torch.arange(30) * 6
+sinogram = torch.tensor(transform.radon(phantom, angles.numpy()).T.copy())[None, None].float()
+sinogram += 0.1 * torch.randn_like(sinogram)
 
-projector = ta.LinearOperator(physics.A, physics.A_adjoint)
-x = ta.ADMM(projector, bounds=(0, None))(sinogram, sigma=0.05)
-filtered = physics.A_dagger(sinogram, fbp=True)
-scores = show("tomography", {"filtered back-projection": filtered, "ADMM": x}, phantom)
+scanner = ta.Radon(angles, 128)
+x = ta.ADMM(scanner, bounds=(0, None))(sinogram)
+results = {"filtered back-projection": scanner.filtered_back_projection(sinogram), "ADMM": x}
+scores = show("tomography", results, torch.tensor(phantom)[None, None])

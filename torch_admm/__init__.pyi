@@ -23,7 +23,9 @@ from ._operators import Identity as Identity
 from ._operators import LinearOperator as LinearOperator
 from ._operators import Mask as Mask
 from ._operators import Matrix as Matrix
+from ._operators import NonUniformFourier as NonUniformFourier
 from ._operators import Operator as Operator
+from ._operators import Radon as Radon
 from ._operators import Stack as Stack
 from ._operators import Structure as Structure
 from ._operators import VaryingBlur as VaryingBlur

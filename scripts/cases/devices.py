@@ -37,6 +37,13 @@ def _coils(side):
     return ta.FourierSampling(lines[:, None], maps=maps.expand(4, side, side) / 2, centred=True)
 
 
+def _spokes(side):
+    turns = torch.exp(1j * torch.pi * torch.arange(8) / 8)[:, None]
+    return ta.NonUniformFourier(
+        torch.view_as_real(turns * torch.linspace(-3, 3, side)), (side, side)
+    )
+
+
 def _learner(operator, prior=None, **options):
     prior = prior or ta.TotalVariation()
     return ta.ADMM(operator, prior, stop=ta.Fixed(4), learn_rho=True, **options)
@@ -62,6 +69,8 @@ FIXED = {
     ),
     "mask": lambda side: _learner(ta.Mask(_random(side, side) > 0), cg=BRIEF_CG),
     "four coils": lambda side: _learner(_coils(side), cg=BRIEF_CG),
+    "fan beam": lambda side: _learner(ta.Radon(range(0, 360, 40), side, source=99), cg=BRIEF_CG),
+    "spokes": lambda side: _learner(_spokes(side), cg=BRIEF_CG),
     "photo": lambda side: _model("photo", _blur("unknown")),
     "general": lambda side: _model("general", ta.Mask(_random(side, side) > 0)),
     "general, four coils": lambda side: _model("general", _coils(side)),

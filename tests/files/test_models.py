@@ -30,7 +30,7 @@ def test_a_saved_layer_is_rebuilt_whole(tmp_path, operator, prior):
     layer.log_rho.data, layer.stop = rand(2, 2), ta.Fixed(4)
     ta.save(layer, tmp_path / "layer.pt")
     loaded, b = ta.load(tmp_path / "layer.pt"), layer.operator(rand(*SHAPE))
-    assert torch.load(tmp_path / "layer.pt", weights_only=True)["version"] == 5
+    assert torch.load(tmp_path / "layer.pt", weights_only=True)["version"] == 6
     assert repr(loaded) == repr(layer)
     assert_close(dict(loaded.named_parameters()), dict(layer.named_parameters()))
     assert torch.equal(loaded(b), layer(b))
@@ -53,7 +53,7 @@ def test_damaged_newer_and_foreign_files(tmp_path, monkeypatch):
         with pytest.raises(ValueError, match=r"layer\.pt is damaged"):
             ta.load(path)
     for other, message in (
-        ({**contents, "version": 6}, "version 6, newer.*upgrade"),
+        ({**contents, "version": 7}, "version 7, newer.*upgrade"),
         ({"weight": torch.ones(1)}, "not a torch_admm model"),
         (RunsCode(), "not a torch_admm model"),
     ):

@@ -51,9 +51,9 @@ def test_it_has_the_minimiser_of_the_dense_problem(extent, bounds):
 
 def test_ffts_alone_do_as_well_as_conjugate_gradients(real_device):
     scene, camera, b = (each.to(real_device) for each in lensless())
-    # Both then pay for a step at the scene's edge.
-    periodic = ta.TotalVariation(boundary="periodic")
-    by_hand = ta.ADMM(ta.LinearOperator(camera, camera.adjoint), periodic)(b, sigma=5e-4)
+    # Both then pay for a step at the scene's edge, and follow the paper's path.
+    periodic, cg = ta.TotalVariation(boundary="periodic"), ta.ConjugateGradient(tol=3e-3)
+    by_hand = ta.ADMM(ta.LinearOperator(camera, camera.adjoint), periodic, cg=cg)(b, sigma=5e-4)
     solution = ta.ADMM(camera).solve(b, sigma=5e-4)
     assert solution.converged.all()
     assert not solution.history.cg_iterations.any()

@@ -44,7 +44,7 @@ def test_a_complex_x(coils, centred):
     A = ta.FourierSampling(rand(7, 8) * (rand(7, 8, seed=1) > 0.4), maps, centred=centred)
     b = A(z.flip(0))
     x = A.prox(z, b, 7.0)
-    assert_close(7 * A.adjoint(A(x) - b), z - x, atol=1e-4 if coils else 1e-12, rtol=0)
+    assert_close(7 * A.adjoint(A(x) - b), z - x, atol=1e-8 if coils else 1e-12, rtol=0)
 
 
 @pytest.mark.parametrize(

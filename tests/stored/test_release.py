@@ -14,6 +14,7 @@ import programs_1_2
 import programs_2
 import programs_4
 import programs_5
+import programs_6
 import pytest
 import torch
 from torch.testing import assert_close
@@ -127,6 +128,15 @@ def test_the_layers_of_format_5_give_their_numbers(name, form, tmp_path):
     layer = reopened(stored, form, programs_5.LAYERS[name], tmp_path)
     assert_close(programs_5.result(layer), stored["x"], atol=1e-6, rtol=0)
     assert layer.implicit == (name == "implicit map")
+
+
+@pytest.mark.filterwarnings("ignore:k-space is strongest")
+@pytest.mark.parametrize("name", programs_6.OPERATORS)
+@pytest.mark.parametrize("form", ["pickle", "saved", "state_dict"])
+def test_the_layers_of_format_6_give_their_numbers(name, form, tmp_path):
+    stored = torch.load(HERE / "format_6.pt", weights_only=False)[name]
+    layer = reopened(stored, form, lambda: programs_6.build(name), tmp_path)
+    assert_close(programs_6.result(layer), stored["x"], atol=1e-6, rtol=0)
 
 
 def test_the_losses_and_the_report_of_1_2_open_whole():

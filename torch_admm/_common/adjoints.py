@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .probes import probe
 from .tensors import inner, squared_norm, transformed
+from .waits import surely
 
 Map = Callable[[Tensor], Tensor]
 ADJOINT_REMEDY = (
@@ -64,8 +65,11 @@ def _has_other_leaves(result: Tensor, x: Tensor) -> bool:
     return False
 
 
-def adjoint_mismatch(operator: Any, x: Tensor) -> Tensor:
-    """Return the largest relative difference between ⟨Au, v⟩ and ⟨u, Aᵀv⟩ on fixed noise."""
+def adjoint_mismatch(operator: Any, x: Tensor, *, negligible: float = 0.0) -> Tensor:
+    """Return the largest relative difference between ⟨Au, v⟩ and ⟨u, Aᵀv⟩ on fixed noise.
+
+    One that is `negligible` spares the further tries.
+    """
     errors = []
     with torch.no_grad():
         for seed in range(0, 9, 3):
@@ -89,4 +93,6 @@ def adjoint_mismatch(operator: Any, x: Tensor) -> Tensor:
             # Against noise of unit variance, such a product is typically as large as the norm.
             typical = torch.maximum(squared_norm(Au), squared_norm(Atv)).sqrt().clamp(min=1e-30)
             errors.append((inner(Au, v) - inner(u, Atv)).abs() / typical)
+            if surely((errors[-1] < negligible).all()):
+                break
     return torch.stack(errors).max()

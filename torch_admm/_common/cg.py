@@ -100,7 +100,8 @@ def conjugate_gradient(
         alpha = per_sample(rz / torch.where(moving, curvature, never), r)
         x = torch.addcmul(x, alpha, p)
         if isinstance(Mp, Product):
-            Ax = alpha * Mp.Ap if Ax is None else torch.addcmul(Ax, alpha, Mp.Ap)
+            alike = per_sample(alpha, Mp.Ap)
+            Ax = alike * Mp.Ap if Ax is None else torch.addcmul(Ax, alike, Mp.Ap)
         if step == max_iter and (enough is None or isinstance(Mp, Product)):
             break
         r = torch.addcmul(r, alpha, Mp.whole() if isinstance(Mp, Product) else Mp, value=-1)
@@ -115,5 +116,5 @@ def conjugate_gradient(
         p = torch.addcmul(z, per_sample(rz / torch.where(moving, previous, never), p), p)
     iterations = torch.stack(taken).sum(0)
     failed = moving if left is None or enough is None else ~(left <= enough)
-    length = per_sample(length, x)
-    return Result(x * length, iterations, failed, None if Ax is None else Ax * length)
+    Ax = None if Ax is None else Ax * per_sample(length, Ax)
+    return Result(x * per_sample(length, x), iterations, failed, Ax)

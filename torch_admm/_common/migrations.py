@@ -25,15 +25,17 @@ _ADDED_ATTRIBUTES: dict[str, dict[str, Any]] = {
     "ADMM": {"noise": None, "implicit": False},
     "Blur": {"extent": None, "sensor": None},
     "Downsample": {"size": None},
-    "LinearOperator": {"domain": None, "_opaque": {}},
+    "FourierSampling": {"dims": None},
+    "LinearOperator": {"domain": None, "_opaque": {}, "normal_function": None},
     "Matrix": {"domain": None},
     "NetworkPrior": {"dimensions": 2, "channels": None},
     "TotalVariation": {"boundary": None},
 }
 # That of `ADMM`. What a stored layer learned builds on how it ran, so it keeps its version. In 1,
 # a noise level that b did not show was 2% of its contrast. Before 3, TV always wrapped round.
-ESTIMATES_ANY_NOISE, FREES_EDGES = 2, 3
-LAYER_VERSION = 3
+# Before 4, conjugate gradients on complex128 had the tolerance of float32.
+ESTIMATES_ANY_NOISE, FREES_EDGES, COMPLEX_DOUBLES = 2, 3, 4
+LAYER_VERSION = 4
 # The settings that older training checkpoints lack.
 ADDED_TRAINING_SETTINGS = {"operators": None, "bands": None, "blurred": False}
 # Release 1.0.0 trained on these files alone, so a run that it began must go on without others.

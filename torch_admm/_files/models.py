@@ -23,6 +23,8 @@ from .._operators import (
     Identity,
     Mask,
     Matrix,
+    NonUniformFourier,
+    Radon,
     Stack,
     VaryingBlur,
 )
@@ -36,7 +38,7 @@ from .atomic import atomic_write
 FORMAT = "torch_admm"
 # Later versions add classes, arguments with defaults and the mark of a network's start, whose
 # absence means the earlier start, a boundary of `None`, and the layer's own version.
-VERSION = 5
+VERSION = 6
 
 # Each class with its constructor's arguments, which are also its attributes. Files hold these
 # names, so renaming one needs a new version and a migration.
@@ -50,10 +52,12 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
     Blur: ("psf", "boundary", "extent", "sensor"),
     Composition: ("outer", "inner"),
     Downsample: ("psf", "factor", "boundary", "size"),
-    FourierSampling: ("mask", "maps", "domain", "centred"),
+    FourierSampling: ("mask", "maps", "domain", "centred", "dims"),
     Identity: (),
     Mask: ("mask",),
     Matrix: ("matrix", "domain"),
+    NonUniformFourier: ("points", "shape", "maps", "domain"),
+    Radon: ("angles", "size", "detectors", "centre", "source"),
     Stack: ("operators", "sigmas", "input_shape"),
     VaryingBlur: ("psfs", "boundary"),
     Framelet: ("kind", "levels", "weights", "isotropic", "couple_channels", "nu"),

@@ -36,15 +36,22 @@ class Iterate(NamedTuple):
     z: Tensor
     q: Tensor  # ready for the next step
     memory: Memory = ()  # of an adaptive prior
+    carried: tuple[Tensor, ...] = ()  # from one x-update to the next
 
     def writable(self) -> "Iterate":
         """Make the variables contiguous, for kernels that write in place."""
         y, lam, mu, z = (values.contiguous() for values in (self.y, self.lam, self.mu, self.z))
         return self._replace(y=y, lam=lam, mu=mu, z=z)
 
+    def cloned(self) -> "Iterate":
+        """Copy what a kernel may overwrite."""
+        x, y, lam, mu, z, q = (values.clone() for values in self[:6])
+        return Iterate(x, y, lam, mu, z, q, self.memory, self.carried)
+
     def select(self, rows: Tensor) -> "Iterate":
         x, y, lam, mu, z, q = (values[rows] for values in self[:6])
-        return Iterate(x, y, lam, mu, z, q, tuple(values[rows] for values in self.memory))
+        memory, carried = (tuple(values[rows] for values in each) for each in self[6:])
+        return Iterate(x, y, lam, mu, z, q, memory, carried)
 
 
 class Residuals(NamedTuple):
@@ -60,7 +67,7 @@ class Residuals(NamedTuple):
 
 
 class DataStep(NamedTuple):
-    """Lines 1 and 3 give these. From `r` on, they are as in `Residuals`."""
+    """Lines 1 and 3 give these. From `r` to `cg_failed`, they are as in `Residuals`."""
 
     x: Tensor
     lam: Tensor
@@ -70,6 +77,7 @@ class DataStep(NamedTuple):
     misfit: Tensor
     cg_iterations: Tensor | None = None
     cg_failed: Tensor | None = None
+    carried: tuple[Tensor, ...] = ()
 
 
 class PriorStep(NamedTuple):
@@ -116,8 +124,10 @@ class Iteration:
         if changes:
             self.solve = None
         return (
-            Iterate(data.x, prior.y, data.lam, prior.mu, data.z, prior.q, prior.memory),
-            Residuals(*data[3:], prior.s, prior.dy),
+            Iterate(
+                data.x, prior.y, data.lam, prior.mu, data.z, prior.q, prior.memory, data.carried
+            ),
+            Residuals(*data[3:8], prior.s, prior.dy),
             rho,
         )
 
@@ -127,8 +137,8 @@ class Iteration:
             self.solve = system.factor(*rho)
         h = per_sample(rho.rho1, now.z) * now.z - now.lam
         if self.problem.term is None:
-            return self.after_solve(now, rho, *self.solve(h, now.q, now.x))
-        x, Ax, *cg = self.solve(system.encode(h), now.q, now.x)
+            return self.after_solve(now, rho, *self.solve(h, now.q, now.x, *now.carried))
+        x, Ax, *cg = self.solve(system.encode(h), now.q, now.x, *now.carried)
         return self.after_solve(now, rho, x, system.decode(Ax), *cg)
 
     def after_solve(self, now: Iterate, rho: Rho, x: Tensor, Ax: Tensor, *cg: Any) -> DataStep:

@@ -12,5 +12,7 @@ from .function import LinearOperator as LinearOperator
 from .function import check_adjoint as check_adjoint
 from .mask import Mask as Mask
 from .matrix import Matrix as Matrix
+from .non_uniform_fourier import NonUniformFourier as NonUniformFourier
+from .radon import Radon as Radon
 from .stack import Stack as Stack
 from .varying_blur import VaryingBlur as VaryingBlur

@@ -2,7 +2,7 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -88,7 +88,10 @@ class Operator(Portable, ABC):
         super().__init_subclass__()
         shortcuts = "check_measurements", "structure", "estimate_noise", "symbol", "x_update"
         overrides.drop_stale(
-            cls, Operator, (*shortcuts, "_grid", "_normal", "_prox"), given=("forward", "adjoint")
+            cls,
+            Operator,
+            (*shortcuts, "_grid", "_normal", "_prox", "_opened"),
+            given=("forward", "adjoint"),
         )
         overrides.derive_stale_adjoint(cls)
 
@@ -177,6 +180,10 @@ class Operator(Portable, ABC):
         """Return AᵀA as a function, if that is faster than applying both."""
         return None
 
+    def _opened(self, b: Tensor) -> "tuple[Operator, Tensor] | None":
+        """Return what `mask.opened` does, for an operator that ends in a mask."""
+        return None
+
     def __matmul__(self, inner: "Operator") -> "Operator":
         if not isinstance(inner, Operator):
             raise TypeError(
@@ -190,6 +197,7 @@ class Properties:
 
     def __init__(self, operator: Operator, b: Tensor) -> None:
         self.operator, self.stated = operator, operator.structure(b)
+        self._known: dict[str, Any] = {}
         self.x = zeros_of_x(operator, b) if self.stated.x is None else self.stated.x
         measured = self._measured(b) if self.stated.measured is None else self.stated.measured
         # `None` means that every value is.
@@ -202,6 +210,26 @@ class Properties:
     def zeros(self) -> Tensor:
         return self.x.new_zeros(self.x.shape)
 
+    def of_white(self) -> Tensor:
+        return self.once("white", lambda: self.operator(probe(self.x)))
+
+    def of_constant(self) -> Tensor:
+        return self.once("constant", lambda: self.operator(self.x.new_ones(self.x.shape)))
+
+    def wraps(self) -> bool | Tensor:
+        """Tell whether A takes x as periodic: for each sample, unless all are known to agree."""
+        if self.stated.wraps is not None:
+            return self.stated.wraps
+        A = self.operator
+        tied = self.once("tied", lambda: probing.ties_edges(A, A.adjoint, self.x))
+        return surely(tied.all()) or (False if surely(~tied.any()) else tied)
+
+    def once(self, name: str, measure: Callable[[], Any]) -> Any:
+        """Measure something only the first time that its name is asked for."""
+        if name not in self._known:
+            self._known[name] = measure()
+        return self._known[name]
+
     def norm(self) -> Tensor:
         if self.stated.norm is None:
             return probing.norm(self.operator, self.operator.adjoint, self.x)
@@ -210,18 +238,16 @@ class Properties:
     def sharpness(self, norm: Tensor) -> Tensor:
         if self.stated.sharpness is not None:
             return self._for_each_sample(self.stated.sharpness)
-        white = probe(self.x)
-        passed = self.operator(white)
-        passed = passed / per_sample(norm, passed)
-        return inner(passed, passed) / squared_norm(white)
+        passed = self.of_white() / per_sample(norm, self.of_white())
+        return inner(passed, passed) / squared_norm(probe(self.x))
 
     def constant_fit(self, b: Tensor) -> tuple[Tensor, Tensor]:
         """Return the means of Aᵀb and AᵀA1 in each channel, whose ratio is the best constant x."""
         if (gain := self.stated.dc_gain) is not None:
             gain = gain if isinstance(gain, Tensor) else b.real.new_full((), gain)
             return gain * b.mean(fourier.axes(b), keepdim=True), gain.square()
-        A, ones = self.operator, self.x.new_ones(self.x.shape)
-        fit, weight = (A.adjoint(v).mean(fourier.axes(ones), True) for v in (b, A(ones)))
+        images = map(self.operator.adjoint, (b, self.of_constant()))
+        fit, weight = (each.mean(fourier.axes(each), True) for each in images)
         return fit, weight
 
     def _for_each_sample(self, value: Tensor | float) -> Tensor:
@@ -251,7 +277,7 @@ class Properties:
             raise ValueError(
                 "forward must be linear, but it maps 0 to something else; subtract that"
             )
-        support = probing.support(self.operator, self.x)
+        support = probing.support(self.operator, self.x, self.of_white())
         return None if surely(support.all()) else support
 
 
@@ -301,6 +327,10 @@ class Composition(Operator):
             wraps=any_wraps([outer.stated, inner.stated]),
             shared=outer.stated.shared and inner.stated.shared,
         )
+
+    def _opened(self, b: Tensor) -> tuple[Operator, Tensor] | None:
+        outer = self.outer._opened(b)
+        return outer and (Composition(outer[0], self.inner), outer[1])
 
     def symbol(self, x: Tensor) -> Tensor:
         between = self.inner(x)

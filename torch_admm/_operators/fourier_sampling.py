@@ -9,28 +9,30 @@ from torch import Tensor
 from .._common import checks, fourier
 from .._common.cg import Map
 from .._common.sizes import aligned_shape
-from .._common.tensors import complex_of, in_working_precision, readable
-from .._common.waits import at_hand, surely
-from .._systems import SampledSystem, System
-from .base import Operator, Structure, holds_no_batch, require_like
-from .mask import with_measured
-
-# An image has far more power than this near the origin of k-space, over that near its far corner.
-_MISPLACED = 30.0
+from .._common.tensors import in_working_precision, readable
+from .._common.waits import at_hand
+from .._systems import Eigenbasis, SampledSystem
+from . import coils
+from .base import Operator, Structure, require_like
+from .k_space import warn_if_misread
+from .mask import masked, opened, with_measured
 
 
 class FourierSampling(Operator):
-    """b = mask · F(maps · x), where F is the unitary Fourier transform over all spatial axes.
+    """b = mask · F(maps · x), where F is the unitary Fourier transform over the spatial axes.
 
     Args:
         mask: Non-zero where k-space was measured. It broadcasts against b, whose other values are
-            ignored. Pass an `nn.Parameter` to learn its weights.
+            ignored. Pass an `nn.Parameter` to learn it. Through the layer, the gradient at a zero
+            is that of measuring there with a small weight.
         maps: The sensitivity of each coil, (coils, *spatial) or (B or 1, coils, *spatial). x is
             then (B, 1, *spatial), and b is (B, coils, *spatial). Where all are zero, so is the
             result. Without them the x-update is a division.
         domain: Whether x is "complex" or "real".
         centred: Whether the origins of k-space and of x are in the middle, as in fastMRI's files.
             With `False` they are at index 0, as for `torch.fft.fftn`.
+        dims: How many of the last axes are transformed; all by default. With 2, a series
+            (B, C, T, H, W) may have a mask for each frame, and maps of (coils, H, W).
 
     Examples:
         >>> import torch, torch_admm as ta
@@ -44,43 +46,62 @@ class FourierSampling(Operator):
     maps: Tensor | None
 
     def __init__(
-        self, mask: Any, maps: Any = None, *, domain: str = "complex", centred: bool = True
+        self,
+        mask: Any,
+        maps: Any = None,
+        *,
+        domain: str = "complex",
+        centred: bool = True,
+        dims: int | None = None,
     ) -> None:
         super().__init__()
         self.domain = checks.choice("domain", domain, ("real", "complex"))
-        self.centred = bool(centred)
+        self.centred, self.dims = (
+            bool(centred),
+            dims if dims is None else checks.count("dims", dims),
+        )
         checks.hold(self, "mask", checks.real_tensor("mask", mask))
-        if maps is None:
-            self.register_buffer("maps", None)
-        else:
-            checks.hold(self, "maps", checks.numbers_of("maps", maps))
+        coils.hold(self, maps)
         self._check_values()
 
     def forward(self, x: Tensor) -> Tensor:
         checks.signal("x", x, complex_allowed=True)
         x = in_working_precision(x)
-        if self.maps is not None:
-            x = x * self._maps_for("x", x)
+        maps = self._maps_for("x", x)
+        x = x if maps is None else x * maps
         return self._mask_for(x) * self._transform(x, inverse=False)
 
     def adjoint(self, y: Tensor) -> Tensor:
         checks.signal("y", y, complex_allowed=True)
-        mask = self._mask_for(in_working_precision(y))
-        x = self._transform(mask * torch.where(mask != 0, y, 0), inverse=True)
-        if self.maps is not None:
-            x = (x * self._maps_for("b", x).conj()).sum(1, keepdim=True)
-        return x.real if self.domain == "real" else x
+        x = self._transform(masked(y, self._mask_for(in_working_precision(y))), inverse=True)
+        return self._in_domain(coils.combined(x, self._maps_for("b", x)))
 
     def extra_repr(self) -> str:
         maps = "" if self.maps is None else f", maps={tuple(self.maps.shape)}"
-        return (
-            f"mask={tuple(self.mask.shape)}{maps}, domain={self.domain!r}, centred={self.centred}"
-        )
+        dims = "" if self.dims is None else f", dims={self.dims}"
+        options = f"domain={self.domain!r}, centred={self.centred}{dims}"
+        return f"mask={tuple(self.mask.shape)}{maps}, {options}"
+
+    def _in_domain(self, x: Tensor) -> Tensor:
+        return x.real if self.domain == "real" else x
+
+    def _axes(self, data: Tensor) -> tuple[int, ...]:
+        """Return the axes that are transformed."""
+        axes = fourier.axes(data)
+        if self.dims is not None and self.dims > len(axes):
+            raise ValueError(
+                f"dims must be at most the {len(axes)} spatial axes of the data, got "
+                f"{self.dims} for the shape {tuple(data.shape)}; data are (B, C, *spatial)"
+            )
+        return axes if self.dims is None else axes[-self.dims :]
+
+    def _is_whole(self, data: Tensor) -> bool:
+        return len(self._axes(data)) == data.ndim - 2
 
     def _transform(self, values: Tensor, *, inverse: bool) -> Tensor:
         if values.shape[0] == 0:
             return values + 0j
-        axes, transform = fourier.axes(values), torch.fft.ifftn if inverse else torch.fft.fftn
+        axes, transform = self._axes(values), torch.fft.ifftn if inverse else torch.fft.fftn
         if not self.centred:
             return transform(values, dim=axes, norm="ortho")
         values = transform(torch.fft.ifftshift(values, axes), dim=axes, norm="ortho")
@@ -94,22 +115,8 @@ class FourierSampling(Operator):
             )
         return self.mask.reshape(shape).to(b.device, b.real.dtype)
 
-    def _maps_for(self, name: str, data: Tensor) -> Tensor:
-        assert self.maps is not None
-        maps = self.maps[None] if self.maps.ndim == data.ndim - 1 else self.maps
-        if (
-            maps.ndim != data.ndim
-            or maps.shape[0] not in (1, data.shape[0])
-            or maps.shape[2:] != data.shape[2:]
-            or data.shape[1] != (1 if name == "x" else maps.shape[1])
-        ):
-            raise ValueError(
-                f"maps must be (coils, *spatial) or (B or 1, coils, *spatial), for x of shape "
-                f"(B, 1, *spatial) and b of shape (B, coils, *spatial), got "
-                f"{tuple(self.maps.shape)} for {name} of shape {tuple(data.shape)}; move or add an "
-                "axis"
-            )
-        return maps.to(data.device, complex_of(data.dtype))
+    def _maps_for(self, name: str, data: Tensor) -> Tensor | None:
+        return coils.fitted(self.maps, name, data, data.shape[2:], len(self._axes(data)))
 
     def _check_values(self) -> None:
         checks.finite("mask", self.mask)
@@ -118,65 +125,52 @@ class FourierSampling(Operator):
 
     def check_measurements(self, b: Any) -> None:
         checks.signal("b", b, complex_allowed=True)
-        if not b.is_complex():
-            raise TypeError(
-                f"b must be complex k-space, got {b.dtype}; if an axis of length 2 holds the real "
-                "and imaginary parts, join them with torch.complex"
-            )
+        coils.require_complex(b)
         self._check_values()
-        if self.maps is not None:
-            self._maps_for("b", b)
-        self._warn_if_uncentred(self._mask_for(b), b)
-
-    def _warn_if_uncentred(self, mask: Tensor, b: Tensor) -> None:
-        """Warn if k-space is weak at its stated origin, which holds the sum of x."""
-        if not at_hand(b) or not readable(mask) or not b.numel():
-            return
-        power = torch.where(mask != 0, fourier.power(b.detach()), 0).sum((0, 1))
-        middle = power.roll([-(length // 2) for length in power.shape], tuple(range(power.ndim)))
-        at_corner, at_middle = (_near_origin(each) for each in (power, middle))
-        stated, other = (at_middle, at_corner) if self.centred else (at_corner, at_middle)
-        if surely(other > _MISPLACED * stated):
-            checks.warn(
-                f"k-space is strongest {'at index 0' if self.centred else 'in its middle'}, but "
-                f"centred={self.centred}; pass centred={not self.centred}",
-                UserWarning,
-            )
+        self._maps_for("b", b)
+        mask = self._mask_for(b)
+        if at_hand(b) and readable(mask) and b.numel():
+            others = [axis for axis in range(b.ndim) if axis not in self._axes(b)]
+            power = torch.where(mask != 0, fourier.power(b.detach()), 0).sum(others)
+            warn_if_misread(power, centred=self.centred, may_be_series=self.dims is None)
 
     def structure(self, b: Tensor) -> Structure:
-        mask, x = self._mask_for(b), b.real if self.domain == "real" else b
+        mask, maps, x = self._mask_for(b), self._maps_for("b", b), self._in_domain(b)
         norm = mask.abs().flatten(1).amax(1)
-        support = None
-        if self.maps is not None:
-            sensitivity = fourier.power(maps := self._maps_for("b", b)).sum(1)
-            norm, x = norm * sensitivity.flatten(1).amax(1).sqrt(), x[:, :1]
-            support = (maps != 0).any(1, keepdim=True)
-        shared = holds_no_batch(self)
         return Structure(
-            x=x, measured=mask != 0, support=support, norm=norm, wraps=True, shared=shared
+            x=x if maps is None else x[:, :1],
+            measured=mask != 0,
+            support=None if maps is None else coils.support(maps),
+            norm=norm if maps is None else norm * coils.peak(maps),
+            # The last frame of a series is no neighbour of the first.
+            wraps=self._is_whole(b),
+            shared=self._mask_for(b).shape[0] == 1 and (maps is None or maps.shape[0] == 1),
         )
 
     def _normal(self, b: Tensor) -> Map | None:
-        if self.maps is None:
-            return None
         # Between the two transforms AᵀA is a convolution, so the shifts of a centred one cancel.
-        maps, kept = self._maps_for("b", b), self._unshifted_power(b)
-        conjugates = maps.conj_physical()
+        kept = self._unshifted_power(b)
+        normal = coils.through(self._maps_for("b", b), lambda x: self._filtered(x, kept))
+        return lambda x: self._in_domain(normal(x))
 
-        def normal(x: Tensor) -> Tensor:
-            x = (fourier.multiply(x * maps, kept) * conjugates).sum(1, keepdim=True)
-            return x.real if self.domain == "real" else x
-
-        return normal
+    def _filtered(self, x: Tensor, gains: Tensor) -> Tensor:
+        axes = self._axes(x)
+        return torch.fft.ifftn(torch.fft.fftn(x, dim=axes) * gains, dim=axes)
 
     def _unshifted_power(self, b: Tensor) -> Tensor:
         kept = self._mask_for(b).square()
         kept = kept.expand(-1, -1, *b.shape[2:])
-        return torch.fft.ifftshift(kept, fourier.axes(b)) if self.centred else kept
+        return torch.fft.ifftshift(kept, self._axes(b)) if self.centred else kept
 
-    def x_update(self, b: Tensor, x: Tensor, symbol: Tensor | None) -> System | None:
+    def _opened(self, b: Tensor) -> tuple[Operator, Tensor] | None:
+        return opened(self, self._mask_for(b), b)
+
+    def x_update(self, b: Tensor, x: Tensor, symbol: Tensor | None) -> Any:
         if self.maps is not None or symbol is None:
             return None
+        if not self._is_whole(b):
+            is_division = symbol.ndim == 0 and self.domain == "complex"
+            return Eigenbasis(self._unshifted_power(b), self._filtered) if is_division else None
         weights = self._unshifted_weights(b)
         return SampledSystem(b, weights, symbol, real=self.domain == "real", centred=self.centred)
 
@@ -184,7 +178,7 @@ class FourierSampling(Operator):
         if self.maps is not None or self.domain == "real" or not b.is_complex():
             return None
         require_like(b, z)
-        axes, weights = fourier.axes(b), self._unshifted_weights(b)
+        axes, weights = self._axes(b), self._unshifted_weights(b)
         kept = 1 / (gamma * fourier.power(weights) + 1)
         b = torch.fft.ifftshift(b, axes) if self.centred else b
         spectrum = torch.fft.fftn(z, dim=axes, norm="ortho") * kept
@@ -195,17 +189,10 @@ class FourierSampling(Operator):
         """Return the factors that make b of the plain FFT of x, but for a shift of k-space."""
         weights = self._mask_for(b) + 0j
         if self.centred:
-            weights = torch.fft.ifftshift(weights, fourier.axes(b))
-            for axis, length in enumerate(b.shape[2:], start=2):
+            weights = torch.fft.ifftshift(weights, self._axes(b))
+            for axis in self._axes(b):
+                length = b.shape[axis]
                 turns = torch.arange(length, device=b.device) * (length // 2) % length
                 angle = (2 * math.pi / length) * turns.to(b.real.dtype)
                 weights = weights * (1j * angle).exp().reshape(-1, *[1] * (b.ndim - 1 - axis))
         return weights
-
-
-def _near_origin(power: Tensor) -> Tensor:
-    """Sum over the first eighth of each axis, on both sides of index 0."""
-    for axis, length in enumerate(power.shape):
-        reach = length // 8
-        power = power.roll(reach, axis).narrow(axis, 0, 2 * reach + 1)
-    return power.sum()

@@ -5,9 +5,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from .._common import checks, opaque
 from .._common.adjoints import adjoint_by_autograd, adjoint_mismatch
+from .._common.cg import Map
 from .._common.probes import probe
 from .._common.tensors import complex_of, readable, squared_norm
 from .base import Operator, checked_domain, zeros_of_x
@@ -23,6 +25,8 @@ class LinearOperator(Operator):
         forward: x ↦ Ax. If it is an `nn.Module`, its parameters belong to the layer.
         adjoint: y ↦ Aᵀy, the conjugate transpose. The default comes from autograd. With both
             given, they may leave autograd, as NumPy code does: each is the other's derivative.
+        normal: x ↦ AᵀAx, if that is faster than the two in turn, as a convolution is for a NUFFT.
+            Conjugate gradients then use it. It needs no gradients.
         input_shape: (C, *spatial) of x. Needed only with no `adjoint`, if Ax has another shape.
         domain: Whether x is "real" or "complex". A real x takes the real part of the adjoint.
             `None` is "real", with a warning if that drops an imaginary part.
@@ -39,6 +43,7 @@ class LinearOperator(Operator):
         forward: Callable[[Tensor], Tensor],
         adjoint: Callable[[Tensor], Tensor] | None = None,
         *,
+        normal: Callable[[Tensor], Tensor] | None = None,
         input_shape: Sequence[int] | None = None,
         domain: str | None = None,
     ) -> None:
@@ -48,7 +53,9 @@ class LinearOperator(Operator):
                 f"forward and adjoint must be functions, got {type(forward).__name__} and "
                 f"{type(adjoint).__name__}; for a matrix use Matrix"
             )
-        self.function, self.adjoint_function = forward, adjoint
+        if not (normal is None or callable(normal)):
+            raise TypeError(f"normal must be a function, got {type(normal).__name__}; leave it out")
+        self.function, self.adjoint_function, self.normal_function = forward, adjoint, normal
         # Which of the two autograd cannot follow, once a gradient has been asked for.
         self._opaque: dict[str, bool] = {}
         self.input_shape, self.domain = None, checked_domain(domain)
@@ -68,8 +75,19 @@ class LinearOperator(Operator):
         return adjoint_by_autograd(self.function, y, shape, dtype, "pass input_shape=(C, *spatial)")
 
     def _given_adjoint(self, y: Tensor) -> Tensor:
-        x = self.adjoint_function(y)  # type: ignore[misc]
+        return self._in_domain(self.adjoint_function(y))  # type: ignore[misc]
+
+    def _in_domain(self, x: Tensor) -> Tensor:
         return x.to(complex_of(x.dtype)) if self.domain == "complex" else x.real
+
+    def _normal(self, b: Tensor) -> Map | None:
+        return None if self.normal_function is None else self._given_normal
+
+    def _given_normal(self, x: Tensor) -> Tensor:
+        # It may know nothing of A's parameters, so any graph comes from the two in turn.
+        if torch.is_grad_enabled() and (x.requires_grad or forward_ad._current_level >= 0):
+            return self.adjoint(self(x))
+        return self._in_domain(self.normal_function(x))  # type: ignore[misc]
 
     def check_measurements(self, b: Any) -> None:
         super().check_measurements(b)

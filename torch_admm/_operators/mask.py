@@ -7,9 +7,13 @@ from torch import Tensor
 
 from .._common import checks, fourier
 from .._common.sizes import aligned_shape
+from .._common.tensors import altered, per_sample
 from .._common.waits import surely
 from .._systems import Eigenbasis
 from .base import Operator, Structure, holds_no_batch, require_like
+
+# Against the largest weight, the square of this one is lost in rounding.
+_FAINT = 1e-8
 
 
 class Mask(Operator):
@@ -33,8 +37,7 @@ class Mask(Operator):
         checks.finite("mask", self.mask)
 
     def forward(self, x: Tensor) -> Tensor:
-        mask = self._fitted(x)
-        return torch.where(mask != 0, x, 0) * mask
+        return masked(x, self._fitted(x))
 
     def adjoint(self, y: Tensor) -> Tensor:
         return Mask.forward(self, y)
@@ -67,11 +70,35 @@ class Mask(Operator):
         gain = gamma * mask / (gamma * mask.square() + 1)
         return with_measured(z * (1 - gain * mask), gain, b)
 
+    def _opened(self, b: Tensor) -> tuple[Operator, Tensor] | None:
+        return opened(self, self._fitted(b), b)
+
     def symbol(self, x: Tensor) -> Tensor:
         return self._fitted(x).square().mean(fourier.axes(x), keepdim=True)
 
     def x_update(self, b: Tensor, x: Tensor, symbol: Tensor | None) -> Eigenbasis:
         return Eigenbasis(self._fitted(x).square(), torch.mul)
+
+
+def masked(values: Tensor, mask: Tensor) -> Tensor:
+    """Multiply by a mask, under whose zeros the values may even be NaN."""
+    is_kept = (mask != 0) | values.isfinite() if mask.requires_grad else mask != 0
+    return torch.where(is_kept, values, 0) * mask
+
+
+def opened(operator: Operator, mask: Tensor, b: Tensor) -> tuple[Operator, Tensor] | None:
+    """Give the zeros of a learned mask the gradient of measuring there, and change no value.
+
+    The fit depends on the square of the mask, whose slope at zero says nothing. So a zero w becomes
+    the root of w plus a faint weight. Returns that operator, and zeros to add to b. Whatever b held
+    there counts as the measurement, and so does the change that the mask would make in it.
+    """
+    if not (mask.requires_grad and torch.is_grad_enabled()):
+        return None
+    is_shut, peak = mask == 0, per_sample(mask.detach().abs().flatten(1).amax(1), mask)
+    b = torch.where(is_shut & b.isfinite(), b, 0)
+    faint = torch.where(is_shut, _FAINT * peak + mask / (2 * _FAINT), mask)
+    return altered(operator, mask=faint), (mask * b.detach() + (b - b.detach())) / _FAINT
 
 
 def with_measured(values: Tensor, gain: Tensor, b: Tensor) -> Tensor:

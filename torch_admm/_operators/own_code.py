@@ -9,16 +9,21 @@ from torch import Tensor, nn
 
 from .._common import checks, opaque
 from .._common.adjoints import ADJOINT_REMEDY, adjoint_mismatch
+from .._common.cg import Map
 from .._common.probes import probe
-from .._common.tensors import altered, inner, squared_norm
+from .._common.tensors import altered, inner, readable, squared_norm
 from .._common.waits import at_hand, surely, violated
-from .base import Operator
+from .base import Operator, Properties
 from .function import LinearOperator
 
 # An adjoint may be off by this share in silence, which is far over any rounding.
 _HARMLESS_MISMATCH = 0.01
+# A wrong adjoint hardly ever comes this near by chance.
+_ROUNDING = 1e-4
 # A projector and a back-projector that only nearly match get ⟨u, AᵀAu⟩ right to this share.
 _USABLE_ERROR = 0.45
+# A short way to AᵀA may be off by this share, since each x-update starts from the true residual.
+_NORMAL_MISMATCH = 0.02
 
 
 def with_gradients(operator: Operator) -> Operator:
@@ -46,11 +51,17 @@ def _with_gradients(module: nn.Module) -> nn.Module:
     return twin
 
 
-def checked_adjoint(operator: Operator, x: Tensor) -> bool:
+def has_true_adjoint(A: Properties, x: Tensor) -> bool:
+    """Tell whether an adjoint is right, and complain only once in a call if it is not."""
+    return A.once("adjoint", lambda: _checked_adjoint(A.operator, x))
+
+
+def _checked_adjoint(operator: Operator, x: Tensor) -> bool:
     """Refuse an adjoint that is far off. Return whether it is right, and warn if it is not."""
     if not any(isinstance(m, LinearOperator) or _is_subclassed(m) for m in operator.modules()):
         return True
-    if surely((mismatch := adjoint_mismatch(operator, x)) <= _HARMLESS_MISMATCH):
+    mismatch = adjoint_mismatch(operator, x, negligible=_ROUNDING)
+    if surely(mismatch <= _HARMLESS_MISMATCH):
         return True
     with torch.no_grad():
         u = probe(x)
@@ -65,6 +76,28 @@ def checked_adjoint(operator: Operator, x: Tensor) -> bool:
         raise ValueError(f"{fault}; {ADJOINT_REMEDY}")
     checks.warn(f"{fault}, so the result is unreliable; {ADJOINT_REMEDY}", UserWarning)
     return False
+
+
+def checked_normal(operator: Operator, b: Tensor, x: Tensor) -> Map | None:
+    """Refuse a user's short way to AᵀA that is not it."""
+    normal = operator._normal(b)
+    if normal is None or not (isinstance(operator, LinearOperator) and readable(x)):
+        return normal
+    u, rule = probe(x), "normal must be AᵀA"
+    with torch.no_grad():
+        claimed, true = normal(u), operator.adjoint(operator(u))
+    if claimed.shape != true.shape:
+        raise ValueError(
+            f"{rule} and keep the shape of x, {tuple(true.shape)}, got {tuple(claimed.shape)}; "
+            "crop its result"
+        )
+    mismatch = (squared_norm(claimed - true) / squared_norm(true)).max().sqrt()
+    if violated(mismatch <= _NORMAL_MISMATCH, rule):
+        raise ValueError(
+            f"{rule}, but it differs from adjoint(forward(x)) by {float(mismatch):.2g}, relative; "
+            "check its scale and any coil maps, or leave it out"
+        )
+    return normal
 
 
 def _is_subclassed(module: nn.Module) -> bool:

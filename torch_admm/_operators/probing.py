@@ -7,10 +7,14 @@ from .._common import fourier
 from .._common.cg import Map
 from .._common.probes import probe
 from .._common.tensors import inner, per_sample, safe_sqrt, squared_modulus, squared_norm
+from .._common.waits import surely
 
 # Across a seam, a line's echo is within this factor of that beside it, and as much over a far one.
 _TIED = 10.0
 _ROUNDING = 1e-10
+# A wide window resolves the spokes of a spectrum, and a narrow one covers the gaps between them,
+# where a division would overshoot. They reach over these shares of an axis.
+_WINDOWS = 1 / 2, 1 / 8
 
 
 def norm(forward: Map, adjoint: Map, x: Tensor) -> Tensor:
@@ -25,10 +29,11 @@ def norm(forward: Map, adjoint: Map, x: Tensor) -> Tensor:
     return length
 
 
-def support(forward: Map, x: Tensor) -> Tensor:
+def support(forward: Map, x: Tensor, of_white: Tensor | None = None) -> Tensor:
     """Return the measurements that depend on x at all."""
     with torch.no_grad():
-        return (forward(probe(x, 0)) != 0) | (forward(probe(x, 1)) != 0)
+        found = (forward(probe(x)) if of_white is None else of_white) != 0
+        return found if surely(found.all()) else found | (forward(probe(x, 1)) != 0)
 
 
 def ties_edges(forward: Map, adjoint: Map, x: Tensor) -> Tensor:
@@ -64,6 +69,29 @@ def symbol(forward: Map, adjoint: Map, x: Tensor) -> Tensor:
         for seed in range(16):
             mean = mean + fourier.power(fourier.fft(adjoint(_white(y, x, seed)))) / 16
         return torch.where(per_sample(periodic, mean), ratio, mean / x.shape[2:].numel())
+
+
+def point(like: Tensor) -> Tensor:
+    """Make an x that is 1 in its middle."""
+    one = like.new_ones((*like.shape[:2], *[1] * (like.ndim - 2)))
+    return torch.fft.fftshift(fourier.pad_to(one, like.shape[2:]), fourier.axes(like))
+
+
+def symbol_of_echo(echo: Tensor) -> Tensor:
+    """Estimate the `symbol` of an AᵀA that is nearly a convolution, from its echo of a `point`."""
+    kernel = torch.fft.ifftshift(echo, fourier.axes(echo))
+    wide, narrow = (fourier.fft(_windowed(kernel, reach)).real for reach in _WINDOWS)
+    return torch.maximum(wide, narrow).clamp(min=0)
+
+
+def _windowed(kernel: Tensor, reach: float) -> Tensor:
+    """Taper a kernel around index 0 by triangles, which keep its spectrum from going negative."""
+    for axis in fourier.axes(kernel):
+        length = kernel.shape[axis]
+        lag = torch.arange(length, dtype=kernel.real.dtype, device=kernel.device)
+        window = (1 - torch.minimum(lag, length - lag) / max(reach * length, 1)).clamp(min=0)
+        kernel = kernel * window.view(-1, *[1] * (kernel.ndim - 1 - axis))
+    return kernel
 
 
 def _white(like: Tensor, x: Tensor, seed: int) -> Tensor:

@@ -72,5 +72,5 @@ def _general(operator: Operator, offer: Any, b: Tensor, x: Tensor, one: Tensor) 
     system = GeneralSystem(
         b, snapshot(operator), split, inverse, norm, ConjugateGradient(), shared=False
     )
-    system.AtA = operator._normal(b)
+    system.AtA = own_code.checked_normal(operator, b, x)
     return system

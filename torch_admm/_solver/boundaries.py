@@ -9,9 +9,8 @@ from .._common import checks
 from .._common.migrations import FREES_EDGES
 from .._common.sizes import is_fixed
 from .._common.tensors import in_working_precision, readable, without_autocast
-from .._common.waits import surely
 from .._noise.observations import measured_under
-from .._operators import Operator, Properties, probing, real_frames
+from .._operators import Operator, Properties, real_frames
 from .._operators.base import zeros_of_x
 from .._operators.boundaries import Grid
 from .._operators.seams import FEWEST_LINES
@@ -53,10 +52,8 @@ def free_edges(settings: Settings, A: Properties, grid: Grid | None) -> bool | T
     is_signal = settings.stops_itself() and A.x.ndim == 3 and not A.operator.is_image
     if settings.version < FREES_EDGES and not is_signal:
         return False
-    if (wraps := A.stated.wraps) is not None:
-        return not wraps
-    tied = probing.ties_edges(A.operator, A.operator.adjoint, A.x)
-    return False if surely(tied.all()) else surely(~tied.any()) or ~tied
+    wraps = A.wraps()
+    return ~wraps if isinstance(wraps, Tensor) else not wraps
 
 
 def _is_too_small(operator: Operator, b: Tensor) -> bool:

@@ -16,6 +16,7 @@ from torch import Tensor
 from .._common.tensors import per_sample, squared_norm
 from .._iteration.problem import Outputs
 from .._priors import Split
+from .freedom import probed
 from .loop import LOOK_EVERY
 from .plan import Plan
 from .search import Ramp
@@ -40,7 +41,7 @@ _FEWEST_STEPS, _UNFORMED, _MOST_UNFORMED_STEPS = 12, 0.03, 30
 _SETTLED_MISFIT, _SETTLED_WX = 0.05, 0.015
 # If the score falls under this share while x moves more, it is the scene that comes in. To fit an
 # error takes this much more of b's values.
-_NEW_DETAIL, _OVERFIT = 0.8, 0.04
+NEW_DETAIL, OVERFIT = 0.8, 0.04
 
 
 class Found(NamedTuple):
@@ -70,20 +71,27 @@ class Candidate(NamedTuple):
         return Candidate(*(torch.where(per_sample(chosen, one), one, two) for one, two in pairs))
 
 
-class _Least:
+class Least:
     """This is each sample's least value so far, when that was, and the step that goes with it."""
 
     def __init__(self, like: Tensor) -> None:
+        self.progress: Tensor | float = _PROGRESS
         self.value = self.k = self.clock = torch.full_like(like, torch.inf)
         self.kept: Candidate | None = None
 
     def offer(
-        self, value: Tensor, counts: Tensor, step: Candidate, ramp: Ramp, slack: float = 1
+        self,
+        value: Tensor,
+        counts: Tensor,
+        step: Candidate,
+        k: int,
+        clock: Tensor,
+        slack: Tensor | float = 1,
     ) -> Candidate:
-        is_least = counts & (value < _PROGRESS * self.value)
+        is_least = counts & (value < self.progress * self.value)
         self.value = torch.where(is_least, value, self.value)
-        self.k = torch.where(is_least, ramp.k, self.k)
-        self.clock = torch.where(is_least, ramp.clock, self.clock)
+        self.k = torch.where(is_least, k, self.k)
+        self.clock = torch.where(is_least, clock, self.clock)
         self.kept = step.where(counts & ~(value > slack * self.value), self.kept or step)
         return self.kept
 
@@ -102,7 +110,7 @@ def cross_validated(plan: Plan, wanted: Tensor) -> Found:
     assert isinstance(stop, Discrepancy)
     assert search is not None
     goal = stop.tau * data._replace(sigma=search.levels.low).noise_norm()
-    ramp, fit, calm = Ramp(search, stop.max_iter), _Least(goal), _Least(goal)
+    ramp, fit, calm = Ramp(search, stop.max_iter), Least(goal), Least(goal)
     plan = replace(
         plan, _problem=problem._replace(schedule=ramp.schedule, outputs=Outputs.RESIDUALS)
     )
@@ -111,7 +119,7 @@ def cross_validated(plan: Plan, wanted: Tensor) -> Found:
     before: Tensor | float = 0.0
     moved = torch.zeros_like(goal)
 
-    steps = itertools.islice(plan._probed(PROBE * search.levels.high, turned=True), stop.max_iter)
+    steps = itertools.islice(probed(plan, PROBE * search.levels.high, turned=True), stop.max_iter)
     for k, (x, now, rho, free) in enumerate(steps, start=1):
         if now.cg_failed is not None:
             cg_failed = cg_failed | (now.cg_failed & searching)
@@ -123,7 +131,8 @@ def cross_validated(plan: Plan, wanted: Tensor) -> Found:
             score,
             searching,
             Candidate(torch.full_like(goal, k), x, sigma, score, free),
-            ramp,
+            ramp.k,
+            ramp.clock,
             _SLACK,
         )
 
@@ -136,10 +145,11 @@ def cross_validated(plan: Plan, wanted: Tensor) -> Found:
             earlier + moved,
             searching & is_settled & (search.is_smooth and not is_early),
             best,
-            ramp,
+            ramp.k,
+            ramp.clock,
         )
-        calm.forget(searching & (score < _NEW_DETAIL * calmest.score))
-        is_restless = searching & calm.stands(ramp) & (free < calmest.free - _OVERFIT)
+        calm.forget(searching & (score < NEW_DETAIL * calmest.score))
+        is_restless = searching & calm.stands(ramp) & (free < calmest.free - OVERFIT)
         fit.kept = best = calmest.where(is_restless, best)
 
         left = now.misfit + weight * now.s

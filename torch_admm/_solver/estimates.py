@@ -43,6 +43,12 @@ def with_contrast_of_x(data: Measurements, A: Properties, norm: Tensor) -> Measu
     rough = conjugate_gradient(
         normal, torch.clone, pull - normal(level * ones), max_iter=_ROUGH_STEPS
     ).x
+    return with_contrast_of(rough * per_sample(assumed, rough), data, norm)
+
+
+def with_contrast_of(rough: Tensor, data: Measurements, norm: Tensor) -> Measurements:
+    assert data.contrast is not None
+    rough = rough / per_sample(_assumed_contrast(data, rough, norm), rough)
     found = spread_of(rough, torch.full_like(norm, NOISE_FLOOR**0.5))
     factor = torch.ones_like(found).clamp(found, found * _TOLERATED_SCALE)
     return data._replace(contrast=factor * data.contrast)

@@ -1,7 +1,6 @@
 """Follows the paper's rule for the samples where that is safe, and cross-validates the others."""
 
 import dataclasses
-import functools
 
 import torch
 
@@ -9,10 +8,12 @@ from .._common import checks
 from .._common.tensors import without_autocast
 from .._iteration.problem import Outputs
 from .._iteration.schedule import Schedule
+from .._systems.general import GeneralSystem
 from .attempt import attempt, despite_kernels, only_x, presented
 from .cross_validation import Found, cross_validated
 from .merging import in_turn, merged
 from .plan import Plan
+from .scan_search import best_scan
 from .settings import Callback
 from .solution import Solution
 from .weight_search import best_weight
@@ -58,12 +59,12 @@ def _search(plan: Plan, wanted: list[bool]) -> tuple[Plan, Found]:
     problem, samples = plan._problem, torch.tensor(wanted, device=plan.b.device)
     checks.squarable("b", plan.b)
     with without_autocast(plan.b):
-        system_for = functools.partial(plan._system_for, rough=True)
-        problem = (
-            problem._replace(system=system_for(plan.b)) if problem.system.iterative else problem
-        )
-        rough = dataclasses.replace(plan, _problem=problem, _system_for=system_for)
+        rough = plan
+        if isinstance(problem.system, GeneralSystem) and not problem.system.truncated:
+            problem = problem._replace(system=(system := problem.system.roughly()))
+            rough = dataclasses.replace(plan, _problem=problem, _system_for=system.for_b)
         find = best_weight if plan._search.by_weight else cross_validated
+        find = best_scan if plan._search.is_brisk else find
         found = despite_kernels(plan, lambda: find(rough, samples))
         schedule = Schedule(plan._search.rho_for(plan._search.levels.high), found.factors)
     return dataclasses.replace(rough, _problem=problem._replace(schedule=schedule)), found

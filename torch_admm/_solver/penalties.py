@@ -27,6 +27,8 @@ RELAXATION = 1.8
 _CLASSICAL_RHO2 = 4.5
 # Against σ‖A‖. The best weight is at most about 1, when denoising.
 _HEAVY_WEIGHT = 2.5
+# ρ₁‖A‖²/ρ₂ under a scanner. With more, the first rough steps leave streaks that b cannot show.
+_FIRST_RATIO = 12.0
 # A learned factor stays within e^±10, whatever the optimiser does.
 _LOG_LIMIT = 10.0
 
@@ -107,10 +109,13 @@ def base_rho(
     return Rho(chosen.rho1 if rho1 is None else rho1, chosen.rho2 if rho2 is None else rho2)
 
 
-def of_heavy_weight(scales: Scales, sigma: Tensor) -> Rho:
+def of_heavy_weight(scales: Scales, sigma: Tensor, *, is_scan: bool) -> Rho:
     """Return the ρ of the classical problem, for a weight that smooths too much under any A."""
     rho1 = scales.strength / (_HEAVY_WEIGHT * sigma * scales.norm)
-    return Rho(rho1, scales.restore(rho1, _CLASSICAL_RHO2).rho2)
+    rho2 = scales.restore(rho1, _CLASSICAL_RHO2).rho2
+    if is_scan:
+        rho1 = rho1.minimum(_FIRST_RATIO * rho2 / scales.norm.square())
+    return Rho(rho1, rho2)
 
 
 def takes_small_steps(settings: Settings, A: Properties) -> bool:

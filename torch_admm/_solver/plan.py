@@ -1,17 +1,15 @@
 """What has been decided for one call."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .._common.probes import probe
-from .._common.tensors import inner, per_sample, readable
+from .._common.tensors import readable
 from .._iteration.problem import Problem
-from .._iteration.schedule import Rho
-from .._iteration.step import Iterate, Residuals
+from .._iteration.step import Iterate
 from .._operators import Properties
 from .._operators.boundaries import Grid
 from .._priors import AdaptivePrior
@@ -190,38 +188,6 @@ class Plan:
         reads_y = isinstance(problem.split.prior, AdaptivePrior) and not self._backend.by_planes
         lean = not (reads_y or problem.keeps_y())
         return first_iterate(self._backend.prepared(problem), data, self._start, lean=lean)
-
-    def _iterates(self, change: Tensor | None = None) -> Iterator[tuple[Tensor, Residuals, Rho]]:
-        """Yield x_k with its residuals and ρ, without end. A `change` to b changes no decision."""
-        problem, data, backend = self._problem, self._data, self._backend
-        if change is not None:
-            data, term = data._replace(b=data.b + change), problem.term
-            term = term and term._replace(b=term.b + problem.system.on_grid(change))
-            problem = problem._replace(system=self._system_for(data.b), term=term)
-        iteration, now = backend.iteration(problem, 0), self._first_iterate(problem, data)
-        while True:
-            now, residuals, rho = iteration.step(now)
-            yield now.x, residuals, rho
-            backend.count(problem, now)
-
-    def _probed(
-        self, size: Tensor, *, turned: bool = False
-    ) -> Iterator[tuple[Tensor, Residuals, Rho, Tensor]]:
-        """Yield each step with 1 − dof/m, from a second run on b plus a probe of that `size`.
-
-        If the probe is `turned` by the phase of b, then a phase on b changes no decision.
-        """
-        data, problem = self._data, self._problem
-        noise = probe(data.b).real.sign().to(data.b.dtype)
-        if noise.is_complex():
-            noise = (noise + 1j * probe(data.b, 1).real.sign()) / 2**0.5
-            noise = noise * data.b.sgn().where(data.b != 0, 1) if turned else noise
-        if data.measured is not None:
-            noise = noise * data.measured
-        pulled_back = problem.system.adjoint(noise) / per_sample(size, problem.zeros)
-        runs = self._iterates(), self._iterates(per_sample(size, noise) * noise)
-        for (x, residuals, rho), (nudged_x, *_) in zip(*runs, strict=True):
-            yield x, residuals, rho, 1 - inner(pulled_back, nudged_x - x) / data.number
 
 
 def _listed(values: Tensor) -> str:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from .._common import checks, overrides
-from .._common.migrations import ESTIMATES_ANY_NOISE
+from .._common.migrations import COMPLEX_DOUBLES, ESTIMATES_ANY_NOISE
 from .._common.tensors import (
     autocast_dtype,
     in_working_precision,
@@ -31,6 +31,7 @@ from .._priors.plug_and_play import list_of
 from .._priors.sums import Sum
 from .._priors.weighting import Weighting
 from .._systems import ConjugateGradient, System
+from .._systems.reweighted import ReweightedSystem
 from . import boundaries, estimates, network_setup, penalties, rewrites, search, steering, x_updates
 from .backends import Backend
 from .frames import frame_of
@@ -41,6 +42,7 @@ from .settings import Call, Settings
 from .solution import is_image
 from .starts import choose_start
 from .stopping import WATCHED, likely_steps
+from .survey import is_scanner, surveyed
 from .unseen import unseen_means
 
 # Under noise over this share of the contrast, the residual of a real frame can fall to δ in three
@@ -152,7 +154,9 @@ def _decide(settings: Settings, given: Call, offered: Grid | None) -> Plan:
         A, stop = Properties(call.operator, call.b), settings.stop
         data = measure(settings, A, call)
         checks.signal("x, the adjoint of b,", A.x, complex_allowed=True)
-        norm = A.norm()
+        is_scan = offered is None and readable(data.b) and is_scanner(settings, A, data.b)
+        survey = surveyed(A, data.b) if is_scan else None
+        norm = A.norm() if survey is None else survey.norm
         fits = _fits_precision(norm, data.contrast, is_trained=torch.is_grad_enabled())
         grid = offered if offered and x_updates.can_use(offered, prior, A.x) else None
         zeros, support = x_updates.domain(A, grid)
@@ -165,7 +169,9 @@ def _decide(settings: Settings, given: Call, offered: Grid | None) -> Plan:
             settings = settings._replace(prior=prior)
 
         scales = None
-        if settings.automatic() and call.contrast is None:
+        if survey is not None and call.contrast is None:
+            data = estimates.with_contrast_of(survey.x, data, norm)
+        elif settings.automatic() and call.contrast is None:
             data = _with_true_contrast(settings, A, data, norm)
         if settings.automatic() or isinstance(prior, AdaptivePrior):
             scales = penalties.Scales.of(settings, A, data, norm, frame)
@@ -183,6 +189,8 @@ def _decide(settings: Settings, given: Call, offered: Grid | None) -> Plan:
             cg=_cg(settings, A),
             off_grid=offered is not None and grid is None,
             may_anchor=settings.stops_itself(),
+            survey=survey,
+            is_weighted=settings.noise is not None,
         )
         system = system_for(data.b)
         noise, as_measured = None, data
@@ -192,11 +200,11 @@ def _decide(settings: Settings, given: Call, offered: Grid | None) -> Plan:
         else:
             data = _with_any_sigma(settings, A, data, system, zeros, norm)
 
-        by_weight = noise is not None and prior.searches_weight
+        by_weight = noise is not None and (prior.searches_weight or survey is not None)
 
         def rho_for(sigma: Tensor) -> Rho:
             if by_weight and scales is not None:
-                return penalties.of_heavy_weight(scales, sigma)
+                return penalties.of_heavy_weight(scales, sigma, is_scan=is_scan)
             told = scales and scales.told(settings, A, data._replace(sigma=sigma))
             return penalties.base_rho(
                 settings, A, data, told, zeros, scene_ends=support is not None
@@ -210,6 +218,8 @@ def _decide(settings: Settings, given: Call, offered: Grid | None) -> Plan:
         relaxation = penalties.RELAXATION if is_relaxed else 1.0
         classical = by_weight or (settings.weight is not None and settings.noise is None)
         term = data_term(settings, system, data, relaxation)
+        if term is not None and isinstance(system, ReweightedSystem):
+            system = system.under(term)
 
         levels = estimate = None
         if isinstance(prior, AdaptivePrior) and scales is not None:
@@ -228,6 +238,11 @@ def _decide(settings: Settings, given: Call, offered: Grid | None) -> Plan:
         if given_factors is not None:
             tables = [table for table in (factors, given_factors) if table is not None]
             factors = penalties.continued(tables, torch.zeros_like(norm, dtype=torch.long))
+
+        # Only now, for what was measured of A above must not see the faint weights.
+        if settings.noise is None and (opened := call.operator._opened(call.b)) is not None:
+            system_for = functools.partial(system_for, opened=opened)
+            system = system_for(data.b)
 
         is_whole = call.callback is not None or settings.implicit
         outputs = Outputs.EVERYTHING if is_whole else call.outputs
@@ -252,7 +267,8 @@ def _decide(settings: Settings, given: Call, offered: Grid | None) -> Plan:
     if noise is None:
         return plan
     if by_weight:
-        return replace(plan, _search=search.search_by_weight(noise, rho_for))
+        path = search.search_by_weight(noise, rho_for, is_brisk=not prior.searches_weight)
+        return replace(plan, _search=path)
     is_smooth = not prior.favours_zeros and support is None
     fewest = None
     if is_smooth and offered is not None and scales is not None:
@@ -325,9 +341,10 @@ def _fits_precision(norm: Tensor, contrast: Tensor | None, *, is_trained: bool) 
 
 def _cg(settings: Settings, A: Properties) -> ConjugateGradient:
     exact = settings.explicit() or settings.stop.to_convergence
-    return (
-        settings.cg if exact or settings.cg != ConjugateGradient() else A.stated.cg or settings.cg
-    )
+    cg = settings.cg if exact or settings.cg != ConjugateGradient() else A.stated.cg or settings.cg
+    if settings.version < COMPLEX_DOUBLES and A.x.dtype == torch.complex128:
+        return replace(cg, tol=cg._tolerance(torch.float32))
+    return cg
 
 
 def _steps_done(settings: Settings, call: Call, like: Tensor) -> Tensor:

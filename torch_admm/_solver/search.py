@@ -57,6 +57,8 @@ class Search(NamedTuple):
     defers: bool
     # Whether λ is held and the weight falls, as in `weight_search`.
     by_weight: bool = False
+    # Whether it falls fast, as in `scan_search`.
+    is_brisk: bool = False
 
     def first_factor(self) -> float:
         return _FIRST_RHO if self.is_smooth and not self.by_weight else 1.0
@@ -99,9 +101,11 @@ def search_for(
     return Search(doubted.tolist(), late, levels, rho_for, is_smooth, defers)
 
 
-def search_by_weight(levels: Levels, rho_for: Callable[[Tensor], Rho]) -> Search:
+def search_by_weight(levels: Levels, rho_for: Callable[[Tensor], Rho], *, is_brisk: bool) -> Search:
     every = [True] * len(levels.low)
-    return Search(every, 0, levels, rho_for, is_smooth=True, defers=False, by_weight=True)
+    return Search(
+        every, 0, levels, rho_for, is_smooth=True, defers=False, by_weight=True, is_brisk=is_brisk
+    )
 
 
 class Ramp:

@@ -80,7 +80,8 @@ def choose_start(
         return Start(f"a linear {kind}", None, linear, True, level)
     if settings.automatic() and first_x is not None:
         # From zero, the unseen rim would be dark, and the frame's edge too bright in return.
-        return Start("the shading of b", None, _shading, level=level)
+        name = "the shading of b" if A.operator.is_image else "a rough fit of b"
+        return Start(name, None, _shading, level=level)
     if level is not None:
         return Start("any large offset", None, lambda p, b, z: p.zeros + level, level=level)
     return Start("zero")

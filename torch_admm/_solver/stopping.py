@@ -12,6 +12,7 @@ from .._common import checks, overrides
 from .._common.tensors import squared_norm
 from .._iteration.problem import Outputs
 from .._noise.estimate import contrast
+from .freedom import probed
 
 if TYPE_CHECKING:
     from .plan import Plan
@@ -286,7 +287,7 @@ class GCV(Stop):
         searching = torch.ones_like(size, dtype=torch.bool)
         # Small steps swing for longer, on their way to a best x near the twentieth.
         fewest = _LIKELY_STEPS if plan.small_steps else 0
-        steps = itertools.islice(plan._probed(size), self.max_iter)
+        steps = itertools.islice(probed(plan, size), self.max_iter)
         for k, (_, residuals, _, free) in enumerate(steps, start=1):
             r = residuals.misfit
             # Once next to nothing is left free, the score is a ratio of rounding errors.

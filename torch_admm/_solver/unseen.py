@@ -33,16 +33,17 @@ def unseen_means(A: Properties, W: Map, x: Tensor, norm: Tensor, *, faintly: boo
     if gain is not None and surely((per_sample(least, x).square() < gain**2).all()):
         return None
 
-    def is_unseen(constant: Tensor) -> Tensor:
+    def is_unseen(constant: Tensor, seen: Tensor) -> Tensor:
         size = squared_norm(constant)
         by_prior = squared_norm(W(constant)) > 1e-10 * size
-        return ~by_prior & (squared_norm(A.operator(constant)) <= least.square() * size)
+        return ~by_prior & (squared_norm(seen) <= least.square() * size)
 
     ones = x.new_ones(x.shape)
-    overall = is_unseen(ones)
+    overall = is_unseen(ones, A.of_constant() if ones.shape == A.x.shape else A.operator(ones))
     if surely(~overall.any()):
         return None
-    each = overall & is_unseen(ones.cumsum(1).square())
+    unlike = ones.cumsum(1).square()
+    each = overall & is_unseen(unlike, A.operator(unlike))
     return Means(per_sample(each.to(norm), x), per_sample((overall & ~each).to(norm), x))
 
 

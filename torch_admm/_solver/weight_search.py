@@ -15,6 +15,7 @@ from torch import Tensor
 from .._iteration.problem import Outputs
 from .._iteration.schedule import Schedule
 from .cross_validation import LEAST_FREE, PROBE, Candidate, Found
+from .freedom import probed
 from .loop import LOOK_EVERY
 from .plan import Plan
 from .search import DOUBT
@@ -43,7 +44,7 @@ def best_weight(plan: Plan, wanted: Tensor) -> Found:
     problem = plan._problem._replace(schedule=Schedule(base, factors), outputs=Outputs.RESIDUALS)
     # Texture raises the upper level, and a probe far over the noise would count too much as fitted.
     size = PROBE * (high if problem.system.iterative else torch.maximum(low, _FAINTEST * high))
-    steps = replace(plan, _problem=problem)._probed(size, turned=True)
+    steps = probed(replace(plan, _problem=problem), size, turned=True)
 
     searching, cg_failed = wanted, torch.zeros_like(wanted)
     stein = validated = None

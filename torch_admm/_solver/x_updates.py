@@ -10,7 +10,7 @@ from .._common.field import Field
 from .._common.probes import probe
 from .._common.tensors import per_sample, readable, snapshot, squared_norm
 from .._common.waits import at_hand, violated
-from .._operators import Properties, own_code, probing
+from .._operators import LinearOperator, Operator, Properties, own_code, probing
 from .._operators.boundaries import Grid
 from .._priors import Prior, Split
 from .._priors.adaptive import ImagePrior
@@ -19,7 +19,10 @@ from .._systems.base import is_null
 from .._systems.general import GeneralSystem
 from .._systems.inverses import Diagonal, OwnInverse
 from .._systems.response import probed
+from .._systems.reweighted import ReweightedSystem
+from .._systems.stepwise import StepwiseSystem
 from .._systems.varying import VaryingSystem
+from .survey import Survey
 from .unseen import unseen_means
 
 # A user's x-update may be off by this share, which is far over any rounding.
@@ -31,8 +34,6 @@ _BAND_PASS = 0.05
 _ANCHOR = 0.1
 # With an adjoint that is a little wrong, conjugate gradients converge within this many or never.
 _WITH_WRONG_ADJOINT = 100
-# A search takes two runs, and each of its x-updates corrects what the one before left.
-_ROUGH = ConjugateGradient(tol=3e-3)
 
 
 def can_use(grid: Grid, prior: Prior, x: Tensor) -> bool:
@@ -65,23 +66,24 @@ def system_for(
     cg: ConjugateGradient,
     off_grid: bool,
     may_anchor: bool,
-    rough: bool = False,
+    survey: Survey | None = None,
+    is_weighted: bool = False,
+    opened: tuple[Operator, Tensor] | None = None,
 ) -> System:
     """Take what the operator offers, or else CG. `off_grid` says that x is not on its grid."""
-    cg = _ROUGH if rough and cg == ConjugateGradient() else cg
     operator, symbol = A.operator, split.symbol(x)
     offer = operator.x_update(b, x, None if off_grid else symbol)
     is_blur = isinstance(offer, PeriodicSystem) and offer.frames == 1
     if may_anchor and is_blur and (anchor := _anchor(offer)) is not None:
         return operator.x_update(b, x, offer.WtW + anchor)
     if isinstance(offer, System):
-        return offer
+        return offer if opened is None else opened[0].x_update(b + opened[1], x, symbol)
     WtW = probing.symbol(split.W, split.Wt, x.real) if symbol is None else symbol
     if isinstance(offer, Field):
         start = [(size - 1) // 2 * off_grid for size in offer.size()]
         return VaryingSystem(b, x, offer, start, split, (WtW, symbol is not None), norm, cg)
 
-    adjoint_is_off = readable(x) and not own_code.checked_adjoint(operator, x)
+    adjoint_is_off = readable(x) and not own_code.has_true_adjoint(A, x)
     if adjoint_is_off:
         cg = dataclasses.replace(cg, max_iter=min(cg.max_iter, _WITH_WRONG_ADJOINT))
     is_tight = symbol is not None and WtW.ndim == 0
@@ -106,11 +108,23 @@ def system_for(
         AtA = response.eigenvalue * per_sample(norm.square(), x)
         inverse = Diagonal(AtA, WtW, fourier.multiply)
     else:
-        inverse = Diagonal(operator.symbol(x), WtW, fourier.multiply)
+        AtA = operator.symbol(x) if survey is None else survey.symbol
+        inverse = Diagonal(AtA, WtW, fourier.multiply)
     split, shared = split._replace(prior=snapshot(split.prior)), A.stated.shared
-    operator = snapshot(operator)
-    system = GeneralSystem(b, operator, split, inverse, norm, cg, shared=shared, response=response)
-    system.adjoint_is_off, system.AtA = adjoint_is_off, operator._normal(b)
+    operator, b = (
+        (snapshot(operator), b) if opened is None else (snapshot(opened[0]), b + opened[1])
+    )
+    parts = operator, split, inverse, norm, cg
+    system: GeneralSystem
+    if survey is not None:
+        kind = ReweightedSystem if is_weighted else StepwiseSystem
+        system = kind(b, survey.x, survey.Ax, *parts, shared=shared)
+        # A built-in one is too little faster to repay the true product that must follow it.
+        is_own = isinstance(operator, LinearOperator) and not is_weighted
+        system.AtA = own_code.checked_normal(operator, b, x) if is_own else None
+    else:
+        system = GeneralSystem(b, *parts, shared=shared, response=response)
+        system.adjoint_is_off, system.AtA = adjoint_is_off, own_code.checked_normal(operator, b, x)
     system.symbol = WtW if symbol is not None and WtW.ndim and means is None else None
     system.unseen_means, system.unseen_mean = means or (None, None)
     return system

@@ -24,10 +24,12 @@ class Solved(NamedTuple):
     # Per sample, where the solver is iterative.
     cg_iterations: Tensor | None = None
     cg_failed: Tensor | None = None
+    # These are passed to the next x-update, after x.
+    carried: tuple[Tensor, ...] = ()
 
 
 # From h = ρ₁b − λ, q = Wᵀ(ρ₂y − μ) and the previous x.
-Solve = Callable[[Tensor, Tensor, Tensor], Solved]
+Solve = Callable[..., Solved]
 
 
 class System(ABC):

@@ -42,7 +42,16 @@ class ConjugateGradient:
         object.__setattr__(self, "max_iter", checks.count("max_iter", self.max_iter))
 
     def _tolerance(self, dtype: torch.dtype) -> float:
-        return self.tol or (1e-10 if dtype == torch.float64 else 1e-4)
+        return self.tol or (1e-10 if dtype in (torch.float64, torch.complex128) else 1e-4)
+
+
+# This does where each x-update corrects what the last one left, and no iterate has to be exact.
+ROUGH = ConjugateGradient(tol=3e-3)
+
+
+def for_scanner(b: Tensor) -> ConjugateGradient | None:
+    """Choose for an operator whose products are dear. Whoever asks for float64 wants the digits."""
+    return None if b.real.dtype == torch.float64 else ROUGH
 
 
 class ImplicitGradient(torch.autograd.Function):

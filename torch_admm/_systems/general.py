@@ -1,5 +1,6 @@
 """The x-update of any operator and prior."""
 
+import copy
 from typing import Any, Self, cast
 
 import torch
@@ -12,7 +13,7 @@ from .._common.derivatives import exact_to_order
 from .._common.tensors import among, per_sample, readable, squared_norm
 from .._priors import Split
 from .base import Solve, Solved, System
-from .cg import ConjugateGradient, ImplicitGradient
+from .cg import ROUGH, ConjugateGradient, ImplicitGradient
 from .inverses import Diagonal, OwnInverse
 from .response import Response, probed
 
@@ -35,6 +36,8 @@ class GeneralSystem(System):
     # Where the operator has a short way to AᵀA, conjugate gradients take it, and WᵀW by any symbol.
     AtA: Map | None = None
     symbol: Tensor | None = None
+    # That spares a product, but a compiler or an implicit gradient takes only the iterate itself.
+    carries_Ax = False
 
     def __init__(
         self,
@@ -58,6 +61,19 @@ class GeneralSystem(System):
         self.split, self.inverse, self.norm, self.cg = split, inverse, norm, cg
         super().__init__(b)
 
+    def for_b(self, b: Tensor) -> Self:
+        twin = copy.copy(self)
+        twin._hold(b)
+        twin.polling = Polling()
+        return twin
+
+    def roughly(self) -> Self:
+        """Return the system for a search, where each x-update corrects what the last one left."""
+        twin = copy.copy(self)
+        if self.iterative and self.cg in (ConjugateGradient(), ROUGH):
+            twin.cg, twin.carries_Ax = ROUGH, True
+        return twin
+
     def forward(self, x: Tensor) -> Tensor:
         return self.A(x)
 
@@ -79,9 +95,9 @@ class GeneralSystem(System):
     def factor(self, rho1: Tensor, rho2: Tensor) -> Solve:
         inverse = self.inverse.at(rho1, rho2)
 
-        def residual(h: Tensor, q: Tensor, x: Tensor) -> Tensor:
+        def residual(h: Tensor, q: Tensor, x: Tensor, Ax: Tensor | None = None) -> Tensor:
             # Subtracting before Aᵀ keeps the rounding of the large ρ₁ term out of A's null space.
-            misfit = h - per_sample(rho1, self.b) * self.A(x)
+            misfit = h - per_sample(rho1, self.b) * (self.A(x) if Ax is None else Ax)
             return self.At(misfit) + q - per_sample(rho2, x) * self.stiffness(x)
 
         def directly(h: Tensor, q: Tensor, x: Tensor) -> Solved:
@@ -103,7 +119,7 @@ class GeneralSystem(System):
                 stiffness = (
                     self.stiffness(p) if self.symbol is None else fourier.multiply(p, self.symbol)
                 )
-                return torch.addcmul(of_b * self.AtA(p), of_x, stiffness)
+                return torch.addcmul(per_sample(rho1, p) * self.AtA(p), of_x, stiffness)
 
             return conjugate_gradient(
                 matrix,
@@ -126,19 +142,20 @@ class GeneralSystem(System):
                 )
             return result
 
-        def iteratively(h: Tensor, q: Tensor, x: Tensor) -> Solved:
+        def iteratively(h: Tensor, q: Tensor, x: Tensor, Ax: Tensor | None = None) -> Solved:
             with torch.no_grad():
                 # Where A is blind only ρ₂ holds x, so the residual must be small on that scale.
                 share = (rho2 / (rho1 * self.norm.square())).clamp(max=1)
                 reference = squared_norm(self.At(h) + q) * share.square()
-                before = residual(h, q, x)
+                before = residual(h, q, x, Ax)
                 correction, iterations, failed, _ = run_cg(before, reference)
                 x = x + correction
                 if self.adjoint_is_off and failed.any():
                     _require_progress(before, residual(h, q, x))
             if torch.is_grad_enabled() and (left := residual(h, q, x)).requires_grad:
                 x = x + exact_to_order(ImplicitGradient.apply(left, backward), 1, _CG_ORDER)
-            return Solved(x, self.A(x), iterations, failed)
+            Ax = self.A(x)
+            return Solved(x, Ax, iterations, failed, (Ax.detach(),) if self.carries_Ax else ())
 
         def briefly(h: Tensor, q: Tensor, x: Tensor) -> Solved:
             if (WtW := cast(Diagonal, self.inverse).WtW).ndim == 0:

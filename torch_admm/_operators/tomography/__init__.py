@@ -1,0 +1,1 @@
+"""Sums along rays: their geometry, their products, and filtered back-projection."""
