@@ -5,8 +5,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from problems import rand
-from skimage.transform import radon
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.testing import assert_close
 
@@ -53,16 +51,34 @@ def test_groups_repeat_and_keep_the_shares(monkeypatch):
     assert set(mixture(["mask", "fourier"]).groups(range(20))) == {"mask", "fourier"}
 
 
-def test_projections_sum_along_rays():
-    x = torch.zeros(1, 1, 48, 48)
-    x[..., 20:30, 12:22] = rand(10, 10)
-    # Each view of a parallel beam holds the whole mass, and a fan's about as much.
-    for seed in range(4):
-        A = instruments._Projection(48, seed)
-        views = next(n for n in range(2, 40) if A(x).numel() in (48 * n, 68 * n))
-        masses = A(x).reshape(views, -1).sum(1) * (views * 48) ** 0.5
-        expected = radon(x[0, 0].numpy(), [0.0]).sum()
-        np.testing.assert_allclose(masses, expected, rtol=0.15)
+def test_the_mix_has_both_scanners_cropped_maps_and_real_frames():
+    groups = [
+        mixture().of_family(family, index)
+        for family, count in (("projection", 8), ("fourier", 40), ("combined", 16))
+        for index in range(count)
+    ]
+    operators = [group.call.operator for group in groups]
+    assert {A.source is None for A in operators if isinstance(A, ta.Radon)} == {True, False}
+    assert any(isinstance(A, ta.NonUniformFourier) for A in operators)
+    assert any(getattr(getattr(A, "inner", None), "boundary", None) == "unknown" for A in operators)
+    unseen = [
+        sharp[..., ~A.maps.any(0)]
+        for (sharp, *_), A in zip(groups, operators, strict=True)
+        if getattr(A, "maps", None) is not None
+    ]
+    assert any(part.numel() for part in unseen)
+    assert not any(part.any() for part in unseen)
+
+
+@pytest.mark.parametrize("family", ["projection", "decimation", "fourier"])
+def test_an_imperfect_operator_is_a_little_off(family):
+    errors = []
+    for index in range(16):
+        A = mixture().of_family(family, index).call.operator
+        x = A.adjoint(mixture().of_family(family, index).call.b)
+        true = instruments.as_it_really_is(A, np.random.default_rng(index))
+        errors.append((true(x) - A(x)).norm() / A(x).norm())
+    assert 1e-3 < max(errors) < 0.1
 
 
 @pytest.mark.slow

@@ -1,25 +1,30 @@
 """Random operators of each family, for a network that must serve them all."""
 
-import functools
-import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from PIL import Image, ImageDraw
-from scipy import sparse
 from torch import Tensor
 
-from .._common.devices import with_all_operations
-from .._operators import Blur, Downsample, FourierSampling, Mask, Operator, Stack
+from .._common.tensors import altered
+from .._operators import (
+    Blur,
+    Downsample,
+    FourierSampling,
+    Mask,
+    NonUniformFourier,
+    Operator,
+    Radon,
+    Stack,
+)
 from ..psf._random import random_psf
 from .scans import field
 
 Rng = np.random.Generator
-# A projection takes longer to build than to train on, so the same ones come again.
-_GEOMETRIES = 64
+# The share of the blurs with holes whose scene goes on past the frame.
+_REAL_FRAME = 0.35
 
 
 def random_mask(shape: Sequence[int], rng: Rng) -> Mask:
@@ -90,8 +95,13 @@ def random_decimation(shape: Sequence[int], rng: Rng, boundary: str = "periodic"
 def random_sampling(shape: Sequence[int], rng: Rng, domain: str) -> FourierSampling:
     count, _, size, _ = shape
     masks = np.stack([_k_space(size, rng) for _ in range(count)])[:, None]
-    if domain == "real" or rng.random() < 0.7:
-        return FourierSampling(masks, domain=domain)
+    return FourierSampling(masks, _maps(size, rng, domain), domain=domain)
+
+
+def _maps(size: int, rng: Rng, domain: str) -> np.ndarray | None:
+    """Draw the maps of a few coils, or none. Some are cropped to an outline, as ESPIRiT's are."""
+    if domain == "real" or rng.random() < 0.55:
+        return None
     rows, columns = np.mgrid[:size, :size] / size - 0.5
     coils = rng.integers(2, 5)
     places = 0.6 * np.exp(2j * np.pi * (np.arange(coils) / coils + rng.random()))
@@ -100,7 +110,10 @@ def random_sampling(shape: Sequence[int], rng: Rng, domain: str) -> FourierSampl
     )
     norms = np.linalg.norm(maps, axis=0)
     maps = maps / (norms if rng.random() < 0.8 else norms.max())
-    return FourierSampling(masks, maps.astype(np.complex64))
+    if rng.random() < 0.4:
+        height, width = rng.uniform(0.4, 0.6, 2)
+        maps = maps * (np.hypot(rows / height, columns / width) < 1)
+    return maps.astype(np.complex64)
 
 
 def phase(size: int, rng: Rng) -> np.ndarray:
@@ -153,6 +166,9 @@ def random_combination(shape: Sequence[int], rng: Rng) -> Operator:
         return Mask(rng.random((side, side)) < rng.uniform(0.2, 0.9))
 
     kind = rng.choice(5, p=(0.35, 0.12, 0.13, 0.2, 0.2))
+    if kind == 0 and rng.random() < _REAL_FRAME:
+        psf = random_psf(min(13, size // 4 * 2 + 1), rng)
+        return scattered(size - len(psf) + 1) @ Blur(psf, "unknown")
     if kind == 0:
         return random_mask(shape, rng) @ blur()
     if kind == 1:
@@ -174,8 +190,59 @@ def random_combination(shape: Sequence[int], rng: Rng) -> Operator:
     return Stack([first, other], input_shape=shape[1:])
 
 
-def random_projection(shape: Sequence[int], rng: Rng) -> Operator:
-    return _Projection(shape[-1], int(rng.integers(_GEOMETRIES)))
+def random_projection(shape: Sequence[int], rng: Rng) -> Radon:
+    """Draw few views, of parallel rays or of fans."""
+    size, is_fan = shape[-1], rng.random() < 0.3
+    views = max(round(size * 0.12 * 4.5 ** rng.random()), 2)
+    span = (360 if is_fan else 180) * (1 if rng.random() < 0.85 else rng.uniform(0.6, 0.9))
+    detectors = round(size * rng.choice((1, 1.2, 1.42)))
+    return Radon(
+        span * (np.arange(views) + rng.random() * rng.integers(2)) / views,
+        size,
+        detectors=detectors,
+        centre=detectors // 2 + rng.uniform(-0.03, 0.03) * size * rng.integers(2),
+        source=size * rng.uniform(2, 6) if is_fan else None,
+    )
+
+
+def random_trajectory(shape: Sequence[int], rng: Rng, domain: str) -> NonUniformFourier:
+    """Draw spokes or spirals off the grid."""
+    size, is_spiral = shape[-1], rng.random() < 0.25
+    arms = max(round(size * rng.triangular(0.08, 0.18, 0.5)), 2)
+    turn = np.pi / arms if rng.random() < 0.6 else np.pi * (5**0.5 - 1) / 2
+    along = np.linspace(-np.pi, np.pi, 2 * size, endpoint=False)
+    twist = is_spiral * rng.uniform(0.3, 1) * np.abs(along)
+    points = along * np.exp(1j * (turn * (np.arange(arms)[:, None] + rng.random()) + twist))
+    points = np.stack([points.real, points.imag], -1).astype(np.float32)
+    return NonUniformFourier(points, (size, size), _maps(size, rng, domain), domain=domain)
+
+
+def as_it_really_is(operator: Operator, rng: Rng) -> Operator:
+    """Give an operator the small errors that its user would not know of."""
+    if isinstance(operator, Radon):
+        return Radon(
+            operator.angles + rng.normal(0, 0.3 * rng.random(), len(operator.angles)),
+            operator.size,
+            detectors=operator.detectors,
+            centre=operator.centre + rng.normal(0, 0.15),
+            source=operator.source,
+        )
+    changes: dict[str, Any] = {}
+    if isinstance(operator, NonUniformFourier):
+        # Gradients come late, which moves every point along its path.
+        steps = torch.gradient(operator.points, dim=1)[0]
+        changes["points"] = operator.points + rng.normal(0, 0.05) * steps
+    if (maps := getattr(operator, "maps", None)) is not None:
+        drift = [field(maps.shape[-1], maps.shape[-1] / 6, rng) for _ in range(2 * len(maps))]
+        drift_of_each = torch.complex(*torch.tensor(np.stack(drift)).float().chunk(2))
+        changes["maps"] = maps * (1 + 0.02 * rng.random() * drift_of_each)
+    if isinstance(operator, Blur):
+        other = operator.psf.abs() ** rng.normal(1, 0.1) * operator.psf.sign()
+        changes["psf"] = other * operator.psf.sum() / other.sum()
+    for name, part in operator.named_children():
+        if isinstance(part, Operator):
+            changes[name] = as_it_really_is(part, rng)
+    return altered(operator, **changes)
 
 
 class _Grey(Operator):
@@ -186,71 +253,3 @@ class _Grey(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return y.expand(-1, 3, -1, -1) / 3
-
-
-class _Projection(Operator):
-    """Sums along rays, parallel or in fans, scaled to a gain near 1. `seed` picks the geometry."""
-
-    def __init__(self, size: int, seed: int) -> None:
-        super().__init__()
-        self.size, self.seed = size, seed
-
-    def forward(self, x: Tensor) -> Tensor:
-        return _Product.apply(x.flatten(2), *_rays(self.size, self.seed, x.device))
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        x = _Product.apply(y, *reversed(_rays(self.size, self.seed, y.device)))
-        return x.unflatten(2, (self.size, self.size))
-
-
-class _Product(torch.autograd.Function):
-    """This multiplies by a sparse matrix with a stored transpose, which autograd would remake."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, matrix: Tensor, transpose: Tensor) -> Tensor:
-        ctx.matrices = transpose, matrix
-        product = matrix @ x.flatten(0, 1).T.contiguous().to(matrix.device)
-        return product.T.contiguous().unflatten(0, x.shape[:2]).to(x.device)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _Product.apply(gradient, *ctx.matrices), None, None
-
-
-@functools.lru_cache(maxsize=_GEOMETRIES)
-@torch.inference_mode(False)
-def _rays(size: int, seed: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    rng = np.random.default_rng(seed)
-    views = max(round(size * 0.12 * 4.5 ** rng.random()), 2)
-    span = math.pi * (1 if rng.random() < 0.85 else rng.uniform(0.6, 0.9))
-    angles = span * (np.arange(views) + rng.random() * rng.integers(2)) / views
-    detectors = size if rng.random() < 0.5 else round(1.42 * size)
-    across, along = (np.arange(n) - (n - 1) / 2 for n in (detectors, round(1.42 * size)))
-    fanning = 0 if rng.random() < 0.75 else rng.uniform(0.2, 0.5) / size
-    points = (along + 1j * across[:, None] * (1 + fanning * along)) * np.exp(1j * angles)[
-        :, None, None
-    ]
-    rows, columns = (
-        part.reshape(-1, len(along)) + (size - 1) / 2 for part in (points.real, points.imag)
-    )
-    ray = np.broadcast_to(np.arange(len(rows))[:, None], rows.shape)
-    matrix = sparse.csr_array((len(rows), size**2))
-    for row in (np.floor(rows), np.floor(rows) + 1):
-        for column in (np.floor(columns), np.floor(columns) + 1):
-            weights = (1 - np.abs(rows - row)) * (1 - np.abs(columns - column))
-            kept = (np.minimum(row, column) >= 0) & (np.maximum(row, column) < size)
-            places = ray[kept], (row * size + column)[kept].astype(int)
-            matrix = matrix + sparse.csr_array((weights[kept], places), matrix.shape)
-    matrix = (matrix / math.sqrt(views * size)).astype(np.float32)
-
-    def in_torch(part: Any) -> Tensor:
-        starts, columns = (
-            torch.from_numpy(v.astype(np.int32)) for v in (part.indptr, part.indices)
-        )
-        with warnings.catch_warnings(action="ignore"):  # Torch calls this layout a beta.
-            values = torch.from_numpy(part.data)
-            return torch.sparse_csr_tensor(starts, columns, values, part.shape).to(
-                with_all_operations(device)
-            )
-
-    return in_torch(matrix), in_torch(matrix.T.tocsr())

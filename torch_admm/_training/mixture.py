@@ -11,7 +11,7 @@ from .._common.devices import drawn
 from .._common.tensors import per_sample
 from .._noise import GaussianNoise, Noise, PoissonNoise
 from .._noise.estimate import contrast
-from .._operators import Blur, Identity, Operator
+from .._operators import Blur, Identity, Operator, Radon
 from .._solver.settings import Call
 from ..psf._random import random_psf
 from . import instruments
@@ -44,7 +44,7 @@ _MAKERS: dict[str, Callable[[Sequence[int], np.random.Generator], Operator]] = {
 }
 _SCANNERS = ("fourier", "projection")
 # Shares of the groups.
-_GREY, _COMPLEX, _UNKNOWN_BOUNDARY = 0.25, 0.35, 0.12
+_GREY, _COMPLEX, _UNKNOWN_BOUNDARY, _OFF_GRID, _IMPERFECT = 0.25, 0.4, 0.12, 0.25, 0.15
 # Shares of the crops.
 _SCANS_IN_SCANNERS, _SCANS_IN_GREY, _DRAWN, _OFFSET = 0.72, 0.15, 0.06, 0.06
 # Where A leaves much unseen, a whole image has at least about this squared error, whatever σ is.
@@ -109,11 +109,16 @@ class Mixture:
                 shifted = torch.from_numpy(rng.random(GROUP) < _OFFSET)
                 x = x + per_sample(shifted * torch.randn(GROUP), x)
             x, operator = self._operator(family, x, rng)
-            b, sigma = self._noisy(operator(x), family, rng)
+            is_exact = rng.random() >= _IMPERFECT
+            b = (operator if is_exact else instruments.as_it_really_is(operator, rng))(x)
+            gain = _gain(operator)
+            b, sigma = self._noisy(b / gain, family, rng)
         floor = least_error(sigma).clamp(min=_UNSEEN_ERROR * (family != "denoise"))
         scale = scale.hypot(sigma) if family == "denoise" else scale.hypot(sigma / 2)
         call = Call(
-            b, operator, sigma, contrast=scale if family == "denoise" else None, scale=scale
+            *(gain * b, operator, gain * sigma),
+            contrast=scale if family == "denoise" else None,
+            scale=scale,
         )
         return CropGroup(operator.crop_to_frame(x, b), call, None, floor)
 
@@ -140,11 +145,14 @@ class Mixture:
         if family == "denoise":
             return x, Identity()
         if family == "fourier":
-            if not (self.complex_images and rng.random() < _COMPLEX):
-                return x, instruments.random_sampling(x.shape, rng, "real")
-            phases = np.stack([instruments.phase(self.size, rng) for _ in x])[:, None]
-            x = x * torch.from_numpy(phases.astype(np.complex64))
-            return x, instruments.random_sampling(x.shape, rng, "complex")
+            is_complex = self.complex_images and rng.random() < _COMPLEX
+            is_off_grid = rng.random() < _OFF_GRID
+            make = instruments.random_trajectory if is_off_grid else instruments.random_sampling
+            scanner = make(x.shape, rng, "complex" if is_complex else "real")
+            if is_complex:
+                phases = np.stack([instruments.phase(self.size, rng) for _ in x])[:, None]
+                x = x * torch.from_numpy(phases.astype(np.complex64))
+            return x if scanner.maps is None else x * scanner.maps.any(0), scanner
         if family == "decimation" and rng.random() < _UNKNOWN_BOUNDARY:
             operator = instruments.random_decimation(x.shape, rng, "unknown")
             side = self.size - (self.size - operator.psf.shape[0] + 1) % operator.factor
@@ -197,3 +205,8 @@ class Mixture:
         scale = scale.hypot(sigma)
         call = Call(b, operator, contrast=scale, scale=scale)
         return CropGroup(x, call, noise, least_error(sigma).clamp(min=_UNSEEN_ERROR))
+
+
+def _gain(operator: Operator) -> float:
+    """Return about how much larger b is than x, so that a noise level means the same for all."""
+    return (len(operator.angles) * operator.size[0]) ** 0.5 if isinstance(operator, Radon) else 1.0
