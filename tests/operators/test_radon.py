@@ -148,6 +148,7 @@ def test_its_matrices_go_with_it_and_are_in_no_pickle():
     A = ta.Radon(np.arange(40) * 4.5, 50)
     A.adjoint(b := A(rand(1, 1, 50, 50)))
     assert len(pickle.dumps(A)) < 2000
+    assert b"tomography" not in pickle.dumps(A)
     assert torch.equal(copy.deepcopy(A).half()(rand(1, 1, 50, 50)), b)
     held = weakref.ref(A._projector)
     del A

@@ -78,6 +78,13 @@ class Radon(Operator):
         geometry = Geometry(_degrees(angles), (height, width), detectors, centre, source)
         self._projector = projector_named(json.dumps(geometry))
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A pickle then holds no matrix, and names nothing private.
+        return {**super().__getstate__(), "_projector": self._projector.name}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({**state, "_projector": projector_named(state["_projector"])})
+
     angles = property(lambda self: self._projector.geometry.angles)
     size = property(lambda self: self._projector.geometry.shape)
     detectors = property(lambda self: self._projector.geometry.detectors)

@@ -95,7 +95,8 @@ class GeneralSystem(System):
     def factor(self, rho1: Tensor, rho2: Tensor) -> Solve:
         inverse = self.inverse.at(rho1, rho2)
 
-        def residual(h: Tensor, q: Tensor, x: Tensor, Ax: Tensor | None = None) -> Tensor:
+        # In quotes, for the compiler of torch 2.9 cannot make a union of types.
+        def residual(h: Tensor, q: Tensor, x: Tensor, Ax: "Tensor | None" = None) -> Tensor:
             # Subtracting before Aᵀ keeps the rounding of the large ρ₁ term out of A's null space.
             misfit = h - per_sample(rho1, self.b) * (self.A(x) if Ax is None else Ax)
             return self.At(misfit) + q - per_sample(rho2, x) * self.stiffness(x)
@@ -142,7 +143,7 @@ class GeneralSystem(System):
                 )
             return result
 
-        def iteratively(h: Tensor, q: Tensor, x: Tensor, Ax: Tensor | None = None) -> Solved:
+        def iteratively(h: Tensor, q: Tensor, x: Tensor, Ax: "Tensor | None" = None) -> Solved:
             with torch.no_grad():
                 # Where A is blind only ρ₂ holds x, so the residual must be small on that scale.
                 share = (rho2 / (rho1 * self.norm.square())).clamp(max=1)

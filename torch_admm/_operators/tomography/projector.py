@@ -34,9 +34,6 @@ class Projector:
         self._stores = stores and self._rays.shape[1] * self.geometry.side <= _MOST_STORED
         self._built: dict[tuple[Any, ...], Tensor] = {}
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return projector_named, (self.name,)
-
     def product(self, values: Tensor, adjoint: bool) -> Tensor:
         """Take real (..., H, W) to (..., views, detectors), or back."""
         geometry, planes = self.geometry, values.detach().resolve_neg().flatten(0, -3)
