@@ -131,7 +131,7 @@ rounds_products._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def with_all_operations(device: torch.device) -> torch.device:
-    """Return where to draw counts and multiply sparse matrices, which MPS for one cannot."""
+    """Return where to draw counts and find eigenvectors, which MPS for one cannot."""
     return device if device.type == "cuda" else torch.device("cpu")
 
 

@@ -56,10 +56,8 @@ class FourierSampling(Operator):
     ) -> None:
         super().__init__()
         self.domain = checks.choice("domain", domain, ("real", "complex"))
-        self.centred, self.dims = (
-            bool(centred),
-            dims if dims is None else checks.count("dims", dims),
-        )
+        self.centred = bool(centred)
+        self.dims = None if dims is None else checks.count("dims", dims)
         checks.hold(self, "mask", checks.real_tensor("mask", mask))
         coils.hold(self, maps)
         self._check_values()
@@ -144,7 +142,7 @@ class FourierSampling(Operator):
             norm=norm if maps is None else norm * coils.peak(maps),
             # The last frame of a series is no neighbour of the first.
             wraps=self._is_whole(b),
-            shared=self._mask_for(b).shape[0] == 1 and (maps is None or maps.shape[0] == 1),
+            shared=mask.shape[0] == 1 and (maps is None or maps.shape[0] == 1),
         )
 
     def _normal(self, b: Tensor) -> Map | None:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from .._common.probes import probe
 from .._common.tensors import inner, per_sample
 from .._iteration.schedule import Rho
 from .._iteration.step import Iterate, Residuals
+from .._systems.reweighted import ReweightedSystem
 from .._systems.stepwise import StepwiseSystem
 
 if TYPE_CHECKING:
@@ -74,7 +75,7 @@ def _moves(
     Two rough x-updates would differ by more than a faint probe moves them. Where b has far more
     values than x, the symbol of AᵀA does for it.
     """
-    problem, own = plan._problem, cast(StepwiseSystem, plan._problem.system)
+    problem, own = plan._problem, plan._problem.system
     nudged = start.cloned() if start else plan._first_iterate(problem, plan._data)
     iteration, q = plan._backend.iteration(problem, 0), nudged.q.clone()
     move = torch.zeros_like(q)
@@ -92,6 +93,6 @@ def _moves(
         nudged, q = nudged._replace(y=prior.y, mu=prior.mu, q=prior.q), step.now.q.clone()
         # A noise model's own misfit hides what it takes for outliers, and so rewards a rough x.
         residuals = step.residuals
-        if problem.term is not None:
+        if isinstance(own, ReweightedSystem):
             residuals = residuals._replace(r=own.misfit(step.now.carried))
         yield step._replace(residuals=residuals), move

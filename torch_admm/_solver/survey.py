@@ -44,16 +44,17 @@ class Survey(NamedTuple):
 
 def is_scanner(settings: Settings, A: Properties, b: Tensor) -> bool:
     """Tell whether a default layer is sure to search, by conjugate gradients that it may choose."""
-    stop, prior, zeros = settings.stop, settings.prior, A.zeros()
+    stop, prior = settings.stop, settings.prior
     if not (settings.cross_validates() and isinstance(stop, Discrepancy)) or prior.favours_zeros:
         return False
     is_free = stop.tau == Discrepancy.tau and settings.cg == ConjugateGradient()
-    if not is_free or A.stated.cg not in (None, ROUGH) or A.operator.is_image or zeros.ndim < 4:
+    if not is_free or A.stated.cg not in (None, ROUGH) or A.operator.is_image or A.x.ndim < 4:
         return False
     # Where A passes all detail alike, or x wraps round, the paper's own path ends nearer the truth.
     white, flat = (squared_norm(each) for each in (A.of_white(), A.of_constant()))
     if not surely((white < _SHARPEST * flat).all()) or A.wraps() is not False:
         return False
+    zeros = A.zeros()
     symbol = Split.of(prior, zeros, Weighting(), None, None).symbol(zeros)
     return A.operator.x_update(b, zeros, symbol) is None and own_code.has_true_adjoint(A, zeros)
 

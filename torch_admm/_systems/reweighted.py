@@ -48,6 +48,7 @@ class ReweightedSystem(StepwiseSystem):
         return self.At(self.b)
 
     def misfit(self, carried: Sequence[Tensor]) -> Tensor:
+        """Return the weighted ‖Ax − b‖² of the x-update that has `carried` those."""
         residual = carried[0] - self.measurements
         return inner(residual, carried[-1] * residual)
 

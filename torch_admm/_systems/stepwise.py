@@ -104,10 +104,6 @@ class StepwiseSystem(GeneralSystem):
     def adjoint_of_b(self) -> Tensor:
         return self._parts(self.b)[1]
 
-    def misfit(self, carried: Sequence[Tensor]) -> Tensor:
-        """Return the ‖Ax − b‖² that was made small by the x-update that has `carried` those."""
-        return self.squared_norm(carried[0] - self.b)
-
     def alongside(self, carried: Sequence[Tensor]) -> Self:
         """Return this system as it serves a small change of the run that has `carried` those."""
         return self

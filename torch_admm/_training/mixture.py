@@ -116,7 +116,9 @@ class Mixture:
         floor = least_error(sigma).clamp(min=_UNSEEN_ERROR * (family != "denoise"))
         scale = scale.hypot(sigma) if family == "denoise" else scale.hypot(sigma / 2)
         call = Call(
-            *(gain * b, operator, gain * sigma),
+            gain * b,
+            operator,
+            gain * sigma,
             contrast=scale if family == "denoise" else None,
             scale=scale,
         )
