@@ -17,6 +17,8 @@ from ..psf._random import random_kind, random_psf, warped
 _WRONG_PSF, _EIGHT_BITS, _JPEG, _GRAINY, _SHOT_NOISE = 0.13, 0.3, 0.11, 0.05, 0.05
 # The length and angle of a straight motion are most often judged by eye.
 _MISJUDGED_MOTION = 0.45
+# A PSF that was only guessed. From these a network learns to give up, and not to ring.
+_GUESSED_PSF = 0.07
 
 
 class Camera(NamedTuple):
@@ -57,7 +59,9 @@ def random_camera(blur: Tensor | int, sigma: float, rng: np.random.Generator) ->
     """Make a camera as `ideal_camera` does, often with a fault."""
     kind = None if isinstance(blur, Tensor) else random_kind(rng)
     stated = true = blur if isinstance(blur, Tensor) else random_psf(blur, rng, kind)
-    if kind == "motion" and rng.random() < _MISJUDGED_MOTION:
+    if kind is not None and rng.random() < _GUESSED_PSF:
+        true = _misguessed(stated, rng)
+    elif kind == "motion" and rng.random() < _MISJUDGED_MOTION:
         true = warped(stated, rng.normal(0, 0.05), math.exp(rng.normal(0, 0.04)))
         true = true / true.sum()
     elif rng.random() < _WRONG_PSF:
@@ -84,6 +88,17 @@ def _mistaken(kernel: Tensor, rng: np.random.Generator) -> Tensor:
         kernel = kernel.lerp(softer, error * rng.uniform(-0.3, 0.5)).clamp(min=0)
         kernel = kernel * (0.25 * error * rng.random() * mottle / mottle.std()).exp()
     return kernel / kernel.sum()
+
+
+def _misguessed(kernel: Tensor, rng: np.random.Generator) -> Tensor:
+    """Make up a true PSF that is narrower than `kernel`, turned, or another altogether."""
+    fault = rng.choice(3, p=(0.55, 0.3, 0.15))
+    if fault == 2:
+        return random_psf(len(kernel), rng)
+    angle, zoom = (0.0, 3 ** -rng.uniform(0.1, 1)) if fault == 0 else (rng.normal(0, 0.6), 1.0)
+    # A thin streak can fall between the samples of its smaller self.
+    true = warped(Blur(psf.gaussian(5, 0.4 / zoom))(kernel[None, None])[0, 0], angle, zoom)
+    return true / true.sum() if true.sum() > 0 else kernel
 
 
 def _as_jpeg(image: Tensor, quality: int) -> Tensor:
