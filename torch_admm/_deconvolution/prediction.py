@@ -1,4 +1,12 @@
-"""The noise of one channel, and how each method would fare on it, on the image's own scale."""
+"""The noise of one channel, and how each method would fare on it, on the image's own scale.
+
+The noise level decides how much detail can be recovered, and real noise is seldom white. So it is
+not measured in one place, but predicted by four small networks that read statistics of each channel
+in 19 frequency bands, most of which follow the PSF. This *noise predictor* gives the noise, how
+that grows with the signal, and the σ at which each method does best. That σ is well above the plain
+noise if the noise is coloured, comes from JPEG, or stands for a PSF that is not quite right. It is
+fitted on generated cases.
+"""
 
 import functools
 import math
@@ -12,6 +20,7 @@ from .._common import fourier
 from .._common.field import of_power
 from .._common.tensors import without_autocast
 from .._noise import levels
+from .._noise.contradiction import allowing_for_psf
 from .._noise.levels import NoiseCurve
 from . import predictor
 from .evidence import Evidence, gather
@@ -68,9 +77,15 @@ def predict_windows(
         # On a ground that was clipped to zero, the two answers can be far apart.
         if noise < (implied := curve.variance_at(mean) ** 0.5) / 2:
             noise = implied
+    best = predicted.levels.double().exp2()
+    if b.ndim == 4 and trusted.all():
+        # It has seen no PSF that is so far off.
+        ones = b.new_ones(len(b))
+        least = allowing_for_psf(0 * ones, b, psf, ones, periodic=periodic, overall=False)
+        best = best.clamp(min=float(least.median()))
     sigmas, errors = (
         dict(zip(network.methods, row[0].tolist(), strict=True))
-        for row in (contrast * predicted.levels.double().exp2(), predicted.errors)
+        for row in (contrast * best, predicted.errors)
     )
     return NoisePrediction(contrast, float(values.median()), noise, curve, sigmas, errors)
 

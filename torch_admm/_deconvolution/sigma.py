@@ -12,6 +12,7 @@ from .._common import checks
 from .._common.tensors import median
 from .._noise import GaussianNoise, estimate, levels, repair
 from .._noise.base import setting, typical_level
+from .._noise.contradiction import allowing_for_psf
 from .._noise.observations import without
 from .frames import Frame
 from .optics import Optics
@@ -118,7 +119,10 @@ def layers_estimate(
             trusted = without(trusted, clipped)
         how: dict[str, Any] = {"periodic": periodic and len(windows) == 1, "overall": overall}
         if trusted is None:
-            found.append(estimate.under_blur(b, psf, **how))
+            sigma = estimate.under_blur(b, psf, **how)
+            if b.ndim == 4:
+                sigma = allowing_for_psf(sigma, b, psf, estimate.contrast(b, None), **how)
+            found.append(sigma)
         elif (weights := _away_from(~trusted)).mean() > repair.LEAST_SHARE:
             found.append(estimate.under_blur(b, psf, weights=weights, **how))
         else:

@@ -104,7 +104,7 @@ def under_blur(
     unit = b.abs().flatten(1).amax(1)
     unit = torch.where(unit > 0, unit, 1)
     b = b / per_sample(unit, b)
-    spectra = _spectra(b, psf, periodic, weights)
+    spectra = spectra_of(b, psf, periodic, weights)
     # A signal has too few frequencies to a band.
     floor, *first = _floors(spectra, (_ALL_FREQUENCIES, *_MIDDLE_BANDS[: b.ndim > 3]))
     # A mild blur leaves no silent frequency. Flat regions then tell how much of it was signal.
@@ -188,7 +188,7 @@ def _in_runs(values: Tensor, axis: int, size: int) -> Tensor:
     return values[(slice(None),) * axis + (size * first[:, None] + within,)]
 
 
-def _spectra(b: Tensor, psf: Tensor, periodic: bool, weights: Tensor | None) -> _Spectra:
+def spectra_of(b: Tensor, psf: Tensor, periodic: bool, weights: Tensor | None) -> _Spectra:
     shape, grid = b.shape[2:], on_grid_of(b)
     psf_power = blur_power(psf, shape)
     if not periodic or weights is not None:

@@ -1,16 +1,20 @@
 """What the data say of the noise and of x under an operator that does not show them directly."""
 
+from typing import cast
+
 import torch
 from torch import Tensor
 
 from .._common import fourier
 from .._common.cg import conjugate_gradient
+from .._common.overrides import is_unchanged
 from .._common.sizes import elements
 from .._common.tensors import inner, per_sample
 from .._common.waits import at_hand
 from .._noise import NOISE_FLOOR, NOMINAL_NOISE
+from .._noise.contradiction import allowing_for_psf
 from .._noise.estimate import contrast, in_flat_regions
-from .._operators import Properties
+from .._operators import Blur, Properties
 from .._systems import System
 from .._systems.residual_noise import ResidualNoise
 from .._systems.smoothest import free_laplacian, spread_of
@@ -20,6 +24,8 @@ from .measuring import Measurements
 _ROUGH_STEPS, _ROUGH_SMOOTHNESS = 6, 1e-3
 # A rough x is too smooth, and the automatic ρ is as good for a scale up to this many times its own.
 _TOLERATED_SCALE = 1.6
+# A σ that is raised by less than this factor changes the result too little for a warning.
+_CLEARLY = 1.5
 
 
 def with_contrast_of_x(data: Measurements, A: Properties, norm: Tensor) -> Measurements:
@@ -65,6 +71,18 @@ def with_contrast_of_shading(data: Measurements, A: Properties) -> Measurements:
     excess = (shading - data.contrast).clamp(min=0) * level.flatten(1).any(1)
     sigma = torch.maximum(data.sigma, NOMINAL_NOISE * excess) if data.estimated else data.sigma
     return data._replace(contrast=data.contrast + excess, sigma=sigma)
+
+
+def with_error_of_psf(data: Measurements, A: Properties, *, sets_residual: bool) -> Measurements:
+    """Raise σ where b contradicts the PSF outright, so that the result is soft and not ruined."""
+    assert data.contrast is not None
+    blur, b = cast(Blur, A.operator), data.b
+    is_picture = b.ndim == 4 and not b.is_complex() and data.trusted() is None
+    if not (is_picture and is_unchanged(blur, Blur) and blur.boundary != "zero"):
+        return data
+    how = {"periodic": blur._wraps, "overall": sets_residual}
+    sigma = allowing_for_psf(data.sigma, b, blur._typical_psf(b), data.contrast, **how)
+    return data._replace(sigma=sigma, contradicts=sigma > _CLEARLY * data.sigma)
 
 
 def _assumed_contrast(data: Measurements, x: Tensor, norm: Tensor) -> Tensor:

@@ -34,6 +34,8 @@ class Measurements(NamedTuple):
     observations: Observations | None = None
     # Whether `sigma` was needed, and nobody gave it.
     estimated: bool = False
+    # If b was held against the PSF: the samples whose `sigma` had to be raised a lot.
+    contradicts: Tensor | None = None
 
     def trusted(self) -> Tensor | None:
         """Return where b is as it was measured, if that is not everywhere."""

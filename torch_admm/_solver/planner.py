@@ -3,6 +3,7 @@
 import functools
 import math
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -54,6 +55,10 @@ _IMMODERATE = (
     "operator must measure something in every sample, and for gradients its norm and the contrast "
     "of b must be within 1e-12 and 1e12; rescale them, or use float64"
 )
+_CONTRADICTED = (
+    "b has detail that its blur would have erased, so sigma is raised and the result is soft; the "
+    "PSF is too wide or turned, or a real frame is stated as periodic"
+)
 
 
 def checked(settings: Settings, call: Call) -> tuple[Settings, Call]:
@@ -79,6 +84,16 @@ def checked(settings: Settings, call: Call) -> tuple[Settings, Call]:
 
 def make_plan(settings: Settings, call: Call) -> Plan:
     """Decide everything for a call that has been `checked`."""
+    plan = _with_its_boundaries(settings, call)
+    plans = (plan, plan._for_real or plan)
+    if all(each._data.contradicts is not None for each in plans) and surely(
+        plan._each(lambda each: cast(Tensor, each._data.contradicts)).any()
+    ):
+        checks.warn(_CONTRADICTED, UserWarning)
+    return plan
+
+
+def _with_its_boundaries(settings: Settings, call: Call) -> Plan:
     call = call._replace(operator=rewrites.simplified(call.operator, call.b))
     prior = overrides.with_its_hooks(
         settings.prior, call.b, lambda: zeros_of_x(call.operator, call.b)
@@ -154,6 +169,8 @@ def _decide(settings: Settings, given: Call, offered: Grid | None) -> Plan:
         A, stop = Properties(call.operator, call.b), settings.stop
         data = measure(settings, A, call)
         checks.signal("x, the adjoint of b,", A.x, complex_allowed=True)
+        if _doubts_psf(settings, call):
+            data = estimates.with_error_of_psf(data, A, sets_residual=prior.is_convex)
         is_scan = offered is None and readable(data.b) and is_scanner(settings, A, data.b)
         survey = surveyed(A, data.b) if is_scan else None
         norm = A.norm() if survey is None else survey.norm
@@ -275,6 +292,13 @@ def _decide(settings: Settings, given: Call, offered: Grid | None) -> Plan:
         fewest = torch.where(scales.noise > _HEAVY_NOISE, _FEWEST_FOR_FRAMES, 1)
     guard = search.search_for(A, noise, rho_for, is_smooth=is_smooth)
     return replace(plan, _search=guard, _fewest_steps=fewest)
+
+
+def _doubts_psf(settings: Settings, call: Call) -> bool:
+    """Tell whether the layer may overrule σ. A tile is told its levels by whoever saw the whole."""
+    is_network = isinstance(settings.prior, NetworkPrior) and not settings.explicit()
+    is_free = call.contrast is None and settings.noise is None
+    return is_free and (is_network or settings.cross_validates())
 
 
 def _with_true_contrast(
