@@ -1,5 +1,5 @@
 site_name: torch_admm
-site_description: Deblurring and other linear inverse problems as one PyTorch layer
+site_description: Linear inverse problems as one PyTorch layer
 site_dir: build/site
 strict: true
 use_directory_urls: false
@@ -50,37 +50,34 @@ not_in_nav: |
 
 nav:
   - Home: index.md
-  - Tutorials:
+  - Getting started:
       - A layer in a model: tutorial_layer.md
-      - A photograph: tutorial_photograph.md
-      - A microscope stack: tutorial_stack.md
       - CT and MRI: tutorial_scanners.md
-      - An operator of your own: tutorial_operator.md
-      - Terms and symbols: terms.md
-      - gallery.md
       - coming_from.md
-  - Restoring images:
+      - terms.md
+      - gallery.md
+  - The layer:
+      - layer.md
+      - operators.md
+      - priors.md
+      - noise.md
+      - uncertainty.md
+      - extending.md
+      - kernels.md
+  - Learning:
+      - training.md
+      - losses.md
+      - networks.md
+      - general_model.md
+      - photo_model.md
+  - Pictures and files:
       - deblurring.md
-      - blind.md
       - measurements.md
       - psfs.md
       - stacks.md
       - fields.md
       - frames.md
       - command.md
-  - Building models:
-      - layer.md
-      - operators.md
-      - priors.md
-      - noise.md
-      - training.md
-      - losses.md
-      - networks.md
-      - extending.md
-      - kernels.md
-  - Pretrained models:
-      - photo_model.md
-      - general_model.md
   - Reference:
       - api.md
       - results.md

@@ -16,7 +16,7 @@ FORMULA = re.compile(r'<(div|span) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>',
 
 def on_files(files, config):
     readme = (ROOT / "README.md").read_text("utf-8")
-    pages = {"index.md": readme.replace("](docs/", "](").replace("](examples)", "](gallery.md)")}
+    pages = {"index.md": readme.replace("](docs/", "](")}
     for name in NAME.findall((ROOT / "docs/api.md").read_text("utf-8")):
         pages[f"reference/{name}.md"] = f"---\ntitle: {name}\n---\n::: torch_admm.{name}\n"
     for path in EXAMPLES:

@@ -21,6 +21,7 @@ STORING = {
     "scorer": ("photos --cases 2 --special 0 --steps 3", "scorer.pt"),
     "outliers": ("photos --cases 12 --steps 3", "outliers.pt"),
     "refiner": ("photos --steps 2", "refiner.pt"),
+    "uncertainty": ("photos --cases 2 --steps 2", "uncertainty.pt"),
     "varying": ("photos --steps 1", "varying-schedule.json"),
     "widefield": ("--steps 2", "widefield.json"),
 }

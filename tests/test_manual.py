@@ -53,6 +53,7 @@ def test_every_example_is_run():
         *CLAIMS,
         "any_operator",
         "clock",
+        "error_bars",
         "volume",
         "common",
     }
@@ -74,6 +75,11 @@ def test_one_model_serves_six_tasks(example):
     scores = example("any_operator")["scores"]
     assert len(scores) == 6
     assert all(after > max(before + 6, 24) for before, after in scores.values())
+
+
+@pytest.mark.slow
+def test_the_error_bars_cover_what_they_say(example):
+    assert 0.85 < example("error_bars")["covered"] < 0.95
 
 
 def test_the_clock_gets_its_edges_back(example):

@@ -54,5 +54,7 @@ from ._solver.stopping import Stop as Stop
 from ._solver.stopping import Tolerance as Tolerance
 from ._systems import ConjugateGradient as ConjugateGradient
 from ._training.logger import TensorBoardLogger as TensorBoardLogger
+from ._uncertainty.conformal import calibrate as calibrate
+from ._uncertainty.deviation import uncertainty as uncertainty
 
 __version__: str

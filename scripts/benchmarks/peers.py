@@ -1,4 +1,13 @@
-"""Three races against SPORCO, SCICO and DeepInverse, and one training step. Needs [benchmark]."""
+"""Three races against SPORCO, SCICO and DeepInverse, and one training step. Needs [benchmark].
+
+- SPORCO runs `TVL2Deconv` with `FastSolve`, and SCICO `ADMM` with `CircularConvolveSolver`; both
+  over-relax by 1.8. Peers get their best ρ free, and we get none. All three then need 17
+  iterations.
+- In the third race a peer tries 8 weights for 3 iterations each, and the original picks among them
+  at no cost.
+- DeepInverse runs `ADMM` with `BlurFFT` and 5 inner TV steps, for up to 64 iterations. Its TV is
+  not periodic, so its objective differs slightly.
+"""
 
 import argparse
 import functools

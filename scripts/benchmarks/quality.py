@@ -1,4 +1,21 @@
-"""Score `deconvolve`, with its defaults and no σ, on the data that docs/results.md lists."""
+"""Score `deconvolve`, with its defaults and no σ, on the reference data.
+
+DATA holds:
+
+- `images/`: standard images from Set12.
+- `kernels/`, `captures/`: measured camera shake and 16 real photographs with their originals, from
+  Levin, Weiss, Durand and Freeman, CVPR 2009; and a motion and a Gaussian PSF.
+- `quality_cases.csv`: 7 images × 3 PSFs × σ of 0.001, 0.01 and 0.05, each with the best PSNR of
+  classical TV over 12 weights (`image`, `kernel`, `sigma`, `seed`, `oracle_tv_psnr`).
+- `cbsd68/`: the central 256² of the Berkeley test images. Image i at the j-th σ gets the PSF (i +
+  3j) mod 10 of the eight shakes, a 9 × 9 box and the Gaussian. The blur is periodic, and the result
+  is clipped.
+- `mcmaster/` (Zhang, Wu, Buades and Li), `set5/` (Bevilacqua et al.), and `brain/test/` and
+  `brain/training/` with the mask `brain/radial_20.png`, from the test set of ISTA-Net (Zhang and
+  Ghanem).
+- `astronomy/ngc7027.npz`, from the SGP test set; `volume/`, a real bead and its PSF from EPFL's
+  Biomedical Imaging Group; and `photographs/`, with PSFs that published methods estimated.
+"""
 
 import argparse
 import csv

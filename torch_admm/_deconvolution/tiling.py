@@ -1,4 +1,9 @@
-"""Cuts an image into overlapping tiles whose results blend into one."""
+"""Cuts an image into overlapping tiles whose results blend into one.
+
+A tile holds 4 to 6 million values, or 2 million for a picture with a model, rule or prior of the
+caller's. It holds half as many in float64, and a third as many under a grid of PSFs. The overlap
+grows with the PSF, so a very wide PSF makes larger tiles.
+"""
 
 import itertools
 import math

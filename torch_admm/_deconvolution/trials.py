@@ -6,6 +6,14 @@ held out. The finding stays only if it describes the undisputed values more brie
 misfit, and by a calmer picture. Both are counted in logarithms, so that a ripple over the whole
 window outweighs a large error in one place. `scripts/benchmarks/findings.py` compares that choice
 with the true error of the result.
+
+A fault that is not there would do harm, so margins, outliers and saturation must first pass a
+*trial*. A small window is solved with the finding and without it, while some values beside the
+disputed ones are held out. The finding stays only if it explains the undisputed values better. So
+white paper is not taken for saturation, nor a black sky for a margin.
+In a dark colour photograph, or a grey one in 8 bits with clipped lamps,
+bright lights get a head start in the trial and σ is at least 0.6% of the range, since a camera
+bends its response near white.
 """
 
 import math

@@ -1,4 +1,18 @@
-"""Saved models: plain data with a format version, which loads without running code."""
+"""Saved models: plain data with a format version, which loads without running code.
+
+A file has these keys:
+
+- `format`, `version`: `"torch_admm"` and 6. Earlier versions have fewer classes and arguments, and
+  lack the mark of a network's start.
+- `layer`: Nested `{"class", "arguments"}`, with tensors as `{"tensor", "trained"}`. The backend is
+  not stored.
+- `log_rho`: A tensor in that form, or `None`.
+- `layer_version`: 4. Under 4, CG on complex128 stops at 10⁻⁴. Under 3, TV is periodic. With 1 or
+  none, a `Fixed` layer takes 2% for a noise level that b does not show, as when it was trained. A
+  state dict holds this in its metadata.
+- `training`: Only from `torch-admm train`: the step, the optimiser's state and the settings; with
+  `--blurred`, also the latest weights if they are not the best.
+"""
 
 import dataclasses
 import io

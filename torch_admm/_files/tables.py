@@ -1,4 +1,20 @@
-"""The numbers of a text table, without its title, its header and its index."""
+"""The numbers of a text table, without its title, its header and its index.
+
+A table of up to 32 MB is split at semicolons, tabs, commas or spaces. It may have decimal commas,
+quotes and `#` or `%` comments, and be UTF-8, UTF-16 or in a code page.
+
+- Lines above the numbers are left out. So are a header row and an index column, as pandas, R and
+  ImageJ write them, whether they are names, counts or coordinates.
+- Two columns of evenly spaced (time, value) are a 1-D response.
+- Columns of (x, y, value) or (x, y, z, value) are a grid, in any order of rows. A header such as
+  `y,x` or `row,col` changes the order of the columns.
+
+Coordinates in the labels do not move the PSF's origin, which is still its centre. A table that can
+be read in two ways, such as whole numbers under a first row of `0,1,2`, or `15.300` among them
+between semicolons, is refused with both readings. So is one with an empty or broken cell, with its
+line, or with coordinates and no values. One case cannot be told: a single column that starts with
+`0` keeps that zero, unless the rest is symmetric or writes its own whole numbers as `1.0`.
+"""
 
 import itertools
 import re

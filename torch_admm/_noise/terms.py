@@ -12,6 +12,19 @@ With w = 1 and nothing else, z = b and this is the paper. Otherwise λ adds up t
 weighted or Huber distance, as it adds up Ax − b there, and early stopping still regularises.
 
 With `weight` the distance D is a part of the objective instead, and z is its proximal step.
+
+The constraint Ax = b becomes Ax = z, where z is a copy of b that may move where b is uncertain. It
+takes one pointwise step beside y. So the x-update stays what it was: for a blur, one division
+between FFTs, though with four FFTs a step rather than two. The unknown boundary is the same step,
+with all that lies outside the frame as not measured.
+
+Without `weight`, λ adds up the gradient of the distance, as the paper's adds up Ax − b, and
+stopping early still regularises. With even Gaussian noise that is the paper itself. With `weight`,
+z is the proximal step of D, and the layer converges to the minimiser of D + weight·f(Wx).
+
+`Discrepancy`, `GCV` and `history.data_residual` measure the misfit in the model's own distance,
+scaled so that the truth gives about δ: weighted squares, or Pearson's χ² for counts. Outliers
+beyond 5σ are left out of it.
 """
 
 from collections.abc import Callable, Sequence

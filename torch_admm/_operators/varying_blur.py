@@ -1,4 +1,9 @@
-"""A blur that differs from place to place."""
+"""A blur that differs from place to place.
+
+A is applied exactly, by FFTs of overlapping windows. The x-update has no closed form. But within a
+small window the blur is nearly a convolution, so a division in each window's spectrum nearly solves
+it, and one to four steps of conjugate gradients do the rest. Gradients pass through those steps.
+"""
 
 import functools
 from collections.abc import Sequence

@@ -1,4 +1,10 @@
-"""A ready-made denoiser as the y-update."""
+"""A ready-made denoiser as the y-update.
+
+The denoiser is told sigma = 1/√ρ₂. With automatic ρ that falls geometrically from 0.8 of the
+image's contrast to its noise level, as in DPIR (Zhang et al., 2021). Where A leaves half of x or
+more unseen, it falls only from 0.45 to 0.17 of the contrast, because a weaker denoiser fills
+nothing in. λ stays 0, and ρ₁ = 1/(0.75σ²).
+"""
 
 import inspect
 

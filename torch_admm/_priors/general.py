@@ -1,4 +1,14 @@
-"""A network prior that is told what the operator leaves unseen."""
+"""A network prior that is told what the operator leaves unseen.
+
+Beside the inputs of a `NetworkPrior`, it sees:
+
+- AᵀA applied to a constant, which shows holes, mosaics and the edge of the frame.
+- AᵀA applied to its own last change, which shows how much of that the data could check.
+- A's mean power and typical eigenvalue in five bands. With the noise, they set each step's ρ.
+- Each block's distance from zero, which shows black backgrounds and the local colour.
+
+A complex image loses its smooth phase first, which makes it nearly a grey one.
+"""
 
 import torch
 import torch.nn.functional as F

@@ -1,4 +1,8 @@
-"""The package's own network prior."""
+"""The package's own network prior.
+
+It sees v, v − y and x − y in luminance and chroma, divided by the expected error, and is modulated
+by the step, the noise and the width of the blur.
+"""
 
 import math
 from typing import Any

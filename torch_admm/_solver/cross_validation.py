@@ -4,6 +4,12 @@ That step has the least score in generalised cross-validation. But an error of t
 white, and fitting it lowers that score for long. So the search also ends where x moves least before
 it moves more again, which is the quasi-optimality criterion of Tikhonov and Glasko.
 `scripts/benchmarks/mismatch.py` scores the constants.
+
+The search begins with a small ρ₁, and lets it grow by up to 15% a step. A second run on b plus a
+probe tells how much of b has been fitted, and the step with the least `GCV` score is the result.
+Fitting an error of the model lowers that score too, so the search also ends where x moves least
+before it moves more again. It ends at δ at the latest, or where b is no image at the part of δ that
+a fit leaves. So `sigma` is a lower limit, and one that is too high still smooths.
 """
 
 import itertools

@@ -1,6 +1,15 @@
 """What a network needs before its first step, under any operator: a start, and true units.
 
 The statistics of b say little about x unless b is an image, and ‖A‖ may come from one frequency.
+
+A `Denoiser`, `NetworkPrior` or `GeneralPrior` expects a fair image, so y starts from the smoothest
+x that fits b. For a convolution that is Wiener's estimate. Under any other operator it takes 18
+steps of conjugate gradients, from coarse to fine, with the chroma of three channels held 12 times
+smoother. The contrast that the network is told is then that of this estimate.
+
+With no `sigma`, these three take it from what such a fit leaves of b, in the quietest eighth of its
+blocks. That errs upwards, and most on small, busy images. Random projections spread the signal over
+every block, and the layer then warns that it has only an upper limit.
 """
 
 import functools
@@ -29,7 +38,7 @@ from .settings import Settings
 
 # The middles of the bands in cycles per pixel, and their width in the logarithm. The lowest is
 # still well inside a training crop.
-_BANDS, _BAND_WIDTH = (0.03, 0.07, 0.14, 0.25, 0.42), 0.3
+BANDS, _BAND_WIDTH = (0.03, 0.07, 0.14, 0.25, 0.42), 0.3
 # Projections weigh the lowest frequency ever more as the image grows. So ‖A‖ counts as at most
 # this many times that in the strongest band, which leaves any usual blur with its own.
 _MOST_OVER_BANDS = 2.0
@@ -77,7 +86,7 @@ def refined(
     """Correct a set-up by probing A. `scale` is the standard deviation of x, if that is known."""
     data, levels, scales, estimate = setup
     response, norm = system.response(scales.norm), scales.norm
-    power, eigenvalue = _in_bands(response, zeros)
+    power, eigenvalue = in_bands(response, zeros)
     share = torch.ones_like(norm)
     if not system.convolves:
         measured = data.number / elements(zeros)
@@ -130,14 +139,14 @@ def _started(
     return data, FirstEstimate(x, estimate_of), scale
 
 
-def _in_bands(response: Response, x: Tensor) -> tuple[Tensor, Tensor]:
+def in_bands(response: Response, x: Tensor) -> tuple[Tensor, Tensor]:
     """Return the mean power and a typical eigenvalue in each band, as (B, bands)."""
     log_frequency = (roughness(x) + 1e-12).log() / 2 - math.log(2 * math.pi)
     power, passed = (
         v.mean(1, True) for v in (response.power, response.power * response.eigenvalue)
     )
     powers, eigenvalues = [], []
-    for middle in _BANDS:
+    for middle in BANDS:
         distance = (log_frequency - math.log(middle)) / _BAND_WIDTH
         # The small addition serves an image so small that it has nothing in this band.
         weights = (-distance.square() / 2).exp() + 1e-20

@@ -1,4 +1,21 @@
-"""The automatic penalties ρ₁ and ρ₂."""
+"""The automatic penalties ρ₁ and ρ₂.
+
+With automatic ρ, scaling b or A only scales the result. To keep that true, two more things change:
+
+- The prior's small quadratic term, ν, counts relative to the range of x. `weight` and `Tolerance`
+  are exceptions, for they solve the problem exactly as it is stated.
+- `Discrepancy` takes A at unit norm, and has ρ₁² in place of max(ρ₁², ρ₂²).
+
+Some operators get more care when `Discrepancy` or `GCV` stops the layer and ρ is not learned:
+
+- Anything but a blur. One step could fit all the noise, and jump past the best iterate. So with a
+  convex prior other than `Sparsity` the layer takes smaller steps, about 20 to 60 of them.
+  `Discrepancy` then weighs ‖Wx − y‖² by ρ₁ρ₂ where that is less than ρ₂². On seven standard tasks
+  this ends within 1 dB of TV with its best weight. Where b is no image, a rough solve corrects the
+  contrast.
+- A band-pass kernel, such as a room's response. Neither it nor a gradient sees the slow swings of
+  x, so these are pulled towards zero. With `Fixed` they are not.
+"""
 
 import math
 from collections.abc import Sequence

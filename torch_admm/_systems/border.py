@@ -1,4 +1,12 @@
-"""The x-update of a convolution whose scene goes on past the frame."""
+"""The x-update of a convolution whose scene goes on past the frame.
+
+For an unknown boundary the layer solves on a larger periodic grid, and treats b as not measured
+outside the frame. That part is first filled in by a smooth guess, and then follows Ax. The PSF may
+be larger than b. A step takes four FFTs rather than two, except in inference with `Fixed` and the
+kernels on a large frame. The scene outside the frame settles slowly, so with `weight` use
+`Tolerance(1e-4)` or `Fixed`. Under noise of over 2% of the contrast, an untuned layer takes at
+least eight steps.
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,12 @@
-"""Conjugate gradients as an x-update: their settings, and their implicit backward pass."""
+"""Conjugate gradients as an x-update: their settings, and their implicit backward pass.
+
+Where no FFT or division solves the x-update, conjugate gradients do, and usually need no settings.
+They start from the previous x, and stop for each sample on its own. Their preconditioner is the
+diagonal of the system in the pixel basis for a mask, the singular basis for a dense matrix, and
+otherwise the Fourier basis, measured by probing where it is not known. The backward pass is one
+more CG solve and stores no inner step. In float32, the two scanners loosen the tolerance to 0.003,
+unless ρ is explicit or the rule is `Tolerance`. The default rule takes far fewer steps still.
+"""
 
 from dataclasses import dataclass
 from typing import Any

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
 _SHOWN = 8
+# Errors are far smaller than the image, and have long tails.
+_WHITE_OVER_RMS = 4
 
 
 class TensorBoardLogger:
@@ -22,6 +24,7 @@ class TensorBoardLogger:
 
     It writes `energy` (E_k), `data_residual`, `prior_residual`, `threshold`, `psnr`, and the
     images `x` and `target`, all under `prefix`. Give each solve its own prefix or writer.
+    `add_uncertainty` puts error bars beside them.
 
     Args:
         writer: A `torch.utils.tensorboard.SummaryWriter`.
@@ -83,6 +86,20 @@ class TensorBoardLogger:
             self.writer.add_image(f"{self.prefix}/x", image_grid(x, self.peak), k)
         if progress.last:
             self.writer.flush()
+
+    def add_uncertainty(self, deviation: Tensor, step: int = 0) -> None:
+        """Log what `uncertainty` returned: the image `uncertainty`, and its `predicted_psnr`.
+
+        Args:
+            deviation: The map. It is shown with white at four times its root mean square.
+            step: The step to log it at.
+        """
+        checks.signal("deviation", deviation)
+        white = _WHITE_OVER_RMS * deviation.float().square().mean().sqrt().item()
+        expected = psnr(deviation, torch.zeros_like(deviation), self.peak).mean().item()
+        self.writer.add_image(f"{self.prefix}/uncertainty", image_grid(deviation, white or 1), step)
+        self.writer.add_scalar(f"{self.prefix}/predicted_psnr", expected, step)
+        self.writer.flush()
 
 
 def psnr(x: Tensor, target: Tensor, peak: float = 1.0) -> Tensor:

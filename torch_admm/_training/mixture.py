@@ -1,4 +1,14 @@
-"""What a network for any operator trains on: small groups of crops, each with its own operator."""
+"""What a network for any operator trains on: small groups of crops, each with its own operator.
+
+- `blur` is as for the photo model, and `denoise` is the identity.
+- `mask` keeps 5% to 80% of the pixels, or has scratches, patches or missing lines.
+- `mosaic` is Bayer's pattern, its quad form, or a random tile.
+- `decimation` is by 2 to 4, after a cubic, Gaussian, box or random blur, or none.
+- `photons` are counted alone or under a blur, mask or decimation. It also has blurs with holes.
+- `fourier` samples 10% to 50% of k-space, on the grid or off it, with up to four coils.
+- `projection` has parallel and fan beams, with 0.12 to 0.54 views for each pixel of the side.
+- `combined` is a mask after a blur or a decimation, or several operators side by side.
+"""
 
 from collections.abc import Callable, Sequence
 

@@ -7,13 +7,11 @@ import torch
 from torch import Tensor
 
 from .._common import checks
-from .._common.probes import probe
 from .._common.tensors import (
     altered,
     in_working_precision,
     per_sample,
     readable,
-    total,
     without_autocast,
 )
 from .._layer import ADMM, checked_operator
@@ -21,11 +19,10 @@ from .._noise import GaussianNoise, Noise, PoissonNoise
 from .._noise.base import huber_threshold, setting
 from .._noise.observations import measured_under, states_level
 from .._operators import Operator, Properties, Stack, own_code, real_frames
+from .._operators.surroundings import as_scene
 from .._solver.settings import Level, checked_noise
 
 Model = Callable[..., Tensor]
-# Against ‖A‖. A measurement that takes less than this from outside the frame takes nothing.
-_NEGLIGIBLE = 1e-4
 # A batch is of real frames if this share shows it. Of periodic samples about 1% seem real.
 _REAL_SHARE = 0.2
 # The settings of photon noise grow as these powers of its variance.
@@ -92,16 +89,9 @@ class Experiment(NamedTuple):
         told |= {} if self.noise is None else {"noise": self.noise}
         if isinstance(self.model, ADMM):
             return Answer(self.model.solve(b, self.operator, **told).scene, self.usable)
-        x, zeros = self.model(b, self.operator, **told), self.properties.zeros()
-        frame = self.operator.crop_to_frame(zeros, b)
-        if not isinstance(x, Tensor) or x.shape not in (zeros.shape, frame.shape):
-            got = tuple(x.shape) if isinstance(x, Tensor) else type(x).__name__
-            raise ValueError(f"model must return x, of shape {tuple(frame.shape)}, got {got}")
-        if x.shape == zeros.shape:
-            return Answer(in_working_precision(x), self.usable)
-        return Answer(
-            self._continued(in_working_precision(x), zeros), self._explained_by_frame(zeros)
-        )
+        x = self.model(b, self.operator, **told)
+        scene, explained = as_scene(x, self.properties, self.b)
+        return Answer(scene, self.usable if explained is None else self.usable & explained)
 
     def measure(self, scene: Tensor) -> Tensor:
         with without_autocast(scene):
@@ -127,35 +117,6 @@ class Experiment(NamedTuple):
         powers = {"sigma": 0.5} if isinstance(self.noise, GaussianNoise) else _POISSON_POWERS
         scaled = {k: factor**power * setting(self.noise, k, self.b) for k, power in powers.items()}
         return self._replace(noise=altered(self.noise, **scaled))
-
-    def _explained_by_frame(self, zeros: Tensor) -> Tensor:
-        with torch.no_grad():
-            outside = 2 + probe(zeros).contiguous()
-            outside.flatten(2)[:, :, self._places(zeros).flatten()] = 0
-            leak = self.measure(outside).abs()
-        scored = self.usable & (leak < _NEGLIGIBLE * per_sample(self.norm, leak))
-        if not total(scored).all():
-            raise ValueError(
-                f"b must be larger than the blur, got shape {tuple(self.b.shape)}; take larger "
-                "crops, or pass the ADMM layer itself as the model"
-            )
-        return scored
-
-    def _places(self, zeros: Tensor) -> Tensor:
-        """Find where each pixel of the frame lies in the flattened scene."""
-        numbers = torch.arange(zeros.shape[2:].numel(), device=zeros.device)
-        return self.operator.crop_to_frame(
-            numbers.view(zeros.shape[2:]).expand(zeros.shape), self.b
-        )[0, 0]
-
-    def _continued(self, frame: Tensor, zeros: Tensor) -> Tensor:
-        """Extend a frame by its outermost values, to the size of the scene."""
-        first = int(self._places(zeros).flatten()[0])
-        for axis in reversed(range(2, zeros.ndim)):
-            first, start = divmod(first, zeros.shape[axis])
-            index = torch.arange(zeros.shape[axis], device=zeros.device) - start
-            frame = frame.index_select(axis, index.clamp(0, frame.shape[axis] - 1))
-        return frame
 
 
 def _with_boundary(operator: Operator, b: Tensor, measured: Tensor | None) -> Operator:

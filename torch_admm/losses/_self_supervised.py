@@ -1,4 +1,14 @@
-"""The default among the losses."""
+"""The default among the losses.
+
+A blur hides most of the error of x, so the error of Ax is a poor guide. `balanced=True` weighs it
+by about (AAᵀ + 0.01‖A‖²)⁻¹, which undoes A wherever it passes over a tenth of the most. The weights
+are a fixed polynomial in AAᵀ, so they serve any operator and add no bias.
+
+`SelfSupervised` takes `SURE`, or `Recorrupted` if most values have under five photons, both
+balanced. Unless A is the `Identity`, it adds half of `Equivariance`. That shrinks a blurred scene
+by up to a third, shifts and flips one whose measurements are any other image, and turns the rest by
+a random angle. So it assumes that such scenes are about as likely as your own.
+"""
 
 from torch import Tensor
 

@@ -1,4 +1,11 @@
-"""`from_points`: its arguments, and what it says when it finds too few."""
+"""`from_points`: its arguments, and what it says when it finds too few.
+
+`psf.from_points` takes a picture or a stack whose values are linear in the light. It removes a
+smooth ground, and fits all points at once, so that each is seen without its neighbours. The PSF
+comes from those that are bright, alone and of the common shape. That leaves out clipped stars,
+clumps, galaxies, hot pixels and NaN. With no such point it raises an error, and with under four it
+warns.
+"""
 
 import math
 from collections.abc import Sequence

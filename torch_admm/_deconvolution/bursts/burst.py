@@ -1,4 +1,14 @@
-"""Frames in register with the first, and on its scale."""
+"""Frames in register with the first, and on its scale.
+
+1. Each frame is inspected for faults and for its noise.
+2. It is compared with the first, each blurred by the other's PSF. That gives its shift, to a
+   fraction of a pixel and up to half the frame, and its brightness and offset, so exposures may
+   differ.
+3. The frames are merged into one picture with one PSF, weighted by their noise. What a frame lacks,
+   at its edge or under a mask, is filled in from the others. Clipped values are restored first,
+   which takes a whole solve more.
+4. That picture is restored like any other, by any method or model.
+"""
 
 import math
 from collections.abc import Sequence

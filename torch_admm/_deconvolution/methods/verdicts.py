@@ -1,4 +1,14 @@
-"""Holds a result against its data: its light, how far it overshoots, and each region's residual."""
+"""Holds a result against its data: its light, how far it overshoots, and each region's residual.
+
+Light that a prior throws away is still in the residual, and is added back: closely on objects, and
+elsewhere as a coarse mean. Counts are kept from being negative by moving light, not by clipping.
+A user's prior or model, and an enlarged result, are left as they are.
+
+The result is then held against the data: its sum, how far it overshoots, and the residual in each
+region. If an automatic choice fails, the plain method is tried, and is taken if it passes. For a
+series or many tiles this is done on one window first. `report.flux` is the result's light over the
+image's, and `report.misfit` the residual over the noise; both should be near 1.
+"""
 
 import math
 from typing import NamedTuple

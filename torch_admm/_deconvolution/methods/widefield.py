@@ -1,4 +1,10 @@
-"""The method for a stack under a deep PSF, whose light from far out of focus is most of b."""
+"""The method for a stack under a deep PSF, whose light from far out of focus is most of b.
+
+It takes 20 steps of the same ADMM, on a grid that is about twice as deep as the stack and hardly
+wider. The extra planes stand for whatever lies beyond both ends. The result never dips under a
+floor, and the prior favours sparse light. Its numbers follow from a few traits of the stack, by a
+table that is fitted on generated specimens.
+"""
 
 import dataclasses
 import math

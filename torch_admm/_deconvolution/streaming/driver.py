@@ -1,4 +1,10 @@
-"""The one loop that solves a series tile by tile, in order, and puts its result together."""
+"""The one loop that solves a series tile by tile, in order, and puts its result together.
+
+A volume of over 67 million pixels gets its noise level and its method from a sample of a quarter of
+that many, and each tile finds its own faults. With frames, a mask, a map of `sigma`, a grid of PSFs
+or a periodic boundary, the whole volume is inspected, which takes some bytes of memory for each
+value.
+"""
 
 import functools
 import warnings
